@@ -1,0 +1,135 @@
+# SPDX-License-Identifier: GPL-2.0
+#
+# The project's commands; "make help" lists them. Kbuild builds the driver.
+
+MAKEFLAGS += --no-builtin-rules --no-print-directory
+.DEFAULT_GOAL := help
+.DELETE_ON_ERROR:
+.PHONY: FORCE
+FORCE:
+
+CARGO ?= cargo
+CORPUS ?= ../shared
+PREFIX ?= /usr/local
+export CORPUS := $(abspath $(CORPUS))
+
+# Where Cargo leaves programs: see .cargo/config.toml.
+CARGO_OUT := build/cargo/x86_64-unknown-linux-gnu/release
+unexport CARGO_TARGET_DIR RUSTFLAGS
+cargo = @scripts/cargo $(1) --release
+
+IN_ROOT := scripts/in-root
+BINDINGS := scripts/bindgen $(shell find bindings -type f)
+DRIVER := Kbuild Kconfig $(BINDINGS) $(shell find src 2>/dev/null)
+
+# Each holds the path of a cache entry, and changes only when that does.
+build/toolchain.path build/stock-kernel.path build/debug-kernel.path: build/%.path: FORCE
+	@mkdir -p build
+	@path=$$(scripts/$*) && { [ "$$path" = "$$(cat $@ 2>/dev/null)" ] || echo "$$path" >$@; }
+
+STOCK_KERNEL = "$$(cat build/stock-kernel.path)"
+DEBUG_KERNEL = "$$(cat build/debug-kernel.path)/out"
+
+##@ Trying it, in QEMU with an emulated GPU
+
+# These reach the runner through the environment, exactly as they were typed.
+define verbatim
+ifeq ($$(origin $(1)),command line)
+export NVGSP_$(1) := $$(value $(1))
+unexport $(1)
+endif
+endef
+$(foreach name,CHIP VBIOS VRAM FAULT GPUS CMD PEER KERNEL FILTER,$(eval $(call verbatim,$(name))))
+MAKEOVERRIDES :=
+
+.PHONY: run shell test
+run: ## Boot, load nvgsp, print "gspctl info" or run CMD='shell line'
+shell: ## The same, but stay in the guest's shell
+##  Both take CHIP=ga102[,...] VBIOS=file VRAM=MiB GPUS=n FAULT=name|list
+##  KERNEL=stock|debug PEER=nouveau|nova-core|none
+run shell:
+	$(call cargo,build) -p vm --bin vm
+	@$(CARGO_OUT)/vm $@
+
+test: ## Run every test, or those with FILTER=text in their names
+	$(call cargo,build) -p vm --bin vm-test
+	@$(CARGO_OUT)/vm-test
+
+##@ Building
+
+.PHONY: module module-debug gspctl install clean rust-analyzer
+module: build/nvgsp.ko ## Build build/nvgsp.ko for Debian's stock kernel, or for KDIR=
+module-debug: build/nvgsp-debug.ko ## Build it inside the debug kernel's tree, with KUnit suites
+gspctl: build/gspctl ## Build the static build/gspctl
+
+ifdef KDIR
+build/nvgsp.ko: FORCE
+	@scripts/kbuild "$(KDIR)" build/kdir modules
+	@cp build/kdir/nvgsp.ko $@
+else
+build/nvgsp.ko: build/stock/nvgsp.ko FORCE
+	@cmp -s $< $@ || cp $< $@
+endif
+
+build/stock/nvgsp.ko: build/stock-kernel.path $(DRIVER)
+	@$(IN_ROOT) scripts/kbuild $(STOCK_KERNEL) $(@D) modules
+	@touch $@
+
+build/nvgsp-debug.ko: build/debug-kernel.path $(DRIVER)
+	@scripts/debug-module $@
+
+build/bindings.rs: build/toolchain.path $(BINDINGS)
+	@$(IN_ROOT) scripts/bindgen $@
+
+build/gspctl: FORCE
+	$(call cargo,build) -p gspctl
+	@cmp -s $(CARGO_OUT)/gspctl $@ || install $(CARGO_OUT)/gspctl $@
+
+install: ## Install what "make module gspctl KDIR=" built; takes KDIR= DESTDIR= PREFIX=
+	@DESTDIR="$(DESTDIR)" PREFIX="$(PREFIX)" scripts/install "$(KDIR)"
+
+rust-analyzer: build/bindings.rs ## Write rust-project.json, for editing the driver
+	@scripts/rust-project >build/rust-project.json
+	@mv build/rust-project.json .
+
+clean: ## Remove build/; the cache of kernels and tools stays
+	rm -rf build rust-project.json
+
+##@ Checking
+
+.PHONY: lint lint-driver lint-kunit lint-stack lint-tools lint-scripts format
+lint: lint-scripts lint-tools lint-driver lint-kunit lint-stack ## All five below
+
+clippy = @$(IN_ROOT) scripts/kbuild $(1) build/$@ CLIPPY=1 KRUSTFLAGS=-Dwarnings KCFLAGS=-Werror nvgsp.o
+
+lint-driver: build/stock-kernel.path ## rustfmt and clippy on the driver
+	@$(IN_ROOT) rustfmt --check src/nvgsp.rs
+	$(call clippy,$(STOCK_KERNEL))
+
+lint-kunit: build/debug-kernel.path ## clippy on the driver with its KUnit suites
+	$(call clippy,$(DEBUG_KERNEL))
+
+lint-stack: build/stock/nvgsp.ko ## Check that every stack frame is under 2 KiB
+	@$(IN_ROOT) scripts/check-stack $< 2048
+
+lint-tools: build/bindings.rs ## rustfmt and clippy on the Cargo workspace
+	@scripts/cargo fmt --all --check
+	$(call cargo,clippy) --workspace --all-targets -- -D warnings
+
+lint-scripts: ## shellcheck on every shell script
+	@$(IN_ROOT) sh -c 'grep -rIlZE --exclude-dir=build --exclude-dir=.git \
+		"^(#!/bin/(ba)?sh|# shellcheck shell=)" . | xargs -0 shellcheck -x'
+
+format: ## Reformat all Rust code
+	@$(IN_ROOT) rustfmt src/nvgsp.rs
+	@scripts/cargo fmt --all
+
+##@ More
+
+-include $(sort $(wildcard scripts/make/*.mk))
+
+.PHONY: help
+help: ## List these targets
+	@awk -F ':.*## ' '/^##@/ { printf "%s%s:\n", gap, substr($$0, 5); gap = "\n" } \
+		/^##  / { printf "%18s%s\n", "", substr($$0, 5) } \
+		/^[a-z-]+:.*## / { printf "  %-15s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)

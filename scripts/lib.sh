@@ -1,0 +1,86 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+#
+# What the set-up scripts share: the cache, its locks and progress lines.
+# A script that makes a cache entry prints its path, and nothing else, on stdout.
+
+set -euo pipefail
+shopt -s inherit_errexit
+export LC_ALL=C
+
+scripts=$(dirname "$(realpath "${BASH_SOURCE[0]}")")
+# shellcheck disable=SC2034 # for the scripts that source this file
+top=$(dirname "$scripts")
+cache=$(realpath -m "${NVGSP_CACHE:-${XDG_CACHE_HOME:-${HOME:-/var}/.cache}/nvgsp}")
+# shellcheck disable=SC2034
+series=7.3
+
+say() { printf '  %-7s %s\n' "$1" "$2" >&2; }
+
+die() {
+	echo "nvgsp: $*" >&2
+	exit 1
+}
+
+# need COMMAND PACKAGE
+need() { command -v "$1" >/dev/null || die "$1 is missing: install the package $2"; }
+
+# A short name for what is on stdin.
+digest() { sha256sum | cut -c1-12; }
+
+# The lines of a file that are neither comments nor blank.
+entries() { sed -E '/^[[:space:]]*(#|$)/d' "$1"; }
+
+# versions ROOT PACKAGE...: "name version" of packages in the toolchain root.
+versions() {
+	local root=$1 package
+	shift
+	for package; do grep "^$package " "$root/versions"; done
+}
+
+# lock NAME: holds a lock on a cache entry until the (sub)shell ends.
+lock() {
+	need flock util-linux
+	mkdir -p "$cache"
+	exec 9>"$cache/$1.lock"
+	flock -n 9 && return
+	say WAIT "for another build of $1"
+	flock 9
+}
+
+# cached NAME FUNCTION: has FUNCTION fill the entry's directory unless that
+# was done before, and prints its path. An entry counts only once it is marked
+# complete, so FUNCTION must cope with what an interrupted run left behind.
+cached() {
+	local dir=$cache/$1
+	[[ -e $dir/.complete ]] || (
+		lock "$1"
+		[[ ! -e $dir/.complete ]] || exit 0
+		mkdir -p "$dir"
+		"$2" "$dir" >&2
+		touch "$dir/.complete"
+	)
+	echo "$dir"
+}
+
+# step TITLE LOG COMMAND...: runs a long command with its output in LOG, and
+# shows the latest line of that every 20 seconds, or the end if it fails.
+step() {
+	local title=$1 log=$2 status=0
+	shift 2
+	say SETUP "$title"
+	"$@" 2>&1 | progress "$log" || status=$?
+	((status == 0)) && return
+	tail -n 30 "$log" >&2
+	die "failed: $title (the whole log is $log)"
+}
+
+progress() {
+	local line start=$SECONDS shown=$SECONDS
+	while IFS= read -r line || [[ $line ]]; do
+		printf '%s\n' "$line"
+		((SECONDS - shown >= 20)) || continue
+		shown=$SECONDS
+		say '' "[$((shown - start)) s] ${line:0:90}"
+	done >"$1"
+}
