@@ -1,0 +1,21 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The parts of the driver that need only `core`, compiled for the host.
+//!
+//! Their items are `pub(crate)`, so their tests are modules of this crate.
+
+/// The driver's module tree, less what needs the kernel.
+#[path = "../../../src"]
+#[allow(dead_code, reason = "the callers are in the kernel")]
+#[allow(unexpected_cfgs, reason = "Kconfig symbols")]
+mod driver {
+    pub(crate) mod firmware;
+    pub(crate) mod gsp {
+        pub(crate) mod layout;
+        pub(crate) mod sequencer {
+            pub(crate) mod program;
+        }
+    }
+}
+
+use driver::firmware;
