@@ -14,7 +14,7 @@ ccflags-y += -I$(src)/bindings
 # kernel's own uAPI headers.
 quiet_cmd_nvgsp_bindgen = BINDGEN $@
       cmd_nvgsp_bindgen = BINDGEN=$(BINDGEN) $(CONFIG_SHELL) $(src)/scripts/bindgen $@ \
-	-nostdlibinc -D__EXPORTED_HEADERS__ $(USERINCLUDE)
+	-nostdlibinc -D__EXPORTED_HEADERS__ $(filter %/uapi,$(LINUXINCLUDE))
 
 $(obj)/bindings.rs: $(src)/bindings/bindgen-flags $(src)/scripts/bindgen \
 		    $(wildcard $(addprefix $(src)/bindings/,*.h */*.h */*/*.h)) FORCE
