@@ -1,0 +1,86 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What GPU to model.
+
+use std::{path::PathBuf, str::FromStr, time::Duration};
+
+use crate::{Chip, Error, Fault};
+
+/// How long the GPU takes over its own work.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Timing {
+    /// No longer than the model needs, which leaves only the driver's cost.
+    #[default]
+    Instant,
+    /// As long as real GPUs were seen to take.
+    Real,
+}
+
+impl FromStr for Timing {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self, Error> {
+        match name {
+            "instant" => Ok(Self::Instant),
+            "real" => Ok(Self::Real),
+            _ => Err(Error::new(format!(
+                "unknown timing {name:?}; it is instant or real"
+            ))),
+        }
+    }
+}
+
+/// A GPU, its board and its behaviour.
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub chip: Chip,
+    /// A VBIOS dump, to be served in place of the generated ROM.
+    pub vbios: Option<PathBuf>,
+    /// The VRAM size, if not that of the chip's typical board.
+    pub vram_mib: Option<u64>,
+    /// The directory that holds `nvidia/CHIP/gsp/*.bin`.
+    pub firmware_dir: PathBuf,
+    /// A captured CPU sequencer program, to be sent in place of the model's own.
+    pub sequencer: Option<PathBuf>,
+    /// Whether a display is lit, so that the VBIOS has placed a VGA workspace.
+    pub display: bool,
+    /// Whether replies carry their command's `rpc.sequence`, or 0.
+    pub echo_sequence: bool,
+    pub faults: Vec<Fault>,
+    pub timing: Timing,
+    /// The time from a command to its reply, if not that of `timing`.
+    pub reply_latency: Option<Duration>,
+    /// Whether to time the taking of each reply closely, which costs host CPU time.
+    pub watch_replies: bool,
+    /// Tells GPUs of the same chip apart: the UUID and serial numbers derive from it.
+    pub serial: u64,
+}
+
+impl Config {
+    pub fn new(chip: Chip, firmware_dir: impl Into<PathBuf>) -> Self {
+        Self {
+            chip,
+            firmware_dir: firmware_dir.into(),
+            ..Self::default()
+        }
+    }
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            chip: Chip::default(),
+            vbios: None,
+            vram_mib: None,
+            firmware_dir: "/lib/firmware".into(),
+            sequencer: None,
+            display: false,
+            echo_sequence: true,
+            faults: Vec::new(),
+            timing: Timing::Instant,
+            reply_latency: None,
+            watch_replies: false,
+            serial: 0,
+        }
+    }
+}

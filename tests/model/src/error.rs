@@ -1,0 +1,66 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The two ways in which things go wrong: the model's own, and the driver's.
+
+use std::{fmt, fs, path::Path};
+
+/// Why the model cannot be set up.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Error(String);
+
+impl Error {
+    pub(crate) fn new(message: impl Into<String>) -> Self {
+        Self(message.into())
+    }
+
+    pub(crate) fn about(path: &Path, cause: impl fmt::Display) -> Self {
+        Self(format!("{}: {cause}", path.display()))
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Error {}
+
+pub(crate) fn read_file(path: &Path) -> Result<Vec<u8>, Error> {
+    fs::read(path).map_err(|cause| Error::about(path, cause))
+}
+
+/// The outcome of a check. The error is the complaint, in plain words.
+pub(crate) type Verdict<T = ()> = Result<T, String>;
+
+/// Ends the check with a complaint unless the condition holds.
+macro_rules! demand {
+    ($condition:expr, $($complaint:tt)+) => {
+        if !$condition {
+            return Err(format!($($complaint)+));
+        }
+    };
+}
+pub(crate) use demand;
+
+/// Demands that a number which the driver supplied has one value.
+pub(crate) fn expect<T: PartialEq + fmt::LowerHex>(what: &str, found: T, wanted: T) -> Verdict {
+    demand!(
+        found == wanted,
+        "{what} is {found:#x}, but must be {wanted:#x}"
+    );
+    Ok(())
+}
+
+/// Demands that bytes which the driver supplied equal their original.
+pub(crate) fn expect_bytes(what: &str, found: &[u8], wanted: &[u8]) -> Verdict {
+    if found == wanted {
+        return Ok(());
+    }
+    expect(&format!("the size of {what}"), found.len(), wanted.len())?;
+    let at = found.iter().zip(wanted).take_while(|(a, b)| a == b).count();
+    Err(format!(
+        "{what} differs from the original at byte {at:#x}: {:#04x} for {:#04x}",
+        found[at], wanted[at]
+    ))
+}

@@ -1,0 +1,158 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the model has seen, measured alike for every driver.
+//!
+//! Times count from the start of the model, on the host's monotonic clock.
+
+use std::time::Duration;
+
+use crate::Fault;
+
+/// What the GSP is doing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum GspState {
+    /// Not started since the last reset, or stopped by the driver.
+    #[default]
+    Off,
+    Booting,
+    Running,
+    /// It has answered the unload command and stopped.
+    Unloaded,
+    Hung,
+    Halted,
+    /// An earlier kernel left it running.
+    Stale,
+}
+
+/// A milestone of a boot or an unload.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    FrtsStarted,
+    FrtsDone,
+    BooterStarted,
+    /// The FSP has the chain-of-trust message.
+    FspAsked,
+    /// Booter or the FMC is done.
+    GspStarted,
+    SequencerPosted,
+    SequencerDone,
+    InitDone,
+    StaticInfoAnswered,
+    StaticInfoTaken,
+    UnloadAsked,
+    Unloaded,
+    SbDone,
+    Wpr2Down,
+    Reset,
+}
+
+/// The WPR meta's account of VRAM. Drivers of FSP chips give only sizes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Layout {
+    pub reserved_start: u64,
+    pub non_wpr_heap: u64,
+    pub non_wpr_heap_size: u64,
+    pub wpr_start: u64,
+    pub heap: u64,
+    pub heap_size: u64,
+    pub image: u64,
+    pub bootloader: u64,
+    pub frts: u64,
+    pub frts_size: u64,
+    pub wpr_end: u64,
+    pub vram_size: u64,
+    pub vga_workspace: u64,
+    pub vga_workspace_size: u64,
+    pub pmu_reserve: u64,
+}
+
+/// What the driver last handed over and the model accepted, as SHA-256 in hex.
+///
+/// The hashes of falcon programs cover their signature and their patched command.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Handover {
+    pub fwsec_frts: Option<String>,
+    pub fwsec_sb: Option<String>,
+    pub booter_load: Option<String>,
+    pub booter_unload: Option<String>,
+    pub fmc: Option<String>,
+    pub bootloader: Option<String>,
+    pub image: Option<String>,
+    pub signature: Option<String>,
+    pub layout: Option<Layout>,
+    /// On FSP chips, how far below the end of VRAM the driver asked for FRTS.
+    pub frts_from_end: Option<u64>,
+}
+
+/// One command, with its continuation records.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Rpc {
+    pub function: u32,
+    /// The control's id, if the function is `GSP_RM_CONTROL`.
+    pub control: Option<u32>,
+    /// The bytes of payload in all its records.
+    pub size: usize,
+    /// The slot of the command queue in which it began.
+    pub slot: u32,
+    /// The slot of the status queue in which its reply began.
+    pub reply_slot: Option<u32>,
+    pub doorbell: Duration,
+    /// When the last record of the reply was in the ring.
+    pub posted: Option<Duration>,
+    /// When the host's read pointer was seen past it: see [`crate::Config::watch_replies`].
+    pub taken: Option<Duration>,
+    /// BAR0 reads and writes from its doorbell up to the next command's.
+    pub reads: u64,
+    pub writes: u64,
+}
+
+/// The GPU's state, and the measurements since the last [`crate::Model::reset_report`].
+#[derive(Clone, Debug, Default)]
+pub struct Report {
+    pub gsp: GspState,
+    pub wpr2_up: bool,
+    pub bus_master: bool,
+    /// BAR0 reads, those of the ROM included.
+    pub register_reads: u64,
+    /// BAR0 writes. With none, and no reset, the GPU is unchanged.
+    pub register_writes: u64,
+    pub rom_reads: u64,
+    /// Boots that reached a good INIT_DONE.
+    pub boots: u64,
+    /// Function level resets by the guest.
+    pub resets: u64,
+    pub unloads: u64,
+    pub interrupts: u64,
+    pub events: u64,
+    pub handover: Handover,
+    pub first_access: Option<Duration>,
+    pub steps: Vec<(Step, Duration)>,
+    /// The sum of the delays that the timing profile imposed up to the last static info.
+    pub floor: Duration,
+    pub rpcs: Vec<Rpc>,
+    /// The faults that have struck, in order. Held faults are not listed.
+    pub struck: Vec<Fault>,
+    /// When this report was made.
+    pub now: Duration,
+}
+
+impl Report {
+    /// Whether the driver has done anything but read.
+    pub fn changed(&self) -> bool {
+        self.register_writes > 0 || self.resets > 0
+    }
+
+    /// When a step was last reached.
+    pub fn time_of(&self, step: Step) -> Option<Duration> {
+        self.steps
+            .iter()
+            .rfind(|(other, _)| *other == step)
+            .map(|&(_, time)| time)
+    }
+
+    /// The time from the first register access until the driver took the static info.
+    pub fn probe_time(&self) -> Option<Duration> {
+        self.time_of(Step::StaticInfoTaken)?
+            .checked_sub(self.first_access?)
+    }
+}
