@@ -1,0 +1,37 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * All that bindgen turns into Rust: the uAPI and the ABI of firmware 570.144.
+ *
+ * The firmware's structures have no implicit padding, union or bitfield, so any
+ * bytes are a valid value. "padN" is padding, and "opaqueN" stands for fields
+ * that the driver does not use. A comment ends every other declaration, and the
+ * host tests hold it against layouts measured from NVIDIA's headers:
+ *
+ *   NV: name              NVIDIA's name for the structure, field or constant
+ *   NV: outer/TYPE.inner  a field within the field "outer", which is a TYPE
+ *   NV, unlisted: name    a constant of NVIDIA's that the measurements lack
+ *   ours: reason          a constant that NVIDIA does not name
+ *
+ * A 64-bit constant is a variable, because bindgen takes such a macro as signed.
+ */
+
+#include "uapi/fwctl/nvgsp.h"
+
+#include "r570_144/boot.h"
+#include "r570_144/fsp.h"
+#include "r570_144/info.h"
+#include "r570_144/queue.h"
+#include "r570_144/rm.h"
+#include "r570_144/rpc.h"
+#include "r570_144/telemetry.h"
+
+/* struct fwctl_rpc_nvgsp less its flexible array, which zerocopy cannot derive for. */
+struct nvgsp_rpc_header {
+	__u32 control;
+	__u32 status;
+};
+
+_Static_assert(sizeof(struct nvgsp_rpc_header) ==
+	       __builtin_offsetof(struct fwctl_rpc_nvgsp, params), "uAPI header size");
+_Static_assert(__builtin_offsetof(struct nvgsp_rpc_header, status) ==
+	       __builtin_offsetof(struct fwctl_rpc_nvgsp, status), "uAPI header layout");
