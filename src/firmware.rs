@@ -6,7 +6,7 @@
 //! Offsets from the input are added with saturation: a sum that overflows fails the bounds check
 //! that follows it.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 #![deny(clippy::arithmetic_side_effects, clippy::indexing_slicing)]
 
 pub(crate) mod booter;
@@ -21,6 +21,10 @@ pub(crate) mod fwsec;
 pub(crate) mod gen_bootloader;
 pub(crate) mod gsp;
 pub(crate) mod program;
+#[cfg(CONFIG_NVGSP_KUNIT_TEST)]
+mod samples;
+#[cfg(CONFIG_NVGSP_KUNIT_TEST)]
+mod tests;
 pub(crate) mod vbios;
 
 pub(crate) use elf::Source;

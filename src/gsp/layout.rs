@@ -6,6 +6,9 @@
 
 #![deny(clippy::arithmetic_side_effects, clippy::indexing_slicing)]
 
+#[cfg(CONFIG_NVGSP_KUNIT_TEST)]
+mod tests;
+
 use core::fmt;
 
 /// One kibibyte.

@@ -6,6 +6,11 @@
 
 #![deny(clippy::arithmetic_side_effects, clippy::indexing_slicing)]
 
+#[cfg(CONFIG_NVGSP_KUNIT_TEST)]
+mod samples;
+#[cfg(CONFIG_NVGSP_KUNIT_TEST)]
+mod tests;
+
 use core::fmt;
 
 /// The number of places that [`Op::Store`] can write to.

@@ -18,4 +18,14 @@ mod driver {
     }
 }
 
-use driver::firmware;
+use driver::{firmware, gsp};
+
+pub mod exercise;
+#[path = "../../../src/firmware/samples.rs"]
+#[allow(dead_code, reason = "some of it serves only tests")]
+mod samples;
+#[path = "../../../src/gsp/sequencer/program/samples.rs"]
+#[allow(dead_code, reason = "some of it serves only tests")]
+mod sequencer_samples;
+#[cfg(test)]
+mod tests;
