@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What can go wrong between a caller and the firmware.
+
+use crate::{controls::label, Address, Scope, Status};
+use std::{fmt, io, path::PathBuf};
+
+/// A failure to reach the firmware, or its refusal.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Error {
+    /// The GPU has no fwctl device.
+    NoDevice(Address),
+    /// The device node could not be opened, or `FWCTL_INFO` failed on it.
+    Open(PathBuf, io::Error),
+    /// The kernel's answer does not follow the uAPI.
+    Protocol(&'static str),
+    /// The control is not in the driver's policy table.
+    NotAllowed(u32),
+    /// The parameters are not of the control's size.
+    Size {
+        /// The control's id.
+        control: u32,
+        /// The size in the policy table.
+        expected: usize,
+        /// The size of the parameters.
+        given: usize,
+    },
+    /// The request needs a scope above the module's `max_scope`.
+    AboveMaxScope {
+        /// The control's id.
+        control: u32,
+        /// The least scope of the request.
+        needed: Scope,
+        /// The module's limit.
+        max: Scope,
+    },
+    /// The request needs this scope, which taints the kernel, and the caller has not allowed that.
+    WouldTaint(u32, Scope),
+    /// `FWCTL_RPC` failed for this control.
+    Rpc(u32, io::Error),
+    /// The firmware answered this control with an error.
+    Firmware(u32, Status),
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NoDevice(address) => write!(f, "{address} has no fwctl device"),
+            Self::Open(path, error) => write!(f, "cannot open {}: {error}", path.display()),
+            Self::Protocol(what) => write!(f, "unexpected answer from the kernel: {what}"),
+            Self::NotAllowed(id) => write!(f, "the driver does not allow control {}", label(*id)),
+            Self::Size {
+                control,
+                expected,
+                given,
+            } => {
+                write!(
+                    f,
+                    "{} takes {expected} bytes of parameters, but got {given}",
+                    label(*control)
+                )
+            }
+            Self::AboveMaxScope {
+                control,
+                needed,
+                max,
+            } => {
+                write!(
+                    f,
+                    "{} needs scope {needed}, but nvgsp's max_scope is {max}",
+                    label(*control)
+                )
+            }
+            Self::WouldTaint(id, scope) => {
+                write!(
+                    f,
+                    "{} needs scope {scope}, which taints the kernel",
+                    label(*id)
+                )
+            }
+            Self::Rpc(id, error) => write!(f, "{} failed: {error}", label(*id)),
+            Self::Firmware(id, status) => {
+                write!(f, "the firmware answered {} with {status}", label(*id))
+            }
+        }
+    }
+}
+
+impl std::error::Error for Error {}

@@ -1,0 +1,184 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The GPUs of a machine, as sysfs and debugfs show them.
+
+use crate::{bytes::printable, Address};
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+/// The name of the module and of its PCI driver.
+pub const DRIVER: &str = "nvgsp";
+
+const VENDOR_NVIDIA: u32 = 0x10de;
+const CLASS_DISPLAY: u32 = 0x03;
+
+/// A machine's file tree.
+#[derive(Clone, Debug)]
+pub struct System {
+    root: PathBuf,
+}
+
+impl Default for System {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl System {
+    /// This machine.
+    pub fn new() -> Self {
+        Self::at("/")
+    }
+
+    /// A machine whose `sys` and `dev` are under `root`.
+    pub fn at(root: impl Into<PathBuf>) -> Self {
+        Self { root: root.into() }
+    }
+
+    /// Where the absolute `path` is on this machine.
+    pub fn path(&self, path: &str) -> PathBuf {
+        self.root.join(path.trim_start_matches('/'))
+    }
+
+    /// The one line in the file at `path`.
+    pub fn read(&self, path: &str) -> io::Result<String> {
+        read_line(&self.path(path))
+    }
+
+    /// Whether the module is loaded, or built in.
+    pub fn driver_loaded(&self) -> bool {
+        self.path("/sys/bus/pci/drivers").join(DRIVER).exists()
+    }
+
+    /// Every NVIDIA GPU, whichever driver has it, by address. Virtual functions are left out.
+    pub fn gpus(&self) -> Vec<Gpu> {
+        let mut gpus: Vec<Gpu> = entries(&self.path("/sys/bus/pci/devices"))
+            .iter()
+            .filter_map(|path| Address::parse(path.file_name()?.to_str()?))
+            .map(|address| Gpu {
+                system: self.clone(),
+                address,
+            })
+            .filter(|gpu| {
+                gpu.read_hex("vendor") == Some(VENDOR_NVIDIA)
+                    && gpu
+                        .read_hex("class")
+                        .is_some_and(|class| class >> 16 == CLASS_DISPLAY)
+                    && !gpu.path("physfn").exists()
+            })
+            .collect();
+        gpus.sort_by_key(Gpu::address);
+        gpus
+    }
+
+    /// The GPUs that nvgsp holds, by address.
+    pub fn bound_gpus(&self) -> Vec<Gpu> {
+        self.gpus().into_iter().filter(Gpu::is_bound).collect()
+    }
+}
+
+/// An NVIDIA GPU on the PCI bus. Each method looks at its present state.
+#[derive(Clone, Debug)]
+pub struct Gpu {
+    system: System,
+    address: Address,
+}
+
+impl Gpu {
+    /// Its PCI address.
+    pub fn address(&self) -> Address {
+        self.address
+    }
+
+    /// The path of one of its sysfs attributes, such as `nvgsp/state`.
+    pub fn path(&self, attribute: &str) -> PathBuf {
+        self.system.path(&format!(
+            "/sys/bus/pci/devices/{}/{attribute}",
+            self.address
+        ))
+    }
+
+    /// The one line of a sysfs attribute.
+    pub fn read(&self, attribute: &str) -> io::Result<String> {
+        read_line(&self.path(attribute))
+    }
+
+    /// The value of a sysfs attribute that is in hex.
+    pub fn read_hex(&self, attribute: &str) -> Option<u32> {
+        u32::from_str_radix(self.read(attribute).ok()?.trim_start_matches("0x"), 16).ok()
+    }
+
+    /// The names in one of its sysfs folders, in order.
+    pub fn list(&self, folder: &str) -> Vec<String> {
+        entries(&self.path(folder))
+            .iter()
+            .filter_map(|path| name_of(path))
+            .collect()
+    }
+
+    /// The driver that holds it.
+    pub fn driver(&self) -> Option<String> {
+        name_of(&fs::read_link(self.path("driver")).ok()?)
+    }
+
+    /// Whether nvgsp holds it.
+    pub fn is_bound(&self) -> bool {
+        self.driver().as_deref() == Some(DRIVER)
+    }
+
+    /// Its node in `/dev/fwctl`.
+    pub fn device_node(&self) -> Option<PathBuf> {
+        let name = name_of(&self.class_device("fwctl", "device")?)?;
+        Some(self.system.path("/dev/fwctl").join(name))
+    }
+
+    /// Its folder in `/sys/class/hwmon`.
+    pub fn hwmon(&self) -> Option<PathBuf> {
+        self.class_device("hwmon", "device")
+    }
+
+    /// The file of a device coredump that waits to be read. One outlives a failed probe.
+    pub fn pending_dump(&self) -> Option<PathBuf> {
+        Some(
+            self.class_device("devcoredump", "failing_device")?
+                .join("data"),
+        )
+    }
+
+    /// The path of one of its debugfs files.
+    pub fn debugfs(&self, name: &str) -> PathBuf {
+        self.system.path(&format!(
+            "/sys/kernel/debug/{DRIVER}/{}/{name}",
+            self.address
+        ))
+    }
+
+    /// The device of `class` whose `link` points at this GPU.
+    fn class_device(&self, class: &str, link: &str) -> Option<PathBuf> {
+        let own = self.path("").canonicalize().ok()?;
+        entries(&self.system.path("/sys/class").join(class))
+            .into_iter()
+            .find(|device| {
+                device
+                    .join(link)
+                    .canonicalize()
+                    .is_ok_and(|target| target == own)
+            })
+    }
+}
+
+fn read_line(path: &Path) -> io::Result<String> {
+    Ok(printable(fs::read(path)?.trim_ascii()))
+}
+
+fn name_of(path: &Path) -> Option<String> {
+    Some(printable(path.file_name()?.as_encoded_bytes()))
+}
+
+/// What is in `folder`, in order. A class or bus that is absent has no devices.
+fn entries(folder: &Path) -> Vec<PathBuf> {
+    let found = fs::read_dir(folder).into_iter().flatten().flatten();
+    let mut paths: Vec<PathBuf> = found.map(|entry| entry.path()).collect();
+    paths.sort();
+    paths
+}

@@ -1,0 +1,109 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `call`: any control that the driver allows.
+
+use crate::cli::Call;
+use crate::failure::{Failure, Kind, Result};
+use crate::output::{fields, Output};
+use crate::select::Target;
+use crate::{hex, input};
+use nvgsp::{bytes, controls};
+use serde_json::json;
+use std::fs;
+
+fn control_id(text: &str) -> Result<u32> {
+    controls::find(text).ok_or_else(|| {
+        let part = text.trim().to_ascii_uppercase().replace('-', "_");
+        let near: Vec<&str> = controls::NAMES
+            .iter()
+            .map(|entry| entry.1)
+            .filter(|name| name.contains(&part))
+            .collect();
+        Failure::new(Kind::Usage, format!("no control is called {text:?}")).hint(match near.len() {
+            1..=4 => format!("did you mean {}?", near.join(" or ")),
+            _ => "`gspctl controls` lists the names and ids".into(),
+        })
+    })
+}
+
+fn given_params(args: &Call) -> Result<Option<Vec<u8>>> {
+    if let Some(text) = &args.hex {
+        let bad = |why| Failure::new(Kind::Usage, format!("--hex: {why}"));
+        return hex::parse(text).map(Some).map_err(bad);
+    }
+    if let Some(path) = &args.hex_file {
+        let text = input::text(&input::read(path)?).ok_or_else(|| {
+            input::invalid(
+                path,
+                "not text in UTF-8, or in UTF-16 with a byte-order mark",
+            )
+            .hint("give a binary file with --file")
+        })?;
+        return hex::parse(&text)
+            .map(Some)
+            .map_err(|why| input::invalid(path, why));
+    }
+    args.file.as_deref().map(input::read).transpose()
+}
+
+pub fn run(target: Target<'_>, args: &Call) -> Result<Output> {
+    let id = control_id(&args.control)?;
+    let label = controls::label(id);
+    let given = given_params(args)?;
+    let (_, mut device) = target.open()?;
+    let control = *device.control(id)?;
+    let mut params = match given {
+        Some(params) => params,
+        None if control.read_only => controls::default_request(&control),
+        // Zeros are a setting too: they would turn ECC off.
+        None => {
+            return Err(Failure::new(
+                Kind::Usage,
+                format!("{label} changes the GPU, so it has no default parameters"),
+            )
+            .hint(format!(
+                "give its {} bytes with --hex, --hex-file or --file",
+                control.size
+            )))
+        }
+    };
+    if args.pad && params.len() < control.size {
+        params.resize(control.size, 0);
+    }
+    if !control.read_only || controls::least_scope(&control, &params).taints() {
+        target.explicit()?;
+    }
+    if args.allow_taint {
+        device.allow_taint();
+    }
+    // A reply may be the only copy of a cleared counter, so find out first that it can be saved.
+    if let Some(path) = &args.output {
+        fs::File::options()
+            .append(true)
+            .create(true)
+            .open(path)
+            .map_err(|e| Failure::io("write", path, &e))?;
+    }
+
+    let reply = device.call(id, &params)?;
+    let mut text = fields([
+        ("Control", format!("{label} ({id:#010x})")),
+        ("Scope", reply.scope.to_string()),
+        ("Status", reply.status.to_string()),
+        ("Size", format!("{} bytes", reply.params.len())),
+    ]);
+    match &args.output {
+        Some(path) => fs::write(path, &reply.params).map_err(|e| Failure::io("write", path, &e))?,
+        None => text += &format!("\n{}", hex::dump(&reply.params)),
+    }
+    let json = json!({
+        "name": controls::name(id),
+        "id": format!("{id:#010x}"),
+        "scope": reply.scope as u32,
+        "status": reply.status.0,
+        "status_name": reply.status.name(),
+        "size": reply.params.len(),
+        "params": bytes::hex(&reply.params),
+    });
+    Ok(Output::new(json, text))
+}

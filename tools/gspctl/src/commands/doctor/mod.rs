@@ -1,0 +1,76 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `doctor`: finds what stands between this machine and a running GPU.
+
+mod gpu;
+mod host;
+#[cfg(test)]
+mod tests;
+
+use crate::failure::{Kind, Result};
+use crate::output::{table, Output};
+use crate::select::{nothing_bound, Target};
+use serde_json::{json, Value};
+
+/// What a check found. A warning does not keep a GPU from working; a failure does.
+enum Finding {
+    Ok(String),
+    /// What is amiss, and its remedy.
+    Warn(String, String),
+    Fail(String, String),
+}
+
+fn warn(detail: impl Into<String>, remedy: impl Into<String>) -> Finding {
+    Finding::Warn(detail.into(), remedy.into())
+}
+
+fn fail(detail: impl Into<String>, remedy: impl Into<String>) -> Finding {
+    Finding::Fail(detail.into(), remedy.into())
+}
+
+pub fn run(target: Target<'_>) -> Result<Output> {
+    let host = host::Host::new(target.system);
+    let gpus = target.all()?;
+    let mut checks: Vec<_> = host
+        .checks()
+        .into_iter()
+        .map(|(name, finding)| (name, None, finding))
+        .collect();
+    if gpus.is_empty() {
+        let why = nothing_bound(target.system);
+        checks.push(("gpu", None, fail(why.message, why.hint.unwrap_or_default())));
+    }
+    for gpu in &gpus {
+        let address = gpu.address().to_string();
+        checks.extend(
+            gpu::checks(&host, gpu)
+                .into_iter()
+                .map(|(name, finding)| (name, Some(address.clone()), finding)),
+        );
+    }
+
+    let mut objects: Vec<Value> = Vec::new();
+    let mut rows = Vec::new();
+    for (name, address, finding) in &checks {
+        let (result, detail, remedy) = match finding {
+            Finding::Ok(detail) => ("ok", detail, None),
+            Finding::Warn(detail, remedy) => ("warn", detail, Some(remedy)),
+            Finding::Fail(detail, remedy) => ("fail", detail, Some(remedy)),
+        };
+        objects.push(json!({ "check": name, "address": address, "result": result, "detail": detail, "remedy": remedy }));
+        let subject = address
+            .as_ref()
+            .map_or(name.to_string(), |address| format!("{address} {name}"));
+        rows.push(vec![result.into(), subject, detail.clone()]);
+        rows.extend(
+            remedy.map(|remedy| vec![String::new(), String::new(), format!("-> {remedy}")]),
+        );
+    }
+    let failed = checks
+        .iter()
+        .any(|check| matches!(check.2, Finding::Fail(..)));
+    Ok(
+        Output::new(json!({ "ok": !failed, "checks": objects }), table(rows))
+            .failing_if(failed, Kind::Failed),
+    )
+}

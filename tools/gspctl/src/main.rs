@@ -1,0 +1,62 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! gspctl inspects and manages NVIDIA GPUs through the nvgsp driver.
+
+#![forbid(unsafe_code)]
+
+mod chips;
+mod cli;
+mod commands;
+mod failure;
+#[cfg(test)]
+mod fake;
+mod hex;
+mod input;
+mod kmsg;
+mod output;
+mod select;
+
+use clap::Parser;
+use cli::Cli;
+use failure::{Failure, Kind, Result};
+use output::Printer;
+use std::process::ExitCode;
+
+fn main() -> ExitCode {
+    let (printer, outcome) = match Cli::try_parse() {
+        Ok(cli) => {
+            let printer = Printer { json: cli.json };
+            (printer, run(&cli, printer))
+        }
+        Err(error) => {
+            let json = std::env::args_os().any(|arg| arg == "--json");
+            if !json || !error.use_stderr() {
+                error.exit();
+            }
+            (Printer { json }, Err(usage(&error)))
+        }
+    };
+    ExitCode::from(outcome.unwrap_or_else(|failure| {
+        printer.print_failure(&failure);
+        failure.kind as u8
+    }))
+}
+
+/// Runs the command and prints its result. Returns the exit code.
+fn run(cli: &Cli, printer: Printer) -> Result<u8> {
+    let output = commands::run(cli, &nvgsp::System::new(), printer)?;
+    printer.print(&output)?;
+    Ok(output.verdict.map_or(0, |kind| kind as u8))
+}
+
+/// The first paragraph of clap's complaint, on one line.
+fn usage(error: &clap::Error) -> Failure {
+    let text = error.to_string();
+    let complaint = text
+        .trim_start_matches("error: ")
+        .split("\n\n")
+        .next()
+        .unwrap_or_default();
+    let words: Vec<&str> = complaint.split_whitespace().collect();
+    Failure::new(Kind::Usage, words.join(" ")).hint("see `gspctl --help`")
+}

@@ -1,0 +1,220 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Results, as aligned text and as JSON.
+
+use crate::failure::{Failure, Kind, Result};
+use serde_json::{json, Value};
+use std::io::{self, Write};
+
+/// A command's result in both forms.
+pub struct Output {
+    pub json: Value,
+    pub text: String,
+    /// Set when the result is worth printing but is bad news, to choose the exit code.
+    pub verdict: Option<Kind>,
+}
+
+impl Output {
+    pub fn new(json: Value, text: impl Into<String>) -> Self {
+        Self {
+            json,
+            text: text.into(),
+            verdict: None,
+        }
+    }
+
+    pub fn failing_if(mut self, bad: bool, kind: Kind) -> Self {
+        self.verdict = bad.then_some(kind);
+        self
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Printer {
+    pub json: bool,
+}
+
+impl Printer {
+    /// Prints `output`, JSON on one line. Returns whether anyone is still reading.
+    pub fn print(self, output: &Output) -> Result<bool> {
+        let text = if self.json {
+            json_line(&output.json)
+        } else {
+            tame(&output.text)
+        };
+        let mut stdout = io::stdout().lock();
+        match writeln!(stdout, "{}", text.trim_end()).and_then(|()| stdout.flush()) {
+            Ok(()) => Ok(true),
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+            Err(error) => Err(Failure::new(
+                Kind::Failed,
+                format!("cannot write the output: {error}"),
+            )),
+        }
+    }
+
+    pub fn print_failure(self, failure: &Failure) {
+        let json = json!({ "error": failure_json(failure) });
+        if self.json && self.print(&Output::new(json, "")).is_ok() {
+            return;
+        }
+        let mut text = format!("gspctl: {}\n", failure.message);
+        if let Some(hint) = &failure.hint {
+            text += &format!("hint: {hint}\n");
+        }
+        // With standard error closed as well, the exit code is all that is left.
+        let _ = io::stderr().write_all(tame(&text).as_bytes());
+    }
+}
+
+pub fn failure_json(failure: &Failure) -> Value {
+    json!({
+        "kind": failure.kind.describe().0,
+        "exit_code": failure.kind as u8,
+        "message": failure.message,
+        "hint": failure.hint,
+        "status": failure.status.map(|status| status.0),
+        "status_name": failure.status.and_then(|status| status.name()),
+    })
+}
+
+/// Replaces each control character but the newline. File names and input files can hold any.
+fn escape_controls(text: &str, escape: fn(u32) -> String) -> String {
+    text.chars()
+        .fold(String::with_capacity(text.len()), |mut safe, c| {
+            if c.is_control() && c != '\n' {
+                safe += &escape(c.into());
+            } else {
+                safe.push(c);
+            }
+            safe
+        })
+}
+
+fn tame(text: &str) -> String {
+    escape_controls(text, |code| format!("\\x{code:02x}"))
+}
+
+/// JSON itself allows DEL and the C1 controls in a string, and terminals obey the latter.
+fn json_line(value: &Value) -> String {
+    escape_controls(&value.to_string(), |code| format!("\\u{code:04x}"))
+}
+
+/// A JSON value in a table: a dash if it is absent.
+pub fn cell(value: &Value) -> String {
+    match value {
+        Value::Null => "-".into(),
+        Value::Bool(true) => "yes".into(),
+        Value::Bool(false) => "no".into(),
+        Value::String(text) => text.clone(),
+        Value::Array(items) if items.is_empty() => "none".into(),
+        Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(","),
+        other => other.to_string(),
+    }
+}
+
+/// As [`cell`], with a unit after a value that is present.
+pub fn quantity(value: &Value, unit: &str) -> String {
+    match value {
+        Value::Null => cell(value),
+        _ => format!("{} {unit}", cell(value)).trim_end().to_owned(),
+    }
+}
+
+/// Lines of aligned columns.
+pub fn table(rows: impl IntoIterator<Item = Vec<String>>) -> String {
+    let rows: Vec<Vec<String>> = rows.into_iter().collect();
+    let width = |column: usize| {
+        let widest = rows
+            .iter()
+            .filter_map(|row| row.get(column))
+            .map(|c| c.chars().count())
+            .max();
+        // One overlong cell, as a damaged dump may hold, must not widen every line.
+        widest.unwrap_or(0).min(80)
+    };
+    let widths: Vec<usize> = (0..rows.iter().map(Vec::len).max().unwrap_or(0))
+        .map(width)
+        .collect();
+    let line = |row: &Vec<String>| {
+        let cells: Vec<String> = row
+            .iter()
+            .zip(&widths)
+            .map(|(c, &w)| format!("{c:w$}"))
+            .collect();
+        cells.join("  ").trim_end().to_owned() + "\n"
+    };
+    rows.iter().map(line).collect()
+}
+
+/// A table of JSON objects. Each column is a heading and a key.
+pub fn columns(objects: &[Value], columns: &[(&str, &str)]) -> String {
+    let headings = columns.iter().map(|column| column.0.to_owned()).collect();
+    let rows = objects
+        .iter()
+        .map(|object| columns.iter().map(|c| cell(&object[c.1])).collect());
+    table(std::iter::once(headings).chain(rows))
+}
+
+/// Lines of `label: value`, with the values aligned.
+pub fn fields<L: AsRef<str>>(fields: impl IntoIterator<Item = (L, String)>) -> String {
+    table(
+        fields
+            .into_iter()
+            .map(|(label, value)| vec![format!("{}:", label.as_ref()), value]),
+    )
+}
+
+/// The members of a JSON object as [`fields`].
+pub fn members(object: &Value) -> String {
+    fields(
+        object
+            .as_object()
+            .into_iter()
+            .flatten()
+            .map(|(key, value)| (key, cell(value))),
+    )
+}
+
+/// A blank line, a title, and `body` indented under it.
+pub fn section(title: &str, body: &str) -> String {
+    let body = if body.is_empty() { "none" } else { body };
+    body.lines().fold(format!("\n{title}\n"), |text, line| {
+        text + "  " + line + "\n"
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn columns_line_up() {
+        let rows = [json!({"a": "long value", "b": true}), json!({"a": 7})];
+        assert_eq!(
+            columns(&rows, &[("A", "a"), ("B", "b")]),
+            "A           B\nlong value  yes\n7           -\n"
+        );
+    }
+
+    #[test]
+    fn an_overlong_cell_widens_only_its_own_line() {
+        let text = table([
+            vec!["x".repeat(100_000), "1".into()],
+            vec!["y".into(), "2".into()],
+        ]);
+        assert_eq!(
+            text.lines().map(str::len).collect::<Vec<_>>(),
+            [100_003, 83]
+        );
+    }
+
+    #[test]
+    fn controls_are_escaped_in_both_forms() {
+        let text = "é\x1b[2J\u{9b}\x7f\"";
+        assert_eq!(tame(text), r#"é\x1b[2J\x9b\x7f""#);
+        let line = json_line(&json!(text));
+        assert_eq!(line, r#""é\u001b[2J\u009b\u007f\"""#);
+        assert_eq!(serde_json::from_str::<String>(&line).unwrap(), text);
+    }
+}
