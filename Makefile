@@ -23,7 +23,8 @@ BINDINGS := scripts/bindgen $(shell find bindings -type f)
 DRIVER := Kbuild Kconfig $(BINDINGS) $(shell find src 2>/dev/null)
 
 # Each holds the path of a cache entry, and changes only when that does.
-build/toolchain.path build/stock-kernel.path build/debug-kernel.path: build/%.path: FORCE
+ENTRIES := toolchain stock-kernel debug-kernel guest-base stock-modules nova-core
+$(ENTRIES:%=build/%.path): build/%.path: FORCE
 	@mkdir -p build
 	@path=$$(scripts/$*) && { [ "$$path" = "$$(cat $@ 2>/dev/null)" ] || echo "$$path" >$@; }
 
@@ -48,12 +49,34 @@ shell: ## The same, but stay in the guest's shell
 ##  Both take CHIP=ga102[,...] VBIOS=file VRAM=MiB GPUS=n FAULT=name|list
 ##  KERNEL=stock|debug PEER=nouveau|nova-core|none
 run shell:
-	$(call cargo,build) -p vm --bin vm
+	$(call cargo,build) -p vm --bin vm --bin vm-agent
 	@$(CARGO_OUT)/vm $@
 
 test: ## Run every test, or those with FILTER=text in their names
-	$(call cargo,build) -p vm --bin vm-test
+	$(call cargo,build) -p vm --bin vm-test --bin vm-agent
 	@$(CARGO_OUT)/vm-test
+
+# The runner asks for these, and for the modules, as it needs them.
+GUEST_C := $(wildcard tests/guest/c/*.c Documentation/examples/*.c)
+vpath %.c $(sort $(dir $(GUEST_C)))
+
+.PHONY: guest-c
+guest-c: $(patsubst %.c,build/guest/%,$(notdir $(GUEST_C)))
+	@mkdir -p build/guest
+
+build/guest/%: %.c build/include/fwctl/fwctl.h $(wildcard bindings/uapi/*/*.h tests/guest/c/*.h)
+	@echo "  CC      $@"
+	@mkdir -p $(@D)
+	@$(IN_ROOT) gcc -static -O2 -Wall -Wextra -Werror -pthread -Ibuild/include -Ibindings/uapi -o $@ $<
+
+# Debian 13's C library predates fwctl.
+build/include/fwctl/fwctl.h: build/toolchain.path
+	@install -D -m 644 "$$(cat $<)"/usr/src/linux-headers-*-common/include/uapi/fwctl/fwctl.h $@
+
+build/canary/canary.ko: build/debug-kernel.path $(wildcard tests/vm/canary/*)
+	@mkdir -p $(@D)
+	@$(IN_ROOT) make -s -C $(DEBUG_KERNEL) LLVM=1 M=$(CURDIR)/tests/vm/canary MO=$(CURDIR)/$(@D) modules
+	@touch $@
 
 ##@ Building
 
@@ -76,7 +99,7 @@ build/stock/nvgsp.ko: build/stock-kernel.path $(DRIVER)
 	@touch $@
 
 build/nvgsp-debug.ko: build/debug-kernel.path $(DRIVER)
-	@scripts/debug-module $@
+	@scripts/debug-module $(@D)
 
 build/bindings.rs: build/toolchain.path $(BINDINGS)
 	@$(IN_ROOT) scripts/bindgen $@
@@ -98,7 +121,7 @@ clean: ## Remove build/; the cache of kernels and tools stays
 ##@ Checking
 
 .PHONY: lint lint-driver lint-kunit lint-stack lint-tools lint-scripts format
-lint: lint-scripts lint-tools lint-driver lint-kunit lint-stack ## All five below
+lint: lint-scripts lint-tools lint-driver lint-kunit lint-stack ## Every check below
 
 clippy = @$(IN_ROOT) scripts/kbuild $(1) build/$@ CLIPPY=1 KRUSTFLAGS=-Dwarnings KCFLAGS=-Werror nvgsp.o
 

@@ -1,0 +1,169 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Serves the runner's requests inside the guest.
+
+use rustix::event::{poll, PollFd, PollFlags};
+use rustix::fs::OFlags;
+use rustix::process::{kill_process_group, pidfd_open, Pid, PidfdFlags, Signal};
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Read};
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{Child, Command, Stdio};
+use std::sync::{Arc, Mutex};
+use std::{thread, time::Duration};
+use vm::protocol::{self, Frame, Kind, PORT};
+
+struct Agent {
+    port: Mutex<File>,
+    kmsg: File,
+    /// The process group of each running shell line.
+    groups: Mutex<HashMap<u32, Pid>>,
+}
+
+impl Agent {
+    fn send(&self, kind: Kind, id: u32, data: &[u8]) -> io::Result<()> {
+        protocol::send(&mut *self.port.lock().unwrap(), kind, id, data)
+    }
+
+    fn fail(&self, id: u32, error: &io::Error) -> io::Result<()> {
+        self.send(Kind::Stderr, id, error.to_string().as_bytes())?;
+        self.send(Kind::Exit, id, &[1])
+    }
+
+    fn serve(self: &Arc<Self>, Frame { kind, id, data }: Frame) -> io::Result<()> {
+        let read = match kind {
+            Kind::Run => return self.start(id, &data),
+            Kind::Signal => {
+                let group = self.groups.lock().unwrap().get(&id).copied();
+                let signal = data.first().and_then(|&n| Signal::from_named_raw(n.into()));
+                if let (Some(group), Some(signal)) = (group, signal) {
+                    // The line may just have ended by itself.
+                    let _ = kill_process_group(group, signal);
+                }
+                return Ok(());
+            }
+            Kind::Put => {
+                let end = data.iter().position(|&byte| byte == 0);
+                let end = end.ok_or(ErrorKind::InvalidData)?;
+                fs::write(OsStr::from_bytes(&data[..end]), &data[end + 1..])?;
+                Vec::new()
+            }
+            Kind::Get => fs::read(OsStr::from_bytes(&data))?,
+            Kind::Log => self.new_records()?,
+            _ => return Err(ErrorKind::InvalidData.into()),
+        };
+        self.send(Kind::Stdout, id, &read)?;
+        self.send(Kind::Exit, id, &[0])
+    }
+
+    fn new_records(&self) -> io::Result<Vec<u8>> {
+        let (mut records, mut record) = (Vec::new(), [0; 8192]);
+        loop {
+            match (&self.kmsg).read(&mut record) {
+                Ok(length) => records.extend(&record[..length]),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(records),
+                Err(error) if error.kind() == ErrorKind::BrokenPipe => {
+                    records.extend(b"4,0,0,-;WARNING: the log overflowed, and records are lost\n");
+                }
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    fn start(self: &Arc<Self>, id: u32, line: &[u8]) -> io::Result<()> {
+        let child = Command::new("/bin/sh")
+            .arg("-c")
+            .arg(OsStr::from_bytes(line))
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .process_group(0)
+            .spawn()?;
+        let group = Pid::from_child(&child);
+        self.groups.lock().unwrap().insert(id, group);
+        let agent = self.clone();
+        thread::Builder::new()
+            .spawn(move || agent.attend(id, child).or_else(|e| agent.fail(id, &e)))?;
+        Ok(())
+    }
+
+    /// Forwards a shell's output and status. What it left in the background may hold the pipes
+    /// for longer: that neither delays the status nor gets a SIGPIPE.
+    fn attend(&self, id: u32, mut child: Child) -> io::Result<()> {
+        let mut running = Some(pidfd_open(Pid::from_child(&child), PidfdFlags::empty())?);
+        let mut pipes = Vec::new();
+        for (kind, pipe) in [
+            (Kind::Stdout, child.stdout.take().map(OwnedFd::from)),
+            (Kind::Stderr, child.stderr.take().map(OwnedFd::from)),
+        ] {
+            let pipe = pipe.ok_or(ErrorKind::BrokenPipe)?;
+            rustix::fs::fcntl_setfl(&pipe, OFlags::NONBLOCK)?;
+            pipes.push((kind, pipe));
+        }
+
+        // A pipe holds no more, so one read after the exit gets the last of the output.
+        let mut buffer = vec![0; 64 << 10];
+        while running.is_some() || !pipes.is_empty() {
+            let fds = pipes.iter().map(|(_, pipe)| pipe).chain(&running);
+            let mut fds: Vec<_> = fds.map(|fd| PollFd::new(fd, PollFlags::IN)).collect();
+            rustix::io::retry_on_intr(|| poll(&mut fds, None))?;
+
+            let status = child.try_wait()?;
+            pipes.retain(|(kind, pipe)| match rustix::io::read(pipe, &mut buffer) {
+                Ok(0) => false,
+                Ok(length) => self.send(*kind, id, &buffer[..length]).is_ok(),
+                Err(_) => true,
+            });
+            if let Some(status) = status.filter(|_| running.take().is_some()) {
+                let code = status.code().or(status.signal().map(|n| 128 + n));
+                self.send(Kind::Exit, id, &[code.unwrap_or(255) as u8])?;
+            }
+        }
+        self.groups.lock().unwrap().remove(&id);
+        Ok(())
+    }
+}
+
+fn open_port() -> Option<File> {
+    let mut ports = fs::read_dir("/sys/class/virtio-ports").ok()?.flatten();
+    let port = ports.find(|port| {
+        fs::read_to_string(port.path().join("name")).is_ok_and(|name| name.trim() == PORT)
+    })?;
+    let node = format!("/dev/{}", port.file_name().to_str()?);
+    File::options().read(true).write(true).open(node).ok()
+}
+
+fn main() -> io::Result<()> {
+    let pause = || thread::sleep(Duration::from_millis(10));
+    let mut port = loop {
+        match open_port() {
+            Some(port) => break port,
+            None => pause(),
+        }
+    };
+    let agent = Arc::new(Agent {
+        port: Mutex::new(port.try_clone()?),
+        kmsg: File::options()
+            .read(true)
+            .custom_flags(OFlags::NONBLOCK.bits() as i32)
+            .open("/dev/kmsg")?,
+        groups: Mutex::default(),
+    });
+    agent.send(Kind::Hello, 0, &[])?;
+    loop {
+        match protocol::receive(&mut port) {
+            Ok(frame) => {
+                let id = frame.id;
+                agent.serve(frame).or_else(|e| agent.fail(id, &e))?;
+            }
+            // The port is disconnected for a moment around a suspend.
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => pause(),
+            Err(error) => return Err(error),
+        }
+    }
+}

@@ -1,0 +1,105 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writes an initramfs: an uncompressed cpio archive in the "newc" format.
+
+use anyhow::{Context, Result};
+use std::collections::HashSet;
+use std::fs::{self, File};
+use std::io::{BufWriter, Write};
+use std::path::{Path, PathBuf};
+
+const DIRECTORY: u32 = 0o040_755;
+const FILE: u32 = 0o100_755;
+const LINK: u32 = 0o120_777;
+
+/// An archive that is being written. Of two entries with one path, the first counts.
+pub(crate) struct Archive {
+    out: BufWriter<File>,
+    paths: HashSet<PathBuf>,
+}
+
+impl Archive {
+    pub(crate) fn create(path: &Path) -> Result<Self> {
+        Ok(Self {
+            out: BufWriter::new(File::create(path)?),
+            paths: HashSet::from(["/".into()]),
+        })
+    }
+
+    pub(crate) fn has(&self, path: impl AsRef<Path>) -> bool {
+        self.paths.contains(path.as_ref())
+    }
+
+    /// Adds a directory in which anyone may make files.
+    pub(crate) fn scratch(&mut self, path: &str) -> Result<()> {
+        self.entry(path.as_ref(), DIRECTORY | 0o1777, &[])
+    }
+
+    pub(crate) fn file(&mut self, path: impl AsRef<Path>, content: &[u8]) -> Result<()> {
+        self.entry(path.as_ref(), FILE, content)
+    }
+
+    pub(crate) fn link(&mut self, path: impl AsRef<Path>, target: impl AsRef<Path>) -> Result<()> {
+        let target = target.as_ref().as_os_str().as_encoded_bytes();
+        self.entry(path.as_ref(), LINK, target)
+    }
+
+    /// Adds a file of the host.
+    pub(crate) fn copy(&mut self, path: impl AsRef<Path>, from: &Path) -> Result<()> {
+        if self.has(&path) {
+            return Ok(());
+        }
+        let content = fs::read(from).with_context(|| format!("cannot read {}", from.display()))?;
+        self.file(path, &content)
+    }
+
+    /// Adds what a directory of the host holds, keeping links as they are.
+    pub(crate) fn tree(&mut self, path: &Path, from: &Path) -> Result<()> {
+        for entry in fs::read_dir(from)? {
+            let entry = entry?;
+            let (path, from, kind) = (
+                path.join(entry.file_name()),
+                entry.path(),
+                entry.file_type()?,
+            );
+            if kind.is_dir() {
+                self.tree(&path, &from)?;
+            } else if kind.is_symlink() {
+                self.link(path, fs::read_link(from)?)?;
+            } else {
+                self.copy(path, &from)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn finish(mut self) -> Result<()> {
+        self.record(b"TRAILER!!!", 0, &[])?;
+        Ok(self.out.flush()?)
+    }
+
+    fn entry(&mut self, path: &Path, mode: u32, content: &[u8]) -> Result<()> {
+        if !self.paths.insert(path.into()) {
+            return Ok(());
+        }
+        if let Some(parent) = path.parent() {
+            self.entry(parent, DIRECTORY, &[])?;
+        }
+        let name = path.strip_prefix("/")?.as_os_str().as_encoded_bytes();
+        self.record(name, mode, content)
+    }
+
+    fn record(&mut self, name: &[u8], mode: u32, content: &[u8]) -> Result<()> {
+        let inode = u32::try_from(self.paths.len())?;
+        let (size, name_size) = (content.len().try_into()?, (name.len() + 1).try_into()?);
+        let fields = [inode, mode, 0, 0, 1, 0, size, 0, 0, 0, 0, name_size, 0];
+        let fields = fields.map(|field| format!("{field:08x}")).concat();
+        let header = [b"070701", fields.as_bytes(), name, b"\0"].concat();
+        for part in [&header, content] {
+            self.out.write_all(part)?;
+            self.out
+                .write_all(&[0; 3][..part.len().wrapping_neg() % 4])?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,175 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! GPUs in the guest's slots. Each is a new model, so one guest can serve many scenarios.
+
+use crate::qemu::Scratch;
+use crate::{lock, Guest, DEADLINE};
+use anyhow::{ensure, Context, Result};
+use gpu_model::{Config, Model};
+use serde_json::{json, Value};
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use std::{fmt, thread};
+
+/// A modelled GPU in a guest.
+#[derive(Clone)]
+pub struct Gpu {
+    /// The model, for faults and reports.
+    pub model: Arc<Model>,
+    /// What it models.
+    pub config: Config,
+    /// Its PCI address, such as `0000:01:00.0`.
+    pub address: String,
+    /// Its directory under `/sys/bus/pci/devices`.
+    pub sysfs: String,
+    id: String,
+}
+
+impl fmt::Display for Gpu {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} at {}", self.config.chip, self.address)
+    }
+}
+
+/// The guest numbers the buses behind its root ports in order.
+fn address(slot: usize) -> String {
+    format!("0000:{:02x}:00.0", slot + 1)
+}
+
+fn new_id() -> String {
+    static COUNT: AtomicU32 = AtomicU32::new(0);
+    format!("card{}", COUNT.fetch_add(1, Ordering::Relaxed))
+}
+
+impl Gpu {
+    /// Starts a model for a slot, and describes the device that attaches QEMU to it.
+    pub(crate) fn start(
+        mut config: Config,
+        slot: usize,
+        scratch: &Scratch,
+    ) -> Result<(Self, Value)> {
+        if config.serial == 0 {
+            config.serial = slot as u64;
+        }
+        let (id, address) = (new_id(), address(slot));
+        let socket = scratch.join(&id);
+        let device = json!({
+            "driver": "vfio-user-pci",
+            "id": id,
+            "bus": format!("slot{slot}"),
+            "socket": { "type": "unix", "path": socket },
+            // On a busy host the default of 5 s can pass.
+            "x-msg-timeout": DEADLINE.as_millis() as u64,
+        });
+        let gpu = Self {
+            model: Arc::new(Model::start(config.clone(), &socket)?),
+            config,
+            sysfs: format!("/sys/bus/pci/devices/{address}"),
+            address,
+            id,
+        };
+        Ok((gpu, device))
+    }
+}
+
+/// What a guest's slots hold.
+pub(crate) struct Slots {
+    /// QEMU's id for the card in each.
+    cards: Vec<Option<String>>,
+    /// The scenario's GPUs, unplugged ones too: their complaints still count.
+    pub(crate) gpus: Vec<Gpu>,
+}
+
+impl Slots {
+    pub(crate) fn new(count: usize, gpus: Vec<Gpu>) -> Self {
+        let card = |slot| gpus.get(slot).map(|gpu: &Gpu| gpu.id.clone());
+        let cards = (0..count).map(card).collect();
+        Self { cards, gpus }
+    }
+
+    fn free(&self) -> Result<usize> {
+        let slot = self.cards.iter().position(Option::is_none);
+        slot.context("every slot of the guest is taken")
+    }
+}
+
+impl Guest {
+    /// The configuration of a chip's typical board, to adjust and pass to [`Self::plug_with`].
+    pub fn config(&self, chip: impl fmt::Display) -> Result<Config> {
+        let chip = chip.to_string().parse()?;
+        Ok(Config::new(chip, self.parts.firmware_dir()))
+    }
+
+    /// Hot-plugs a new GPU of that chip.
+    pub fn plug(&self, chip: impl fmt::Display) -> Result<Gpu> {
+        self.plug_with(self.config(chip)?)
+    }
+
+    /// Hot-plugs a new GPU of that chip with a fault from the start, written as for `FAULT=`.
+    pub fn plug_faulty(&self, chip: impl fmt::Display, fault: &str) -> Result<Gpu> {
+        let mut config = self.config(chip)?;
+        config.faults.push(fault.parse()?);
+        self.plug_with(config)
+    }
+
+    /// Hot-plugs a new GPU. If a driver is loaded, its probe may still be running on return.
+    pub fn plug_with(&self, config: Config) -> Result<Gpu> {
+        let slot = lock(&self.slots).free()?;
+        let (gpu, device) = Gpu::start(config, slot, &self.scratch)?;
+        lock(&self.slots).gpus.push(gpu.clone());
+        self.insert(slot, &gpu.id, device)?;
+        Ok(gpu)
+    }
+
+    /// Hot-plugs one of QEMU's own PCI devices, and returns its address.
+    pub fn plug_other(&self, driver: &str) -> Result<String> {
+        let (slot, id) = (lock(&self.slots).free()?, new_id());
+        let bus = format!("slot{slot}");
+        let device = json!({ "driver": driver, "id": id, "bus": bus, "romfile": "" });
+        self.insert(slot, &id, device)?;
+        Ok(address(slot))
+    }
+
+    fn insert(&self, slot: usize, id: &str, device: Value) -> Result<()> {
+        self.qmp("device_add", device)?;
+        lock(&self.slots).cards[slot] = Some(id.into());
+        // The device appears before it has its BARs. A rescan waits for the lock under which the
+        // kernel does both.
+        let rescan = format!("/sys/bus/pci/devices/{}/rescan", address(slot));
+        self.wait_until(format!("[ -e {rescan} ] && echo 1 >{rescan}"))
+    }
+
+    /// Hot-unplugs a GPU, with the guest's consent. For a surprise, inject `off-bus` first.
+    pub fn unplug(&self, gpu: &Gpu) -> Result<()> {
+        self.eject(&gpu.id)
+    }
+
+    /// The GPUs that the guest booted with, or that the scenario has plugged.
+    pub fn gpus(&self) -> Vec<Gpu> {
+        lock(&self.slots).gpus.clone()
+    }
+
+    pub(crate) fn unplug_all(&self) -> Result<()> {
+        let cards = lock(&self.slots).cards.clone();
+        cards.iter().flatten().try_for_each(|id| self.eject(id))
+    }
+
+    fn eject(&self, id: &str) -> Result<()> {
+        self.qmp("device_del", json!({ "id": id }))?;
+        let present = || {
+            let all = self.qmp("qom-list", json!({ "path": "/machine/peripheral" }))?;
+            let mut all = all.as_array().into_iter().flatten();
+            anyhow::Ok(all.any(|device| device["name"] == id))
+        };
+        let start = Instant::now();
+        while present()? {
+            ensure!(start.elapsed() < DEADLINE, "the guest did not release {id}");
+            thread::sleep(Duration::from_millis(20));
+        }
+        for card in &mut lock(&self.slots).cards {
+            card.take_if(|card| card == id);
+        }
+        Ok(())
+    }
+}

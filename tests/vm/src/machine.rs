@@ -1,0 +1,83 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The description of a guest.
+
+use std::fmt;
+
+/// Which kernel a guest boots.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kernel {
+    /// Debian's own.
+    Stock,
+    /// Ours, with KUnit, KASAN, lockdep, kmemleak, DMA checks and fault injection.
+    Debug,
+}
+
+/// A kind of guest. Scenarios that ask for equal ones share a boot.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Machine {
+    /// Its kernel.
+    pub kernel: Kernel,
+    /// Whether it holds nvgsp, gspctl and the test programs.
+    pub nvgsp: bool,
+    /// Whether it holds Debian's nouveau and pci-pf-stub. Stock kernel only.
+    pub nouveau: bool,
+    /// Whether it holds nova-core and its firmware files. Stock kernel only.
+    pub nova_core: bool,
+    /// Whether DMA goes through an IOMMU.
+    pub iommu: bool,
+    /// Whether most of its RAM lies above 4 GiB.
+    pub high_memory: bool,
+    /// How many PCIe slots it has for GPUs.
+    pub slots: usize,
+    /// More for its kernel's command line.
+    pub arguments: Vec<String>,
+    /// The chips whose firmware it holds, or `None` for all.
+    pub firmware: Option<Vec<String>>,
+    /// Whether its `/dev/hvc0` is our terminal.
+    pub terminal: bool,
+}
+
+impl Machine {
+    /// The usual guest with that kernel.
+    pub fn new(kernel: Kernel) -> Self {
+        Self {
+            kernel,
+            nvgsp: true,
+            nouveau: false,
+            nova_core: false,
+            iommu: false,
+            high_memory: false,
+            slots: 4,
+            arguments: Vec::new(),
+            firmware: None,
+            terminal: false,
+        }
+    }
+
+    /// The stock kernel with all three drivers.
+    pub fn with_peers() -> Self {
+        Self {
+            nouveau: true,
+            nova_core: true,
+            ..Self::new(Kernel::Stock)
+        }
+    }
+}
+
+impl fmt::Display for Machine {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self.kernel {
+            Kernel::Stock => "stock",
+            Kernel::Debug => "debug",
+        })?;
+        [
+            (self.nouveau || self.nova_core, "-peers"),
+            (self.iommu, "-iommu"),
+            (self.high_memory, "-high"),
+        ]
+        .iter()
+        .filter(|(set, _)| *set)
+        .try_for_each(|(_, name)| f.write_str(name))
+    }
+}

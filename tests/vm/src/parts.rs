@@ -1,0 +1,184 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Has `make` and `cargo` build what a guest is made of, and finds the results.
+
+use crate::{Kernel, Machine};
+use anyhow::{ensure, Context, Result};
+use serde_json::Value;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::{env, fs, io};
+
+/// The root of the checkout.
+pub fn checkout() -> &'static Path {
+    let package = Path::new(env!("CARGO_MANIFEST_DIR"));
+    package.ancestors().nth(2).unwrap_or(package)
+}
+
+/// The folder of real ROMs and captures, if there is one.
+pub fn corpus() -> Option<PathBuf> {
+    let path = checkout().join(env::var_os("CORPUS").unwrap_or("../shared".into()));
+    path.join("vbios").is_dir().then_some(path)
+}
+
+/// Brings targets of the project's Makefile up to date.
+pub fn make(targets: &[&str]) -> Result<()> {
+    let status = Command::new("make")
+        .arg("--silent")
+        .args(targets)
+        .current_dir(checkout())
+        .stdin(Stdio::null())
+        .stdout(io::stderr())
+        .status()
+        .context("cannot run make")?;
+    ensure!(status.success(), "`make {}` failed", targets.join(" "));
+    Ok(())
+}
+
+/// A cargo command for the workspace.
+pub fn cargo(arguments: &[&str]) -> Command {
+    let mut command = Command::new(checkout().join("scripts/cargo"));
+    command.args(arguments).arg("--release");
+    command.current_dir(checkout()).stdin(Stdio::null());
+    command
+}
+
+/// Runs a cargo command that builds, and returns its record of each executable.
+pub fn cargo_executables(arguments: &[&str]) -> Result<Vec<Value>> {
+    let output = cargo(arguments)
+        .arg("--message-format=json-render-diagnostics")
+        .stderr(Stdio::inherit())
+        .output()?;
+    let command = arguments.join(" ");
+    ensure!(output.status.success(), "`cargo {command}` failed");
+    Ok(String::from_utf8_lossy(&output.stdout)
+        .lines()
+        .filter_map(|line| serde_json::from_str::<Value>(line).ok())
+        .filter(|record| record["executable"].is_string())
+        .collect())
+}
+
+/// The cache entry that a script of that name makes.
+fn entry(script: &str) -> Result<PathBuf> {
+    let target = format!("build/{script}.path");
+    make(&[&target])?;
+    Ok(fs::read_to_string(checkout().join(target))?
+        .trim_end()
+        .into())
+}
+
+/// The toolchain root.
+pub fn toolchain() -> Result<PathBuf> {
+    entry("toolchain")
+}
+
+/// The directory in the toolchain root that holds `nvidia/`.
+pub fn firmware_dir(root: &Path) -> PathBuf {
+    root.join("usr/lib/firmware")
+}
+
+fn files_in(directory: &Path) -> Result<Vec<PathBuf>> {
+    fs::read_dir(directory)?.map(|e| Ok(e?.path())).collect()
+}
+
+/// The files of one kind of guest.
+#[derive(Clone, Debug)]
+pub struct Parts {
+    /// The guest that they make.
+    pub machine: Machine,
+    /// The toolchain root.
+    pub root: PathBuf,
+    /// The kernel's image.
+    pub kernel: PathBuf,
+    /// What `uname -r` prints.
+    pub release: String,
+    /// Modules for `/modules`, by the names they have there.
+    pub modules: Vec<(String, PathBuf)>,
+    /// Programs for `/bin`.
+    pub programs: Vec<PathBuf>,
+    pub(crate) base: PathBuf,
+    pub(crate) dependencies: String,
+}
+
+impl Parts {
+    /// Builds whatever is missing or out of date.
+    pub fn build(machine: &Machine) -> Result<Self> {
+        let root = toolchain()?;
+        let first_line = |path: PathBuf| fs::read_to_string(path).map(|s| s.trim().to_owned());
+        let (release, kernel, fwctl, nvgsp) = match machine.kernel {
+            Kernel::Stock => {
+                let release = first_line(root.join("release"))?;
+                let kernel = root.join(format!("usr/lib/modules/{release}/vmlinuz"));
+                let fwctl = entry("stock-kernel")?.join("fwctl/fwctl.ko");
+                (release, kernel, fwctl, "build/stock/nvgsp.ko")
+            }
+            Kernel::Debug => {
+                let peers = machine.nouveau || machine.nova_core;
+                ensure!(!peers, "nouveau and nova-core need the stock kernel");
+                let out = entry("debug-kernel")?.join("out");
+                let release = first_line(out.join("include/config/kernel.release"))?;
+                let kernel = out.join("arch/x86/boot/bzImage");
+                let fwctl = checkout().join("build/fwctl-debug.ko");
+                (release, kernel, fwctl, "build/nvgsp-debug.ko")
+            }
+        };
+        let mut parts = Self {
+            machine: machine.clone(),
+            base: entry("guest-base")?.join("tree"),
+            root,
+            kernel,
+            release,
+            modules: Vec::new(),
+            programs: vec![env::current_exe()?.with_file_name("vm-agent")],
+            dependencies: String::new(),
+        };
+
+        if machine.nvgsp {
+            make(&[nvgsp, "build/gspctl", "guest-c"])?;
+            parts.add_module("fwctl.ko", fwctl, "");
+            parts.add_module("nvgsp.ko", checkout().join(nvgsp), "fwctl.ko");
+            parts.add_programs()?;
+        }
+        if machine.nouveau {
+            parts.add_stock_modules()?;
+        }
+        if machine.nova_core {
+            parts.add_module("nova-core.ko", entry("nova-core")?.join("nova-core.ko"), "");
+        }
+        Ok(parts)
+    }
+
+    /// The directory that the kernel knows as `/lib/firmware`.
+    pub fn firmware_dir(&self) -> PathBuf {
+        firmware_dir(&self.root)
+    }
+
+    fn add_module(&mut self, name: &str, file: PathBuf, needs: &str) {
+        self.modules.push((name.into(), file));
+        self.dependencies += &format!("{name}: {needs}\n");
+    }
+
+    fn add_programs(&mut self) -> Result<()> {
+        self.programs.push(checkout().join("build/gspctl"));
+        self.programs
+            .extend(files_in(&checkout().join("build/guest"))?);
+        let manifest = "tests/guest/Cargo.toml";
+        if checkout().join(manifest).exists() {
+            let built = cargo_executables(&["build", "--bins", "--manifest-path", manifest])?;
+            let paths = built.iter().filter_map(|r| r["executable"].as_str());
+            self.programs.extend(paths.map(PathBuf::from));
+        }
+        Ok(())
+    }
+
+    fn add_stock_modules(&mut self) -> Result<()> {
+        let directory = entry("stock-modules")?
+            .join("lib/modules")
+            .join(&self.release);
+        for line in fs::read_to_string(directory.join("modules.dep"))?.lines() {
+            let (name, needs) = line.split_once(':').context("malformed modules.dep")?;
+            self.add_module(name, directory.join(name), needs.trim());
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,211 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! QEMU's command line and process.
+
+use crate::protocol::PORT;
+use crate::{image, Kernel, Machine, Parts, DEADLINE};
+use anyhow::{bail, ensure, Context, Result};
+use rustix::process::{kill_process, set_parent_process_death_signal, Pid, Signal};
+use serde_json::Value;
+use std::fs::{self, DirBuilder, File};
+use std::io::ErrorKind;
+use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{self, Child, Command, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::{Duration, Instant};
+use std::{env, thread};
+
+/// A private directory whose path is short enough for sockets.
+pub(crate) struct Scratch(PathBuf);
+
+impl Scratch {
+    pub(crate) fn new() -> Result<Self> {
+        static COUNT: AtomicU32 = AtomicU32::new(0);
+        loop {
+            let count = COUNT.fetch_add(1, Ordering::Relaxed);
+            let path = env::temp_dir().join(format!("nvgsp-{}-{count}", process::id()));
+            match DirBuilder::new().mode(0o700).create(&path) {
+                Ok(()) => return Ok(Self(path)),
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+                Err(error) => bail!("cannot make {}: {error}", path.display()),
+            }
+        }
+    }
+
+    pub(crate) fn join(&self, name: &str) -> PathBuf {
+        self.0.join(name)
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        let _ = fs::remove_dir_all(&self.0);
+    }
+}
+
+pub(crate) fn kernel_arguments(machine: &Machine) -> String {
+    // Only warnings go to the slow serial console: it is for when the agent can tell no more.
+    let mut line = "console=ttyS0 loglevel=5 log_buf_len=4M printk.devkmsg=on oops=panic panic=-1 \
+                    no_timer_check tsc=reliable rcupdate.rcu_cpu_stall_timeout=120"
+        .to_owned();
+    line += match machine.kernel {
+        Kernel::Stock => " mitigations=off cryptomgr.notests",
+        Kernel::Debug => " kunit.autorun=0 kasan_multi_shot",
+    };
+    if machine.iommu {
+        line += " intel_iommu=on iommu.strict=1";
+    }
+    for argument in &machine.arguments {
+        line += &format!(" {argument}");
+    }
+    line
+}
+
+/// A path as the value of one of QEMU's comma-separated options.
+fn escaped(path: &Path) -> String {
+    path.to_string_lossy().replace(',', ",,")
+}
+
+/// The toolchain root's QEMU, run by the root's own loader so that it needs no namespace.
+fn emulator(root: &Path) -> Command {
+    let libraries = root.join("usr/lib/x86_64-linux-gnu");
+    let mut qemu = Command::new(libraries.join("ld-linux-x86-64.so.2"));
+    qemu.arg("--library-path").arg(&libraries);
+    qemu.arg(root.join("usr/bin/qemu-system-x86_64"));
+    qemu.env("QEMU_MODULE_DIR", libraries.join("qemu"));
+    for data in ["usr/share/qemu", "usr/share/seabios"] {
+        qemu.arg("-L").arg(root.join(data));
+    }
+    qemu.args([
+        "-nodefaults",
+        "-no-user-config",
+        "-no-reboot",
+        "-display",
+        "none",
+    ]);
+    qemu
+}
+
+fn add_hardware(qemu: &mut Command, machine: &Machine, devices: &[Value]) {
+    // A guest hangs under some nested hypervisors, so KVM has to be asked for.
+    let accelerator = env::var("NVGSP_ACCEL").unwrap_or("tcg".into());
+    qemu.args(["-accel", &accelerator, "-cpu", "max,la57=off", "-smp", "2"]);
+    let split = if machine.high_memory {
+        ",max-ram-below-4g=512M"
+    } else {
+        ""
+    };
+    qemu.args([
+        "-machine",
+        &format!("q35,sata=off,memory-backend=ram{split}"),
+    ]);
+    qemu.args(["-object", "memory-backend-memfd,id=ram,size=2G,share=on"]);
+    if machine.iommu {
+        qemu.args(["-device", "intel-iommu,caching-mode=on,intremap=on"]);
+    }
+    for slot in 0..machine.slots {
+        qemu.arg("-device").arg(format!(
+            "pcie-root-port,id=slot{slot},chassis={},io-reserve=0,mem-reserve=64M,pref64-reserve=1G",
+            slot + 1
+        ));
+    }
+    for device in devices {
+        qemu.arg("-device").arg(device.to_string());
+    }
+    qemu.args(["-device", "virtio-serial-pci,max_ports=2"]);
+    qemu.args([
+        "-device",
+        &format!("virtserialport,chardev=agent,name={PORT}"),
+    ]);
+    if machine.terminal {
+        qemu.args(["-chardev", "stdio,id=terminal,signal=off"]);
+        qemu.args(["-device", "virtconsole,chardev=terminal"]);
+    } else {
+        qemu.stdin(Stdio::null()).stdout(Stdio::null());
+    }
+}
+
+/// A running QEMU. It ends when this is dropped, or when the thread that started it does.
+pub(crate) struct Qemu(Child);
+
+impl Qemu {
+    /// Starts a guest, and returns it with its agent's socket and its control socket.
+    /// The serial console and QEMU's own messages go to `console`.
+    pub(crate) fn start(
+        parts: &Parts,
+        devices: &[Value],
+        scratch: &Scratch,
+        console: &Path,
+    ) -> Result<(Self, UnixStream, UnixStream)> {
+        let initramfs = scratch.join("initramfs");
+        image::write(parts, &initramfs)?;
+
+        let mut qemu = emulator(&parts.root);
+        add_hardware(&mut qemu, &parts.machine, devices);
+        qemu.arg("-kernel").arg(&parts.kernel);
+        qemu.arg("-initrd").arg(&initramfs);
+        qemu.arg("-append").arg(kernel_arguments(&parts.machine));
+
+        fs::write(console, "")?;
+        qemu.stderr(File::options().append(true).open(console)?);
+        let serial = format!("file,id=serial,append=on,path={}", escaped(console));
+        qemu.args(["-chardev", &serial, "-serial", "chardev:serial"]);
+
+        let mut listen = |id: &str| {
+            let path = scratch.join(id);
+            qemu.args([
+                "-chardev",
+                &format!("socket,id={id},path={}", escaped(&path)),
+            ]);
+            UnixListener::bind(path)
+        };
+        let (agent, control) = (listen("agent")?, listen("control")?);
+        qemu.args(["-mon", "control,mode=control"]);
+
+        let die_with_us = || Ok(set_parent_process_death_signal(Some(Signal::TERM))?);
+        // SAFETY: The closure makes one system call, and neither allocates nor takes a lock.
+        unsafe { qemu.pre_exec(die_with_us) };
+        let mut qemu = Self(qemu.spawn().context("cannot start QEMU")?);
+        let (agent, control) = (qemu.accept(&agent)?, qemu.accept(&control)?);
+        Ok((qemu, agent, control))
+    }
+
+    fn accept(&mut self, listener: &UnixListener) -> Result<UnixStream> {
+        listener.set_nonblocking(true)?;
+        let start = Instant::now();
+        loop {
+            if let Ok((stream, _)) = listener.accept() {
+                return Ok(stream);
+            }
+            let hope = self.is_running() && start.elapsed() < DEADLINE;
+            ensure!(hope, "QEMU did not start");
+            thread::sleep(Duration::from_millis(5));
+        }
+    }
+
+    pub(crate) fn is_running(&mut self) -> bool {
+        matches!(self.0.try_wait(), Ok(None))
+    }
+
+    /// Ends it: gently at first, so that it restores the terminal.
+    pub(crate) fn stop(&mut self) {
+        if self.is_running() {
+            let _ = kill_process(Pid::from_child(&self.0), Signal::TERM);
+        }
+        let start = Instant::now();
+        while self.is_running() && start.elapsed() < Duration::from_secs(3) {
+            thread::sleep(Duration::from_millis(5));
+        }
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+impl Drop for Qemu {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
