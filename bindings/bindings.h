@@ -18,6 +18,9 @@
 #include "uapi/fwctl/nvgsp.h"
 
 #include "r570_144/boot.h"
+#include "r570_144/control_ids.h"
+#include "r570_144/control_lists.h"
+#include "r570_144/control_params.h"
 #include "r570_144/fsp.h"
 #include "r570_144/info.h"
 #include "r570_144/queue.h"
