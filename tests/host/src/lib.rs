@@ -10,6 +10,10 @@
 #[allow(unexpected_cfgs, reason = "Kconfig symbols")]
 mod driver {
     pub(crate) mod firmware;
+    #[cfg(test)]
+    pub(crate) mod fwctl {
+        pub(crate) mod policy;
+    }
     pub(crate) mod gsp {
         pub(crate) mod layout;
         pub(crate) mod sequencer {
@@ -20,6 +24,14 @@ mod driver {
 
 use driver::{firmware, gsp};
 
+/// `make build/bindings.rs` generates these.
+#[cfg(test)]
+mod abi {
+    #[allow(dead_code, non_camel_case_types, reason = "generated")]
+    pub(crate) mod raw {
+        include!("../../../build/bindings.rs");
+    }
+}
 pub mod exercise;
 #[path = "../../../src/firmware/samples.rs"]
 #[allow(dead_code, reason = "some of it serves only tests")]

@@ -2,9 +2,11 @@
 
 //! The tests, and what they share.
 
+mod abi;
 mod files;
 mod layout;
 mod mutations;
+mod policy;
 mod real_files;
 mod real_roms;
 mod rom;
