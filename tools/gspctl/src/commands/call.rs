@@ -67,7 +67,8 @@ pub fn run(target: Target<'_>, args: &Call) -> Result<Output> {
             )))
         }
     };
-    if args.pad && params.len() < control.size {
+    // An empty file is what a failed export leaves, and must not pass for a structure of zeros.
+    if args.pad && (1..control.size).contains(&params.len()) {
         params.resize(control.size, 0);
     }
     if !control.read_only || controls::least_scope(&control, &params).taints() {

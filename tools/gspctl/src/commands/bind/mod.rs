@@ -116,16 +116,23 @@ impl Slot<'_> {
         })
     }
 
-    fn origin(&self) -> Origin {
-        let driver_override = self
+    /// `None` for a GPU that was reserved for nvgsp at boot, and so has had no other driver.
+    fn origin(&self) -> Option<Origin> {
+        let driver = self.gpu.driver();
+        let driver_override = match self
             .gpu
             .read("driver_override")
-            .ok()
-            .filter(|name| name != "(null)" && name != DRIVER);
-        Origin {
-            driver: self.gpu.driver().unwrap_or_default(),
-            driver_override: driver_override.unwrap_or_default(),
-        }
+            .unwrap_or_default()
+            .as_str()
+        {
+            DRIVER if driver.is_none() => return None,
+            DRIVER | "(null)" => String::new(),
+            other => other.into(),
+        };
+        Some(Origin {
+            driver: driver.unwrap_or_default(),
+            driver_override,
+        })
     }
 
     /// Puts a GPU that nvgsp does not hold back as it was.
@@ -243,7 +250,10 @@ pub fn bind(target: Target<'_>, kernel: &dyn Kernel, force: bool) -> Result<Outp
         .hint("add --force to take it anyway: its screens will go dark"));
     }
 
-    let origin = slot.origin();
+    let Some(origin) = slot.origin() else {
+        slot.take()?;
+        return Ok(slot.outcome(None));
+    };
     slot.set_override(DRIVER)?;
     if let Err(mut failure) = slot.remember(&origin).and_then(|()| slot.take()) {
         if let Err(also) = slot.restore(&origin) {

@@ -181,18 +181,20 @@ fn a_driver_that_refuses_the_gpu_back_is_reported() {
 
 #[test]
 fn a_gpu_bound_at_boot_goes_to_a_loaded_driver() {
-    let fake = Fake::new(Some("nvgsp"));
+    let fake = Fake::new(None);
     fake.set("driver_override", "nvgsp");
     fake.machine.driver("nouveau");
-    assert_eq!(fake.unbind(), None);
+    assert_eq!([fake.bind(false), fake.unbind()], [None, None]);
     fake.assert_held(Some("nouveau"), "(null)");
 }
 
 #[test]
 fn a_gpu_is_given_back_after_rmmod() {
     let fake = Fake::new(Some("nouveau"));
-    assert_eq!(fake.bind(false), None);
-    fs::remove_file(fake.gpu.path("driver")).unwrap();
+    for _ in 0..2 {
+        assert_eq!(fake.bind(false), None);
+        fs::remove_file(fake.gpu.path("driver")).unwrap();
+    }
     assert_eq!(fake.unbind(), None);
     fake.assert_held(Some("nouveau"), "(null)");
 }
