@@ -39,7 +39,7 @@ pub enum Command {
     /// Show temperatures, power, clocks and load
     Sensors(Sensors),
     /// Manage vGPU types
-    #[command(subcommand)]
+    #[command(subcommand, arg_required_else_help = false)]
     Vgpu(Vgpu),
     /// Show the firmware's logs, the queue's counters and the recent messages
     Logs(Logs),

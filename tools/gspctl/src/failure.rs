@@ -145,13 +145,13 @@ impl From<Error> for Failure {
             ),
             Error::Size {
                 expected, given, ..
-            } if given < expected => (
+            } if (1..*expected).contains(given) => (
                 Kind::Usage,
                 "give the whole structure, or add --pad to fill it up with zeros",
             ),
             Error::Size { .. } => (
                 Kind::Usage,
-                "give the parameter structure alone, and hex with --hex or --hex-file",
+                "give exactly that structure: binary with --file, hex with --hex or --hex-file",
             ),
             Error::AboveMaxScope { .. } => (Kind::Permission, "load nvgsp with a higher max_scope"),
             Error::WouldTaint(..) => (Kind::NeedsFlag, "add --allow-taint to send it"),

@@ -87,6 +87,7 @@ fn bad_input_exits_2_with_its_cause_in_both_forms() {
         (&["dump", "-"], b"", "not an nvgsp dump"),
         (&["dump", "/no/such\x1b[2J"], b"", "No such file"),
         (&["dump", "/"], b"", "Is a directory"),
+        (&["vgpu"], b"", "requires a subcommand"),
         (&["frobnicate"], b"", "unrecognized subcommand"),
         (
             &["--gpu", "first", "info"],

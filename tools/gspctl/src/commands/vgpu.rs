@@ -2,7 +2,7 @@
 
 //! `vgpu upload`: the parameters of `VGPU_MGR_INTERNAL_PGPU_ADD_VGPU_TYPE`, from a file.
 
-use crate::failure::{Kind, Result};
+use crate::failure::{Failure, Kind, Result};
 use crate::input;
 use crate::output::{columns, Output};
 use crate::select::Target;
@@ -176,9 +176,9 @@ pub fn upload(target: Target<'_>, path: &Path, replace: bool) -> Result<Output> 
     let replaced = params[0] != 0;
     let (_, device) = target.explicit()?.open()?;
     device.call(VGPU_MGR_INTERNAL_PGPU_ADD_VGPU_TYPE, &params).map_err(|error| {
-        let failure = crate::failure::Failure::from(error);
+        let failure = Failure::from(error);
         match failure.kind {
-            Kind::Usage => failure.hint("the driver wants terminated strings, memory sizes that fit the VRAM, and no virtual function enabled"),
+            Kind::Usage => failure.hint("the driver wants terminated strings, at most 32 instances, memory sizes that fit the VRAM, and no virtual function enabled"),
             _ => failure,
         }
     })?;
