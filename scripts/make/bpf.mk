@@ -13,5 +13,10 @@ build/bpf/%.bpf.o: Documentation/examples/bpf/%.bpf.c build/stock-kernel.path
 build/bpf/attach: tests/guest/bpf/attach.c build/stock-kernel.path
 	@echo "  CC      $@"
 	@mkdir -p $(@D)
-	@$(IN_ROOT) gcc -static -s -O2 -Wall -Wextra -Werror -I $(LIBBPF)/include -o $@ $< \
-		$(LIBBPF)/libbpf.a -lelf -lz -lzstd
+	@$(IN_ROOT) gcc -s -O2 -Wall -Wextra -Werror -I $(LIBBPF)/include -o $@ $< \
+		$(LIBBPF)/libbpf.a -lelf -lz
+
+# Debian's libelf.a lacks some of its own symbols, so the shared libraries go along.
+build/bpf.tar: build/bpf/attach build/bpf/deny.bpf.o
+	@$(IN_ROOT) tar -chf $@ -C build/bpf $(^F) \
+		-C /usr/lib/x86_64-linux-gnu libelf.so.1 libz.so.1 libzstd.so.1
