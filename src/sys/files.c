@@ -1,0 +1,172 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * A directory of sysfs or debugfs files whose contents come from Rust.
+ */
+
+#include <linux/debugfs.h>
+#include <linux/device.h>
+#include <linux/module.h>
+#include <linux/sizes.h>
+#include <linux/slab.h>
+
+#include "helpers.h"
+
+struct nvgsp_file {
+	struct device_attribute attr;
+	struct nvgsp_dir *dir;
+};
+
+struct nvgsp_dir {
+	const void *data;
+	nvgsp_show_t show;
+	nvgsp_store_t store;
+	/* Set once the files are in sysfs. */
+	struct device *dev;
+	struct attribute_group group;
+	/* Set once they are in debugfs. */
+	struct dentry *dentry;
+	size_t count;
+	struct nvgsp_file files[];
+};
+
+/* A debugfs file is made once for each open, so that a reader sees one moment. */
+struct nvgsp_snapshot {
+	size_t len;
+	u8 bytes[SZ_64K];
+};
+
+static DEFINE_MUTEX(debugfs_root_lock);
+static struct dentry *debugfs_root;
+static unsigned int debugfs_root_users;
+
+static ssize_t file_show(struct nvgsp_file *file, u8 *buf, size_t size)
+{
+	return file->dir->show(file->dir->data, file - file->dir->files, buf, size);
+}
+
+static ssize_t attr_show(struct device *dev, struct device_attribute *attr, char *buf)
+{
+	return file_show(container_of(attr, struct nvgsp_file, attr), buf, PAGE_SIZE - 1);
+}
+
+static ssize_t attr_store(struct device *dev, struct device_attribute *attr, const char *buf,
+			  size_t len)
+{
+	struct nvgsp_file *file = container_of(attr, struct nvgsp_file, attr);
+
+	return file->dir->store(file->dir->data, file - file->dir->files, buf, len) ?: len;
+}
+
+static int snapshot_open(struct inode *inode, struct file *filp)
+{
+	struct nvgsp_snapshot *snapshot __free(kvfree) = kvzalloc(sizeof(*snapshot), GFP_KERNEL);
+	ssize_t len;
+
+	if (!snapshot)
+		return -ENOMEM;
+	len = file_show(inode->i_private, snapshot->bytes, sizeof(snapshot->bytes));
+	if (len < 0)
+		return len;
+	snapshot->len = len;
+	filp->private_data = no_free_ptr(snapshot);
+	return 0;
+}
+
+static ssize_t snapshot_read(struct file *filp, char __user *buf, size_t len, loff_t *pos)
+{
+	struct nvgsp_snapshot *snapshot = filp->private_data;
+
+	return simple_read_from_buffer(buf, len, pos, snapshot->bytes, snapshot->len);
+}
+
+static int snapshot_release(struct inode *inode, struct file *filp)
+{
+	kvfree(filp->private_data);
+	return 0;
+}
+
+static const struct file_operations snapshot_fops = {
+	.owner = THIS_MODULE,
+	.open = snapshot_open,
+	.read = snapshot_read,
+	.llseek = default_llseek,
+	.release = snapshot_release,
+};
+
+struct nvgsp_dir *nvgsp_dir_alloc(const void *data, nvgsp_show_t show, nvgsp_store_t store,
+				  size_t count)
+{
+	struct nvgsp_dir *dir = kzalloc(struct_size(dir, files, count), GFP_KERNEL);
+
+	if (dir) {
+		dir->data = data;
+		dir->show = show;
+		dir->store = store;
+		dir->count = count;
+	}
+	return dir;
+}
+
+void nvgsp_dir_name_file(struct nvgsp_dir *dir, size_t file, const char *name, bool write_only)
+{
+	struct device_attribute *attr = &dir->files[file].attr;
+
+	dir->files[file].dir = dir;
+	attr->attr.name = name;
+	/* Two lock classes: a write may take the device lock, and a read never does. */
+	if (write_only) {
+		sysfs_attr_init(&attr->attr);
+		attr->attr.mode = 0200;
+		attr->store = attr_store;
+	} else {
+		sysfs_attr_init(&attr->attr);
+		attr->attr.mode = 0444;
+		attr->show = attr_show;
+	}
+}
+
+int nvgsp_dir_add_sysfs(struct nvgsp_dir *dir, struct device *dev)
+{
+	int err;
+
+	dir->group.name = KBUILD_MODNAME;
+	dir->group.attrs = kcalloc(dir->count + 1, sizeof(*dir->group.attrs), GFP_KERNEL);
+	if (!dir->group.attrs)
+		return -ENOMEM;
+	for (size_t i = 0; i < dir->count; i++)
+		dir->group.attrs[i] = &dir->files[i].attr.attr;
+
+	err = device_add_group(dev, &dir->group);
+	if (!err)
+		dir->dev = get_device(dev);
+	return err;
+}
+
+void nvgsp_dir_add_debugfs(struct nvgsp_dir *dir, struct device *dev)
+{
+	guard(mutex)(&debugfs_root_lock);
+
+	if (!debugfs_root_users++)
+		debugfs_root = debugfs_create_dir(KBUILD_MODNAME, NULL);
+	dir->dentry = debugfs_create_dir(dev_name(dev), debugfs_root);
+	for (size_t i = 0; i < dir->count; i++)
+		debugfs_create_file(dir->files[i].attr.attr.name, 0400, dir->dentry,
+				    &dir->files[i], &snapshot_fops);
+}
+
+void nvgsp_dir_free(struct nvgsp_dir *dir)
+{
+	if (dir->dev) {
+		device_remove_group(dir->dev, &dir->group);
+		put_device(dir->dev);
+	}
+	if (dir->dentry) {
+		guard(mutex)(&debugfs_root_lock);
+
+		debugfs_remove(dir->dentry);
+		if (!--debugfs_root_users)
+			debugfs_remove(debugfs_root);
+	}
+	kfree(dir->group.attrs);
+	kfree(dir);
+}

@@ -1,0 +1,255 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A bound PCI function: its registers, bus mastering and reset.
+
+use core::marker::PhantomData;
+
+use kernel::{
+    bindings,
+    device::{Bound, Core},
+    dma::{Device as _, DmaMask},
+    error::to_result,
+    io::Io,
+    pci,
+    prelude::*,
+    sizes::SZ_16M,
+    sync::{Arc, Completion},
+};
+
+use super::helpers;
+
+/// How much of BAR0 every supported GPU has.
+pub(crate) const BAR0_SIZE: usize = SZ_16M;
+
+/// A function that the driver is bound to. Unbinding waits until this is dropped.
+///
+/// # Invariants
+///
+/// The device stays bound until `_lease` is dropped, which is the last thing that happens to a
+/// `Function`. No reference of lifetime `'static` leaves it.
+pub(crate) struct Function {
+    bar: pci::Bar<'static, BAR0_SIZE>,
+    pdev: &'static pci::Device<Bound>,
+    _enabled: Enabled,
+    _lease: Lease,
+}
+
+/// Tells the unbinding task that the [`Function`] is no more.
+pub(super) struct Lease(pub(super) Arc<Completion>);
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        self.0.complete_all();
+    }
+}
+
+/// Undoes `pci_enable_device_mem()`.
+struct Enabled(&'static pci::Device<Bound>);
+
+impl Drop for Enabled {
+    fn drop(&mut self) {
+        // SAFETY: The device is bound, and we enabled it.
+        unsafe { bindings::pci_disable_device(raw(self.0)) };
+    }
+}
+
+/// Proof that the device lock is held, which keeps probe, unbind, suspend and resets apart.
+pub(crate) struct DeviceLocked<'a>(PhantomData<&'a *mut ()>);
+
+impl DeviceLocked<'_> {
+    /// # Safety
+    ///
+    /// The current task holds the device's lock for as long as the result lives.
+    pub(super) unsafe fn assume() -> Self {
+        Self(PhantomData)
+    }
+}
+
+fn raw(pdev: &pci::Device) -> *mut bindings::pci_dev {
+    // CAST: `pci::Device` is a transparent wrapper, with interior mutability.
+    core::ptr::from_ref(pdev).cast_mut().cast()
+}
+
+/// Whether `pdev` is an SR-IOV virtual function.
+pub(crate) fn is_virtual(pdev: &pci::Device) -> bool {
+    // SAFETY: The reference holds the device.
+    unsafe { helpers::nvgsp_pci_is_vf(raw(pdev)) }
+}
+
+/// Whether `driver_override` picks a driver for `pdev`. During our probe, that driver is us.
+pub(crate) fn is_overridden(pdev: &pci::Device) -> bool {
+    // SAFETY: The reference holds the device.
+    unsafe { helpers::nvgsp_device_has_override(&raw mut (*raw(pdev)).dev) }
+}
+
+impl Function {
+    /// Enables the function, with bus mastering off, and maps BAR0.
+    ///
+    /// # Safety
+    ///
+    /// The device must stay bound until `lease` is dropped.
+    pub(super) unsafe fn new(pdev: &pci::Device<Core<'_>>, lease: Lease) -> Result<Self> {
+        pdev.enable_device_mem()?;
+        // SAFETY: It is bound for as long as we use it, by this function's contract.
+        let pdev = unsafe { &*core::ptr::from_ref::<pci::Device<Bound>>(pdev) };
+        let enabled = Enabled(pdev);
+        // INVARIANT: By this function's contract.
+        let function = Self {
+            bar: pdev.iomap_region_sized(0, c"nvgsp")?,
+            pdev,
+            _enabled: enabled,
+            _lease: lease,
+        };
+        // A GSP that an earlier kernel left running still holds that kernel's addresses.
+        function.stop_dma();
+        // SAFETY: The device is bound. A reset may later need what is saved here.
+        to_result(unsafe { bindings::pci_save_state(function.raw()) })?;
+        Ok(function)
+    }
+
+    /// Sets the DMA masks. Nothing can have been allocated yet, since that needs `&self`.
+    pub(crate) fn set_dma_width(
+        &mut self,
+        pdev: &pci::Device<Core<'_>>,
+        streaming_bits: u32,
+        coherent_bits: u32,
+    ) -> Result {
+        if raw(pdev) != self.raw() {
+            return Err(EINVAL);
+        }
+        // SAFETY: `&mut self` rules out any concurrent allocation or mapping for this device.
+        unsafe {
+            pdev.dma_set_max_seg_size(u32::MAX);
+            pdev.dma_set_mask(DmaMask::try_new(streaming_bits)?)?;
+            pdev.dma_set_coherent_mask(DmaMask::try_new(coherent_bits)?)
+        }
+    }
+
+    pub(super) fn raw(&self) -> *mut bindings::pci_dev {
+        raw(self.pdev)
+    }
+
+    pub(super) fn raw_device(&self) -> *mut bindings::device {
+        // SAFETY: `raw()` points to a live `pci_dev`.
+        unsafe { &raw mut (*self.raw()).dev }
+    }
+
+    /// The device, for the `kernel` crate's own interfaces.
+    pub(crate) fn bound(&self) -> &pci::Device<Bound> {
+        self.pdev
+    }
+
+    /// Reads a register. An offset outside the BAR reads as all ones, as an absent device does.
+    pub(crate) fn read(&self, offset: usize) -> u32 {
+        self.bar.try_read32(offset).unwrap_or(u32::MAX)
+    }
+
+    /// Writes a register. An offset outside the BAR is ignored.
+    pub(crate) fn write(&self, offset: usize, value: u32) {
+        let _ = self.bar.try_write32(value, offset);
+    }
+
+    /// Lets the device reach host memory.
+    pub(crate) fn allow_dma(&self) {
+        // SAFETY: The device is bound.
+        unsafe { bindings::pci_set_master(self.raw()) };
+    }
+
+    /// Cuts the device off from host memory, and waits for what is under way.
+    pub(crate) fn stop_dma(&self) {
+        // SAFETY: The device is bound.
+        unsafe {
+            bindings::pci_clear_master(self.raw());
+            if bindings::pci_device_is_present(self.raw()) {
+                bindings::pci_wait_for_pending_transaction(self.raw());
+            }
+        }
+    }
+
+    /// Runs `work` under the device lock, if that is free.
+    pub(crate) fn try_locked<R>(&self, work: impl FnOnce(&DeviceLocked<'_>) -> R) -> Option<R> {
+        // SAFETY: The device is bound.
+        if !unsafe { helpers::nvgsp_device_trylock(self.raw_device()) } {
+            return None;
+        }
+        // SAFETY: Locked above, and until after the token's last use.
+        let result = work(&unsafe { DeviceLocked::assume() });
+        // SAFETY: Locked above.
+        unsafe { helpers::nvgsp_device_unlock(self.raw_device()) };
+        Some(result)
+    }
+
+    /// Resets the function and restores its configuration, with bus mastering off.
+    ///
+    /// Unlike `pci_reset_function_locked()`, this does not call back into the driver.
+    pub(crate) fn reset(&self, _locked: &DeviceLocked<'_>) -> Result {
+        self.stop_dma();
+        let command = self.config16(bindings::PCI_COMMAND);
+        if command == u16::MAX {
+            return Err(ENODEV);
+        }
+        // SAFETY: The device is bound, and its lock is held.
+        to_result(unsafe {
+            // Keeps user space out of configuration space, unless our caller already does.
+            let blocked = bindings::pci_cfg_access_trylock(self.raw());
+            // A device that has lost power has lost its BARs, and the older copy is the good one.
+            if u32::from(command) & bindings::PCI_COMMAND_MEMORY != 0 {
+                bindings::pci_save_state(self.raw());
+            }
+            let status = bindings::__pci_reset_function_locked(self.raw());
+            bindings::pci_restore_state(self.raw());
+            bindings::pci_clear_master(self.raw());
+            if blocked {
+                bindings::pci_cfg_access_unlock(self.raw());
+            }
+            status
+        })
+    }
+
+    fn config16(&self, offset: u32) -> u16 {
+        let config = self.pdev.config_space();
+        config.try_read16(offset as usize).unwrap_or(u16::MAX)
+    }
+
+    /// Bus addresses of the registers, the VRAM window and the instance window.
+    ///
+    /// These are the first three memory BARs, whichever of them are 64 bits wide.
+    pub(crate) fn apertures(&self) -> [u64; 3] {
+        let mut present = (0..bindings::PCI_STD_NUM_BARS)
+            .filter(|&bar| self.pdev.resource_len(bar).is_ok_and(|len| len > 0))
+            .filter_map(|bar| self.pdev.resource_start(bar).ok());
+        core::array::from_fn(|_| present.next().unwrap_or(0))
+    }
+
+    /// The PCI domain.
+    pub(crate) fn domain(&self) -> u32 {
+        // SAFETY: The device is bound.
+        let domain = unsafe { helpers::nvgsp_pci_domain(self.raw()) };
+        domain.try_into().unwrap_or(0)
+    }
+
+    /// Whether this is the display that the machine booted with.
+    pub(crate) fn is_primary(&self) -> bool {
+        // SAFETY: The device is bound.
+        unsafe { helpers::nvgsp_device_is_primary(self.raw_device()) }
+    }
+
+    /// Whether any SR-IOV virtual function is enabled.
+    pub(crate) fn has_virtual_functions(&self) -> bool {
+        // SAFETY: The device is bound.
+        unsafe { helpers::nvgsp_pci_num_vf(self.raw()) > 0 }
+    }
+
+    /// Sends a change event that carries `variable`, of the form `NAME=value`.
+    pub(crate) fn announce(&self, variable: &CStr) {
+        let mut env = [variable.as_char_ptr().cast_mut(), core::ptr::null_mut()];
+        // SAFETY: The device is bound. `env` is a NULL-terminated list, which is only read.
+        unsafe {
+            bindings::kobject_uevent_env(
+                &raw mut (*self.raw_device()).kobj,
+                bindings::kobject_action_KOBJ_CHANGE,
+                env.as_mut_ptr(),
+            )
+        };
+    }
+}
