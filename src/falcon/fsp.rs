@@ -1,0 +1,127 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The mailbox of FSP, the security processor that starts the GSP on Hopper and later.
+//!
+//! A message is one packet at the start of FSP's shared memory, EMEM: a transport word, a word
+//! with the message's type, and the payload.
+
+use kernel::{
+    io::{register, register::Register},
+    prelude::*,
+};
+
+use super::TIMEOUT;
+use crate::gpu::{fail, Gpu};
+
+register! {
+    /// Where [`EMEM_DATA`] leads (`NV_PFSP_EMEMC`).
+    EMEM_PORT(u32) @ 0x8f2ac0 {
+        /// Each read advances the offset.
+        25:25 advance_on_read => bool;
+        /// Each write does.
+        24:24 advance_on_write => bool;
+    }
+
+    /// A word of EMEM (`NV_PFSP_EMEMD`).
+    EMEM_DATA(u32) @ 0x8f2ac4 {}
+
+    /// The offset of a command's first word. Writing it interrupts FSP (`NV_PFSP_QUEUE_HEAD`).
+    COMMAND_HEAD(u32) @ 0x8f2c00 {}
+
+    /// The offset of its last word (`NV_PFSP_QUEUE_TAIL`).
+    COMMAND_TAIL(u32) @ 0x8f2c04 {}
+
+    /// The offset of a reply's first word (`NV_PFSP_MSGQ_HEAD`).
+    REPLY_HEAD(u32) @ 0x8f2c80 {}
+
+    /// The offset of its last word (`NV_PFSP_MSGQ_TAIL`).
+    REPLY_TAIL(u32) @ 0x8f2c84 {}
+}
+
+/// In the transport word: the packet both starts and ends its message.
+const WHOLE_MESSAGE: u32 = 0xc000_0000;
+/// In the type word: a message defined by the PCI vendor NVIDIA.
+const NVIDIA_MESSAGE: u32 = 0x10de7e;
+const TYPE_CHAIN_OF_TRUST: u32 = 0x14;
+const TYPE_REPLY: u32 = 0x15;
+/// Transport, type, task, the type that is answered, and an error code.
+const REPLY_WORDS: usize = 5;
+
+/// Sends the chain-of-trust message, which has FSP check the FMC and start it on the GSP.
+pub(crate) fn send_chain_of_trust(gpu: &Gpu, payload: &[u8]) -> Result {
+    gpu.wait_for("FSP to take its previous command", TIMEOUT, || {
+        Ok(gpu.read_at(COMMAND_HEAD::OFFSET)? == gpu.read_at(COMMAND_TAIL::OFFSET)?)
+    })?;
+    send(gpu, TYPE_CHAIN_OF_TRUST, payload)?;
+
+    let [transport, kind, _task, answered, error] = receive(gpu)?;
+    if transport & WHOLE_MESSAGE != WHOLE_MESSAGE
+        || kind != type_word(TYPE_REPLY)
+        || answered != TYPE_CHAIN_OF_TRUST
+    {
+        return Err(fail!(
+            gpu,
+            EIO,
+            "FSP sent no valid reply: header {transport:#x} {kind:#x}, for command {answered:#x}"
+        ));
+    }
+    if error != 0 {
+        return Err(fail!(
+            gpu,
+            EIO,
+            "FSP refused the chain of trust: error {error:#x}"
+        ));
+    }
+    Ok(())
+}
+
+fn type_word(kind: u32) -> u32 {
+    (kind << 24) | NVIDIA_MESSAGE
+}
+
+fn send(gpu: &Gpu, kind: u32, payload: &[u8]) -> Result {
+    gpu.write(EMEM_PORT::zeroed().with_advance_on_write(true));
+    gpu.write(EMEM_DATA::from(WHOLE_MESSAGE));
+    gpu.write(EMEM_DATA::from(type_word(kind)));
+    for bytes in payload.chunks(4) {
+        let word = bytes
+            .iter()
+            .rfold(0, |word, &byte| (word << 8) | u32::from(byte));
+        gpu.write(EMEM_DATA::from(word));
+    }
+    let last_word = 4 + payload.len().next_multiple_of(4);
+    gpu.write(COMMAND_TAIL::from(u32::try_from(last_word)?));
+    gpu.write(COMMAND_HEAD::zeroed());
+    Ok(())
+}
+
+fn receive(gpu: &Gpu) -> Result<[u32; REPLY_WORDS]> {
+    let bounds = || {
+        Ok::<_, Error>((
+            gpu.read_at(REPLY_HEAD::OFFSET)?,
+            gpu.read_at(REPLY_TAIL::OFFSET)?,
+        ))
+    };
+    gpu.wait_for("FSP to answer the chain of trust", TIMEOUT, || {
+        bounds().map(|(head, tail)| head != tail)
+    })?;
+    let (head, tail) = bounds()?;
+
+    let mut words = [0; REPLY_WORDS];
+    gpu.write(EMEM_PORT::zeroed().with_advance_on_read(true));
+    for word in &mut words {
+        *word = gpu.read_at(EMEM_DATA::OFFSET)?;
+    }
+    gpu.write(REPLY_TAIL::from(head));
+    gpu.write(REPLY_HEAD::from(head));
+
+    let len = tail.wrapping_sub(head).wrapping_add(4) as usize;
+    if len != size_of_val(&words) {
+        return Err(fail!(
+            gpu,
+            EIO,
+            "FSP sent a reply of {len} bytes instead of 20"
+        ));
+    }
+    Ok(words)
+}

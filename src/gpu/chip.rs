@@ -1,0 +1,340 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The supported chips, and all that differs between them.
+
+use core::fmt;
+
+use super::regs;
+
+/// The generation of a chip's falcons.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Falcons {
+    /// The host writes programs into them, and reset leaves either core free to start.
+    Turing,
+    /// They fetch programs themselves, and one core or the other has to be selected.
+    Ampere,
+}
+
+/// The operating system that the firmware runs on, which decides the size of its heap.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Libos {
+    V2,
+    V3,
+    /// Version 3 under the larger RM of Hopper and later.
+    V3Large,
+}
+
+/// Where the size of VRAM is found.
+#[derive(Clone, Copy)]
+pub(crate) enum VramSize {
+    /// [`regs::MEMORY_RANGE`].
+    Range,
+    /// [`regs::VRAM_MIB`].
+    Mebibytes,
+}
+
+/// Registers that take the address of the page from which the GPU reads to flush its writes.
+#[derive(Clone, Copy)]
+pub(crate) struct FlushPage {
+    /// Takes 32 bits of the address, from bit `shift` up.
+    pub(crate) low: usize,
+    /// Takes the bits above those, if the chip has any.
+    pub(crate) high: Option<usize>,
+    pub(crate) shift: u32,
+}
+
+impl FlushPage {
+    const fn at(low: usize, high: Option<usize>, shift: u32) -> Self {
+        Self { low, high, shift }
+    }
+}
+
+/// What differs between chips that boot through FWSEC and Booter.
+#[derive(Clone, Copy)]
+pub(crate) struct BooterBoot {
+    /// The fuse whose lowest bit says that there is no display.
+    pub(crate) no_display_fuse: usize,
+    /// Whether FWSEC sets up the firmware's runtime tables, FRTS.
+    pub(crate) has_frts: bool,
+    /// Whether the VBIOS may lock the top of VRAM.
+    pub(crate) has_vram_lock: bool,
+    /// How much of the top of VRAM is scrubbed at reset, unless all of it is.
+    pub(crate) scrubbed: Option<u64>,
+    /// Whether the flash may have to be asked for.
+    pub(crate) shares_flash: bool,
+}
+
+/// What differs between chips that boot through FSP.
+#[derive(Clone, Copy)]
+pub(crate) struct FspBoot {
+    /// Reads 0xff once FSP has booted.
+    pub(crate) ready_register: usize,
+    /// The version of the chain-of-trust message.
+    pub(crate) trust_version: u16,
+    pub(crate) non_wpr_heap_size: u64,
+    pub(crate) pmu_reserved_size: u32,
+}
+
+/// How the GSP is started.
+#[derive(Clone, Copy)]
+pub(crate) enum Boot {
+    Booter(BooterBoot),
+    Fsp(FspBoot),
+}
+
+/// A row of the chip table.
+pub(crate) struct Family {
+    /// The section of the GSP file that holds this family's signature.
+    pub(crate) signature: &'static str,
+    /// The size of the GSP file of firmware 570.144, rounded up.
+    pub(crate) gsp_file_mib: usize,
+    pub(crate) boot: Boot,
+    pub(crate) falcons: Falcons,
+    pub(crate) libos: Libos,
+    pub(crate) dma_bits: u32,
+    pub(crate) vram_size: VramSize,
+    pub(crate) flush_page: &'static [FlushPage],
+    /// Where PCI configuration space appears in BAR0.
+    pub(crate) config_mirror: u32,
+    /// Words of interrupt vectors.
+    pub(crate) interrupt_leaves: u32,
+    /// Whether a falcon can be told to raise its pending interrupts again.
+    pub(crate) has_retrigger: bool,
+    /// Whether [`regs::MSI_REARM`] exists.
+    pub(crate) has_msi_rearm: bool,
+    /// Whether the host sets the timer. From Hopper on, the GPU's own firmware owns it.
+    pub(crate) sets_time: bool,
+}
+
+impl Family {
+    /// The width of coherent memory's addresses: the flush page must be within reach.
+    pub(crate) fn coherent_dma_bits(&self) -> u32 {
+        let narrow = self.flush_page.iter().find(|page| page.high.is_none());
+        narrow.map_or(self.dma_bits, |page| 32 + page.shift)
+    }
+}
+
+const TURING_BOOT: BooterBoot = BooterBoot {
+    no_display_fuse: 0x21c04,
+    has_frts: true,
+    has_vram_lock: false,
+    scrubbed: Some(256 << 20),
+    shares_flash: false,
+};
+
+const AMPERE_BOOT: BooterBoot = BooterBoot {
+    no_display_fuse: 0x820c04,
+    ..TURING_BOOT
+};
+
+const TU10X: Family = Family {
+    signature: ".fwsignature_tu10x",
+    gsp_file_mib: 28,
+    boot: Boot::Booter(TURING_BOOT),
+    falcons: Falcons::Turing,
+    libos: Libos::V2,
+    dma_bits: 47,
+    vram_size: VramSize::Range,
+    flush_page: &[FlushPage::at(0x100c10, None, 8)],
+    config_mirror: 0x88000,
+    interrupt_leaves: 8,
+    has_retrigger: false,
+    has_msi_rearm: true,
+    sets_time: true,
+};
+
+const TU11X: Family = Family {
+    signature: ".fwsignature_tu11x",
+    ..TU10X
+};
+
+const GA100: Family = Family {
+    signature: ".fwsignature_ga100",
+    boot: Boot::Booter(BooterBoot {
+        has_frts: false,
+        has_vram_lock: true,
+        scrubbed: None,
+        ..AMPERE_BOOT
+    }),
+    flush_page: &[FlushPage::at(0x100c10, Some(0x100c40), 8)],
+    has_retrigger: true,
+    ..TU10X
+};
+
+const GA10X: Family = Family {
+    signature: ".fwsignature_ga10x",
+    gsp_file_mib: 61,
+    boot: Boot::Booter(AMPERE_BOOT),
+    falcons: Falcons::Ampere,
+    libos: Libos::V3,
+    vram_size: VramSize::Mebibytes,
+    ..GA100
+};
+
+const AD10X: Family = Family {
+    signature: ".fwsignature_ad10x",
+    boot: Boot::Booter(BooterBoot {
+        shares_flash: true,
+        ..AMPERE_BOOT
+    }),
+    ..GA10X
+};
+
+const GH100: Family = Family {
+    signature: ".fwsignature_gh100",
+    boot: Boot::Fsp(FspBoot {
+        ready_register: 0x200bc,
+        trust_version: 1,
+        non_wpr_heap_size: 0x200000,
+        pmu_reserved_size: 0,
+    }),
+    libos: Libos::V3Large,
+    dma_bits: 52,
+    flush_page: &[FlushPage::at(0x100a34, Some(0x100a38), 0)],
+    config_mirror: 0x92000,
+    interrupt_leaves: 16,
+    has_msi_rearm: false,
+    sets_time: false,
+    ..GA10X
+};
+
+const BLACKWELL_BOOT: FspBoot = FspBoot {
+    ready_register: 0x200bc,
+    trust_version: 2,
+    non_wpr_heap_size: 0x200000,
+    pmu_reserved_size: 0x1820000,
+};
+
+const GB10X: Family = Family {
+    signature: ".fwsignature_gb10x",
+    boot: Boot::Fsp(BLACKWELL_BOOT),
+    flush_page: &[
+        FlushPage::at(0x870e50, Some(0x870e54), 0),
+        FlushPage::at(0x8706c0, Some(0x8706c4), 0),
+    ],
+    ..GH100
+};
+
+const GB20X: Family = Family {
+    signature: ".fwsignature_gb20x",
+    boot: Boot::Fsp(FspBoot {
+        ready_register: 0xad00bc,
+        non_wpr_heap_size: 0x220000,
+        ..BLACKWELL_BOOT
+    }),
+    flush_page: &[FlushPage::at(0x8a1d58, Some(0x8a1d5c), 0)],
+    ..GH100
+};
+
+/// Each chip's id, the name of its firmware directory, and its family.
+pub(crate) const CHIPS: &[(u32, &str, &Family)] = &[
+    (0x162, "tu102", &TU10X),
+    (0x164, "tu104", &TU10X),
+    (0x166, "tu106", &TU10X),
+    (0x167, "tu117", &TU11X),
+    (0x168, "tu116", &TU11X),
+    (0x170, "ga100", &GA100),
+    (0x172, "ga102", &GA10X),
+    (0x173, "ga103", &GA10X),
+    (0x174, "ga104", &GA10X),
+    (0x176, "ga106", &GA10X),
+    (0x177, "ga107", &GA10X),
+    (0x180, "gh100", &GH100),
+    (0x192, "ad102", &AD10X),
+    (0x193, "ad103", &AD10X),
+    (0x194, "ad104", &AD10X),
+    (0x196, "ad106", &AD10X),
+    (0x197, "ad107", &AD10X),
+    (0x1a0, "gb100", &GB10X),
+    (0x1a2, "gb102", &GB10X),
+    (0x1b2, "gb202", &GB20X),
+    (0x1b3, "gb203", &GB20X),
+    (0x1b5, "gb205", &GB20X),
+    (0x1b6, "gb206", &GB20X),
+    (0x1b7, "gb207", &GB20X),
+];
+
+/// The lowest id of a chip that has a GSP.
+const FIRST_TURING: u32 = 0x160;
+
+/// A supported chip. It displays as its name, such as `GA102`.
+#[derive(Clone, Copy)]
+pub(crate) struct Chip {
+    pub(crate) id: u32,
+    pub(crate) revision: u32,
+    /// The name in lower case, which is that of its firmware directory.
+    pub(crate) directory: &'static str,
+    pub(crate) family: &'static Family,
+}
+
+impl Chip {
+    /// Looks the chip up.
+    pub(crate) fn identify(boot0: regs::BOOT_0) -> Result<Self, Unsupported> {
+        CHIPS
+            .iter()
+            .find(|(id, ..)| *id == *boot0.chip_id() && !boot0.later_architecture())
+            .map(|&(id, directory, family)| Self {
+                id,
+                revision: *boot0.revision(),
+                directory,
+                family,
+            })
+            .ok_or(Unsupported(boot0))
+    }
+}
+
+impl fmt::Display for Chip {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.directory
+            .chars()
+            .try_for_each(|letter| write!(f, "{}", letter.to_ascii_uppercase()))
+    }
+}
+
+/// Why a GPU is left alone.
+pub(crate) struct Unsupported(regs::BOOT_0);
+
+impl fmt::Display for Unsupported {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (raw, id) = (self.0.into_raw(), *self.0.chip_id());
+        if raw == u32::MAX {
+            write!(f, "the GPU has fallen off the bus")?;
+        } else if id < FIRST_TURING && !self.0.later_architecture() {
+            write!(f, "chip {id:#x} is older than Turing and has no GSP")?;
+        } else {
+            write!(f, "unknown chip {id:#x}")?;
+        }
+        write!(f, " (BOOT_0 reads {raw:#010x}); leaving it alone")
+    }
+}
+
+#[cfg(CONFIG_NVGSP_KUNIT_TEST)]
+#[kernel::macros::kunit_tests(nvgsp_chip)]
+mod tests {
+    use super::*;
+
+    fn directory(boot0: u32) -> Option<&'static str> {
+        Chip::identify(boot0.into()).ok().map(|chip| chip.directory)
+    }
+
+    #[test]
+    fn real_boot0_values_name_their_chips() {
+        assert_eq!(directory(0x162000a1), Some("tu102"));
+        assert_eq!(directory(0xb72000a1), Some("ga102"));
+        assert_eq!(directory(0x1b2000a1), Some("gb202"));
+    }
+
+    #[test]
+    fn other_values_are_refused() {
+        for boot0 in [0, 0x140000a1, 0x175000a1, 0x172001a1, u32::MAX] {
+            assert_eq!(directory(boot0), None);
+        }
+    }
+
+    #[test]
+    fn only_turing_narrows_coherent_memory() {
+        assert_eq!(TU11X.coherent_dma_bits(), 40);
+        assert_eq!(GA100.coherent_dma_bits(), 47);
+        assert_eq!(GB10X.coherent_dma_bits(), 52);
+    }
+}
