@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The structures that the firmware reads from host memory as it starts.
+
+use kernel::prelude::*;
+use zerocopy::FromZeros;
+
+use super::{raw, PAGE};
+use crate::{
+    firmware::{bootloader::Bootloader, fmc::Fmc},
+    sys::{dma::Buffer, text::Cursor},
+};
+
+/// An entry of the LIBOS table, which gives the firmware's operating system a buffer by name.
+pub(crate) fn libos_region(name: &str, buffer: &Buffer) -> Result<raw::gsp_libos_region> {
+    Ok(raw::gsp_libos_region {
+        name: name
+            .bytes()
+            .fold(0, |id, letter| (id << 8) | u64::from(letter)),
+        address: buffer.address(),
+        size: buffer.len().try_into()?,
+        kind: raw::GSP_LIBOS_KIND_CONTIGUOUS.try_into()?,
+        location: raw::GSP_LIBOS_LOCATION_SYSMEM.try_into()?,
+        ..FromZeros::new_zeroed()
+    })
+}
+
+/// Writes the address of each GSP page of `buffer` into the buffer itself, from `offset` on.
+pub(crate) fn list_own_pages(buffer: &Buffer, offset: usize) -> Result {
+    let pages = (buffer.address()..).step_by(PAGE).take(buffer.len() / PAGE);
+    pages
+        .zip((offset..).step_by(size_of::<u64>()))
+        .try_for_each(|(page, at)| buffer.write(at, &page.to_le_bytes()))
+}
+
+/// The `RMARGS` buffer, which leads to the queues in `memory`.
+pub(crate) fn rm_arguments(
+    memory: &Buffer,
+    command: usize,
+    status: usize,
+) -> Result<raw::gsp_arguments> {
+    Ok(raw::gsp_arguments {
+        queues: raw::gsp_queue_arguments {
+            address: memory.address(),
+            page_count: (memory.len() / PAGE).try_into()?,
+            command_offset: command.try_into()?,
+            status_offset: status.try_into()?,
+            ..FromZeros::new_zeroed()
+        },
+        stack_in_dmem: 1,
+        ..FromZeros::new_zeroed()
+    })
+}
+
+/// The part of the WPR meta that describes the bootloader. The rest is zero but for the magic.
+pub(crate) fn wpr_meta(bootloader: &Bootloader<'_>, copy: &Buffer) -> Result<raw::gsp_wpr_meta> {
+    Ok(raw::gsp_wpr_meta {
+        magic: raw::GSP_WPR_META_MAGIC,
+        revision: raw::GSP_WPR_META_REVISION.into(),
+        bootloader_address: copy.address(),
+        bootloader_size: copy.len().try_into()?,
+        bootloader_code_offset: bootloader.code_offset.into(),
+        bootloader_data_offset: bootloader.data_offset.into(),
+        bootloader_manifest_offset: bootloader.manifest_offset.into(),
+        ..FromZeros::new_zeroed()
+    })
+}
+
+/// What the FMC is told: where the WPR meta and the LIBOS table are.
+pub(crate) fn fmc_params(wpr_meta: u64, libos: u64) -> Result<raw::gsp_fmc_params> {
+    let mut params = raw::gsp_fmc_params::new_zeroed();
+    params.wpr_meta.target = raw::GSP_TARGET_COHERENT_SYSMEM;
+    params.wpr_meta.size = size_of::<raw::gsp_wpr_meta>().try_into()?;
+    params.wpr_meta.address = wpr_meta;
+    params.wpr_meta.is_gsp_rm_boot = 1;
+    params.libos.target = raw::GSP_TARGET_NONCOHERENT_SYSMEM;
+    params.libos.address = libos;
+    Ok(params)
+}
+
+/// The part of the chain-of-trust message that vouches for the FMC.
+pub(crate) fn chain_of_trust(version: u16, fmc: &Fmc<'_>) -> Result<KBox<raw::fsp_cot>> {
+    let mut message = crate::sys::zeroed_box::<raw::fsp_cot>()?;
+    message.version = version;
+    message.size = size_of::<raw::fsp_cot>().try_into()?;
+    message.hash = *fmc.hash;
+    Cursor::new(&mut message.public_key).push(fmc.public_key);
+    Cursor::new(&mut message.signature).push(fmc.signature);
+    Ok(message)
+}

@@ -1,0 +1,79 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The two commands that wait in the queue when the firmware starts.
+
+use kernel::{page::PAGE_SIZE, prelude::*};
+
+use super::raw;
+use crate::{gpu::Gpu, sys};
+
+/// Settings that nouveau and nova-core both make, and so the ones that have met real boards.
+const REGISTRY: [(&CStr, u32); 3] = [
+    // Allow a reset through the secondary bus.
+    (c"RMSecBusResetEnable", 1),
+    // Keep PCI configuration space over a reset.
+    (c"RMForcePcieConfigSave", 1),
+    // Boot on boards that are newer than the firmware.
+    (c"RMDevidCheckIgnore", 1),
+];
+
+/// The payload of `GSP_SET_SYSTEM_INFO`.
+pub(crate) fn system_info(gpu: &Gpu) -> Result<KBox<raw::gsp_system_info>> {
+    let mut info = sys::zeroed_box::<raw::gsp_system_info>()?;
+    let pdev = gpu.pci.bound();
+    let pair = |high: u16, low: u16| (u32::from(high) << 16) | u32::from(low);
+
+    [
+        info.registers_address,
+        info.vram_bar_address,
+        info.instance_bar_address,
+    ] = gpu.pci.apertures();
+    let [bus, slot_and_function] = pdev.dev_id().to_be_bytes();
+    info.pci_location = (u64::from(gpu.pci.domain()) << 32)
+        | u64::from(u16::from_be_bytes([bus, slot_and_function >> 3]));
+    info.pci_id = pair(pdev.device_id(), pdev.vendor_id().as_raw());
+    info.pci_subsystem_id = pair(pdev.subsystem_device_id(), pdev.subsystem_vendor_id());
+    info.pci_revision = pdev.revision_id().into();
+    info.config_mirror_base = gpu.family().config_mirror;
+    info.config_mirror_size = 0x1000;
+    info.is_primary = gpu.pci.is_primary().into();
+
+    info.max_user_address = sys::user_address_limit();
+    info.host_page_size = PAGE_SIZE.try_into()?;
+    info.hypervisor = raw::GSP_HYPERVISOR_NONE;
+    info.cpu_arch = match cfg!(CONFIG_ARM64) {
+        true => raw::GSP_CPU_ARM64.try_into()?,
+        false => raw::GSP_CPU_X86_64.try_into()?,
+    };
+    Ok(info)
+}
+
+/// The payload of `SET_REGISTRY`: a header, the entries, and then their names.
+pub(crate) fn registry() -> Result<KVec<u8>> {
+    let names = REGISTRY.map(|(name, _)| name.to_bytes_with_nul());
+    let mut name_offset =
+        size_of::<raw::gsp_registry_table>() + size_of::<raw::gsp_registry_entry>() * names.len();
+    let size = name_offset + names.iter().map(|name| name.len()).sum::<usize>();
+
+    let mut payload = KVec::with_capacity(size, GFP_KERNEL)?;
+    let table = raw::gsp_registry_table {
+        size: size.try_into()?,
+        count: names.len().try_into()?,
+    };
+    payload.extend_from_slice(table.as_bytes(), GFP_KERNEL)?;
+    for (name, (_, data)) in names.iter().zip(REGISTRY) {
+        let entry = raw::gsp_registry_entry {
+            name_offset: name_offset.try_into()?,
+            kind: raw::GSP_REGISTRY_KIND_U32.try_into()?,
+            pad0: [0; 3],
+            data,
+            length: size_of_val(&data).try_into()?,
+        };
+        payload.extend_from_slice(entry.as_bytes(), GFP_KERNEL)?;
+        name_offset += name.len();
+    }
+    for name in names {
+        payload.extend_from_slice(name, GFP_KERNEL)?;
+    }
+    Ok(payload)
+}

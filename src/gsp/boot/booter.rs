@@ -1,0 +1,244 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Starting and stopping the GSP from Turing to Ada: FWSEC makes WPR2, and Booter fills it.
+
+use kernel::{firmware::Firmware, prelude::*, time::Delta};
+
+use super::{
+    files::Name,
+    fwsec::{Fwsec, Job},
+    heap_of, Handover, Method,
+};
+use crate::{
+    abi::raw,
+    falcon::{self, loader::Ucode, Falcon},
+    firmware::{booter::Booter, fwsec::Command, gen_bootloader::GenBootloader, program::Transfer},
+    gpu::{
+        chip::{BooterBoot, Falcons},
+        fail, memory, regs, Gpu,
+    },
+    gsp::{
+        layout::{Inputs, Layout, Region, FRTS_SIZE},
+        trace::Trace,
+    },
+};
+
+/// The board's firmware halts straight after it reports its end.
+const BOARD_HALT_TIMEOUT: Delta = Delta::from_millis(20);
+/// In both mailboxes, this asks Booter for a plain unload, with nothing saved.
+const PLAIN_UNLOAD: u64 = 0xff_0000_00ff;
+
+/// The programs of one boot and of its unload, which must not fail for lack of memory.
+struct Programs {
+    frts: Option<(Job, Region)>,
+    load: Ucode,
+    sb: Job,
+    unload: Ucode,
+}
+
+pub(super) struct BooterMethod {
+    chip: BooterBoot,
+    transfer: Transfer,
+    load_file: Firmware,
+    unload_file: Firmware,
+    loader_file: Option<Firmware>,
+    /// Read once, since the flash is slow.
+    fwsec: Option<Fwsec>,
+    programs: Option<Programs>,
+}
+
+impl BooterMethod {
+    /// Loads and checks the files.
+    pub(super) fn load(gpu: &Gpu, chip: BooterBoot) -> Result<KBox<dyn Method>> {
+        let transfer = match gpu.family().falcons {
+            Falcons::Turing => Transfer::Pio,
+            Falcons::Ampere => Transfer::Dma,
+        };
+        let booter = |name: Name| {
+            let file = name.load(gpu)?;
+            Booter::parse(file.data(), transfer).map_err(|cause| name.refuse(gpu, cause))?;
+            Ok::<_, Error>(file)
+        };
+        let loader = |name: Name| {
+            let file = name.load(gpu)?;
+            GenBootloader::parse(file.data()).map_err(|cause| name.refuse(gpu, cause))?;
+            Ok::<_, Error>(file)
+        };
+        let method = Self {
+            chip,
+            transfer,
+            load_file: booter(Name::BooterLoad)?,
+            unload_file: booter(Name::BooterUnload)?,
+            loader_file: (transfer == Transfer::Pio)
+                .then(|| loader(Name::GenBootloader))
+                .transpose()?,
+            fwsec: None,
+            programs: None,
+        };
+        Ok(KBox::new(method, GFP_KERNEL)?)
+    }
+
+    #[inline(never)]
+    fn lay_out(&self, gpu: &Gpu, meta: &mut raw::gsp_wpr_meta) -> Result<Region> {
+        let vram = memory::vram_size(gpu)?;
+        let layout = Layout::new(&Inputs {
+            vram,
+            vga_workspace: memory::vga_workspace(gpu, &self.chip)?,
+            lock: memory::vbios_lock(gpu, &self.chip)?,
+            frts_size: if self.chip.has_frts { FRTS_SIZE } else { 0 },
+            heap: heap_of(gpu),
+            scrubbed: self.chip.scrubbed,
+            bootloader_size: meta.bootloader_size,
+            image_size: meta.image_size,
+        })
+        .map_err(|cause| fail!(gpu, EINVAL, "{cause}"))?;
+
+        let parts = |region: Region| (region.start, region.size);
+        meta.vram_size = vram;
+        (meta.vga_workspace_offset, meta.vga_workspace_size) = parts(layout.vga_workspace);
+        (meta.wpr_start, meta.wpr_end) = (layout.wpr2.start, layout.wpr2.end());
+        (meta.frts_offset, meta.frts_size) = parts(layout.frts);
+        meta.bootloader_offset = layout.bootloader.start;
+        meta.image_offset = layout.image.start;
+        (meta.heap_offset, meta.heap_size) = parts(layout.heap);
+        (meta.non_wpr_heap_offset, meta.non_wpr_heap_size) = parts(layout.non_wpr_heap);
+        meta.reserved_start = layout.non_wpr_heap.start;
+        Ok(layout.frts)
+    }
+
+    #[inline(never)]
+    fn sign(&self, gpu: &Gpu, name: Name, file: &Firmware) -> Result<Ucode> {
+        let refuse = |cause| name.refuse(gpu, cause);
+        let booter = Booter::parse(file.data(), self.transfer).map_err(refuse)?;
+        let fuse = booter
+            .fuse()
+            .map_or(Ok(0), |fuse| gpu.read_at(fuse.register()))?;
+        let mut image = KVVec::zeroed(booter.image_len(), GFP_KERNEL)?;
+        let program = booter.build(fuse, &mut image).map_err(refuse)?;
+        Ucode::new(gpu, program, &image)
+    }
+
+    fn programs(&self) -> Result<&Programs> {
+        self.programs.as_ref().ok_or(EINVAL)
+    }
+}
+
+impl Method for BooterMethod {
+    fn wait_until_ready(&self, gpu: &Gpu) -> Result {
+        gpu.wait_for(
+            "the board's boot firmware (GFW) to finish",
+            falcon::TIMEOUT,
+            || board_is_ready(gpu),
+        )?;
+        // A GSP that someone left running never halts, and is dealt with next.
+        gpu.poll(BOARD_HALT_TIMEOUT, || Falcon::gsp(gpu).is_halted())
+            .map(drop)
+    }
+
+    fn prepare(&mut self, gpu: &Gpu, meta: &mut raw::gsp_wpr_meta) -> Result {
+        let frts = self.lay_out(gpu, meta)?;
+        if self.fwsec.is_none() {
+            self.fwsec = Some(Fwsec::read(gpu, &self.chip, self.transfer)?);
+        }
+        let fwsec = self.fwsec.as_ref().ok_or(EINVAL)?;
+        let loader = self.loader_file.as_ref().map(Firmware::data);
+        let make_frts = Command::Frts {
+            address: frts.start,
+            size: frts.size,
+        };
+        self.programs = Some(Programs {
+            frts: match self.chip.has_frts {
+                true => Some((fwsec.job(gpu, make_frts, loader)?, frts)),
+                false => None,
+            },
+            load: self.sign(gpu, Name::BooterLoad, &self.load_file)?,
+            sb: fwsec.job(gpu, Command::Sb, loader)?,
+            unload: self.sign(gpu, Name::BooterUnload, &self.unload_file)?,
+        });
+        Ok(())
+    }
+
+    fn start(&mut self, gpu: &Gpu, trace: &Trace, handover: Handover) -> Result {
+        let programs = self.programs()?;
+        if let Some((job, region)) = &programs.frts {
+            trace.step("fwsec", || make_frts(gpu, job, *region))?;
+        }
+        trace.step("booter", || {
+            Falcon::gsp(gpu).reset_into_riscv(handover.libos)?;
+            run_booter(gpu, &programs.load, "Booter load", handover.wpr_meta)
+        })
+    }
+
+    fn tear_down(&self, gpu: &Gpu) -> Result {
+        let programs = self.programs()?;
+        // WPR2 has to come down even if the VBIOS cannot have the board back.
+        let handed_back = hand_back(gpu, &programs.sb);
+        if memory::wpr2_is_up(gpu)? {
+            run_booter(gpu, &programs.unload, "Booter unload", PLAIN_UNLOAD)?;
+        }
+        handed_back
+    }
+}
+
+fn board_is_ready(gpu: &Gpu) -> Result<bool> {
+    Ok(gpu.read::<regs::BOARD_PROGRESS_ACCESS>()?.host_reads()
+        && *gpu.read::<regs::BOARD_PROGRESS>()?.progress() == 0xff)
+}
+
+fn make_frts(gpu: &Gpu, job: &Job, region: Region) -> Result {
+    job.run(gpu, "FWSEC-FRTS")?;
+    let (error, mailbox) = (
+        *gpu.read::<regs::FRTS_RESULT>()?.error(),
+        Falcon::gsp(gpu).mailbox0()?,
+    );
+    if error != 0 || mailbox != 0 {
+        return Err(fail!(
+            gpu,
+            EIO,
+            "FWSEC-FRTS failed: error {error:#x}, mailbox {mailbox:#x}"
+        ));
+    }
+    if !memory::wpr2_is_up(gpu)? {
+        return Err(fail!(gpu, EIO, "FWSEC-FRTS did not make WPR2"));
+    }
+    match (memory::wpr2_start(gpu)?, region.start) {
+        (found, asked) if found == asked => Ok(()),
+        (found, asked) => Err(fail!(
+            gpu,
+            EIO,
+            "FWSEC-FRTS put WPR2 at {found:#x}, not {asked:#x}"
+        )),
+    }
+}
+
+fn hand_back(gpu: &Gpu, job: &Job) -> Result {
+    job.run(gpu, "FWSEC-SB")?;
+    let (error, mailbox) = (
+        *gpu.read::<regs::SB_RESULT>()?.error(),
+        Falcon::gsp(gpu).mailbox0()?,
+    );
+    if error != 0 || mailbox != 0 || !board_is_ready(gpu)? {
+        return Err(fail!(
+            gpu,
+            EIO,
+            "FWSEC-SB failed: error {error:#x}, mailbox {mailbox:#x}"
+        ));
+    }
+    Ok(())
+}
+
+fn run_booter(gpu: &Gpu, ucode: &Ucode, name: &str, argument: u64) -> Result {
+    let sec2 = Falcon::sec2(gpu);
+    sec2.load(ucode)?;
+    sec2.set_mailboxes(argument);
+    sec2.start()?;
+    sec2.wait_for_halt(name)?;
+    match (sec2.mailbox0()?, sec2.mailbox1()?) {
+        (0, _) => Ok(()),
+        (first, second) => Err(fail!(
+            gpu,
+            EIO,
+            "{name} failed: mailboxes {first:#x} {second:#x}"
+        )),
+    }
+}

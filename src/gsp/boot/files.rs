@@ -1,0 +1,135 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Where the firmware files are, and what to say when one will not do.
+
+use core::{ffi::CStr, fmt};
+
+use kernel::{
+    firmware::{Firmware, ModInfoBuilder},
+    prelude::*,
+    str::CString,
+};
+
+use crate::{
+    abi::VERSION,
+    gpu::{
+        chip::{Boot, Falcons, Family, CHIPS},
+        fail, Gpu,
+    },
+    sys,
+};
+
+const REMEDY: &str = "install firmware-nvidia-graphics or linux-firmware";
+
+/// A chip's firmware files.
+#[derive(Clone, Copy)]
+pub(super) enum Name {
+    Gsp,
+    Bootloader,
+    BooterLoad,
+    BooterUnload,
+    GenBootloader,
+    Fmc,
+}
+
+impl Name {
+    const fn stem(self) -> &'static str {
+        match self {
+            Self::Gsp => "gsp",
+            Self::Bootloader => "bootloader",
+            Self::BooterLoad => "booter_load",
+            Self::BooterUnload => "booter_unload",
+            Self::GenBootloader => "gen_bootloader",
+            Self::Fmc => "fmc",
+        }
+    }
+
+    const fn needed_by(family: &Family) -> &'static [Self] {
+        use Name::*;
+        match (family.boot, family.falcons) {
+            (Boot::Fsp(_), _) => &[Gsp, Bootloader, Fmc],
+            (_, Falcons::Ampere) => &[Gsp, Bootloader, BooterLoad, BooterUnload],
+            (_, Falcons::Turing) => &[Gsp, Bootloader, BooterLoad, BooterUnload, GenBootloader],
+        }
+    }
+
+    /// The path under `/lib/firmware`, in pieces.
+    const fn path(self, directory: &'static str) -> [&'static str; 7] {
+        [
+            "nvidia/",
+            directory,
+            "/gsp/",
+            self.stem(),
+            "-",
+            VERSION,
+            ".bin",
+        ]
+    }
+
+    fn display(self, gpu: &Gpu) -> impl fmt::Display {
+        struct Joined([&'static str; 7]);
+
+        impl fmt::Display for Joined {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.0.iter().try_for_each(|piece| f.write_str(piece))
+            }
+        }
+        Joined(self.path(gpu.chip.directory))
+    }
+
+    fn request<T>(self, gpu: &Gpu, request: impl FnOnce(&CStr) -> Result<T>) -> Result<T> {
+        let path = self.display(gpu);
+        request(&CString::try_from_fmt(format_args!("{path}"))?).map_err(|err| match err {
+            err if err == ENOMEM => fail!(gpu, err, "out of memory for {path}"),
+            err if err == EFBIG => {
+                self.refuse(gpu, format_args!("too large to be version {VERSION}"))
+            }
+            err => fail!(gpu, err, "cannot load {path} ({err:?}): {REMEDY}"),
+        })
+    }
+
+    /// Loads the file.
+    pub(super) fn load(self, gpu: &Gpu) -> Result<Firmware> {
+        self.request(gpu, |path| Firmware::request_nowarn(path, gpu.dev()))
+    }
+
+    /// Loads the file to the front of `buf`, and gives its length.
+    pub(super) fn load_into(self, gpu: &Gpu, buf: &mut [u8]) -> Result<usize> {
+        self.request(gpu, |path| sys::firmware::read_into(&gpu.pci, path, buf))
+    }
+
+    /// Reports what is wrong with the file's contents.
+    pub(super) fn refuse(self, gpu: &Gpu, cause: impl fmt::Display) -> Error {
+        fail!(
+            gpu,
+            EINVAL,
+            "{}: {cause}; {REMEDY} afresh",
+            self.display(gpu)
+        )
+    }
+}
+
+/// Lists every chip's files for `modinfo`.
+pub(crate) struct Declaration<const N: usize>;
+
+impl<const N: usize> Declaration<N> {
+    /// Called by `module_firmware!`.
+    pub(crate) const fn create(module: &'static CStr) -> ModInfoBuilder<N> {
+        let mut builder = ModInfoBuilder::new(module);
+        let mut chips = CHIPS;
+        while let [(_, directory, family), other_chips @ ..] = chips {
+            let mut names = Name::needed_by(family);
+            while let [name, other_names @ ..] = names {
+                builder = builder.new_entry();
+                let mut pieces: &[&str] = &name.path(directory);
+                while let [piece, other_pieces @ ..] = pieces {
+                    builder = builder.push(piece);
+                    pieces = other_pieces;
+                }
+                names = other_names;
+            }
+            chips = other_chips;
+        }
+        builder
+    }
+}

@@ -1,0 +1,125 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Starting and stopping the GSP from Hopper on: FSP starts the FMC, which does the rest.
+
+use kernel::{prelude::*, time::Delta};
+
+use super::{files::Name, heap_of, Handover, Method};
+use crate::{
+    abi::{arguments, raw, PAGE},
+    falcon::{self, Falcon, Riscv},
+    firmware::fmc::Fmc,
+    gpu::{chip::FspBoot, fail, memory, split, Gpu},
+    gsp::{
+        layout::{FspInputs, FspSizes, FRTS_SIZE},
+        trace::Trace,
+    },
+    sys::dma::Buffer,
+};
+
+/// Training HBM alone can take three seconds.
+const READY_TIMEOUT: Delta = Delta::from_secs(5);
+/// The FMC scrubs and fills WPR2 within this.
+const FMC_TIMEOUT: Delta = Delta::from_secs(15);
+
+pub(super) struct FspMethod {
+    chip: FspBoot,
+    message: KBox<raw::fsp_cot>,
+    params: Buffer,
+    _image: Buffer,
+}
+
+impl FspMethod {
+    /// Loads and checks the FMC.
+    pub(super) fn load(gpu: &Gpu, chip: FspBoot) -> Result<KBox<dyn Method>> {
+        let file = Name::Fmc.load(gpu)?;
+        let fmc = Fmc::parse(file.data()).map_err(|cause| Name::Fmc.refuse(gpu, cause))?;
+        let image = Buffer::holding(&gpu.pci, fmc.image)?;
+        let params = Buffer::zeroed(&gpu.pci, PAGE)?;
+        let mut message = arguments::chain_of_trust(chip.trust_version, &fmc)?;
+        message.fmc_address = image.address();
+        message.fmc_params_address = params.address();
+        Ok(KBox::new(
+            Self {
+                chip,
+                message,
+                params,
+                _image: image,
+            },
+            GFP_KERNEL,
+        )?)
+    }
+
+    /// Whether the FMC has let the host in. An error is the FMC's.
+    fn fmc_is_done(&self, gpu: &Gpu) -> Result<bool> {
+        let gsp = Falcon::gsp(gpu);
+        // Read first: an FMC that fails may lift the lockdown after it has left its code.
+        let locked_down = gsp.is_locked_down()?;
+        match gsp.mailbox0()? {
+            0 => Ok(!locked_down),
+            // The FMC has not yet taken its argument.
+            low if (low, gsp.mailbox1()?) == split(self.params.address()) => Ok(false),
+            // It took its argument between our two reads.
+            low if low != gsp.mailbox0()? => Ok(false),
+            code => Err(fail!(
+                gpu,
+                EIO,
+                "the FMC failed to start the GSP: error {code:#x}"
+            )),
+        }
+    }
+}
+
+impl Method for FspMethod {
+    fn wait_until_ready(&self, gpu: &Gpu) -> Result {
+        gpu.wait_for(
+            "the board's boot firmware (FSP) to finish",
+            READY_TIMEOUT,
+            || Ok(gpu.read_at(self.chip.ready_register)? == 0xff),
+        )
+    }
+
+    fn prepare(&mut self, gpu: &Gpu, meta: &mut raw::gsp_wpr_meta) -> Result {
+        let sizes = FspSizes::new(&FspInputs {
+            vram: memory::vram_size(gpu)?,
+            heap: heap_of(gpu),
+            non_wpr_heap_size: self.chip.non_wpr_heap_size,
+            pmu_reserved_size: self.chip.pmu_reserved_size.into(),
+            bootloader_size: meta.bootloader_size,
+            image_size: meta.image_size,
+        })
+        .map_err(|cause| fail!(gpu, EINVAL, "{cause}"))?;
+
+        meta.vga_workspace_size = sizes.vga_workspace;
+        meta.heap_size = sizes.heap;
+        meta.frts_size = FRTS_SIZE;
+        meta.non_wpr_heap_size = self.chip.non_wpr_heap_size;
+        meta.pmu_reserved_size = self.chip.pmu_reserved_size;
+        self.message.frts_vram_offset = sizes.frts_offset;
+        self.message.frts_vram_size = FRTS_SIZE.try_into()?;
+        Ok(())
+    }
+
+    fn start(&mut self, gpu: &Gpu, trace: &Trace, handover: Handover) -> Result {
+        let params = arguments::fmc_params(handover.wpr_meta, handover.libos)?;
+        self.params.write(0, params.as_bytes())?;
+        trace.step("fsp", || {
+            falcon::fsp::send_chain_of_trust(gpu, self.message.as_bytes())
+        })?;
+        trace.step("fmc", || {
+            gpu.wait_for("FSP to release the GSP", FMC_TIMEOUT, || {
+                Falcon::gsp(gpu).is_released()
+            })?;
+            gpu.wait_for("the FMC to end the GSP's lockdown", FMC_TIMEOUT, || {
+                self.fmc_is_done(gpu)
+            })
+        })
+    }
+
+    fn tear_down(&self, gpu: &Gpu) -> Result {
+        // The firmware takes WPR2 down by itself.
+        gpu.wait_for("the GSP to halt after its unload", falcon::TIMEOUT, || {
+            Ok(Falcon::gsp(gpu).riscv()? == Riscv::Halted)
+        })
+    }
+}

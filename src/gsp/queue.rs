@@ -1,0 +1,452 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Commands and their replies, one at a time, with events in between.
+//!
+//! Firmware 570.144 does not reliably echo a command's number, so a reply is known by its order
+//! and its function alone. That is sound because no command is sent while a reply is owed: a
+//! caller who gives up leaves the debt to the next, who first waits for that reply and drops it.
+
+use core::fmt;
+
+use kernel::{
+    prelude::*,
+    sync::{
+        barrier::{dma_mb, Full},
+        Arc,
+    },
+    task::might_sleep,
+    time::{delay::fsleep, Delta},
+};
+
+use super::{
+    events::Events,
+    listener::Listener,
+    reply::{Destination, Progress},
+    ring::{self, Message, Ring},
+    sequencer::Resume,
+    signal::Signal,
+    trace::{Entry, Kind, Trace},
+};
+use crate::{
+    abi::{arguments, raw},
+    gpu::{fail, regs, Gpu},
+    sys::{
+        dma::Buffer,
+        time::Moment,
+        wait::{Patience, Sleep},
+    },
+};
+
+/// How often a message that looks broken is read again, as NVIDIA's driver does, in case its
+/// pointer has overtaken it.
+const REREADS: u32 = 2;
+const REREAD_PAUSE: Delta = Delta::from_micros(100);
+/// How long past its deadline a wait goes on taking messages that are already there.
+const BACKLOG_TIME: Delta = Delta::from_millis(20);
+
+impl ring::Memory for Buffer {
+    fn read(&self, offset: usize, out: &mut [u8]) -> Option<()> {
+        Buffer::read(self, offset, out).ok()
+    }
+
+    fn write(&self, offset: usize, bytes: &[u8]) -> Option<()> {
+        Buffer::write(self, offset, bytes).ok()
+    }
+
+    fn acquire(&self, offset: usize) -> Option<u32> {
+        let value = self.load32(offset).ok();
+        // Full, because what follows may be writes to the slots that the pointer frees.
+        dma_mb(Full);
+        value
+    }
+
+    fn release(&self, offset: usize, value: u32) -> Option<()> {
+        // Full, because what came before may be reads of the slots that the pointer frees.
+        dma_mb(Full);
+        self.store32(offset, value).ok()
+    }
+}
+
+/// A command. Its reply replaces `head` and, if it tells of success, `body`.
+pub(super) struct Command<'a> {
+    pub(super) function: u32,
+    /// The RM control, for the trace and for errors; else 0.
+    pub(super) control: u32,
+    pub(super) head: &'a mut [u8],
+    pub(super) body: &'a mut [u8],
+    /// Judges the head of a reply. With `None`, the reply is only a result, of any length.
+    pub(super) succeeded: Option<fn(&[u8]) -> bool>,
+}
+
+/// A reply that the firmware owes.
+#[derive(Clone, Copy)]
+struct Owed {
+    progress: Progress,
+    control: u32,
+    since: Moment,
+    /// When the firmware counts as hung.
+    due: Moment,
+}
+
+impl fmt::Display for Owed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.progress.function {
+            raw::GSP_EVENT_INIT_DONE => write!(f, "INIT_DONE"),
+            raw::GSP_FN_CONTROL => write!(f, "the reply to control {:#010x}", self.control),
+            raw::GSP_FN_UNLOAD => write!(f, "the reply to the unload command"),
+            function => write!(f, "the reply to function {function}"),
+        }
+    }
+}
+
+/// What one look at the status queue found.
+enum Step {
+    Empty,
+    Consumed,
+    /// The owed reply is complete, with this RPC result.
+    Replied(u32),
+}
+
+/// The host's side of the conversation.
+pub(super) struct Queue {
+    gpu: Arc<Gpu>,
+    signal: Arc<Signal>,
+    trace: Arc<Trace>,
+    ring: Ring<Buffer>,
+    /// Holds one message on its way in or out, so that a call allocates nothing.
+    scratch: KVVec<u8>,
+    events: Events,
+    pub(super) listener: Listener,
+    timeout: Delta,
+    owed: Option<Owed>,
+    /// Why the conversation cannot go on. Only a new boot clears it.
+    fault: Option<Error>,
+}
+
+impl Queue {
+    /// A queue whose firmware has `timeout` for each command.
+    pub(super) fn new(
+        gpu: &Arc<Gpu>,
+        signal: &Arc<Signal>,
+        trace: &Arc<Trace>,
+        timeout: Delta,
+    ) -> Result<Self> {
+        Ok(Self {
+            gpu: gpu.clone(),
+            signal: signal.clone(),
+            trace: trace.clone(),
+            ring: Ring::new(Buffer::zeroed(&gpu.pci, ring::MEMORY_SIZE)?),
+            scratch: KVVec::zeroed(ring::MAX_ELEMENT, GFP_KERNEL)?,
+            events: Events::new(),
+            listener: Listener::new(gpu.clone(), signal.clone(), trace.clone()),
+            timeout,
+            owed: None,
+            fault: None,
+        })
+    }
+
+    /// Makes the queue ready for a firmware that is about to start, and gives its `RMARGS`.
+    pub(super) fn restart(&mut self, resume: Resume) -> Result<raw::gsp_arguments> {
+        (self.owed, self.fault) = (None, None);
+        self.events.resume = resume;
+        self.listener.restart();
+        self.ring.memory().clear()?;
+        self.ring.reset().map_err(|_| EINVAL)?;
+        arguments::list_own_pages(self.ring.memory(), 0)?;
+        arguments::rm_arguments(self.ring.memory(), ring::COMMAND_QUEUE, ring::STATUS_QUEUE)
+    }
+
+    /// Fails if the firmware has to be booted again.
+    pub(super) fn check(&self) -> Result {
+        self.fault.map_or(Ok(()), Err)
+    }
+
+    /// Ends the conversation because of something that the firmware sent.
+    #[cold]
+    pub(super) fn broken(&mut self, cause: impl fmt::Display) -> Error {
+        // Some platforms show a GPU's departure first as garbage.
+        let err = self.gpu.check_present().err();
+        let err = err.unwrap_or_else(|| fail!(self.gpu, EIO, "broken message queue: {cause}"));
+        self.give_up(err)
+    }
+
+    fn give_up(&mut self, err: Error) -> Error {
+        *self.fault.get_or_insert(err)
+    }
+
+    pub(super) fn has_message(&self) -> bool {
+        self.ring.has_message()
+    }
+
+    /// Whether a caller has left a reply behind.
+    pub(super) fn is_owed(&self) -> bool {
+        self.owed.is_some()
+    }
+
+    /// Queues a command that gets no reply, for a firmware that has yet to start.
+    pub(super) fn post(&mut self, function: u32, payload: &[u8]) -> Result {
+        match self.try_send(function, 0, [payload, &[]])? {
+            true => Ok(()),
+            false => Err(ENOSPC),
+        }
+    }
+
+    /// Waits for the event that ends the boot, and gives its result.
+    pub(super) fn wait_for_init(&mut self, due: Moment) -> Result<u32> {
+        self.owe(Progress::new(raw::GSP_EVENT_INIT_DONE, None), 0, due);
+        self.collect(None, Patience::firm(due))
+    }
+
+    /// Waits for the reply that an earlier caller left behind, and drops it.
+    pub(super) fn settle(&mut self, patience: Patience) -> Result {
+        self.check()?;
+        match self.owed {
+            Some(_) => self.collect(None, patience).map(drop),
+            None => Ok(()),
+        }
+    }
+
+    /// Sends `command`, waits for its reply and gives the RPC result.
+    pub(super) fn exchange(&mut self, command: Command<'_>, mut patience: Patience) -> Result<u32> {
+        self.settle(patience)?;
+        let Command {
+            function,
+            control,
+            head,
+            body,
+            succeeded,
+        } = command;
+
+        // The firmware always gets its whole timeout. A caller who can spare most of that waits
+        // for the rest too, so that the one who times out is the one who reports the hang.
+        let due = Moment::after(self.timeout).max(patience.until);
+        if patience
+            .until
+            .plus(Delta::from_nanos(self.timeout.as_nanos() / 2))
+            >= due
+        {
+            patience.until = due;
+        }
+        let expected = succeeded.map(|_| head.len() + body.len());
+        self.owe(Progress::new(function, expected), control, due);
+
+        let (first, rest) = body.split_at(body.len().min(ring::MAX_PAYLOAD - head.len()));
+        self.send(function, control, [head, first], due)?;
+        for record in rest.chunks(ring::MAX_PAYLOAD) {
+            self.send(raw::GSP_FN_CONTINUATION, control, [&[], record], due)?;
+        }
+
+        let mut destination = Destination::new(head, body, succeeded.unwrap_or(|_| false));
+        self.collect(Some(&mut destination), patience)
+    }
+
+    /// Handles the events that are waiting, allows the next interrupt, and checks on the firmware.
+    pub(super) fn tend(&mut self) -> Result {
+        // Events first: one of them may put the interrupt's registers out of bounds.
+        for _ in 0..ring::SLOTS {
+            if let Step::Empty = self.step(None)? {
+                break;
+            }
+        }
+        let ring = &self.ring;
+        let checked = self.listener.rearm();
+        let checked = checked.and_then(|()| self.listener.check_if_due(|| ring.has_message()));
+        checked.map_err(|err| self.give_up(err))
+    }
+
+    fn owe(&mut self, progress: Progress, control: u32, due: Moment) {
+        let since = Moment::now();
+        self.owed = Some(Owed {
+            progress,
+            control,
+            since,
+            due,
+        });
+        self.listener.postpone_check();
+    }
+
+    fn try_send(&mut self, function: u32, control: u32, parts: [&[u8]; 2]) -> Result<bool> {
+        let sent = self.ring.send(function, &parts, &mut self.scratch);
+        if !sent.map_err(|cause| self.broken(cause))? {
+            return Ok(false);
+        }
+        // A register write comes after all earlier writes to memory.
+        self.gpu.write(regs::DOORBELL::zeroed());
+        let kind = match function {
+            raw::GSP_FN_CONTINUATION => Kind::Continuation,
+            _ => Kind::Command,
+        };
+        let len = parts.iter().map(|part| part.len()).sum();
+        self.trace.message(Entry {
+            kind,
+            function,
+            control,
+            len,
+            result: 0,
+        });
+        Ok(true)
+    }
+
+    /// Sends one record of the owed command. Half a command cannot be taken back, so a kill does
+    /// not end this wait.
+    fn send(&mut self, function: u32, control: u32, parts: [&[u8]; 2], due: Moment) -> Result {
+        let len = parts.iter().map(|part| part.len()).sum();
+        let since = Moment::now();
+        while !self.try_send(function, control, parts)? {
+            if self.signal.is_leaving() {
+                return Err(self.give_up(ENODEV));
+            }
+            if due.has_passed() {
+                return Err(self.timed_out("room in the command queue, which is full"));
+            }
+            // The firmware may in turn be waiting for room for its events.
+            match self.step(None)? {
+                Step::Consumed => continue,
+                Step::Replied(_) => {
+                    return Err(self.broken("a reply came before its command's end"))
+                }
+                Step::Empty => {}
+            }
+            let ring = &self.ring;
+            let ready = || ring.has_message() || ring.has_room(len) != Ok(false);
+            let waited = self.listener.wait(since, Patience::firm(due), false, ready);
+            waited.map_err(|err| self.give_up(err))?;
+        }
+        Ok(())
+    }
+
+    /// Waits for the owed reply. If `patience` ends first, the reply stays owed.
+    fn collect(
+        &mut self,
+        mut destination: Option<&mut Destination<'_>>,
+        patience: Patience,
+    ) -> Result<u32> {
+        let owed = self.owed.ok_or(EINVAL)?;
+        let mut quiet_since = Moment::now();
+        loop {
+            // Taken before the look, so that being preempted cannot make a timeout out of nothing.
+            let overdue = owed.due.has_passed();
+            let step = self.step(destination.as_deref_mut())?;
+            if let Step::Replied(result) = step {
+                // The reply is good even if the firmware has crashed since.
+                if let Err(err) = self.listener.done(owed.since.elapsed()) {
+                    self.give_up(err);
+                }
+                return Ok(result);
+            }
+            // A ring's worth of messages may stand before a reply that came in time.
+            if overdue && (matches!(step, Step::Empty) || owed.due.plus(BACKLOG_TIME).has_passed())
+            {
+                return Err(self.timed_out(owed));
+            }
+            // Firm waits are those of the boot and the unload, which unbinding has to let finish.
+            if patience.sleep != Sleep::Uninterruptible && self.signal.is_leaving() {
+                return Err(ENODEV);
+            }
+            match patience.check() {
+                Err(err) if err == EINTR || patience.until < owed.due => return Err(err),
+                _ => {}
+            }
+
+            if let Step::Consumed = step {
+                quiet_since = Moment::now();
+                continue;
+            }
+            let (ring, patience) = (&self.ring, patience.at_most(owed.due));
+            let waited = self
+                .listener
+                .wait(quiet_since, patience, true, || ring.has_message());
+            waited.map_err(|err| self.give_up(err))?;
+        }
+    }
+
+    #[cold]
+    fn timed_out(&mut self, what: impl fmt::Display) -> Error {
+        let ms = self.owed.map_or(0, |owed| owed.since.elapsed().as_millis());
+        let err = self.gpu.check_present().err().unwrap_or_else(|| {
+            self.trace.count_timeout();
+            fail!(
+                self.gpu,
+                ETIMEDOUT,
+                "the GSP does not answer: timed out after {ms} ms waiting for {what}"
+            )
+        });
+        self.give_up(err)
+    }
+
+    fn receive(&mut self) -> Result<Option<Message>> {
+        let mut outcome = self.ring.receive(&mut self.scratch);
+        for _ in 0..REREADS {
+            if outcome.is_err() {
+                fsleep(REREAD_PAUSE);
+                outcome = self.ring.receive(&mut self.scratch);
+            }
+        }
+        outcome.map_err(|cause| self.broken(cause))
+    }
+
+    /// Takes one message off the status queue and acts on it.
+    fn step(&mut self, destination: Option<&mut Destination<'_>>) -> Result<Step> {
+        // An endless stream of events must not keep the CPU.
+        might_sleep();
+        let Some(message) = self.receive()? else {
+            return Ok(Step::Empty);
+        };
+        self.listener.heard();
+        let Message {
+            function,
+            result,
+            len,
+        } = message;
+        let payload = message.payload(&self.scratch);
+        let mut entry = Entry {
+            kind: Kind::Dropped,
+            function,
+            control: 0,
+            len,
+            result,
+        };
+        let is_event = function >= raw::GSP_EVENT_FIRST;
+        if is_event {
+            entry.kind = Kind::Event;
+        }
+
+        let Some(owed) = self
+            .owed
+            .as_mut()
+            .filter(|owed| owed.progress.wants(&message))
+        else {
+            self.trace.message(entry);
+            if !is_event && self.owed.is_some_and(|owed| owed.progress.has_started()) {
+                return Err(
+                    self.broken(format_args!("function {function} came within a long reply"))
+                );
+            }
+            let handled = self
+                .events
+                .handle(&self.gpu, &mut self.listener, function, payload);
+            return handled
+                .map(|()| Step::Consumed)
+                .map_err(|err| self.give_up(err));
+        };
+
+        entry.control = owed.control;
+        if let Some(destination) = destination {
+            destination.accept(&message, payload);
+            entry.kind = if owed.progress.has_started() {
+                Kind::Continuation
+            } else {
+                Kind::Reply
+            };
+        }
+        self.trace.message(entry);
+        match owed.progress.add(&message) {
+            Ok(None) => Ok(Step::Consumed),
+            Ok(Some(result)) => {
+                self.owed = None;
+                Ok(Step::Replied(result))
+            }
+            Err(cause) => Err(self.broken(cause)),
+        }
+    }
+}

@@ -1,0 +1,162 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Putting a reply together from its records.
+//!
+//! No header gives a reply's total length: it is that of the command. A record that is not full
+//! is the last.
+
+use core::fmt;
+
+use super::ring::{Message, MAX_PAYLOAD};
+use crate::{abi::raw, sys::text::Cursor};
+
+/// A reply may be rounded up by this much.
+const SLACK: usize = 8;
+
+/// A reply that does not have the length of its command.
+#[derive(Clone, Copy)]
+pub(super) struct WrongLength {
+    got: usize,
+    expected: usize,
+}
+
+impl fmt::Display for WrongLength {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { got, expected } = self;
+        let verdict = if got < expected { "short" } else { "overlong" };
+        write!(f, "{verdict} reply: {got} bytes, expected {expected}")
+    }
+}
+
+/// How much of a reply has come. It outlives a caller who gives up, so the rest can be dropped.
+#[derive(Clone, Copy)]
+pub(super) struct Progress {
+    pub(super) function: u32,
+    /// The length of the payload, or `None` if a single record of any length will do.
+    expected: Option<usize>,
+    received: usize,
+    /// The first result that is not 0.
+    result: u32,
+}
+
+impl Progress {
+    pub(super) fn new(function: u32, expected: Option<usize>) -> Self {
+        Self {
+            function,
+            expected,
+            received: 0,
+            result: raw::GSP_RESULT_OK,
+        }
+    }
+
+    pub(super) fn has_started(&self) -> bool {
+        self.received > 0
+    }
+
+    /// Whether `message` is this reply's next record.
+    pub(super) fn wants(&self, message: &Message) -> bool {
+        match self.has_started() {
+            true => message.function == raw::GSP_FN_CONTINUATION,
+            false => message.function == self.function,
+        }
+    }
+
+    /// Accounts for the next record, and gives the RPC result if it was the last.
+    pub(super) fn add(&mut self, record: &Message) -> Result<Option<u32>, WrongLength> {
+        self.received += record.len;
+        if self.result == raw::GSP_RESULT_OK {
+            self.result = record.result;
+        }
+        let (got, expected) = (self.received, self.expected.unwrap_or(self.received));
+        if got < expected && record.len == MAX_PAYLOAD {
+            return Ok(None);
+        }
+        // A refusal need not bring the parameters back.
+        let refused = self.result != raw::GSP_RESULT_OK;
+        if (got < expected && !refused) || got > expected + SLACK {
+            return Err(WrongLength { got, expected });
+        }
+        Ok(Some(self.result))
+    }
+}
+
+/// Where a reply goes: a fixed head, and then a body that is overwritten only on success.
+pub(super) struct Destination<'a> {
+    head: &'a mut [u8],
+    body: Cursor<'a>,
+    succeeded: fn(head: &[u8]) -> bool,
+    keep_body: bool,
+}
+
+impl<'a> Destination<'a> {
+    pub(super) fn new(
+        head: &'a mut [u8],
+        body: &'a mut [u8],
+        succeeded: fn(&[u8]) -> bool,
+    ) -> Self {
+        Self {
+            head,
+            body: Cursor::new(body),
+            succeeded,
+            keep_body: false,
+        }
+    }
+
+    /// Takes the payload of a record.
+    pub(super) fn accept(&mut self, record: &Message, mut payload: &[u8]) {
+        if record.function != raw::GSP_FN_CONTINUATION {
+            Cursor::new(self.head).push(payload);
+            payload = payload.get(self.head.len()..).unwrap_or_default();
+            self.keep_body = record.result == raw::GSP_RESULT_OK && (self.succeeded)(self.head);
+        }
+        if self.keep_body {
+            self.body.push(payload);
+        }
+    }
+}
+
+#[cfg(CONFIG_NVGSP_KUNIT_TEST)]
+#[kernel::macros::kunit_tests(nvgsp_reply)]
+mod tests {
+    use super::*;
+
+    fn record(function: u32, result: u32, len: usize) -> Message {
+        Message {
+            function,
+            result,
+            len,
+        }
+    }
+
+    #[test]
+    fn records_add_up() {
+        let mut reply = Progress::new(76, Some(MAX_PAYLOAD + 3));
+        assert!(!reply.wants(&record(71, 0, 3)));
+        assert_eq!(reply.add(&record(76, 0, MAX_PAYLOAD)).ok(), Some(None));
+        assert!(!reply.wants(&record(76, 0, 3)));
+        assert_eq!(reply.add(&record(71, 0, 3)).ok(), Some(Some(0)));
+    }
+
+    #[test]
+    fn only_a_refusal_may_be_short() {
+        let add = |result, len| {
+            Progress::new(76, Some(100))
+                .add(&record(76, result, len))
+                .ok()
+        };
+        assert_eq!(add(0, 99), None);
+        assert_eq!(add(0x56, 0), Some(Some(0x56)));
+        assert_eq!(add(0, 104), Some(Some(0)));
+        assert_eq!(add(0, 200), None);
+    }
+
+    #[test]
+    fn a_failure_leaves_the_body_alone() {
+        let (mut head, mut body) = ([0; 1], [9; 2]);
+        let succeeded = |head: &[u8]| head == [0];
+        Destination::new(&mut head, &mut body, succeeded).accept(&record(76, 0, 3), &[1, 2, 3]);
+        assert_eq!((head, body), ([1], [9, 9]));
+        Destination::new(&mut head, &mut body, succeeded).accept(&record(76, 0, 3), &[0, 2, 3]);
+        assert_eq!((head, body), ([0], [2, 3]));
+    }
+}

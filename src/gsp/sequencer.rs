@@ -1,0 +1,113 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The CPU sequencer: register accesses that the firmware has the host make while it is stopped.
+
+pub(crate) mod program;
+
+use kernel::{
+    prelude::*,
+    time::{delay::fsleep, Delta},
+};
+
+use crate::{
+    falcon::{self, Falcon, Riscv},
+    gpu::{fail, regs, Gpu},
+    sys::{pci::BAR0_SIZE, time::Moment},
+};
+use program::{Op, Program};
+
+/// No step starts later than this into a program.
+const TIME_LIMIT: Delta = Delta::from_secs(10);
+
+/// What the firmware needs in order to be started again.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Resume {
+    /// The address of the LIBOS table.
+    pub(super) arguments: u64,
+    pub(super) app_version: u32,
+}
+
+/// Checks the program in `payload`, and runs it.
+pub(super) fn run(gpu: &Gpu, resume: Resume, payload: &[u8]) -> Result {
+    let program = Program::parse(payload, BAR0_SIZE)
+        .map_err(|cause| fail!(gpu, EIO, "bad sequencer program: {cause}"))?;
+    let limit = Moment::after(TIME_LIMIT);
+    program.ops().enumerate().try_for_each(|(step, op)| {
+        if limit.has_passed() {
+            return Err(fail!(
+                gpu,
+                ETIMEDOUT,
+                "the sequencer ran out of time at step {step}"
+            ));
+        }
+        execute(gpu, resume, step, op)
+    })
+}
+
+fn execute(gpu: &Gpu, resume: Resume, step: usize, op: Op) -> Result {
+    let gsp = Falcon::gsp(gpu);
+    match op {
+        Op::Write { address, value } => gpu.write_at(address, value),
+        Op::Modify {
+            address,
+            mask,
+            value,
+        } => gpu.write_at(address, (gpu.read_at(address)? & !mask) | value),
+        Op::Poll {
+            address,
+            mask,
+            value,
+            timeout_us,
+            code,
+        } => gpu.wait_for(
+            format_args!(
+                "sequencer step {step}: register {address:#x} & {mask:#x} to be {value:#x} \
+                 (code {code:#x})"
+            ),
+            Delta::from_micros(timeout_us.into()),
+            || Ok(gpu.read_at(address)? & mask == value),
+        )?,
+        Op::Delay { us } => fsleep(Delta::from_micros(us.into())),
+        // The value never goes back to the firmware, but the read may have its effects.
+        Op::Store { address, .. } => _ = gpu.read_at(address)?,
+        Op::CoreReset => {
+            gsp.reset()?;
+            gsp.allow_physical_dma()?;
+        }
+        Op::CoreStart => gsp.start()?,
+        Op::CoreWaitForHalt => gsp.wait_for_halt("the sequencer's program")?,
+        Op::CoreResume => resume_core(gpu, resume)?,
+    }
+    Ok(())
+}
+
+/// Has Booter, which is still in SEC2, start the firmware again.
+fn resume_core(gpu: &Gpu, resume: Resume) -> Result {
+    let (gsp, sec2) = (Falcon::gsp(gpu), Falcon::sec2(gpu));
+    gsp.reset_into_riscv(resume.arguments)?;
+    sec2.start()?;
+    gpu.wait_for(
+        "SEC2 to resume the GSP for the sequencer",
+        falcon::TIMEOUT,
+        || Ok(gpu.read::<regs::HANDOFF>()?.done()),
+    )?;
+    match sec2.mailbox0()? {
+        0 => {}
+        code => {
+            return Err(fail!(
+                gpu,
+                EIO,
+                "sequencer: SEC2 did not resume the GSP: mailbox {code:#x}"
+            ))
+        }
+    }
+    gsp.set_app_version(resume.app_version);
+    match gsp.riscv()? {
+        Riscv::Active => Ok(()),
+        _ => Err(fail!(
+            gpu,
+            EIO,
+            "sequencer: the GSP does not run after its resume"
+        )),
+    }
+}

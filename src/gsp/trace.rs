@@ -1,0 +1,169 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Counters, recent messages and boot times, for debugfs and for dumps.
+
+use kernel::{
+    prelude::*,
+    sync::{new_mutex, Mutex},
+    time::Delta,
+};
+
+use crate::sys::{text::Cursor, time::Moment};
+
+const HISTORY: usize = 32;
+const BOOT_STEPS: usize = 16;
+
+/// What a message was.
+#[derive(Clone, Copy)]
+pub(super) enum Kind {
+    Command,
+    Continuation,
+    Reply,
+    Event,
+    /// A reply that nobody was waiting for any more, or ever.
+    Dropped,
+}
+
+impl Kind {
+    /// Each kind's name, and that of its counter.
+    const NAMES: [(&str, &str); 5] = [
+        ("command", "commands"),
+        ("continuation", "continuations"),
+        ("reply", "replies"),
+        ("event", "events"),
+        ("dropped", "dropped_replies"),
+    ];
+
+    fn name(self) -> &'static str {
+        Self::NAMES.get(self as usize).map_or("", |(name, _)| name)
+    }
+}
+
+/// One message, in either direction.
+#[derive(Clone, Copy)]
+pub(super) struct Entry {
+    pub(super) kind: Kind,
+    pub(super) function: u32,
+    /// The RM control, or 0.
+    pub(super) control: u32,
+    pub(super) len: usize,
+    pub(super) result: u32,
+}
+
+#[derive(Default)]
+struct Records {
+    counts: [u64; Kind::NAMES.len()],
+    timeouts: u64,
+    interrupts: u64,
+    interrupt_driven: bool,
+    history: KVec<(Moment, Entry)>,
+    /// The oldest entry, once the history is full.
+    oldest: usize,
+    boot: KVec<(&'static str, Delta)>,
+}
+
+/// The record of one GPU.
+#[pin_data]
+pub(crate) struct Trace {
+    #[pin]
+    records: Mutex<Records>,
+}
+
+impl Trace {
+    pub(super) fn new() -> impl PinInit<Self, Error> {
+        try_pin_init!(Self {
+            records <- new_mutex!(Records {
+                history: KVec::with_capacity(HISTORY, GFP_KERNEL)?,
+                boot: KVec::with_capacity(BOOT_STEPS, GFP_KERNEL)?,
+                ..Records::default()
+            }),
+        })
+    }
+
+    pub(super) fn message(&self, entry: Entry) {
+        let records = &mut *self.records.lock();
+        if let Some(count) = records.counts.get_mut(entry.kind as usize) {
+            *count = count.wrapping_add(1);
+        }
+        let stamped = (Moment::now(), entry);
+        if records.history.push_within_capacity(stamped).is_err() {
+            if let Some(oldest) = records.history.get_mut(records.oldest) {
+                *oldest = stamped;
+            }
+            records.oldest = (records.oldest + 1) % records.history.len().max(1);
+        }
+    }
+
+    pub(super) fn count_timeout(&self) {
+        self.records.lock().timeouts += 1;
+    }
+
+    pub(super) fn count_interrupts(&self, count: u32) {
+        self.records.lock().interrupts += u64::from(count);
+    }
+
+    pub(super) fn set_interrupt_driven(&self, driven: bool) {
+        self.records.lock().interrupt_driven = driven;
+    }
+
+    /// Forgets the times of the previous boot.
+    pub(super) fn begin_boot(&self) {
+        self.records.lock().boot.clear();
+    }
+
+    /// Runs a step of the boot, and notes how long it took.
+    pub(super) fn step<R>(&self, name: &'static str, step: impl FnOnce() -> R) -> R {
+        let start = Moment::now();
+        let result = step();
+        // Past the capacity only a figure is lost.
+        let _ = self
+            .records
+            .lock()
+            .boot
+            .push_within_capacity((name, start.elapsed()));
+        result
+    }
+
+    /// Writes the counters, which run from the probe on.
+    pub(crate) fn show_counters(&self, out: &mut Cursor<'_>) -> Result {
+        let records = self.records.lock();
+        for ((_, name), count) in Kind::NAMES.iter().zip(records.counts) {
+            writeln!(out, "{name}: {count}");
+        }
+        writeln!(out, "timeouts: {}", records.timeouts);
+        writeln!(out, "interrupts: {}", records.interrupts);
+        writeln!(
+            out,
+            "interrupt_driven: {}",
+            u8::from(records.interrupt_driven)
+        );
+        Ok(())
+    }
+
+    /// Writes the recent messages, oldest first.
+    pub(crate) fn show_history(&self, out: &mut Cursor<'_>) -> Result {
+        let records = self.records.lock();
+        let round = records.history.iter().cycle().skip(records.oldest);
+        for (at, entry) in round.take(records.history.len()) {
+            writeln!(
+                out,
+                "age_us={} kind={} function={:#x} control={:#010x} length={} result={:#x}",
+                at.elapsed().as_micros_ceil(),
+                entry.kind.name(),
+                entry.function,
+                entry.control,
+                entry.len,
+                entry.result
+            );
+        }
+        Ok(())
+    }
+
+    /// Writes the microseconds that each step of the latest boot took.
+    pub(crate) fn show_boot_times(&self, out: &mut Cursor<'_>) -> Result {
+        for (name, time) in self.records.lock().boot.iter() {
+            writeln!(out, "{name}: {}", time.as_micros_ceil());
+        }
+        Ok(())
+    }
+}
