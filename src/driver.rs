@@ -1,0 +1,123 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The PCI driver: what is set up for each GPU, and in which order.
+
+use kernel::{
+    device::Core,
+    pci::{self, Class, ClassMask, DeviceId, Vendor},
+    prelude::*,
+    sync::Arc,
+};
+
+use crate::{
+    fwctl,
+    gpu::Gpu,
+    gsp::Gsp,
+    monitor,
+    sys::{
+        self,
+        files::Directory,
+        hwmon,
+        pci::{DeviceLocked, Function},
+        thread::Thread,
+    },
+    Settings,
+};
+
+const fn nvidia(class: Class) -> DeviceId {
+    DeviceId::from_class_and_vendor(class, ClassMask::ClassSubclass, Vendor::NVIDIA)
+}
+
+kernel::pci_device_table!(
+    PCI_TABLE,
+    (),
+    [
+        (nvidia(Class::DISPLAY_VGA), ()),
+        (nvidia(Class::DISPLAY_3D), ())
+    ]
+);
+
+/// What needs a booted GSP. The fields are dropped in this order, the reverse of their making.
+struct Services {
+    _fwctl: fwctl::Registration,
+    _hwmon: hwmon::Registration<Gsp>,
+    _keeper: Thread<Gsp>,
+}
+
+impl Services {
+    fn new(gsp: &Arc<Gsp>, settings: &Settings) -> Result<Self> {
+        Ok(Self {
+            _keeper: Thread::spawn(gsp.gpu.dev().name(), gsp.clone())?,
+            _hwmon: hwmon::Registration::new(&gsp.gpu.pci, gsp.clone())?,
+            _fwctl: fwctl::Registration::new(gsp, settings.max_scope)?,
+        })
+    }
+}
+
+/// A GPU that the driver is bound to.
+pub(crate) struct Card {
+    services: Option<Services>,
+    _sysfs: Directory<Gsp>,
+    _debugfs: Directory<Gsp>,
+    gsp: Arc<Gsp>,
+}
+
+impl sys::driver::Driver for Card {
+    const ID_TABLE: pci::IdTable<()> = &PCI_TABLE;
+
+    fn wants(pdev: &pci::Device) -> bool {
+        // A virtual function has no GSP of its own.
+        !sys::pci::is_virtual(pdev)
+            && (sys::pci::is_overridden(pdev)
+                || Settings::get().is_ok_and(|settings| settings.auto_bind))
+    }
+
+    fn probe(
+        pdev: &pci::Device<Core<'_>>,
+        pci: Function,
+        locked: &DeviceLocked<'_>,
+    ) -> Result<Self> {
+        let settings = Settings::get()?;
+        let gsp = Gsp::new(Gpu::new(pdev, pci)?, settings.gsp)?;
+        let mut card = Self {
+            _debugfs: Directory::debugfs(&gsp.gpu.pci, gsp.clone(), monitor::DEBUGFS)?,
+            _sysfs: Directory::sysfs(&gsp.gpu.pci, gsp.clone(), monitor::SYSFS)?,
+            services: None,
+            gsp,
+        };
+        match card
+            .gsp
+            .boot(locked)
+            .and_then(|()| Services::new(&card.gsp, &settings))
+        {
+            Ok(services) => {
+                card.services = Some(services);
+                Ok(card)
+            }
+            Err(err) => {
+                card.unbind(locked);
+                Err(err)
+            }
+        }
+    }
+
+    fn unbind(mut self, locked: &DeviceLocked<'_>) {
+        // First, because taking a file away waits for those who are in it.
+        self.gsp.refuse_callers();
+        self.services = None;
+        self.gsp.retire(locked);
+    }
+
+    fn quiesce(&self, locked: &DeviceLocked<'_>) {
+        self.gsp.quiesce(locked);
+    }
+
+    fn resume(&self) {
+        self.gsp.boot_later();
+    }
+
+    fn reset_done(&self, locked: &DeviceLocked<'_>) {
+        // The outcome is in the state.
+        let _ = self.gsp.boot(locked);
+    }
+}

@@ -1,0 +1,171 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The character device through which user space sends RM controls.
+//!
+//! The firmware trusts whatever the kernel sends, so the checks here and in [`policy`] are the only
+//! guard.
+
+pub(crate) mod policy;
+
+use kernel::{
+    prelude::*,
+    sync::{new_spinlock, Arc, SpinLock},
+};
+use zerocopy::FromZeros;
+
+use crate::{
+    abi::{self, raw},
+    gsp::{Client, Gsp, Recipient, MAX_CLIENTS},
+    sys::{self, hook, text::set_field, time::RateLimit},
+};
+use policy::{Control, Facts, Scope, Target, CONTROLS};
+
+/// The registered device.
+pub(crate) struct Registration(#[expect(dead_code)] sys::fwctl::Registration<File>);
+
+impl Registration {
+    /// Offers `gsp` to user space, for scopes up to `max_scope`.
+    pub(crate) fn new(gsp: &Arc<Gsp>, max_scope: Scope) -> Result<Self> {
+        let device = pin_init!(Device {
+            gsp: gsp.clone(),
+            max_scope,
+            complaints <- new_spinlock!(RateLimit::new()),
+        });
+        let device = Arc::pin_init(device, GFP_KERNEL)?;
+        sys::fwctl::Registration::new(&gsp.gpu.pci, device).map(Self)
+    }
+}
+
+#[pin_data]
+struct Device {
+    gsp: Arc<Gsp>,
+    max_scope: Scope,
+    #[pin]
+    complaints: SpinLock<RateLimit>,
+}
+
+/// An open file.
+struct File {
+    device: Arc<Device>,
+    client: Client,
+}
+
+impl File {
+    /// Decides whether a request may reach the firmware.
+    fn admit(
+        &self,
+        scope: Scope,
+        header: &raw::nvgsp_rpc_header,
+        params: &[u8],
+        room: usize,
+    ) -> Result<&'static Control> {
+        let gsp = self.client.gsp();
+        let control = policy::find(header.control).ok_or(EOPNOTSUPP)?;
+        if scope < control.scope || scope > self.device.max_scope {
+            return Err(EPERM);
+        }
+        if params.len() != control.size || room < size_of_val(header) + control.size {
+            return Err(EMSGSIZE);
+        }
+        if header.status != 0 {
+            return Err(EINVAL);
+        }
+
+        let facts = Facts {
+            vfs_enabled: gsp.gpu.pci.has_virtual_functions(),
+            vram_size: gsp.identity()?.vram_size,
+        };
+        let needed = control.check(params, facts).map_err(|violation| {
+            dev_dbg!(
+                gsp.gpu.dev(),
+                "{}\n",
+                format_args!("{}: {violation}", control.name)
+            );
+            EINVAL
+        })?;
+        if scope < needed {
+            return Err(EPERM);
+        }
+        hook::check(gsp.gpu.dev(), control.id, scope as u32, params)?;
+        Ok(control)
+    }
+}
+
+impl sys::fwctl::Context for File {
+    type Device = Device;
+
+    const DEVICE_TYPE: u32 = raw::FWCTL_DEVICE_TYPE_NVGSP;
+
+    fn open(device: Arc<Device>) -> Result<Self> {
+        let client = Client::new(device.gsp.clone()).inspect_err(|&err| {
+            if err == EMFILE && device.complaints.lock().allows() {
+                dev_warn!(
+                    device.gsp.gpu.dev(),
+                    "refusing more than {} open files\n",
+                    MAX_CLIENTS
+                );
+            }
+        })?;
+        Ok(Self { device, client })
+    }
+
+    fn info(&self) -> Result<KVec<u8>> {
+        let gsp = self.client.gsp();
+        let identity = gsp.identity()?;
+        let entry_size = size_of::<raw::fwctl_info_nvgsp_control>();
+        let mut info = raw::fwctl_info_nvgsp {
+            controls_offset: size_of::<raw::fwctl_info_nvgsp>().try_into()?,
+            control_size: entry_size.try_into()?,
+            num_controls: CONTROLS.len().try_into()?,
+            max_scope: self.device.max_scope as u32,
+            chip_id: gsp.gpu.chip.id,
+            chip_revision: gsp.gpu.chip.revision,
+            vram_size: identity.vram_size,
+            uuid: identity.uuid,
+            ..FromZeros::new_zeroed()
+        };
+        set_field(info.chip.as_mut_bytes(), gsp.gpu.chip);
+        set_field(info.firmware.as_mut_bytes(), abi::VERSION);
+        set_field(
+            info.name.as_mut_bytes(),
+            sys::text::Printable(&identity.name),
+        );
+
+        let mut bytes =
+            KVec::with_capacity(size_of_val(&info) + CONTROLS.len() * entry_size, GFP_KERNEL)?;
+        bytes.extend_from_slice(info.as_bytes(), GFP_KERNEL)?;
+        for control in CONTROLS {
+            let flag = |set: bool, flag: u32| if set { flag } else { 0 };
+            let entry = raw::fwctl_info_nvgsp_control {
+                id: control.id,
+                size: control.size.try_into()?,
+                scope: control.scope as u32,
+                flags: flag(control.read_only, raw::NVGSP_CONTROL_READ_ONLY)
+                    | flag(control.is_conditional(), raw::NVGSP_CONTROL_CONDITIONAL),
+            };
+            bytes.extend_from_slice(entry.as_bytes(), GFP_KERNEL)?;
+        }
+        Ok(bytes)
+    }
+
+    fn rpc(&self, scope: u32, message: &mut [u8], room: usize) -> Result {
+        let scope = Scope::from_raw(scope).ok_or(EOPNOTSUPP)?;
+        let (front, params) = message
+            .split_at_mut_checked(size_of::<raw::nvgsp_rpc_header>())
+            .ok_or(EMSGSIZE)?;
+        let mut header = raw::nvgsp_rpc_header::read_from_bytes(front).map_err(|_| EMSGSIZE)?;
+        let control = self.admit(scope, &header, params, room)?;
+
+        let recipient = match control.target {
+            Target::Device => Recipient::Device,
+            Target::Subdevice => Recipient::Subdevice,
+            Target::InternalSubdevice => Recipient::Internal,
+        };
+        let status = self.client.control(recipient, control.id, params)?;
+        if status.is_ok() {
+            control.scrub(params);
+        }
+        header.status = status.0;
+        header.write_to(front).map_err(|_| EMSGSIZE)
+    }
+}
