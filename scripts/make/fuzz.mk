@@ -4,10 +4,10 @@ FUZZ ?= rom files sequencer ring
 FUZZ_SECONDS ?= 600
 
 .PHONY: fuzz lint-fuzz
-fuzz: ## Fuzz each of FUZZ='rom files sequencer ring' for FUZZ_SECONDS=600
+fuzz: build/bindings.rs ## Fuzz each of FUZZ='rom files sequencer ring' for FUZZ_SECONDS=600
 	@for target in $(FUZZ); do scripts/fuzz "$$target" "$(FUZZ_SECONDS)" || exit; done
 
 lint: lint-fuzz
-lint-fuzz: ## rustfmt and clippy on the fuzzer; a part of "make lint"
+lint-fuzz: build/bindings.rs ## rustfmt and clippy on the fuzzer; a part of "make lint"
 	@scripts/cargo fmt --manifest-path tests/fuzz/Cargo.toml --check
 	$(call cargo,clippy) --manifest-path tests/fuzz/Cargo.toml --locked -- -D warnings

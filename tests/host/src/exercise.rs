@@ -5,6 +5,7 @@
 //! The property tests and the fuzzers both come through here.
 
 mod files;
+pub(crate) mod ring;
 pub(crate) mod rom;
 mod sequencer;
 
@@ -22,11 +23,12 @@ pub struct Target {
 }
 
 pub use files::FILES;
+pub use ring::RING;
 pub use rom::ROM;
 pub use sequencer::SEQUENCER;
 
 /// Every target.
-pub const TARGETS: [Target; 3] = [ROM, FILES, SEQUENCER];
+pub const TARGETS: [Target; 4] = [ROM, FILES, SEQUENCER, RING];
 
 /// Builds a sample in a buffer of its own.
 pub(crate) fn sample(build: impl FnOnce(&mut [u8]) -> &mut [u8]) -> Vec<u8> {

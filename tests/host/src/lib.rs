@@ -16,6 +16,7 @@ mod driver {
     }
     pub(crate) mod gsp {
         pub(crate) mod layout;
+        pub(crate) mod ring;
         pub(crate) mod sequencer {
             pub(crate) mod program;
         }
@@ -25,7 +26,6 @@ mod driver {
 use driver::{firmware, gsp};
 
 /// `make build/bindings.rs` generates these.
-#[cfg(test)]
 mod abi {
     #[allow(dead_code, non_camel_case_types, reason = "generated")]
     pub(crate) mod raw {

@@ -9,6 +9,7 @@ mod mutations;
 mod policy;
 mod real_files;
 mod real_roms;
+mod ring;
 mod rom;
 mod sequencer;
 
