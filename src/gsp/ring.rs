@@ -335,7 +335,7 @@ impl<M: Memory> Ring<M> {
         }
         let len = (length as usize)
             .checked_sub(size_of_val(&header.rpc))
-            .filter(|len| HEADER.saturating_add(*len).div_ceil(SLOT) == slots as usize)
+            .filter(|len| HEADER.saturating_add(*len).div_ceil(SLOT) <= slots as usize)
             .ok_or(Error::Length { length, slots })?;
 
         let element = scratch
