@@ -8,6 +8,7 @@ mod config;
 mod error;
 mod fault;
 mod report;
+pub mod rm;
 
 pub use chip::{Chip, Family, Loader};
 pub use config::{Config, Timing};

@@ -1,0 +1,257 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The resource manager (RM) inside the firmware: what answers a command once it is whole.
+//!
+//! Like the real one it edits a request in place, so the bytes that it has no answer for come back
+//! as they were sent. Unlike the real one it complains about a request that no kernel should pass.
+
+mod board;
+mod bus;
+mod controls;
+mod ecc;
+mod identity;
+mod nvlink;
+mod objects;
+mod params;
+mod partition;
+mod perf;
+mod sensors;
+#[cfg(test)]
+mod tests;
+
+use std::{collections::BTreeMap, mem, time::Duration};
+
+pub use board::{Board, Carveout};
+use objects::{Objects, INTERNAL_CLIENT};
+use params::{Outcome, Params, Refusal, Status};
+pub use sensors::SensorMode;
+
+const FREE: u32 = 10;
+const GET_GSP_STATIC_INFO: u32 = 65;
+const UPDATE_BAR_PDE: u32 = 70;
+const GSP_RM_CONTROL: u32 = 76;
+const GSP_RM_ALLOC: u32 = 103;
+
+/// The system memory that the GPU can reach.
+pub trait Memory {
+    /// Fails with the reason in plain words, which becomes part of a complaint.
+    fn read(&self, address: u64, bytes: &mut [u8]) -> Result<(), String>;
+    /// Writes are seen in order, and an aligned one of 8 bytes is seen whole.
+    fn write(&self, address: u64, bytes: &[u8]) -> Result<(), String>;
+}
+
+/// A reply, before it is framed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Answer {
+    /// The RPC result. A control's own status is in the payload.
+    pub result: u32,
+    pub payload: Vec<u8>,
+}
+
+/// How often one control arrived, whatever came of it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Arrivals {
+    pub calls: u64,
+    /// Those of the calls that named the firmware's own client.
+    pub on_internal_client: u64,
+    pub last_client: u32,
+    /// The bytes of parameters in the last call.
+    pub last_size: usize,
+}
+
+/// RM's state, and what it has been asked since [`Rm::reset_report`].
+#[derive(Clone, Debug, Default)]
+pub struct Report {
+    pub controls: BTreeMap<u32, Arrivals>,
+    /// The SHA-256, in hex, of the parameters of each vGPU type upload.
+    pub uploads: Vec<String>,
+    /// Objects that were allocated, clients included.
+    pub allocations: u64,
+    /// Objects that were still there when the driver unloaded the firmware.
+    pub leaked_handles: usize,
+    /// The driver's objects that exist now, clients included.
+    pub live_handles: usize,
+    pub live_clients: usize,
+    /// The address of the shared data page, while one is attached.
+    pub sensor_page: Option<u64>,
+    /// The `NV00DE_RUSD_POLL_*` groups being polled: 0 while polling is off.
+    pub poll_mask: u64,
+    pub poll_interval: Duration,
+}
+
+/// What the controls read and change.
+struct State {
+    board: Board,
+    ecc: ecc::Ecc,
+    bus: bus::Bus,
+    links: nvlink::Links,
+    sensors: sensors::Sensors,
+    objects: Objects,
+    report: Report,
+}
+
+/// One GPU's resource manager. It outlives boots, as the settings stored on a board do.
+pub struct Rm {
+    state: State,
+    carveout: Carveout,
+    complaints: Vec<String>,
+}
+
+impl Rm {
+    pub fn new(board: Board) -> Self {
+        Self {
+            state: State {
+                board,
+                ecc: ecc::Ecc::new(&board),
+                bus: bus::Bus::new(&board),
+                links: nvlink::Links::new(&board),
+                sensors: sensors::Sensors::default(),
+                objects: Objects::default(),
+                report: Report::default(),
+            },
+            carveout: Carveout::default(),
+            complaints: Vec::new(),
+        }
+    }
+
+    /// The firmware starts, with no object of the driver's and with fresh counters.
+    pub fn boot(&mut self, carveout: Carveout) {
+        self.stop();
+        self.carveout = carveout;
+        self.state.ecc.boot();
+        self.state.bus = bus::Bus::new(&self.state.board);
+        self.state.links = nvlink::Links::new(&self.state.board);
+    }
+
+    /// The driver has asked the firmware to stop.
+    pub fn unload(&mut self) {
+        self.state.report.leaked_handles += self.state.objects.handles();
+        self.stop();
+    }
+
+    /// The function is reset, which makes a stored ECC setting the live one.
+    pub fn reset(&mut self) {
+        self.stop();
+        self.state.ecc.reset();
+    }
+
+    fn stop(&mut self) {
+        self.state.objects.clear();
+        self.state.sensors.detach();
+    }
+
+    /// Answers any command but those that boot and unload the firmware.
+    pub fn call(&mut self, function: u32, payload: &[u8], dma: &dyn Memory) -> Answer {
+        let mut payload = payload.to_vec();
+        let mut params = Params::new(&mut payload);
+        let outcome = match function {
+            GET_GSP_STATIC_INFO => self.state.board.static_info(self.carveout, &mut params),
+            GSP_RM_ALLOC => self.alloc(&mut params),
+            GSP_RM_CONTROL => self.control(&mut params, dma),
+            FREE => self.free(&mut params),
+            // Nothing lies behind the BARs, so there is no page directory to update.
+            UPDATE_BAR_PDE => params.expect_len(24),
+            _ => Err(Status::UnknownFunction.into()),
+        };
+        let result = self.settle(outcome, format_args!("RPC function {function}"));
+        Answer { result, payload }
+    }
+
+    /// Does what is due on the shared data page, and says when to come back.
+    ///
+    /// Call it after each [`Self::call`] too, and only while the firmware runs.
+    pub fn tick(&mut self, now: Duration, dma: &dyn Memory) -> Option<Duration> {
+        let State { sensors, board, .. } = &mut self.state;
+        sensors.tick(board, now, dma).unwrap_or_else(|why| {
+            sensors.detach();
+            self.complaints.push(format!(
+                "the shared data page is attached, but out of reach: {why}"
+            ));
+            None
+        })
+    }
+
+    pub fn set_sensor_mode(&mut self, mode: SensorMode) {
+        self.state.sensors.set_mode(mode);
+    }
+
+    /// Lets `successes` more allocations through, and fails the next for lack of memory.
+    pub fn fail_allocation_after(&mut self, successes: u32) {
+        self.state.objects.fail_after(successes);
+    }
+
+    pub fn take_complaints(&mut self) -> Vec<String> {
+        mem::take(&mut self.complaints)
+    }
+
+    pub fn report(&self) -> Report {
+        let state = &self.state;
+        Report {
+            live_handles: state.objects.handles(),
+            live_clients: state.objects.clients(),
+            sensor_page: state.sensors.page(),
+            poll_mask: state.sensors.mask(),
+            poll_interval: state.sensors.interval(),
+            ..state.report.clone()
+        }
+    }
+
+    pub fn reset_report(&mut self) {
+        self.state.report = Report::default();
+    }
+
+    /// Turns an outcome into a status word, and keeps its complaint.
+    fn settle(&mut self, outcome: Outcome, subject: std::fmt::Arguments<'_>) -> u32 {
+        let Err(Refusal { status, breach }) = outcome else {
+            return 0;
+        };
+        self.complaints
+            .extend(breach.map(|breach| format!("{subject}: {breach}")));
+        status as u32
+    }
+
+    fn alloc(&mut self, message: &mut Params<'_>) -> Outcome {
+        let (mut header, params) = message.split(32, 20)?;
+        let [client, parent, object, class] = [0, 4, 8, 12].map(|at| header.u32(at));
+        let outcome = self
+            .state
+            .objects
+            .alloc(client, parent, object, class, &params);
+        match &outcome {
+            Ok(()) => self.state.report.allocations += 1,
+            Err(refusal) => header.set32(16, refusal.status as u32),
+        }
+        outcome
+    }
+
+    fn free(&mut self, message: &mut Params<'_>) -> Outcome {
+        message.expect_len(16)?;
+        let outcome = self.state.objects.free(message.u32(0), message.u32(8));
+        if let Err(refusal) = &outcome {
+            message.set32(12, refusal.status as u32);
+        }
+        outcome
+    }
+
+    fn control(&mut self, message: &mut Params<'_>, dma: &dyn Memory) -> Outcome {
+        let (mut header, mut params) = message.split(24, 16)?;
+        let [client, object, id, flags] = [0, 4, 8, 20].map(|at| header.u32(at));
+
+        let arrivals = self.state.report.controls.entry(id).or_default();
+        arrivals.calls += 1;
+        arrivals.on_internal_client += u64::from(client == INTERNAL_CLIENT);
+        arrivals.last_client = client;
+        arrivals.last_size = params.len();
+
+        let call = controls::Call {
+            client,
+            object,
+            id,
+            flags,
+        };
+        let outcome = call.serve(&mut self.state, &mut params, dma);
+        let status = self.settle(outcome, format_args!("control {id:#010x}"));
+        header.set32(12, status);
+        Ok(())
+    }
+}

@@ -1,0 +1,168 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a board has and lacks, and the static info that describes it.
+
+use sha2::{Digest, Sha256};
+
+use super::{
+    objects::{INTERNAL_CLIENT, INTERNAL_DEVICE, INTERNAL_SUBDEVICE},
+    params::{Outcome, Params},
+};
+use crate::{Chip, Family};
+
+/// The board that RM runs on.
+#[derive(Clone, Copy, Debug)]
+pub struct Board {
+    pub chip: Chip,
+    /// In bytes.
+    pub vram_size: u64,
+    /// Sets the UUID and the serial number apart from those of other boards.
+    pub serial: u64,
+}
+
+/// Where this boot put the firmware in VRAM. All from the non-WPR heap upward is the firmware's.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Carveout {
+    pub non_wpr_heap: u64,
+    pub frts: u64,
+}
+
+/// Something that only some boards have.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Feature {
+    Any,
+    /// Inventory records, MIG and vGPU.
+    DataCentre,
+    Ecc,
+    Nvlink,
+    /// The chip-to-chip link, and a place in a rack.
+    Rack,
+}
+
+/// What RM keeps for itself below the carveout: its page tables and the like.
+const RM_RESERVE: u64 = 16 << 20;
+
+impl Board {
+    pub(super) fn has(&self, feature: Feature) -> bool {
+        match feature {
+            Feature::Any => true,
+            Feature::DataCentre => !self.chip.has_display(),
+            Feature::Ecc => self.has(Feature::DataCentre) || self.chip.name() == "ad102",
+            Feature::Nvlink => self.nvlinks() > 0,
+            Feature::Rack => self.chip.family() == Family::Gb10x,
+        }
+    }
+
+    pub(super) fn nvlinks(&self) -> usize {
+        match self.chip.name() {
+            "tu104" => 1,
+            "tu102" => 2,
+            "ga102" => 4,
+            "ga100" => 12,
+            "gh100" | "gb100" | "gb102" => 18,
+            _ => 0,
+        }
+    }
+
+    pub(super) fn pcie_generation(&self) -> u32 {
+        match self.chip.family() {
+            Family::Tu10x | Family::Tu11x => 3,
+            Family::Ga100 | Family::Ga10x | Family::Ada => 4,
+            Family::Hopper | Family::Gb10x | Family::Gb20x => 5,
+        }
+    }
+
+    /// `NV2080_CTRL_FB_INFO_RAM_TYPE_*`.
+    pub(super) fn ram_type(&self) -> u32 {
+        match self.chip.family() {
+            Family::Tu10x | Family::Tu11x => 0x11,
+            Family::Ga10x | Family::Ada => 0x12,
+            Family::Ga100 | Family::Hopper => 0x0f,
+            Family::Gb10x => 0x14,
+            Family::Gb20x => 0x15,
+        }
+    }
+
+    pub(super) fn memory_partitions(&self) -> u32 {
+        if self.has(Feature::DataCentre) {
+            10
+        } else {
+            6
+        }
+    }
+
+    pub(super) fn bus_width(&self) -> u32 {
+        let per_partition = if self.has(Feature::DataCentre) {
+            512
+        } else {
+            64
+        };
+        self.memory_partitions() * per_partition
+    }
+
+    pub(super) fn l2_size(&self) -> u32 {
+        self.memory_partitions() << 20
+    }
+
+    pub fn uuid(&self) -> [u8; 16] {
+        let hash = Sha256::new()
+            .chain_update(self.chip.name())
+            .chain_update(self.serial.to_le_bytes())
+            .finalize();
+        std::array::from_fn(|byte| hash[byte])
+    }
+
+    /// `GspStaticConfigInfo`.
+    pub(super) fn static_info(&self, carveout: Carveout, info: &mut Params<'_>) -> Outcome {
+        info.expect_len(1656)?;
+        info.clear();
+
+        // A binary UUID of the SHA-1 kind.
+        info.set32s(28, &[2, 16]);
+        info.set(36, &self.uuid());
+
+        let reserved = carveout.non_wpr_heap.saturating_sub(RM_RESERVE);
+        info.set32(344, 2);
+        let mut usable = info.element(352, 48, 0);
+        usable.set64s(0, &[0, reserved.saturating_sub(1)]);
+        usable.set32(24, 6);
+        usable.set(28, &[1, 1]);
+        info.element(352, 48, 1).set64s(
+            0,
+            &[
+                reserved,
+                self.vram_size.saturating_sub(1),
+                self.vram_size.saturating_sub(reserved),
+            ],
+        );
+
+        let partitions = (1 << self.memory_partitions()) - 1;
+        info.set64s(1224, &[self.vram_size, partitions]);
+        info.set32s(1240, &[self.bus_width(), self.ram_type()]);
+        info.set64(1248, partitions);
+        info.set32(1256, self.l2_size());
+
+        let name = self.chip.board();
+        info.set_text(1260, 64, name);
+        info.set_text(1324, 64, &format!("{}-A", self.chip.name().to_uppercase()));
+        for (index, unit) in name.encode_utf16().take(63).enumerate() {
+            info.set16(1388 + 2 * index, unit);
+        }
+
+        // bIsTesla and bIsMigSupported.
+        info.set8(1523, self.has(Feature::DataCentre));
+        info.set8(1529, self.has(Feature::DataCentre));
+        // The page directories of BAR1 and BAR2.
+        info.set64s(1536, &[reserved, reserved + 0x1_0000]);
+        // bVbiosValid, its subsystem ids, and bPageRetirementSupported.
+        info.set8(1552, true);
+        info.set32s(1556, &[0x10de, 0x1454]);
+        info.set8(1564, self.has(Feature::Ecc));
+        info.set32s(
+            1600,
+            &[INTERNAL_CLIENT, INTERNAL_DEVICE, INTERNAL_SUBDEVICE],
+        );
+        info.set64s(1640, &[carveout.non_wpr_heap, carveout.frts]);
+        Ok(())
+    }
+}

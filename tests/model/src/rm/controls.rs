@@ -1,0 +1,153 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The controls that the model knows, and the checks that all of them share.
+
+use super::{
+    board::Feature::{self, Any, DataCentre, Ecc, Nvlink, Rack},
+    bus, ecc, identity, nvlink,
+    objects::{Class, INTERNAL_CLIENT},
+    params::{Outcome, Params, Status},
+    partition, perf, Memory, State,
+};
+
+const INIT_USER_SHARED_DATA: u32 = 0x2080_0afe;
+const SET_DATA_POLL: u32 = 0x2080_0aff;
+const ADD_VGPU_TYPE: u32 = 0x2080_4003;
+const SET_PAGE_DIRECTORY: u32 = 0x0080_1813;
+const UNSET_PAGE_DIRECTORY: u32 = 0x0080_1814;
+
+const COPY_OUT_ON_ERROR: u32 = 1;
+
+type Handler = fn(&mut State, &mut Params<'_>) -> Outcome;
+
+/// Id, size of the parameters, what the board must have, and the answer.
+#[rustfmt::skip]
+pub(super) const TABLE: &[(u32, usize, Feature, Handler)] = &[
+    (0x2080_01a4,      16, Any,        identity::chip_details),
+    (0x2080_013f,     136, DataCentre, identity::oem_board_info),
+    (0x2080_0169,     504, DataCentre, identity::oem_info),
+    (0x2080_2609,       8, DataCentre, identity::module_info),
+    (0x0080_0294,       4, Any,        identity::brand_caps),
+    (0x2080_1303,     460, Any,        identity::fb_info),
+    (0x2080_3601,      72, Any,        identity::gsp_features),
+    (0x2080_0810,     124, Any,        identity::bios_info),
+    (0x2080_0156,      16, Any,        identity::inforom_image_version),
+    (0x2080_014b,       5, Any,        identity::inforom_object_version),
+    (0x2080_2a08,       4, Any,        identity::fault_method_buffer_size),
+    (0x2080_0157,       0, Ecc,        |_, _| Ok(())),
+    (0x2080_0133,       8, Ecc,        ecc::configuration),
+    (0x2080_0134,       4, Ecc,        ecc::configure),
+    (0x2080_012f,   1_464, Ecc,        ecc::status),
+    (0x2080_3401,      40, Ecc,        ecc::volatile_counts),
+    (0x2080_3400,      96, Ecc,        ecc::aggregate_counts),
+    (0x2080_0136,       8, Ecc,        ecc::clear),
+    (0x2080_1322,   2_056, Ecc,        ecc::offlined_pages),
+    (0x2080_1348,   1_040, Ecc,        ecc::dynamic_offlined_pages),
+    (0x2080_1344,   6_152, Ecc,        ecc::remapped_rows),
+    (0x2080_1347,      20, Ecc,        ecc::remapper_histogram),
+    (0x2080_01ab,       1, Any,        ecc::reset_required),
+    (0x2080_01ae,       1, DataCentre, ecc::drain_recommended),
+    (0x2080_1823,     420, Any,        bus::info),
+    (0x2080_1813,      76, Any,        bus::counters),
+    (0x2080_1816,      18, Any,        bus::lane_counters),
+    (0x2080_1819,      32, Any,        bus::traffic),
+    (0x2080_1814,       4, Any,        bus::clear_counters),
+    (0x2080_1805,       4, Any,        bus::set_speed),
+    (0x2080_182b,      28, Rack,       nvlink::c2c_info),
+    (0x2080_3083,      37, Rack,       nvlink::platform_info),
+    (0x2080_0a93,   3_600, Nvlink,     nvlink::link_info),
+    (0x2080_3004,  16_912, Nvlink,     nvlink::counters),
+    (0x2080_3050,  28_696, Nvlink,     nvlink::counters_v2),
+    (0x2080_3009,      80, Nvlink,     nvlink::fatal_errors),
+    (0x2080_3014,   3_588, Nvlink,     nvlink::ecc_errors),
+    (0x2080_3005,      16, Nvlink,     nvlink::clear_counters),
+    (0x2080_3081,   1_032, Nvlink,     nvlink::inject_error),
+    (0x2080_2068,       4, Any,        perf::pstate),
+    (0x2080_200b,     780, Any,        perf::level_info),
+    (0x2080_0afd,      24, DataCentre, perf::peak_power_limits),
+    (0x2080_2087,      12, Any,        perf::video_load),
+    (0x2080_2096,  55_888, Any,        perf::load_history),
+    (0x2080_3602,      88, Any,        perf::rm_heap),
+    (0x2080_3604,   1_040, Any,        perf::libos_heap),
+    (0x2080_0aeb,       8, Any,        perf::free_heap),
+    (0x2080_0a4c,       4, DataCentre, partition::mig_mode),
+    (0x2080_0a63,   4_328, DataCentre, partition::mig_profiles),
+    (0x2080_0181,     280, DataCentre, partition::mig_capacity),
+    (ADD_VGPU_TYPE, 334_344, DataCentre, partition::add_vgpu_types),
+    (0x2080_400a,       1, DataCentre, partition::migration_support),
+    (0x2080_4006,     520, DataCentre, partition::vgpu_fb_usage),
+    // What drivers ask for themselves.
+    (0x2080_0137,       4, Any,        identity::gpc_mask),
+    (0x2080_0138,       8, Any,        identity::tpc_mask),
+    (0x2080_0a1c,      40, Any,        identity::memory_system),
+    (0x2080_0a5c,   2_068, Any,        identity::interrupt_table),
+];
+
+/// The header of a control.
+pub(super) struct Call {
+    pub client: u32,
+    pub object: u32,
+    pub id: u32,
+    pub flags: u32,
+}
+
+impl Call {
+    pub fn serve(&self, state: &mut State, params: &mut Params<'_>, dma: &dyn Memory) -> Outcome {
+        self.check_header(state)?;
+        match self.id {
+            INIT_USER_SHARED_DATA | SET_DATA_POLL if self.client != INTERNAL_CLIENT => {
+                Status::InvalidClient.breach("the shared data page belongs to the internal client")
+            }
+            INIT_USER_SHARED_DATA => state.sensors.attach(params, dma),
+            SET_DATA_POLL => state.sensors.set_poll(params),
+            SET_PAGE_DIRECTORY => self.check_address_space(state, params, 32, 16),
+            UNSET_PAGE_DIRECTORY => self.check_address_space(state, params, 8, 0),
+            _ => self.serve_from_table(state, params),
+        }
+    }
+
+    fn check_header(&self, state: &State) -> Outcome {
+        if self.flags & !COPY_OUT_ON_ERROR != 0 {
+            return Status::InvalidArgument.breach(format!("flags {:#x} are set", self.flags));
+        }
+        let found = state.objects.class_of(self.client, self.object)?;
+        let wanted = match self.id >> 16 {
+            0x0000 => Class::Client,
+            0x0080 => Class::Device,
+            0x2080 => Class::Subdevice,
+            _ => return Err(Status::NotSupported.into()),
+        };
+        if found != wanted {
+            return Status::NotSupported.breach(format!("sent to a {found:?}, not a {wanted:?}"));
+        }
+        Ok(())
+    }
+
+    fn serve_from_table(&self, state: &mut State, params: &mut Params<'_>) -> Outcome {
+        let row = TABLE.iter().find(|row| row.0 == self.id);
+        let &(_, size, feature, handler) = row.ok_or(Status::NotSupported)?;
+        params.expect_len(size)?;
+        if self.id == ADD_VGPU_TYPE {
+            // On every board, since it is the test of the transport.
+            partition::record_upload(state, params);
+        }
+        if !state.board.has(feature) {
+            return Err(Status::NotSupported.into());
+        }
+        handler(state, params)
+    }
+
+    fn check_address_space(
+        &self,
+        state: &State,
+        params: &Params<'_>,
+        size: usize,
+        handle_at: usize,
+    ) -> Outcome {
+        params.expect_len(size)?;
+        match state.objects.class_of(self.client, params.u32(handle_at))? {
+            Class::AddressSpace => Ok(()),
+            other => Status::InvalidHandle.breach(format!("a {other:?} has no page directory")),
+        }
+    }
+}

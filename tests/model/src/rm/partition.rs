@@ -1,0 +1,109 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The two ways to share a GPU: MIG and vGPU.
+
+use sha2::{Digest, Sha256};
+
+use super::{
+    params::{Outcome, Params, Status},
+    State,
+};
+
+/// The partition flag (memory size, and compute size from bit 2), GPCs, and eighths of the memory.
+const PROFILES: [(u32, u32, u32); 5] = [
+    (0, 7, 8),
+    (1 | 1 << 2, 4, 4),
+    (1 | 2 << 2, 3, 4),
+    (2 | 3 << 2, 2, 2),
+    (3 | 5 << 2, 1, 1),
+];
+
+/// The strings of `NVA081_CTRL_VGPU_INFO`, with their offsets and sizes.
+const STRINGS: [(&str, usize, usize); 6] = [
+    ("vgpuName", 4, 32),
+    ("vgpuClass", 36, 32),
+    ("license", 196, 128),
+    ("adapterName", 444, 64),
+    ("shortGpuNameString", 636, 64),
+    ("licensedProductName", 700, 128),
+];
+
+/// Its amounts of VRAM.
+const AMOUNTS: [(&str, usize); 4] = [
+    ("profileSize", 384),
+    ("fbLength", 392),
+    ("gspHeapSize", 400),
+    ("fbReservation", 408),
+];
+
+pub(super) fn mig_mode(_: &mut State, p: &mut Params<'_>) -> Outcome {
+    const DISABLED: u32 = 2;
+
+    p.set32(0, DISABLED);
+    Ok(())
+}
+
+pub(super) fn mig_profiles(_: &mut State, p: &mut Params<'_>) -> Outcome {
+    p.clear();
+    p.set32(0, PROFILES.len() as u32);
+    for (slot, (flag, gpcs, _)) in PROFILES.into_iter().enumerate() {
+        let counts = [flag, gpcs, 0, gpcs, gpcs, 0, 9 * gpcs, 14 * gpcs, gpcs];
+        p.element(8, 72, slot).set32s(0, &counts);
+    }
+    Ok(())
+}
+
+pub(super) fn mig_capacity(_: &mut State, p: &mut Params<'_>) -> Outcome {
+    let profile = PROFILES.iter().find(|profile| profile.0 == p.u32(0));
+    let &(_, gpcs, eighths) = profile.ok_or(Status::InvalidArgument)?;
+    let count = 7 / gpcs;
+    for slot in 0..count {
+        let span = [slot * eighths, (slot + 1) * eighths - 1].map(u64::from);
+        // No instance exists, so all the spans are available.
+        for list in [8, 144] {
+            p.element(list, 16, slot as usize).set64s(0, &span);
+        }
+    }
+    for at in [4, 136, 140, 272] {
+        p.set32(at, count);
+    }
+    Ok(())
+}
+
+pub(super) fn record_upload(state: &mut State, p: &Params<'_>) {
+    let hash = Sha256::digest(p.bytes(0, p.len()));
+    state.report.uploads.push(format!("{hash:x}"));
+}
+
+/// The real firmware checks none of this, so whatever is wrong here is the kernel's fault.
+pub(super) fn add_vgpu_types(state: &mut State, p: &mut Params<'_>) -> Outcome {
+    for slot in 0..p.count(4, 64)? {
+        let info = p.element(8, 5224, slot);
+        let wrong = |what| Status::InvalidArgument.breach(format!("vGPU type {slot}: {what}"));
+        for (name, at, size) in STRINGS {
+            if !info.bytes(at, size).contains(&0) {
+                return wrong(format!("{name} has no terminator"));
+            }
+        }
+        for (name, at) in AMOUNTS {
+            if info.u64(at) > state.board.vram_size {
+                return wrong(format!("{name} is more than the VRAM"));
+            }
+        }
+        // The two lists of placements.
+        info.count(4956, 32)?;
+        info.count(5088, 32)?;
+    }
+    Ok(())
+}
+
+pub(super) fn migration_support(_: &mut State, p: &mut Params<'_>) -> Outcome {
+    p.set8(0, true);
+    Ok(())
+}
+
+/// No vGPU runs.
+pub(super) fn vgpu_fb_usage(_: &mut State, p: &mut Params<'_>) -> Outcome {
+    p.clear();
+    Ok(())
+}

@@ -1,0 +1,203 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The shared data page (`NV00DE_SHARED_DATA`), into which the firmware polls its sensors.
+
+use std::time::Duration;
+
+use super::{
+    board::{Board, Feature},
+    params::{Outcome, Params, Status},
+    perf, Memory,
+};
+
+const PAGE_BYTES: usize = 464;
+const WRITE_IN_PROGRESS: u64 = u64::MAX;
+const DEFAULT_INTERVAL: Duration = Duration::from_millis(500);
+
+const POLL_CLOCK: u64 = 0x01;
+const POLL_PERF: u64 = 0x02;
+const POLL_POWER: u64 = 0x08;
+const POLL_THERMAL: u64 = 0x10;
+
+/// What a section holds in the middle of a write in [`SensorMode::Churn`].
+const HALF_WRITTEN: u32 = 0x0bad_0bad;
+const CHURN_STEP: Duration = Duration::from_millis(1);
+const CHURN_BURST: usize = 32;
+
+/// How the firmware treats the page while polling is on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum SensorMode {
+    /// It writes the page at the end of each interval.
+    #[default]
+    Steady,
+    /// It never writes.
+    Silent,
+    /// It writes all the time and often stops half way, with nonsense in place of the values.
+    Churn,
+}
+
+/// A timestamp, and the words after it.
+struct Section {
+    at: u64,
+    group: u64,
+    words: &'static [u32],
+}
+
+const fn section(at: u64, group: u64, words: &'static [u32]) -> Section {
+    Section { at, group, words }
+}
+
+/// No two values are alike, so that a reader of the wrong one is caught.
+const SECTIONS: [Section; 8] = [
+    // Graphics, memory, video and SM, in MHz.
+    section(72, POLL_CLOCK, &[1695, 9751, 1515, 1680]),
+    // Throttled by the power cap and for heat.
+    section(96, POLL_PERF, &[0x24]),
+    section(112, POLL_PERF, &LOADS),
+    section(264, POLL_PERF, &[perf::PSTATE]),
+    // The requested and the enforced limit, in mW.
+    section(280, POLL_POWER, &[360_000, 350_000]),
+    // 45.5 degrees.
+    section(296, POLL_THERMAL, &[0x2d80]),
+    // Average, then instant power: the GPU's, the module's, and the memory's or the CPU's.
+    section(368, POLL_POWER, &[71_250, 88_000, 16_750]),
+    section(392, POLL_POWER, &[73_500, 90_250, 0]),
+];
+
+/// 52.25 degrees. Only boards with HBM write it.
+static MEMORY_TEMPERATURE: Section = section(312, POLL_THERMAL, &[0x3440]);
+
+const LOADS: [u32; 10] = {
+    let ([encoder, decoder, jpeg, flow], us) = (perf::VIDEO_LOAD, perf::SAMPLING_PERIOD_US);
+    let (gpu, memory) = (perf::GPU_LOAD, perf::MEMORY_LOAD);
+    [gpu, memory, encoder, us, decoder, us, jpeg, us, flow, us]
+};
+
+#[derive(Default)]
+pub(super) struct Sensors {
+    mode: SensorMode,
+    page: Option<u64>,
+    mask: u64,
+    interval: Option<Duration>,
+    /// When the page is next written. Unknown until the first tick after a change.
+    due: Option<Duration>,
+    /// The last timestamp. They never repeat.
+    stamp: u64,
+    half_written: bool,
+}
+
+impl Sensors {
+    pub fn page(&self) -> Option<u64> {
+        self.page
+    }
+
+    pub fn mask(&self) -> u64 {
+        self.mask
+    }
+
+    pub fn interval(&self) -> Duration {
+        self.interval.unwrap_or(DEFAULT_INTERVAL)
+    }
+
+    pub fn set_mode(&mut self, mode: SensorMode) {
+        self.mode = mode;
+        self.due = None;
+    }
+
+    pub fn detach(&mut self) {
+        *self = Self {
+            mode: self.mode,
+            stamp: self.stamp,
+            ..Self::default()
+        };
+    }
+
+    pub fn attach(&mut self, p: &Params<'_>, dma: &dyn Memory) -> Outcome {
+        p.expect_len(8)?;
+        let address = p.u64(0);
+        if address == 0 {
+            self.detach();
+            return Ok(());
+        }
+        if address % 8 != 0 {
+            return Status::InvalidArgument.breach(format!("page {address:#x} is not aligned"));
+        }
+        if let Err(why) = dma.read(address, &mut [0; PAGE_BYTES]) {
+            return Status::InvalidArgument.breach(format!("the page is out of reach: {why}"));
+        }
+        self.page = Some(address);
+        Ok(())
+    }
+
+    pub fn set_poll(&mut self, p: &Params<'_>) -> Outcome {
+        p.expect_len(16)?;
+        let mask = p.u64(0);
+        if mask != 0 && self.page.is_none() {
+            return Status::InvalidState.breach("polling is asked for, but no page is attached");
+        }
+        self.mask = mask;
+        self.due = None;
+        // NVIDIA's driver sends 0 when it changes only the mask.
+        if let ms @ 1.. = p.u32(8) {
+            self.interval = Some(Duration::from_millis(ms.into()));
+        }
+        Ok(())
+    }
+
+    pub fn tick(
+        &mut self,
+        board: &Board,
+        now: Duration,
+        dma: &dyn Memory,
+    ) -> Result<Option<Duration>, String> {
+        let Some(page) = self.page else {
+            return Ok(None);
+        };
+        let period = match self.mode {
+            SensorMode::Churn if self.mask != 0 => CHURN_STEP,
+            _ => self.interval(),
+        };
+        if now >= *self.due.get_or_insert(now + period) {
+            self.due = Some(now + period);
+            // Polled or not, the firmware may use the page for as long as it is attached.
+            dma.read(page, &mut [0; PAGE_BYTES])?;
+            self.stamp = self.stamp.max(now.as_nanos() as u64);
+            self.poll(board, page, dma)?;
+        }
+        Ok(self.due)
+    }
+
+    fn poll(&mut self, board: &Board, page: u64, dma: &dyn Memory) -> Result<(), String> {
+        let rounds = match self.mode {
+            SensorMode::Steady => 1,
+            SensorMode::Silent => 0,
+            SensorMode::Churn => CHURN_BURST,
+        };
+        let churn = self.mode == SensorMode::Churn;
+        self.half_written = churn && !self.half_written;
+
+        let hbm = board.has(Feature::DataCentre);
+        for section in SECTIONS.iter().chain(hbm.then_some(&MEMORY_TEMPERATURE)) {
+            if section.group & self.mask == 0 {
+                continue;
+            }
+            let at = page + section.at;
+            let words = section.words.iter();
+            let values: Vec<u8> = words.flat_map(|word| word.to_le_bytes()).collect();
+            for _ in 0..rounds {
+                dma.write(at, &WRITE_IN_PROGRESS.to_le_bytes())?;
+                if churn {
+                    let nonsense = HALF_WRITTEN.to_le_bytes().repeat(section.words.len());
+                    dma.write(at + 8, &nonsense)?;
+                }
+                if self.half_written {
+                    break;
+                }
+                self.stamp += 1;
+                dma.write(at + 8, &values)?;
+                dma.write(at, &self.stamp.to_le_bytes())?;
+            }
+        }
+        Ok(())
+    }
+}
