@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use crate::Fault;
+use crate::{rm, Fault};
 
 /// What the GSP is doing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -132,6 +132,8 @@ pub struct Report {
     pub rpcs: Vec<Rpc>,
     /// The faults that have struck, in order. Held faults are not listed.
     pub struck: Vec<Fault>,
+    /// The firmware's objects, and the controls that reached it.
+    pub rm: rm::Report,
     /// When this report was made.
     pub now: Duration,
 }

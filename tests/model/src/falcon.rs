@@ -1,0 +1,433 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A falcon's registers and memories. It runs nothing: the GPU judges what it holds.
+
+use std::collections::HashMap;
+
+use crate::{
+    bytes::{put, Fields},
+    error::{demand, expect, expect_bytes, Verdict},
+    memory::Memory,
+    Loader,
+};
+
+pub(crate) const BLOCK: usize = 256;
+/// The size of IMEM, and of DMEM.
+pub(crate) const MEMORY: usize = 0x1_0000;
+
+pub(crate) const IRQ_CLEAR: u32 = 0x4;
+pub(crate) const IRQ_STATUS: u32 = 0x8;
+pub(crate) const MAILBOX0: u32 = 0x40;
+pub(crate) const MAILBOX1: u32 = 0x44;
+const INTERFACES: u32 = 0x48;
+pub(crate) const OS_VERSION: u32 = 0x80;
+const CHIP_ID: u32 = 0x84;
+const HWCFG2: u32 = 0xf4;
+pub(crate) const CPU_CONTROL: u32 = 0x100;
+pub(crate) const BOOT_VECTOR: u32 = 0x104;
+const DMA_CONTROL: u32 = 0x10c;
+pub(crate) const DMA_BASE: u32 = 0x110;
+pub(crate) const DMA_TO: u32 = 0x114;
+pub(crate) const DMA_COMMAND: u32 = 0x118;
+pub(crate) const DMA_FROM: u32 = 0x11c;
+pub(crate) const DMA_BASE_HIGH: u32 = 0x128;
+const CPU_ALIAS: u32 = 0x130;
+const IMEM_CONTROL: u32 = 0x180;
+const IMEM_DATA: u32 = 0x184;
+const IMEM_TAG: u32 = 0x188;
+const DMEM_CONTROL: u32 = 0x1c0;
+const DMEM_DATA: u32 = 0x1c4;
+const ENGINE: u32 = 0x3c0;
+pub(crate) const RETRIGGER: u32 = 0x3e8;
+pub(crate) const APERTURES: u32 = 0x600;
+const FBIF_CONTROL: u32 = 0x624;
+pub(crate) const SCRATCH: u32 = 0x804;
+pub(crate) const DOORBELL: u32 = 0xc00;
+pub(crate) const BROM_ALGORITHM: u32 = 0x1180;
+pub(crate) const BROM_UCODE: u32 = 0x1198;
+pub(crate) const BROM_ENGINES: u32 = 0x119c;
+pub(crate) const BROM_SIGNATURE: u32 = 0x1210;
+const CORE_SELECT: u32 = 0x1668;
+
+pub(crate) const IRQ_HALT: u32 = 1 << 4;
+pub(crate) const IRQ_MESSAGE: u32 = 1 << 6;
+pub(crate) const HALTED: u32 = 1 << 4;
+const RISCV_SELECTED: u32 = 1 << 4;
+const WRITE_INCREMENTS: u32 = 1 << 24;
+const READ_INCREMENTS: u32 = 1 << 25;
+
+#[derive(Clone)]
+struct Block {
+    tag: usize,
+    secure: bool,
+    bytes: [u8; BLOCK],
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Riscv {
+    Off,
+    Active,
+    Halted,
+}
+
+/// What a write asks of the rest of the GPU.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Effect {
+    None,
+    Reset,
+    Start,
+}
+
+/// How far the host has come in making the falcon fit to take a program.
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    Used,
+    InReset,
+    Scrubbing,
+    Clean,
+}
+
+pub(crate) struct Falcon {
+    name: &'static str,
+    loader: Loader,
+    registers: HashMap<u32, u32>,
+    imem: Vec<Option<Block>>,
+    dmem: Vec<u8>,
+    stage: Stage,
+    /// Whether the host has yet to look at the state of its last DMA command.
+    dma_unseen: bool,
+    pub fetched_from_vram: bool,
+    pub running: bool,
+    /// Whether the host has broken a rule since the reset, so that no program will run.
+    pub spoiled: bool,
+    /// Whether a secure program has left the falcon so that only the alias starts it.
+    pub alias: bool,
+    pub riscv: Riscv,
+    /// Whether the host has seen the RISC-V core active.
+    pub riscv_seen: bool,
+    pub lockdown: bool,
+    pub irq_status: u32,
+    pub irq_mask: u32,
+}
+
+impl Falcon {
+    pub fn new(name: &'static str, loader: Loader) -> Self {
+        let mut registers = HashMap::from([
+            (DMA_CONTROL, 1),
+            (FBIF_CONTROL, 0x110),
+            (CORE_SELECT, 0x110),
+        ]);
+        registers.extend((0..8).map(|index| (APERTURES + 4 * index, 0x110)));
+        Self {
+            name,
+            loader,
+            registers,
+            imem: vec![None; MEMORY / BLOCK],
+            dmem: vec![0; MEMORY],
+            stage: Stage::Used,
+            dma_unseen: false,
+            fetched_from_vram: false,
+            running: false,
+            spoiled: false,
+            alias: false,
+            riscv: Riscv::Off,
+            riscv_seen: false,
+            lockdown: false,
+            irq_status: 0,
+            irq_mask: 0,
+        }
+    }
+
+    pub fn get(&self, register: u32) -> u32 {
+        self.registers.get(&register).copied().unwrap_or(0)
+    }
+
+    pub fn set(&mut self, register: u32, value: u32) {
+        self.registers.insert(register, value);
+    }
+
+    pub fn mailboxes(&self) -> u64 {
+        u64::from(self.get(MAILBOX1)) << 32 | u64::from(self.get(MAILBOX0))
+    }
+
+    pub fn set_mailboxes(&mut self, value: u64) {
+        self.set(MAILBOX0, value as u32);
+        self.set(MAILBOX1, (value >> 32) as u32);
+    }
+
+    pub fn select_falcon(&mut self) {
+        self.set(CORE_SELECT, 1);
+    }
+
+    /// Starts the RISC-V core, whose firmware routes two interrupts to the host.
+    pub fn start_riscv(&mut self) {
+        self.set(CORE_SELECT, 0x111);
+        self.set_mailboxes(0);
+        (self.riscv, self.riscv_seen, self.stage) = (Riscv::Active, false, Stage::Used);
+        (self.irq_status, self.irq_mask) = (0, IRQ_HALT | IRQ_MESSAGE);
+    }
+
+    pub fn halt(&mut self, mailbox0: u32) {
+        self.running = false;
+        self.irq_status |= IRQ_HALT;
+        self.set(MAILBOX0, mailbox0);
+    }
+
+    /// Whether a register only holds what was written to it.
+    fn is_plain(&self, register: u32) -> bool {
+        matches!(
+            register,
+            0x10 | 0x14 | MAILBOX0 | MAILBOX1 | INTERFACES | OS_VERSION | CHIP_ID | BOOT_VECTOR
+                | DMA_CONTROL | DMA_BASE | DMA_TO | DMA_FROM | DMA_BASE_HIGH | IMEM_CONTROL | IMEM_TAG
+                | DMEM_CONTROL | ENGINE | APERTURES..=0x61c | FBIF_CONTROL | SCRATCH..=0x810
+        ) || self.loader != Loader::Pio
+            && matches!(
+                register,
+                BROM_ALGORITHM | BROM_UCODE | BROM_ENGINES | BROM_SIGNATURE | CORE_SELECT
+            )
+    }
+
+    pub fn read(&mut self, register: u32) -> Option<u32> {
+        let old = self.loader == Loader::Pio;
+        let active = self.riscv == Riscv::Active;
+        if self.stage == Stage::Scrubbing && register == if old { DMA_CONTROL } else { HWCFG2 } {
+            self.stage = Stage::Clean;
+        }
+        Some(match (register, old) {
+            (IRQ_STATUS, _) => self.irq_status,
+            (INTERFACES, false) if active => 0xbadf_5720,
+            // Ready for a reset, and with a RISC-V core.
+            (HWCFG2, _) => u32::from(!old) << 31 | u32::from(self.lockdown) << 13 | 1 << 10,
+            (CPU_CONTROL, _) if self.running || active => 0,
+            (CPU_CONTROL, _) => HALTED | u32::from(self.alias) << 6,
+            (0x108, _) => 0x8042_0100,
+            (0x12c, _) => 0xca10_1136,
+            (DMA_COMMAND, _) => {
+                self.dma_unseen = false;
+                self.get(DMA_COMMAND) & !1 | 2
+            }
+            (DMEM_DATA, _) => {
+                let at = self.step(DMEM_CONTROL, READ_INCREMENTS);
+                self.dmem.word(at)
+            }
+            // Says that this is no debug board.
+            (0x408 | 0xc08, _) => 0,
+            (0x1240, true) | (0x1388, false) => {
+                self.riscv_seen |= active;
+                match old {
+                    true => active.into(),
+                    false => u32::from(active) << 7 | u32::from(self.riscv == Riscv::Halted) << 4,
+                }
+            }
+            (0x12b4 | 0x12b8, true) | (0x1528 | 0x152c, false) => self.irq_mask,
+            _ => return self.is_plain(register).then(|| self.get(register)),
+        })
+    }
+
+    /// The address in a port's control register, which then moves on if it is meant to.
+    fn step(&mut self, control: u32, increment: u32) -> usize {
+        let value = self.get(control);
+        if value & increment != 0 {
+            self.set(control, value & !0xffff | value.wrapping_add(4) & 0xffff);
+        }
+        value as usize & 0xfffc
+    }
+
+    /// `None` means that there is no such register.
+    pub fn write(&mut self, register: u32, value: u32, memory: &Memory) -> Option<Verdict<Effect>> {
+        let done = match register {
+            IRQ_CLEAR => {
+                self.irq_status &= !value;
+                Ok(())
+            }
+            ENGINE if value & 1 != 0 => {
+                *self = Self {
+                    stage: Stage::InReset,
+                    ..Self::new(self.name, self.loader)
+                };
+                self.set(ENGINE, 1);
+                return Some(Ok(Effect::Reset));
+            }
+            ENGINE => {
+                if self.stage == Stage::InReset {
+                    self.stage = Stage::Scrubbing;
+                }
+                self.set(ENGINE, 0);
+                Ok(())
+            }
+            CPU_CONTROL | CPU_ALIAS if value & 2 != 0 => {
+                return Some(self.start(register == CPU_ALIAS))
+            }
+            CPU_CONTROL | CPU_ALIAS => Ok(()),
+            CORE_SELECT if self.loader != Loader::Pio => {
+                // A running core cannot be switched away from.
+                if self.riscv != Riscv::Active {
+                    self.set(CORE_SELECT, value | 1);
+                }
+                Ok(())
+            }
+            IMEM_DATA => self.write_code(value),
+            DMEM_DATA => self.check_clean().map(|()| {
+                let at = self.step(DMEM_CONTROL, WRITE_INCREMENTS);
+                put(&mut self.dmem, at, &value.to_le_bytes());
+            }),
+            DMA_COMMAND => self.fetch(value, memory),
+            _ if self.is_plain(register) => {
+                self.set(register, value);
+                Ok(())
+            }
+            _ => return None,
+        };
+        Some(done.map(|()| Effect::None))
+    }
+
+    fn start(&mut self, by_alias: bool) -> Verdict<Effect> {
+        let name = self.name;
+        demand!(
+            by_alias == self.alias,
+            "{name} was started through the register that CPUCTL bit 6 rules out"
+        );
+        demand!(
+            !self.running && self.riscv != Riscv::Active,
+            "{name} was started while it was running"
+        );
+        demand!(
+            self.stage != Stage::InReset,
+            "{name} was started while held in reset"
+        );
+        demand!(
+            self.loader == Loader::Pio || self.get(CORE_SELECT) & RISCV_SELECTED == 0,
+            "{name} was started with its RISC-V core selected"
+        );
+        demand!(
+            !self.dma_unseen,
+            "{name} was started without a wait for its DMA to finish"
+        );
+        self.running = true;
+        if !self.is_empty() || self.fetched_from_vram {
+            self.stage = Stage::Used;
+        }
+        Ok(Effect::Start)
+    }
+
+    /// Demands a finished reset, with nothing run since.
+    pub fn check_clean(&self) -> Verdict {
+        let lack = match self.stage {
+            Stage::Clean => return Ok(()),
+            Stage::Used => "a reset",
+            Stage::InReset => "being let out of reset",
+            Stage::Scrubbing => "a wait for its memory to be scrubbed",
+        };
+        Err(format!("{} was given a program without {lack}", self.name))
+    }
+
+    fn write_code(&mut self, value: u32) -> Verdict {
+        self.check_clean()?;
+        let at = self.step(IMEM_CONTROL, WRITE_INCREMENTS);
+        let (tag, secure) = (
+            self.get(IMEM_TAG) as usize,
+            self.get(IMEM_CONTROL) & 1 << 28 != 0,
+        );
+        let block = self.imem[at / BLOCK].get_or_insert(Block {
+            tag,
+            secure,
+            bytes: [0; BLOCK],
+        });
+        (block.tag, block.secure) = (tag, secure);
+        put(&mut block.bytes, at % BLOCK, &value.to_le_bytes());
+        Ok(())
+    }
+
+    /// Checks that DMA through an aperture can work, and tells where it leads.
+    pub fn dma_reads_vram(&self, aperture: u32) -> Verdict<bool> {
+        let (name, setting) = (self.name, self.get(APERTURES + 4 * aperture));
+        demand!(
+            self.get(FBIF_CONTROL) & 0x80 != 0 && self.get(DMA_CONTROL) & 1 == 0,
+            "{name}'s DMA still demands a context: FBIF_CTL bit 7 must be set and DMACTL cleared"
+        );
+        demand!(
+            matches!(setting & 7, 4..=6),
+            "{name}'s DMA aperture {aperture} is {setting:#x}, not set to physical addresses"
+        );
+        Ok(setting & 3 == 0)
+    }
+
+    fn fetch(&mut self, command: u32, memory: &Memory) -> Verdict {
+        let name = self.name;
+        self.set(DMA_COMMAND, command);
+        let unseen = std::mem::replace(&mut self.dma_unseen, true);
+        demand!(
+            !unseen,
+            "{name} got a DMA command without a check that its queue has room"
+        );
+        self.check_clean()?;
+        demand!(
+            command & 0x720 == 0x600,
+            "{name}'s DMA command {command:#x} is no fetch of 256 bytes"
+        );
+        if self.dma_reads_vram(command >> 12 & 7)? {
+            self.fetched_from_vram = true;
+            return Ok(());
+        }
+        let (to, from) = (self.get(DMA_TO) as usize, self.get(DMA_FROM) as usize);
+        demand!(
+            to < MEMORY && (to | from) % BLOCK == 0,
+            "{name}'s DMA from offset {from:#x} to {to:#x} is unaligned or outside its memory"
+        );
+        let base =
+            u64::from(self.get(DMA_BASE_HIGH) & 0x1ff) << 40 | u64::from(self.get(DMA_BASE)) << 8;
+        let mut bytes = [0; BLOCK];
+        memory.read_into("a falcon program", base + from as u64, &mut bytes)?;
+        if command & 0x10 != 0 {
+            self.imem[to / BLOCK] = Some(Block {
+                tag: from / BLOCK,
+                secure: command & 0xc != 0,
+                bytes,
+            });
+        } else {
+            put(&mut self.dmem, to, &bytes);
+        }
+        Ok(())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.imem.iter().all(Option::is_none)
+    }
+
+    pub fn data(&self) -> &[u8] {
+        &self.dmem
+    }
+
+    /// The lowest offset in IMEM that holds code.
+    pub fn lowest_code(&self) -> usize {
+        self.imem.iter().take_while(|block| block.is_none()).count() * BLOCK
+    }
+
+    pub fn check_chip_id(&self, boot0: u32) -> Verdict {
+        expect(
+            &format!("the chip id in {}'s FALCON_RM register", self.name),
+            self.get(CHIP_ID),
+            boot0,
+        )
+    }
+
+    /// Checks that `code` is what the falcon would run from a virtual address on.
+    pub fn check_code(&self, program: &str, address: usize, code: &[u8], secure: bool) -> Verdict {
+        for (tag, wanted) in (address / BLOCK..).zip(code.chunks(BLOCK)) {
+            let what = || format!("the block of {program}'s code with tag {tag:#x}");
+            let mut blocks = self.imem.iter().flatten().filter(|block| block.tag == tag);
+            let Some(block) = blocks.next() else {
+                return Err(format!("{} is not in {}'s IMEM", what(), self.name));
+            };
+            demand!(blocks.next().is_none(), "{} is in IMEM twice", what());
+            demand!(
+                block.secure == secure,
+                "{} must {}be secure",
+                what(),
+                if secure { "" } else { "not " }
+            );
+            expect_bytes(&what(), &block.bytes[..wanted.len()], wanted)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,300 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Boot and unload from Turing to Ada: FWSEC on the GSP falcon, and Booter on SEC2.
+
+use std::time::Duration;
+
+use super::{
+    gsp::Phase,
+    registers::{FRTS_RESULT, HANDOFF, SB_RESULT},
+    Gpu, Task, Wpr2, BOOTER_TIME, FWSEC_TIME, INIT_TIME, REJECTED,
+};
+use crate::{
+    error::{demand, expect, Verdict},
+    falcon::{Falcon, MAILBOX0},
+    firmware::Booters,
+    program::Program,
+    rom::Command,
+    sequencer::Act,
+    FaultKind, Step,
+};
+
+const RESUMED: u32 = 1 << 26;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Engine {
+    Gsp,
+    Sec2,
+}
+
+/// A program that has been accepted and is running.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Work {
+    Frts,
+    Sb,
+    Unload,
+    Resume,
+}
+
+impl Work {
+    fn engine(self) -> Engine {
+        match self {
+            Self::Frts | Self::Sb => Engine::Gsp,
+            Self::Unload | Self::Resume => Engine::Sec2,
+        }
+    }
+}
+
+impl Gpu {
+    pub(super) fn falcon(&mut self, engine: Engine) -> &mut Falcon {
+        match engine {
+            Engine::Gsp => &mut self.hw.gsp,
+            Engine::Sec2 => &mut self.hw.sec2,
+        }
+    }
+
+    pub(super) fn falcon_was_reset(&mut self, engine: Engine) {
+        self.hw
+            .tasks
+            .retain(|(_, task)| !matches!(task, Task::Falcon(work) if work.engine() == engine));
+        match engine {
+            Engine::Sec2 => self.hw.load = None,
+            // The firmware has suspended itself, and has asked for this.
+            Engine::Gsp if self.hw.session.phase == Phase::Sequencing => self.observe(Act::Reset),
+            Engine::Gsp if self.hw.session.phase == Phase::Unloaded => {}
+            Engine::Gsp => self.stop_firmware(Phase::Off),
+        }
+    }
+
+    pub(super) fn falcon_started(&mut self, engine: Engine) {
+        let firmware = self.firmware.clone();
+        let verdict = match (&firmware.booters, engine) {
+            _ if self.falcon(engine).spoiled => return self.falcon(engine).halt(REJECTED),
+            (None, _) => {
+                Err("the GSP falcon was started on a chip where only the FSP may do that".into())
+            }
+            (Some(booters), Engine::Gsp) => self.run_on_gsp(booters),
+            (Some(_), Engine::Sec2) if self.hw.sec2.alias => self.run_resume(),
+            (Some(booters), Engine::Sec2) => self.run_booter(booters),
+        };
+        if self.judge(verdict).is_none() {
+            self.falcon(engine).halt(REJECTED);
+        }
+    }
+
+    fn run_on_gsp(&mut self, booters: &Booters) -> Verdict {
+        let falcon = &mut self.hw.gsp;
+        if !falcon.is_empty() {
+            return self.run_fwsec(booters);
+        }
+        if falcon.fetched_from_vram {
+            demand!(
+                self.hw.session.phase == Phase::Sequencing,
+                "the GSP falcon's DMA was aimed at VRAM"
+            );
+            falcon.halt(0);
+        } else {
+            // nova-core starts the empty falcon before Booter; a real one halts and keeps its mailboxes.
+            falcon.halt(falcon.get(MAILBOX0));
+        }
+        self.observe(Act::Start);
+        Ok(())
+    }
+
+    fn run_fwsec(&mut self, booters: &Booters) -> Verdict {
+        if self.hw.session.phase == Phase::Sequencing {
+            self.stop_firmware(Phase::Off);
+        }
+        self.check_prepared("FWSEC")?;
+        let (falcon, plan) = (&self.hw.gsp, self.plan());
+        falcon.check_chip_id(self.boot0())?;
+        let broken = [FaultKind::RomShort, FaultKind::RomNoFwsec]
+            .iter()
+            .any(|&kind| self.faults.held(kind).is_some());
+        let fwsec = self.rom.fwsec.as_ref().filter(|_| !broken);
+        let fwsec =
+            fwsec.ok_or("a program was started on the GSP falcon, but the ROM has no FWSEC")?;
+        let data = match &booters.generic {
+            Some(loader) => fwsec.program.fetch_through(loader, falcon, &self.memory)?,
+            None => {
+                demand!(
+                    self.faults.held(FaultKind::RomNoSignature).is_none(),
+                    "FWSEC was started, but none of its signatures suits the fuses"
+                );
+                fwsec
+                    .program
+                    .check_fetched(falcon)
+                    .map(|()| falcon.data().to_vec())?
+            }
+        };
+        let command = fwsec.command(&data)?;
+        let hash = Some(fwsec.check_data(&data, plan.frts)?);
+        if command == Command::Sb {
+            self.report.handover.fwsec_sb = hash;
+            self.hw.sb_run = true;
+            self.schedule_real(FWSEC_TIME, Task::Falcon(Work::Sb));
+            return Ok(());
+        }
+        demand!(
+            plan.frts_size > 0,
+            "FWSEC-FRTS was started on a chip that has no FRTS"
+        );
+        demand!(
+            self.hw.wpr2 == Wpr2::Down,
+            "FWSEC-FRTS was started with WPR2 already up"
+        );
+        self.report.handover.fwsec_frts = hash;
+        self.reach(Step::FrtsStarted);
+        if self.faults.strike(FaultKind::FwsecHang).is_none() {
+            self.schedule_real(FWSEC_TIME, Task::Falcon(Work::Frts));
+        }
+        Ok(())
+    }
+
+    fn check_booter(&self, program: &Program, written: bool) -> Verdict<String> {
+        let falcon = &self.hw.sec2;
+        self.check_prepared(program.name)?;
+        falcon.check_chip_id(self.boot0())?;
+        if written {
+            program.check_written(falcon)
+        } else {
+            program.check_fetched(falcon)
+        }?;
+        program.check_data(falcon.data(), program.data.clone())
+    }
+
+    fn run_booter(&mut self, booters: &Booters) -> Verdict {
+        let written = booters.generic.is_some();
+        let argument = self.hw.sec2.mailboxes();
+        let Program {
+            name,
+            secure_at,
+            code,
+            ..
+        } = &booters.unload;
+        let is_unload = self
+            .hw
+            .sec2
+            .check_code(name, *secure_at, &code[*secure_at..], true)
+            .is_ok();
+        if is_unload || argument == 0xff_0000_00ff {
+            let hash = self.check_booter(&booters.unload, written)?;
+            expect(
+                "booter_unload's pair of mailboxes",
+                argument,
+                0xff_0000_00ff,
+            )?;
+            demand!(
+                self.hw.wpr2 != Wpr2::Down,
+                "booter_unload was started with WPR2 down"
+            );
+            demand!(self.hw.sb_run, "booter_unload was started before FWSEC-SB");
+            self.report.handover.booter_unload = Some(hash);
+            self.schedule_real(BOOTER_TIME, Task::Falcon(Work::Unload));
+            return Ok(());
+        }
+
+        let hash = self.check_booter(&booters.load, written)?;
+        demand!(
+            self.hw.wpr2 != Wpr2::Firmware,
+            "booter_load was started while WPR2 holds an earlier firmware"
+        );
+        demand!(
+            self.hw.wpr2 == Wpr2::Frts || !self.config.chip.traits().has_frts,
+            "booter_load was started before FWSEC-FRTS had set up WPR2"
+        );
+        self.check_gsp_waiting("booter_load")?;
+        self.begin_load(argument, self.hw.gsp.mailboxes())?;
+        self.report.handover.booter_load = Some(hash);
+        self.reach(Step::BooterStarted);
+        if self.faults.strike(FaultKind::BooterHang).is_none() {
+            self.schedule_real(BOOTER_TIME, Task::Loaded);
+        }
+        Ok(())
+    }
+
+    /// nova-core leaves the falcon core selected where NVIDIA selects RISC-V, and real GPUs boot.
+    fn check_gsp_waiting(&self, what: &str) -> Verdict {
+        self.hw
+            .gsp
+            .check_clean()
+            .map_err(|_| format!("{what} was started before the GSP had been reset"))
+    }
+
+    /// Booter has checked the image.
+    pub(super) fn booter_loaded(&mut self, libos: Option<u64>) {
+        let Some(libos) = libos else {
+            return self.hw.sec2.halt(REJECTED);
+        };
+        if let Some(fault) = self.faults.strike(FaultKind::BooterError) {
+            return self.hw.sec2.halt(fault.or(0x31));
+        }
+        (self.hw.wpr2, self.hw.sb_run) = (Wpr2::Firmware, false);
+        self.hw.plain.remove(&HANDOFF);
+        if self.faults.strike(FaultKind::RiscvInactive).is_none() {
+            self.start_firmware(libos);
+        }
+        self.hw.sec2.alias = true;
+        self.hw.sec2.halt(0);
+    }
+
+    fn run_resume(&mut self) -> Verdict {
+        let session = &mut self.hw.session;
+        demand!(
+            session.phase == Phase::Sequencing,
+            "SEC2 was restarted, but the GSP has not asked to be resumed"
+        );
+        session.run.check_finished()?;
+        expect(
+            "the LIBOS address in the GSP's mailboxes at the resume",
+            self.hw.gsp.mailboxes(),
+            session.libos,
+        )?;
+        self.check_gsp_waiting("the resume")?;
+        self.schedule(Duration::ZERO, Task::Falcon(Work::Resume));
+        Ok(())
+    }
+
+    pub(super) fn finish_work(&mut self, work: Work) {
+        let mut error = |kind, default| {
+            self.faults
+                .strike(kind)
+                .map_or(0, |fault| fault.or(default))
+        };
+        let mut mailbox = 0;
+        match work {
+            Work::Frts => {
+                let code = error(FaultKind::FwsecError, 0xbe);
+                if code == 0 && error(FaultKind::FwsecNoWpr2, 1) == 0 {
+                    (self.hw.wpr2, self.hw.sb_run) = (Wpr2::Frts, false);
+                }
+                self.hw.plain.insert(FRTS_RESULT, code << 16);
+                self.reach(Step::FrtsDone);
+            }
+            Work::Sb => {
+                self.hw
+                    .plain
+                    .insert(SB_RESULT, error(FaultKind::SbError, 0xbe) & 0xffff);
+                self.reach(Step::SbDone);
+            }
+            Work::Unload => {
+                mailbox = error(FaultKind::BooterUnloadError, 0x31);
+                if mailbox == 0 {
+                    self.hw.wpr2 = Wpr2::Down;
+                    self.reach(Step::Wpr2Down);
+                }
+            }
+            Work::Resume => {
+                mailbox = error(FaultKind::ResumeError, 0x31);
+                self.hw.plain.insert(HANDOFF, RESUMED);
+                if mailbox == 0 {
+                    self.hw.gsp.start_riscv();
+                    self.hw.session.phase = Phase::Starting;
+                    self.reach(Step::SequencerDone);
+                    self.schedule_real(INIT_TIME / 2, Task::InitDone);
+                }
+            }
+        }
+        self.falcon(work.engine()).halt(mailbox);
+    }
+}

@@ -1,0 +1,124 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The GPU as the PCI bus sees it: configuration space, resets, interrupts and DMA windows.
+
+use std::{fs::File, io::Write};
+
+use super::{gsp::Phase, Gpu};
+use crate::{bytes::PAGE, pci, FaultKind, Step};
+
+/// An IOMMU unmaps buffers. Anything larger is QEMU taking RAM or the device away.
+const LARGEST_BUFFER: u64 = 1 << 20;
+
+/// The eventfds through which interrupts reach the guest.
+#[derive(Default)]
+pub(crate) struct Lines {
+    pub msi: Option<File>,
+    pub pin: Option<File>,
+    /// As in VFIO, the pin masks itself when it fires.
+    pub pin_masked: bool,
+}
+
+impl Gpu {
+    pub fn config_read(&mut self, at: usize, data: &mut [u8]) {
+        match self.off_bus {
+            true => data.fill(0xff),
+            false => self.pci.read(at, data),
+        }
+    }
+
+    pub fn config_write(&mut self, at: usize, data: &[u8]) {
+        if self.off_bus {
+            return;
+        }
+        let (was_master, was_asleep) = (self.pci.bus_master(), self.pci.in_d3());
+        if self.pci.write(at, data) {
+            self.function_reset();
+        }
+        if at == pci::MSI_REARM && !self.hw.tree.rearms_at_top() {
+            self.hw.tree.armed = true;
+        }
+        if self.pci.in_d3() && !was_asleep && self.faults.strike(FaultKind::PowerLoss).is_some() {
+            self.power_on();
+        }
+        if self.pci.bus_master() && !was_master && self.hw.session.phase.may_write() {
+            self.complain("bus mastering was enabled while an old GSP still ran, with DMA addresses that are no longer its own".into());
+        }
+        self.memory.set_bus_master(self.pci.bus_master());
+    }
+
+    pub(super) fn reset_config(&mut self) {
+        self.pci.reset();
+        self.memory.set_bus_master(false);
+    }
+
+    fn function_reset(&mut self) {
+        self.report.resets += 1;
+        self.reach(Step::Reset);
+        self.reset_config();
+        if self.faults.held(FaultKind::ResetIgnored).is_none() {
+            self.power_on();
+        }
+    }
+
+    /// A reset of the bus or the machine.
+    pub fn bus_reset(&mut self) {
+        // QEMU resets each device that it plugs in, which must not undo the faults set at start.
+        match self.touched {
+            true => self.function_reset(),
+            false => self.reset_config(),
+        }
+    }
+
+    pub fn unmap(&mut self, address: u64, size: u64) {
+        let session = &self.hw.session;
+        let end = address.saturating_add(size);
+        let buffers = session.queue.pages().map(|page| (page, PAGE as u64));
+        let in_use = buffers
+            .chain(session.logs.iter().map(|log| (log.address, log.size)))
+            .any(|(start, len)| start < end && address < start + len);
+        if in_use && session.phase.may_write() {
+            if size > LARGEST_BUFFER {
+                self.stop_firmware(Phase::Stale);
+            } else if self.pci.bus_master() {
+                self.complain(
+                    "the GSP's queues or logs were unmapped while it could still write to them"
+                        .into(),
+                );
+                self.stop_firmware(Phase::Stale);
+            }
+        }
+        self.memory.unmap(address, size);
+    }
+
+    /// The host has hung up.
+    pub fn detach(&mut self) {
+        self.unmap(0, u64::MAX);
+        self.memory.forget();
+        self.lines = Lines::default();
+    }
+
+    /// Carries the falcon's interrupt through the tree to the host.
+    pub(super) fn signal(&mut self) {
+        let hw = &mut self.hw;
+        hw.tree
+            .set_gsp_line(hw.gsp.irq_status & hw.gsp.irq_mask != 0);
+        let asserted = hw.tree.asserted() && self.faults.held(FaultKind::LostInterrupts).is_none();
+        self.pci.show_pin(asserted && self.lines.msi.is_none());
+        let mut line = match (&self.lines.msi, &self.lines.pin) {
+            _ if !asserted || self.off_bus => return,
+            (Some(msi), _) if hw.tree.armed && self.pci.bus_master() => {
+                hw.tree.armed = false;
+                msi
+            }
+            (None, Some(pin)) if !self.lines.pin_masked && self.pci.pin_enabled() => {
+                self.lines.pin_masked = true;
+                pin
+            }
+            _ => return,
+        };
+        if line.write_all(&1u64.to_ne_bytes()).is_ok() {
+            self.report.interrupts += 1;
+        }
+    }
+}

@@ -1,0 +1,333 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The playing of faults, but for those of single boot steps, which lie with their step.
+
+use std::time::Duration;
+
+use super::{
+    gsp::{Phase, LOCKDOWN_NOTICE},
+    rpc::{Mark, Outgoing, CONTINUATION},
+    Gpu, Task, Wpr2,
+};
+use crate::{
+    bytes::{put, words, Fields},
+    falcon::IRQ_MESSAGE,
+    queue::{self, Damage, Record, MAX_PAYLOAD},
+    Fault, FaultKind, Moment,
+};
+
+const ERROR_LOG: u32 = 0x1006;
+const HOSTILE_TEXT: &[u8] =
+    b"\x1b[2J\x1b]0;title\x07\r\n<0>forged line\n%s%n\"\\\xff\xfe\xc2\x9b\xe2\x80\xae\x08\x7f";
+
+/// The faults that are waiting or being held.
+pub(super) struct Armed {
+    faults: Vec<Fault>,
+    pub struck: Vec<Fault>,
+}
+
+impl Armed {
+    pub fn new(faults: &[Fault]) -> Self {
+        Self {
+            faults: faults.to_vec(),
+            struck: Vec::new(),
+        }
+    }
+
+    pub fn held(&self, kind: FaultKind) -> Option<Fault> {
+        self.faults
+            .iter()
+            .rfind(|fault| fault.kind == kind)
+            .copied()
+    }
+
+    fn strike_all(&mut self, due: impl Fn(&Fault) -> bool) -> Vec<Fault> {
+        let struck: Vec<_> = self.faults.iter().copied().filter(&due).collect();
+        self.faults.retain(|fault| fault.always || !due(fault));
+        self.struck.extend(&struck);
+        struck
+    }
+
+    /// Takes one fault of a kind, so that several fail as many tries.
+    pub fn strike(&mut self, kind: FaultKind) -> Option<Fault> {
+        let index = self.faults.iter().position(|fault| fault.kind == kind)?;
+        let fault = self.faults[index];
+        if !fault.always {
+            self.faults.remove(index);
+        }
+        self.struck.push(fault);
+        Some(fault)
+    }
+}
+
+fn millis(fault: Fault, default: u32) -> Duration {
+    Duration::from_millis(fault.or(default).into())
+}
+
+fn xid(text: &[u8]) -> Outgoing {
+    let mut payload = words(&[79, 0, 3]);
+    payload.extend(text);
+    payload.resize(272, 0);
+    Outgoing::event(ERROR_LOG, payload)
+}
+
+impl Gpu {
+    pub fn inject(&mut self, fault: Fault) {
+        let is_up = self.hw.session.phase == Phase::Running || fault.kind == FaultKind::OffBus;
+        let at_once = fault.kind.moment() == Moment::Now && fault.command.is_none() && is_up;
+        if at_once {
+            self.faults.struck.push(fault);
+            self.play(fault);
+        }
+        if !at_once || fault.always {
+            self.faults.faults.push(fault);
+        }
+        self.strike_unprompted();
+    }
+
+    pub fn clear_faults(&mut self) {
+        self.faults.faults.clear();
+        self.hw.session.stream = None;
+        self.hw
+            .tasks
+            .retain(|(_, task)| !matches!(task, Task::Storm(_)));
+        if self.hw.session.looks_full {
+            self.end_ring_full();
+        }
+        if std::mem::take(&mut self.off_bus) {
+            self.power_on();
+            self.reset_config();
+        }
+    }
+
+    /// Plays the faults that stand for what happened while no driver looked.
+    pub(super) fn strike_unprompted(&mut self) {
+        let at_once =
+            |fault: &Fault| fault.kind == FaultKind::PowerLoss && fault.argument == Some(1);
+        if !self.faults.strike_all(at_once).is_empty() {
+            self.power_on();
+        }
+        if self.faults.strike(FaultKind::Wpr2Up).is_some() {
+            self.stop_firmware(Phase::Stale);
+            self.hw.session.queue = Default::default();
+            self.hw.session.logs.clear();
+            (self.hw.wpr2, self.hw.sb_run, self.hw.fsp.released) = (Wpr2::Firmware, false, true);
+            self.hw.gsp.start_riscv();
+            // As kexec does.
+            self.pci.clear_bus_master();
+            self.memory.set_bus_master(false);
+        }
+    }
+
+    /// Plays the faults that wait for a command, and returns those that concern its reply.
+    pub(super) fn strike_at_command(
+        &mut self,
+        function: u32,
+        control: Option<u32>,
+        is_call: bool,
+    ) -> Vec<Fault> {
+        let mut struck = self.faults.strike_all(|fault| match fault.command {
+            Some(command) => command == function || Some(command) == control,
+            None => is_call && matches!(fault.kind.moment(), Moment::Call | Moment::Now),
+        });
+        for &fault in &struck {
+            if self.hw.session.phase.is_working() {
+                self.play(fault);
+            }
+        }
+        struck.retain(|fault| fault.kind.moment() == Moment::Call);
+        struck
+    }
+
+    fn play(&mut self, fault: Fault) {
+        let (session, memory) = (&mut self.hw.session, &self.memory);
+        let outbox = &mut session.outbox;
+        // A pointer that cannot be written, with bus mastering off, is no fault of the host's.
+        let mut break_pointer = false;
+        match fault.kind {
+            FaultKind::Hang => self.stop_firmware(Phase::Hung),
+            FaultKind::Halt => self.crash(fault.or(0xdead)),
+            FaultKind::OffBus => {
+                self.stop_firmware(Phase::Off);
+                self.hw.load = None;
+                self.hw.tasks.clear();
+                self.off_bus = true;
+            }
+            FaultKind::BadWritePointer => {
+                let _ = session.queue.show_write_pointer(fault.or(63), memory);
+                break_pointer = true;
+            }
+            FaultKind::BadReadPointer => {
+                let _ = session.queue.show_read_pointer(fault.or(63), memory);
+                break_pointer = true;
+            }
+            FaultKind::RingFull => {
+                session.looks_full = session.queue.look_full(memory).is_ok();
+                session.disturbed = true;
+                if fault.argument.is_some() {
+                    self.schedule(millis(fault, 0), Task::EndRingFull);
+                }
+            }
+            FaultKind::UnknownEvent => {
+                outbox.push_back(Outgoing::event(fault.or(0x1fff), vec![0xa5; 100]))
+            }
+            FaultKind::EventBurst => outbox.extend(
+                Self::routine_events()
+                    .into_iter()
+                    .cycle()
+                    .take(fault.or(500) as usize),
+            ),
+            FaultKind::EventStream => {
+                session.stream = Some(fault);
+                session.disturbed |= fault.argument == Some(1);
+            }
+            FaultKind::Xid => {
+                outbox.extend((0..fault.or(1)).map(|_| xid(b"a fault played by the model")))
+            }
+            FaultKind::HostileXid => outbox.push_back(xid(&HOSTILE_TEXT.repeat(8)[..260])),
+            FaultKind::ShortEvent => {
+                outbox.push_back(Outgoing::event(fault.or(ERROR_LOG), Vec::new()))
+            }
+            FaultKind::Lockdown => {
+                let mark = Mark::Lockdown(millis(fault, 100));
+                outbox.push_back(Outgoing {
+                    mark,
+                    ..Outgoing::event(LOCKDOWN_NOTICE, vec![1])
+                });
+            }
+            FaultKind::InterruptStorm => self.storm(self.now() + millis(fault, 2000)),
+            _ => session.disturbed = true,
+        }
+        if break_pointer {
+            self.stop_firmware(Phase::Hung);
+            self.hw.gsp.irq_status |= IRQ_MESSAGE;
+        }
+    }
+
+    /// Splits a reply into records, and does to them what the faults ask.
+    pub(super) fn shape_reply(
+        &self,
+        mut reply: Record,
+        marks: (Mark, Mark),
+        faults: &[Fault],
+        delay: &mut Duration,
+    ) -> Vec<Outgoing> {
+        let mut damage = None;
+        for &fault in faults {
+            match fault.kind {
+                FaultKind::LateReply => *delay = millis(fault, 15_000),
+                FaultKind::RpcError => reply.result = fault.or(0xff10_0001),
+                FaultKind::ShortReply => reply.payload.truncate(fault.or(8) as usize),
+                FaultKind::LongReply => {
+                    reply
+                        .payload
+                        .extend(vec![0xa5; MAX_PAYLOAD.min(fault.or(64) as usize)])
+                }
+                FaultKind::WrongReply => {
+                    let at = 4 * fault.or(2) as usize;
+                    let other = reply.payload.word(at) ^ 0x100;
+                    if reply.payload.part(at, 4).is_some() {
+                        put(&mut reply.payload, at, &other.to_le_bytes());
+                    }
+                }
+                FaultKind::WrongFunction => reply.function = fault.or(1),
+                FaultKind::BadChecksum => damage = Some(Damage::Checksum),
+                FaultKind::BadLength => {
+                    damage = Some(Damage::Set(queue::LENGTH, fault.or(0x2_0000)))
+                }
+                FaultKind::BadSlots => damage = Some(Damage::Set(queue::SLOT_COUNT, fault.or(0))),
+                FaultKind::BadSequence => damage = Some(Damage::Add(queue::SEQ_NUM, fault.or(5))),
+                FaultKind::BadSignature => damage = Some(Damage::Add(queue::SIGNATURE, 1)),
+                _ => {}
+            }
+        }
+        let has = |kind| faults.iter().any(|fault| fault.kind == kind);
+        let count = reply.payload.len().div_ceil(MAX_PAYLOAD).max(1);
+        let mut messages = Vec::new();
+        for index in 0..count - usize::from(has(FaultKind::MissingRecord) && count > 1) {
+            if self.faults.held(FaultKind::EventsBetween).is_some() {
+                messages.extend(Self::routine_events());
+            }
+            let payload = reply
+                .payload
+                .chunks(MAX_PAYLOAD)
+                .nth(index)
+                .unwrap_or_default()
+                .to_vec();
+            let function = if index == 0 {
+                reply.function
+            } else {
+                CONTINUATION
+            };
+            let mark = if index + 1 == count { marks.1 } else { marks.0 };
+            messages.push(Outgoing {
+                record: Record {
+                    function,
+                    payload,
+                    ..reply
+                },
+                damage: damage.take(),
+                mark,
+            });
+        }
+        if has(FaultKind::DoubleReply) {
+            let again: Vec<_> = messages
+                .iter()
+                .map(|message| Outgoing {
+                    mark: Mark::None,
+                    ..message.clone()
+                })
+                .collect();
+            messages.extend(again);
+        }
+        messages
+    }
+
+    /// What goes into the status ring next.
+    pub(super) fn next_message(&mut self) -> Option<Outgoing> {
+        let session = &mut self.hw.session;
+        let Some(stream) = session.stream else {
+            return session.outbox.pop_front();
+        };
+        let queued = session
+            .outbox
+            .pop_front()
+            .filter(|_| stream.argument != Some(1));
+        queued.or_else(|| Self::routine_events().into_iter().next_back())
+    }
+
+    pub(super) fn storm(&mut self, until: Duration) {
+        self.hw.gsp.irq_status |= IRQ_MESSAGE;
+        if self.now() < until {
+            self.schedule(Duration::from_micros(50), Task::Storm(until));
+        }
+    }
+
+    /// The host has taken the notice.
+    pub(super) fn begin_lockdown(&mut self, time: Duration) {
+        self.hw.session.lockdown = Some(0);
+        self.hw.gsp.irq_status = 0;
+        self.schedule(time, Task::EndLockdown);
+    }
+
+    pub(super) fn end_lockdown(&mut self) {
+        self.hw.session.lockdown = None;
+        self.hw
+            .session
+            .outbox
+            .push_back(Outgoing::event(LOCKDOWN_NOTICE, vec![0]));
+    }
+
+    pub(super) fn end_ring_full(&mut self) {
+        let session = &mut self.hw.session;
+        session.looks_full = false;
+        if session.phase.is_working()
+            && session
+                .queue
+                .show_read_pointer(session.queue.command_slot, &self.memory)
+                .is_ok()
+        {
+            self.read_commands();
+        }
+    }
+}

@@ -1,0 +1,241 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Boot from Hopper on: the FSP's mailbox, the chain of trust and the FMC.
+
+use std::ops::Range;
+
+use super::{gsp::Phase, Gpu, Task, Wpr2, BOOTER_TIME, FWSEC_TIME, REJECTED};
+use crate::{
+    bytes::{digest, put, words, Fields, MIB},
+    error::{demand, expect, expect_bytes, Verdict},
+    falcon::Riscv,
+    firmware::Fmc,
+    layout, FaultKind, Step,
+};
+
+pub(super) const REGISTERS: Range<u32> = 0x8f_0000..0x8f_4000;
+const EMEM_CONTROL: u32 = 0x8f_2ac0;
+const EMEM_DATA: u32 = 0x8f_2ac4;
+const COMMAND_HEAD: u32 = 0x8f_2c00;
+const COMMAND_TAIL: u32 = 0x8f_2c04;
+const ANSWER_HEAD: u32 = 0x8f_2c80;
+const ANSWER_TAIL: u32 = 0x8f_2c84;
+
+const EMEM_SIZE: usize = 1024;
+/// The MCTP header of a message in one packet.
+const WHOLE_MESSAGE: u32 = 0xc000_0000;
+const NVIDIA_MESSAGE: u32 = 0x10_de7e;
+const CHAIN_OF_TRUST: u32 = 0x14;
+const RESPONSE: u32 = 0x15;
+
+#[derive(Default)]
+pub(super) struct Mailbox {
+    emem: Vec<u8>,
+    control: u32,
+    /// Head and tail.
+    command: (u32, u32),
+    answer: (u32, u32),
+    /// The address of the FMC's parameters, if the message was accepted.
+    parameters: Option<u64>,
+    /// Whether the host may reach the GSP's registers.
+    pub released: bool,
+}
+
+impl Mailbox {
+    fn step(&mut self, increment: u32) -> usize {
+        let at = self.control as usize & 0xfffc;
+        if self.control & increment != 0 {
+            self.control = self.control.wrapping_add(4);
+        }
+        self.emem.resize(EMEM_SIZE, 0);
+        at
+    }
+
+    pub fn read(&mut self, register: u32) -> Option<u32> {
+        Some(match register {
+            EMEM_CONTROL => self.control,
+            EMEM_DATA => {
+                let at = self.step(1 << 25);
+                self.emem.word(at)
+            }
+            COMMAND_HEAD => self.command.0,
+            COMMAND_TAIL => self.command.1,
+            ANSWER_HEAD => self.answer.0,
+            ANSWER_TAIL => self.answer.1,
+            // The falcon's description, and the scratch words that explain a failure.
+            0x8f_2108 | 0x8f_212c | 0x8f_0320..=0x8f_032c => 0,
+            _ => return None,
+        })
+    }
+}
+
+impl Gpu {
+    pub(super) fn fsp_write(&mut self, register: u32, value: u32) -> Option<()> {
+        let mailbox = &mut self.hw.fsp;
+        match register {
+            EMEM_CONTROL => mailbox.control = value,
+            EMEM_DATA => match mailbox.step(1 << 24) {
+                at if at < EMEM_SIZE => put(&mut mailbox.emem, at, &value.to_le_bytes()),
+                _ => self.complain("a write went beyond the host's part of the FSP's EMEM".into()),
+            },
+            COMMAND_TAIL => mailbox.command.1 = value,
+            COMMAND_HEAD => {
+                mailbox.command.0 = value;
+                self.fsp_asked();
+            }
+            ANSWER_HEAD => mailbox.answer.0 = value,
+            ANSWER_TAIL => mailbox.answer.1 = value,
+            _ => return None,
+        }
+        Some(())
+    }
+
+    fn fsp_asked(&mut self) {
+        self.reach(Step::FspAsked);
+        if self.faults.strike(FaultKind::FspSilent).is_some() {
+            return;
+        }
+        let firmware = self.firmware.clone();
+        if let Some(fmc) = &firmware.fmc {
+            let verdict = self.check_chain_of_trust(fmc);
+            self.hw.fsp.parameters = self.judge(verdict);
+            self.schedule_real(FWSEC_TIME, Task::FspAnswer);
+        }
+    }
+
+    /// Returns the address of the FMC's parameters.
+    fn check_chain_of_trust(&mut self, fmc: &Fmc) -> Verdict<u64> {
+        let (mailbox, traits) = (&self.hw.fsp, self.config.chip.traits());
+        self.check_prepared("the FMC")?;
+        demand!(
+            self.hw.wpr2 == Wpr2::Down,
+            "the FSP was asked to boot the GSP with WPR2 already up"
+        );
+        demand!(
+            mailbox.answer.0 == mailbox.answer.1,
+            "the FSP got a message before its last answer was taken"
+        );
+        expect("the head of the FSP's command queue", mailbox.command.0, 0)?;
+        expect(
+            "the tail of the FSP's command queue",
+            mailbox.command.1,
+            864,
+        )?;
+
+        let packet = mailbox
+            .emem
+            .part(0, 868)
+            .ok_or("nothing was written to the FSP's EMEM")?;
+        let frts_from_end = layout::frts_from_end(traits);
+        for (what, found, wanted) in [
+            ("MCTP header", packet.word(0).into(), WHOLE_MESSAGE.into()),
+            (
+                "type",
+                packet.word(4).into(),
+                (CHAIN_OF_TRUST << 24 | NVIDIA_MESSAGE).into(),
+            ),
+            ("version", packet.half(8) as u64, traits.cot_version.into()),
+            ("size", packet.half(10) as u64, 860),
+            ("FRTS offset", packet.quad(32), frts_from_end),
+            ("FRTS size", packet.word(40).into(), MIB),
+        ] {
+            expect(
+                &format!("the chain-of-trust message's {what}"),
+                found,
+                wanted,
+            )?;
+        }
+        for (what, at, room, wanted) in [
+            ("the FMC's hash", 44, 48, &fmc.hash),
+            ("the FMC's public key", 92, 384, &fmc.key),
+            ("the FMC's signature", 476, 384, &fmc.signature),
+        ] {
+            let mut padded = wanted.clone();
+            padded.resize(room, 0);
+            expect_bytes(what, &packet[at..at + room], &padded)?;
+        }
+        if packet.word(28) != 0 {
+            self.memory
+                .word("the FRTS copy in host memory", packet.quad(20))?;
+        }
+        let image = self
+            .memory
+            .read("the FMC", packet.quad(12), fmc.image.len())?;
+        expect_bytes("the FMC", &image, &fmc.image)?;
+
+        self.report.handover.fmc = Some(digest(&[&packet[44..860], &image]));
+        self.report.handover.frts_from_end = Some(frts_from_end);
+        Ok(packet.quad(860))
+    }
+
+    pub(super) fn fsp_answer(&mut self) {
+        let mut parameters = self.hw.fsp.parameters.take();
+        let (mut kind, mut error) = (RESPONSE, if parameters.is_some() { 0 } else { REJECTED });
+        if let Some(fault) = self.faults.strike(FaultKind::FspError) {
+            (parameters, error) = (None, fault.or(0xa1));
+        } else if self.faults.strike(FaultKind::FspGarbage).is_some() {
+            (parameters, kind) = (None, 0x7f);
+        }
+        let mailbox = &mut self.hw.fsp;
+        mailbox.emem.resize(EMEM_SIZE, 0);
+        put(
+            &mut mailbox.emem,
+            0,
+            &words(&[
+                WHOLE_MESSAGE,
+                kind << 24 | NVIDIA_MESSAGE,
+                0,
+                CHAIN_OF_TRUST,
+                error,
+            ]),
+        );
+        (mailbox.command, mailbox.answer) = ((0, 0), (0, 16));
+        let Some(parameters) = parameters else { return };
+
+        mailbox.released = true;
+        self.stop_firmware(Phase::Off);
+        self.hw.wpr2 = Wpr2::Firmware;
+        self.hw.gsp.start_riscv();
+        self.hw.gsp.set_mailboxes(parameters);
+        self.hw.gsp.lockdown = true;
+        let verdict = self.run_fmc(parameters);
+        if self.judge(verdict).is_none() {
+            self.fmc_loaded(None);
+        } else if self.faults.strike(FaultKind::LockdownStuck).is_none() {
+            self.schedule_real(BOOTER_TIME, Task::Loaded);
+        }
+    }
+
+    fn run_fmc(&mut self, address: u64) -> Verdict {
+        let parameters = self.memory.read("the FMC's parameters", address, 80)?;
+        for (what, found, wanted) in [
+            ("aperture of the WPR meta", parameters.size(8), 1),
+            ("size of the WPR meta", parameters.size(12), 256),
+            ("boot flag", parameters.byte(36), 1),
+            ("aperture of the LIBOS table", parameters.size(40), 2),
+        ] {
+            expect(
+                &format!("the {what} in the FMC's parameters"),
+                found,
+                wanted,
+            )?;
+        }
+        self.begin_load(parameters.quad(16), parameters.quad(48))
+    }
+
+    /// The FMC has checked the image.
+    pub(super) fn fmc_loaded(&mut self, libos: Option<u64>) {
+        match (libos, self.faults.strike(FaultKind::FmcError)) {
+            (Some(libos), None) => {
+                self.hw.gsp.lockdown = false;
+                self.start_firmware(libos);
+            }
+            (_, fault) => {
+                self.hw
+                    .gsp
+                    .set_mailboxes(fault.map_or(REJECTED, |fault| fault.or(0xb)).into());
+                self.hw.gsp.riscv = Riscv::Halted;
+            }
+        }
+    }
+}

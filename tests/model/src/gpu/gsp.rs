@@ -1,0 +1,304 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The life of the GSP's firmware, from its load to its end.
+
+use std::{collections::VecDeque, time::Duration};
+
+use super::{
+    rpc::{Command, Mark, Outgoing},
+    Gpu, Task, Wpr2, INIT_TIME, REJECTED,
+};
+use crate::{
+    bytes::digest,
+    error::Verdict,
+    falcon::{Riscv, IRQ_HALT, MAILBOX0, MAILBOX1},
+    handover::{self, Log},
+    queue::Queue,
+    rm::Carveout,
+    sequencer::{self, Run, SUSPENDED},
+    Fault, FaultKind, GspState, Layout, Step,
+};
+
+const INIT_DONE: u32 = 0x1001;
+const RUN_SEQUENCER: u32 = 0x1002;
+const LIBOS_PRINT: u32 = 0x100c;
+pub(super) const LOCKDOWN_NOTICE: u32 = 0x101c;
+const NOCAT_RECORD: u32 = 0x1020;
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Phase {
+    #[default]
+    Off,
+    /// It waits for the system info and the registry.
+    Early,
+    Starting,
+    /// It is suspended while the host runs the sequencer.
+    Sequencing,
+    Running,
+    Unloading,
+    Unloaded,
+    Hung,
+    Halted,
+    Stale,
+}
+
+impl Phase {
+    pub fn state(self) -> GspState {
+        match self {
+            Self::Off => GspState::Off,
+            Self::Early | Self::Starting | Self::Sequencing => GspState::Booting,
+            Self::Running | Self::Unloading => GspState::Running,
+            Self::Unloaded => GspState::Unloaded,
+            Self::Hung => GspState::Hung,
+            Self::Halted => GspState::Halted,
+            Self::Stale => GspState::Stale,
+        }
+    }
+
+    /// Whether nothing keeps a real GSP from writing to the host's memory.
+    pub fn may_write(self) -> bool {
+        !matches!(
+            self,
+            Self::Off | Self::Sequencing | Self::Unloaded | Self::Halted
+        )
+    }
+
+    pub fn is_working(self) -> bool {
+        matches!(self.state(), GspState::Booting | GspState::Running)
+    }
+}
+
+/// Booter or the FMC at work. It is done when its time is over and the image is checked.
+pub(super) struct Load {
+    libos: u64,
+    time_over: bool,
+    accepted: Option<bool>,
+}
+
+/// The state of one run of the firmware.
+#[derive(Default)]
+pub(super) struct Session {
+    pub phase: Phase,
+    pub libos: u64,
+    pub logs: Vec<Log>,
+    pub queue: Queue,
+    pub run: Run,
+    pub os_version: Option<u32>,
+    pub has_system_info: bool,
+    pub internal_client: Option<u32>,
+    /// A command whose continuation records are still to come.
+    pub partial: Option<Command>,
+    /// A reply whose time has not come.
+    pub held: Option<Vec<Outgoing>>,
+    pub outbox: VecDeque<Outgoing>,
+    /// Messages in the ring, each with the count of filled slots at its end.
+    pub untaken: VecDeque<(u64, Mark)>,
+    /// Whether a fault has struck that may make the host give up on a command.
+    pub disturbed: bool,
+    pub looks_full: bool,
+    pub stream: Option<Fault>,
+    /// During a lockdown, how often the host has used the interrupt registers.
+    pub lockdown: Option<u32>,
+}
+
+impl Gpu {
+    pub(super) fn begin_load(&mut self, meta: u64, libos: u64) -> Verdict {
+        let (layout, check) =
+            handover::check_meta(meta, &self.plan(), &self.firmware, &self.memory)?;
+        let handover = &mut self.report.handover;
+        handover.layout = Some(layout);
+        handover.bootloader = Some(digest(&[&self.firmware.bootloader.bytes]));
+        handover.signature = Some(digest(&[&self.firmware.signature]));
+        self.loads += 1;
+        self.image_check = Some(check);
+        self.hw.load = Some(Load {
+            libos,
+            time_over: false,
+            accepted: None,
+        });
+        Ok(())
+    }
+
+    pub fn image_checked(&mut self, number: u64, verdict: Verdict) {
+        if let (Some(load), true) = (&mut self.hw.load, number == self.loads) {
+            load.accepted = Some(verdict.is_ok());
+            self.report.handover.image = self
+                .judge(verdict)
+                .map(|()| self.firmware.image.digest.clone());
+            self.finish_load();
+        }
+    }
+
+    pub(super) fn load_time_over(&mut self) {
+        if let Some(load) = &mut self.hw.load {
+            load.time_over = true;
+            self.finish_load();
+        }
+    }
+
+    fn finish_load(&mut self) {
+        if let Some(load) = self
+            .hw
+            .load
+            .take_if(|load| load.time_over && load.accepted.is_some())
+        {
+            let libos = (load.accepted == Some(true)).then_some(load.libos);
+            match self.firmware.fmc {
+                Some(_) => self.fmc_loaded(libos),
+                None => self.booter_loaded(libos),
+            }
+        }
+    }
+
+    pub(super) fn start_firmware(&mut self, libos: u64) {
+        self.hw.gsp.start_riscv();
+        self.hw.session = Session {
+            phase: Phase::Early,
+            libos,
+            ..Session::default()
+        };
+        self.reach(Step::GspStarted);
+        let verdict = handover::open_libos(libos, &self.memory);
+        let Some((logs, queue)) = self.judge(verdict) else {
+            return self.crash(REJECTED);
+        };
+        (self.hw.session.logs, self.hw.session.queue) = (logs, queue);
+        self.log(0, "model: LIBOS has started\n");
+        // The early commands may be waiting, their doorbell having met a stopped GSP.
+        self.read_commands();
+    }
+
+    /// The GSP has its two early commands.
+    pub(super) fn configured(&mut self) {
+        self.hw.session.phase = Phase::Starting;
+        match self.firmware.fmc {
+            Some(_) => self.schedule_real(INIT_TIME, Task::InitDone),
+            None => self.schedule_real(INIT_TIME / 2, Task::Sequencer),
+        }
+    }
+
+    pub(super) fn routine_events() -> [Outgoing; 2] {
+        [
+            Outgoing::event(NOCAT_RECORD, vec![0; 1212]),
+            Outgoing::event(LIBOS_PRINT, vec![0; 8]),
+        ]
+    }
+
+    pub(super) fn post_sequencer(&mut self) {
+        let fault = sequencer::FAULTS
+            .into_iter()
+            .find_map(|kind| self.faults.strike(kind));
+        let (run, payload) = Run::new(&self.program, fault);
+        let session = &mut self.hw.session;
+        session.outbox.extend([
+            Outgoing::event(NOCAT_RECORD, vec![0; 1212]),
+            Outgoing::event(RUN_SEQUENCER, payload),
+        ]);
+        (session.run, session.phase) = (run, Phase::Sequencing);
+        self.hw.gsp.set(MAILBOX0, SUSPENDED);
+        self.reach(Step::SequencerPosted);
+    }
+
+    pub(super) fn init_done(&mut self) {
+        if let Some(fault) = self.faults.strike(FaultKind::HaltInBoot) {
+            return self.crash_once_seen(fault.or(0xdead), self.now() + Duration::from_secs(1));
+        }
+        if self.faults.strike(FaultKind::HangInBoot).is_some() {
+            return self.stop_firmware(Phase::Hung);
+        }
+        let mut done = Outgoing::event(INIT_DONE, Vec::new());
+        done.record.result = self
+            .faults
+            .strike(FaultKind::InitError)
+            .map_or(0, |fault| fault.or(0x62));
+        if done.record.result == 0 {
+            self.report.boots += 1;
+            self.reach(Step::InitDone);
+        }
+        let Layout {
+            non_wpr_heap, frts, ..
+        } = self.plan();
+        self.rm.boot(Carveout { non_wpr_heap, frts });
+        self.log(2, "model: RM is up\n");
+        let session = &mut self.hw.session;
+        if self.firmware.fmc.is_some() {
+            session.outbox.extend(
+                [1, 0, 1, 0].map(|engaged| Outgoing::event(LOCKDOWN_NOTICE, vec![engaged])),
+            );
+        }
+        session.outbox.extend(Self::routine_events());
+        session.outbox.push_back(done);
+        session.phase = Phase::Running;
+    }
+
+    /// Lets RM update its shared data page.
+    pub fn rm_tick(&mut self) {
+        self.hw.tasks.retain(|(_, task)| *task != Task::RmTick);
+        if self.hw.session.phase == Phase::Running && self.memory.bus_master() {
+            let due = self.rm.tick(self.now(), &*self.memory);
+            self.hw.tasks.extend(due.map(|due| (due, Task::RmTick)));
+        }
+    }
+
+    fn log(&mut self, index: usize, text: &str) {
+        if let (Some(log), true) = (
+            self.hw.session.logs.get_mut(index),
+            self.memory.bus_master(),
+        ) {
+            let verdict = log.append(text, &self.memory);
+            self.judge(verdict);
+        }
+    }
+
+    /// Ends all that the firmware was doing.
+    pub(super) fn stop_firmware(&mut self, phase: Phase) {
+        let session = &mut self.hw.session;
+        session.phase = phase;
+        session.outbox.clear();
+        (
+            session.held,
+            session.partial,
+            session.stream,
+            session.lockdown,
+        ) = (None, None, None, None);
+        self.hw
+            .tasks
+            .retain(|(_, task)| matches!(task, Task::Falcon(_) | Task::FspAnswer | Task::Loaded));
+    }
+
+    pub(super) fn crash_once_seen(&mut self, code: u32, limit: Duration) {
+        match self.hw.gsp.riscv_seen || self.now() >= limit {
+            true => self.crash(code),
+            false => self.schedule(Duration::from_millis(1), Task::Crash(code, limit)),
+        }
+    }
+
+    pub(super) fn crash(&mut self, code: u32) {
+        for index in 0..self.hw.session.logs.len() {
+            self.log(index, &format!("model: halted with {code:#x}\n"));
+        }
+        self.stop_firmware(Phase::Halted);
+        let falcon = &mut self.hw.gsp;
+        falcon.riscv = Riscv::Halted;
+        falcon.irq_status |= IRQ_HALT;
+        falcon.set(MAILBOX0, code);
+        falcon.set(MAILBOX1, 0xc0de);
+    }
+
+    /// The reply to the unload command is in the ring.
+    pub(super) fn unloaded(&mut self) {
+        if self.faults.strike(FaultKind::UnloadStuck).is_some() {
+            return self.stop_firmware(Phase::Hung);
+        }
+        self.rm.unload();
+        self.stop_firmware(Phase::Unloaded);
+        self.hw.gsp.set(MAILBOX0, SUSPENDED);
+        self.report.unloads += 1;
+        self.reach(Step::Unloaded);
+        if self.firmware.fmc.is_some() {
+            self.hw.gsp.riscv = Riscv::Halted;
+            self.hw.wpr2 = Wpr2::Down;
+            self.reach(Step::Wpr2Down);
+        }
+    }
+}

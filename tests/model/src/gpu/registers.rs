@@ -1,0 +1,387 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! BAR0.
+
+use std::ops::Range;
+
+use super::{booter::Engine, fsp, gsp::Phase, Gpu, Wpr2, GSP_BASE, SEC2_BASE};
+use crate::{
+    bytes::{Fields, MIB},
+    error::{demand, Verdict},
+    falcon::{self, Effect},
+    layout, pci,
+    sequencer::Act,
+    Family, FaultKind, Loader,
+};
+
+const FALCON_SIZE: u32 = 0x2000;
+const PROM: Range<u32> = 0x30_0000..0x40_0000;
+const VRAM_WINDOW: Range<u32> = 0x70_0000..0x80_0000;
+pub(super) const FRTS_RESULT: u32 = 0x1438;
+pub(super) const SB_RESULT: u32 = 0x1454;
+pub(super) const HANDOFF: u32 = 0x11_80f8;
+/// What a register gives that the host may not read.
+const LOCKED: u32 = 0xbadf_4100;
+const ABSENT: u32 = 0xbadf_5040;
+/// An interrupt handler that is under way when a lockdown begins makes fewer accesses.
+const LOCKDOWN_GRACE: u32 = 8;
+
+/// Registers outside the GSP's boot that nouveau and NVIDIA's driver touch on the way.
+fn is_inert(register: u32) -> bool {
+    matches!(
+        register,
+        // Byte order, and the master interrupt and enable registers.
+        0x4 | 0x100..=0x1a4 | 0x200 | 0x600
+        // Scratch, the windows into VRAM and the BARs' page directories.
+        | 0x1400..=0x14fc | 0x1700..=0x1714 | 0x10_fd40 | 0xb8_0f40..=0xb8_0f7c
+        // The timer's interrupts, fuses and straps.
+        | 0x9100 | 0x9140 | 0x2_1c00 | 0x10_1000
+        // Flushes and TLB invalidation, which are over at once.
+        | 0x7_0000..=0x7_0010 | 0xb8_30a0..=0xb8_30b0
+        // The VGA CRTC's index and data.
+        | 0x60_13d4
+    ) || VRAM_WINDOW.contains(&register)
+}
+
+/// WPR2's bounds and the VRAM lock count in pages, from bit 4.
+fn page_field(address: u64) -> u32 {
+    (address >> 12 << 4) as u32
+}
+
+impl Gpu {
+    pub(super) fn boot0(&self) -> u32 {
+        let extra = if self.config.chip.family() == Family::Ga10x {
+            0xa000_0000
+        } else {
+            0
+        };
+        extra | self.chip_id() << 20 | 0xa1
+    }
+
+    fn chip_id(&self) -> u32 {
+        let unknown = self
+            .faults
+            .held(FaultKind::UnknownChip)
+            .map(|fault| fault.or(0x1f0));
+        let old = self
+            .faults
+            .held(FaultKind::PreTuring)
+            .map(|fault| fault.or(0x134));
+        unknown.or(old).unwrap_or(self.config.chip.id().into()) & 0x1ff
+    }
+
+    fn note_access(&mut self, write: bool) {
+        self.touched = true;
+        if self.report.first_access.is_none() {
+            self.report.first_access = Some(self.now());
+        }
+        *if write {
+            &mut self.report.register_writes
+        } else {
+            &mut self.report.register_reads
+        } += 1;
+    }
+
+    /// This comes after the access, so that a doorbell counts for the command that it announces.
+    fn charge_rpc(&mut self, write: bool) {
+        if let Some(rpc) = self.report.rpcs.last_mut() {
+            *if write {
+                &mut rpc.writes
+            } else {
+                &mut rpc.reads
+            } += 1;
+        }
+    }
+
+    fn mirrored(&self, at: u32) -> Option<usize> {
+        let offset = at.checked_sub(self.config.chip.traits().mirror)? as usize;
+        (offset < pci::SIZE).then_some(offset)
+    }
+
+    pub fn bar0_read(&mut self, at: u32, data: &mut [u8]) {
+        self.note_access(false);
+        self.charge_rpc(false);
+        if self.off_bus {
+            data.fill(0xff);
+        } else if PROM.contains(&at) {
+            self.report.rom_reads += 1;
+            for (offset, byte) in ((at - PROM.start) as usize..).zip(data) {
+                *byte = self.rom_byte(offset);
+            }
+        } else if let Some(offset) = self.mirrored(at) {
+            self.config_read(offset, data);
+        } else if data.len() == 4 && at % 4 == 0 {
+            let value = self.read(at).unwrap_or_else(|| {
+                self.complain(format!(
+                    "read of {at:#x}, which is no register of a {}",
+                    self.config.chip
+                ));
+                ABSENT
+            });
+            self.observe(Act::Read(at, value));
+            data.copy_from_slice(&value.to_le_bytes());
+        } else {
+            self.odd_access(at, data.len());
+            data.fill(0);
+        }
+    }
+
+    pub fn bar0_write(&mut self, at: u32, data: &[u8]) {
+        self.note_access(true);
+        if self.off_bus {
+            // The write is lost.
+        } else if let Some(offset) = self.mirrored(at) {
+            self.config_write(offset, data);
+        } else if data.len() == 4 && at % 4 == 0 {
+            self.observe(Act::Write(at, data.word(0)));
+            if self.write(at, data.word(0)).is_none() {
+                self.complain(format!(
+                    "write to {at:#x}, which is no writable register of a {}",
+                    self.config.chip
+                ));
+            }
+        } else {
+            self.odd_access(at, data.len());
+        }
+        self.charge_rpc(true);
+    }
+
+    fn odd_access(&mut self, at: u32, len: usize) {
+        if !is_inert(at & !3) {
+            self.complain(format!(
+                "access of {len} bytes at {at:#x}, where registers take aligned words"
+            ));
+        }
+    }
+
+    /// Beyond its contents a flash chip reads as erased.
+    fn rom_byte(&self, at: usize) -> u8 {
+        let cut = self.faults.held(FaultKind::RomShort);
+        let hidden = self
+            .faults
+            .held(FaultKind::RomNoFwsec)
+            .and(self.rom.fwsec.as_ref());
+        if cut.is_some_and(|fault| at >= fault.or(self.rom.standard_end as u32) as usize) {
+            0xff
+        } else if hidden.is_some_and(|fwsec| fwsec.entry_at == at) {
+            0
+        } else {
+            self.rom.window.get(at).copied().unwrap_or(0xff)
+        }
+    }
+
+    fn fuse(&self, register: u32) -> u32 {
+        let booter = self.firmware.booters.as_ref().map(|booters| &booters.load);
+        let version = match (&self.rom.fwsec, booter) {
+            (Some(fwsec), _) if fwsec.program.fuse_register() == Some(register) => {
+                match self.faults.held(FaultKind::RomNoSignature) {
+                    Some(_) => u32::BITS - fwsec.versions.leading_zeros(),
+                    None => fwsec.program.fuse_version,
+                }
+            }
+            (_, Some(booter)) if booter.fuse_register() == Some(register) => booter.fuse_version,
+            _ => 0,
+        };
+        (1 << version) - 1
+    }
+
+    fn readiness(&mut self) -> u32 {
+        let ready =
+            self.now() >= self.hw.ready_at && self.faults.held(FaultKind::NotReady).is_none();
+        self.hw.ready_seen |= ready;
+        if ready {
+            0xff
+        } else {
+            0x03
+        }
+    }
+
+    /// The first and the last protected page.
+    fn wpr2_bounds(&self) -> (u32, u32) {
+        let plan = self.plan();
+        // A real WPR2 ends 128 KiB short of what was asked for.
+        let last = page_field(plan.wpr_end.saturating_sub(0x2_0000));
+        match self.hw.wpr2 {
+            Wpr2::Down => (0x1fff_fe00, 0),
+            Wpr2::Frts => (page_field(plan.frts), last),
+            Wpr2::Firmware => (page_field(plan.wpr_start), last),
+        }
+    }
+
+    fn time(&self) -> u64 {
+        (self.now().as_nanos() as u64).wrapping_add(self.time_offset) & ((1 << 61) - 32)
+    }
+
+    fn is_flush_register(&self, at: u32) -> bool {
+        self.config
+            .chip
+            .traits()
+            .flush
+            .iter()
+            .any(|&(low, high)| at == low || Some(at) == high)
+    }
+
+    fn plain(&self, register: u32) -> u32 {
+        self.hw.plain.get(&register).copied().unwrap_or(0)
+    }
+
+    /// Checks what must come before any signed program.
+    pub(super) fn check_prepared(&self, what: &str) -> Verdict {
+        demand!(
+            self.hw.ready_seen,
+            "{what} was started without a wait for the boot firmware to finish"
+        );
+        let traits = self.config.chip.traits();
+        for &(low, high) in traits.flush {
+            let value = u64::from(high.map_or(0, |high| self.plain(high))) << 32
+                | u64::from(self.plain(low));
+            demand!(
+                value != 0,
+                "{what} was started before the flush page was set in {low:#x}"
+            );
+            let check = |address| self.memory.word("the flush page", address);
+            match traits.loader {
+                // nouveau shifts the address on Hopper too, and real GPUs boot all the same.
+                Loader::Fsp => {
+                    check(value).or_else(|cause| check(value << 8).map_err(|_| cause))?
+                }
+                _ => check(value << 8)?,
+            };
+        }
+        Ok(())
+    }
+
+    fn falcon_at(&self, at: u32) -> Option<(Engine, u32)> {
+        let has_sec2 = self.firmware.booters.is_some();
+        match (at & !(FALCON_SIZE - 1), at % FALCON_SIZE) {
+            (GSP_BASE, register) => Some((Engine::Gsp, register)),
+            (SEC2_BASE, register) if has_sec2 => Some((Engine::Sec2, register)),
+            _ => None,
+        }
+    }
+
+    /// Whether the host is shut out of one of the GSP's registers.
+    fn locked_out(&mut self, register: u32) -> bool {
+        let session = &mut self.hw.session;
+        let is_irq = matches!(
+            register,
+            falcon::IRQ_CLEAR | falcon::IRQ_STATUS | falcon::RETRIGGER | 0x1528 | 0x152c
+        );
+        if let (Some(accesses), true) = (&mut session.lockdown, is_irq) {
+            *accesses += 1;
+            if *accesses == LOCKDOWN_GRACE {
+                self.complain("the GSP's interrupt registers were used during a lockdown".into());
+            }
+            return true;
+        }
+        self.firmware.fmc.is_some() && !self.hw.fsp.released
+    }
+
+    fn read(&mut self, at: u32) -> Option<u32> {
+        if let Some((engine, register)) = self.falcon_at(at) {
+            if engine == Engine::Gsp && self.locked_out(register) {
+                return Some(LOCKED);
+            }
+            return self.falcon(engine).read(register);
+        }
+        let traits = self.config.chip.traits();
+        let has_fsp = traits.loader == Loader::Fsp;
+        let vram = self.vram();
+        Some(match at {
+            0x0 => self.boot0(),
+            0xa00 => self.chip_id() << 20 | 0xa_1000,
+            0x9400 | 0xbb_0080 | 0x11_8f54 => self.time() as u32,
+            0x9410 | 0xbb_0084 | 0x11_8f58 => (self.time() >> 32) as u32,
+            // The privilege masks of the time, the boot progress and the VRAM lock let the host in.
+            0x9430 | 0x11_8128 | 0x1f_a7c8 => 0xff,
+            0x11_8234 if !has_fsp => 0x300 | self.readiness(),
+            _ if Some(at) == traits.fsp_ready => self.readiness(),
+            0x10_0ce0 if traits.scaled_vram => {
+                (0..=vram.size / MIB).rev().find_map(layout::scaled)?
+            }
+            0x11_83a4 if !traits.scaled_vram => (vram.size / MIB) as u32,
+            0x1f_a824 => self.wpr2_bounds().0,
+            0x1f_a828 => self.wpr2_bounds().1,
+            0x1f_a82c => vram.lock.map_or(0xffff_fff0, page_field),
+            0x1f_a830 => vram
+                .lock
+                .map_or(0, |_| page_field(vram.size.saturating_sub(1))),
+            _ if Some(at) == traits.no_display_fuse => vram.workspace.is_none().into(),
+            0x62_5f04 => vram
+                .workspace
+                .map_or(ABSENT, |address| (address >> 8) as u32 | 9),
+            0x82_4100..=0x82_41fc if !has_fsp => self.fuse(at),
+            // The fuse that disables debug keys.
+            0x82_074c | 0x2_174c => 1,
+            HANDOFF => 0x1310_0000 | self.plain(at),
+            // The scrubber has no work.
+            0x11_80fc => 3 << 29,
+            FRTS_RESULT | SB_RESULT => self.plain(at),
+            _ if self.is_flush_register(at) => self.plain(at),
+            _ if has_fsp && fsp::REGISTERS.contains(&at) => self.hw.fsp.read(at)?,
+            _ if is_inert(at) => 0,
+            _ => self.hw.tree.read(at)?,
+        })
+    }
+
+    fn write(&mut self, at: u32, value: u32) -> Option<()> {
+        if let Some((engine, register)) = self.falcon_at(at) {
+            return self.falcon_write(engine, register, value);
+        }
+        let set_time = |gpu: &mut Self, time: u64| {
+            gpu.time_offset = time.wrapping_sub(gpu.now().as_nanos() as u64)
+        };
+        match at {
+            0x9400 | 0x11_8f54 => set_time(self, self.time() >> 32 << 32 | u64::from(value)),
+            0x9410 | 0x11_8f58 => set_time(self, u64::from(value) << 32),
+            _ if self.is_flush_register(at) => drop(self.hw.plain.insert(at, value)),
+            _ if self.firmware.fmc.is_some() && fsp::REGISTERS.contains(&at) => {
+                self.fsp_write(at, value)?
+            }
+            _ if is_inert(at) => {}
+            _ => self.hw.tree.write(at, value)?,
+        }
+        Some(())
+    }
+
+    fn falcon_write(&mut self, engine: Engine, register: u32, value: u32) -> Option<()> {
+        if engine == Engine::Gsp {
+            if self.locked_out(register) {
+                return Some(());
+            }
+            match register {
+                falcon::DOORBELL => {
+                    self.doorbell();
+                    return Some(());
+                }
+                falcon::RETRIGGER if self.config.chip.traits().has_retrigger => {
+                    if value & 1 != 0 {
+                        self.hw.tree.set_gsp_line(false);
+                    }
+                    return Some(());
+                }
+                falcon::OS_VERSION => self.hw.session.os_version = Some(value),
+                _ => {}
+            }
+        }
+        let memory = self.memory.clone();
+        match self.falcon(engine).write(register, value, &memory)? {
+            Ok(Effect::None) => {}
+            Ok(Effect::Reset) => self.falcon_was_reset(engine),
+            Ok(Effect::Start) => self.falcon_started(engine),
+            // One mistake in a load would otherwise be reported for every block.
+            Err(_) if self.falcon(engine).spoiled => {}
+            Err(complaint) => {
+                self.falcon(engine).spoiled = true;
+                self.complain(complaint);
+            }
+        }
+        Some(())
+    }
+
+    pub(super) fn observe(&mut self, act: Act) {
+        if self.hw.session.phase == Phase::Sequencing {
+            self.hw.session.run.observe(act);
+        }
+    }
+}

@@ -1,0 +1,394 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Commands and their replies: order, continuation records and timing.
+
+use std::time::Duration;
+
+use super::{gsp::Phase, Gpu, Task, REPLY_TIME, UNLOAD_TIME};
+use crate::{
+    bytes::Fields,
+    error::{demand, expect, Verdict},
+    falcon::IRQ_MESSAGE,
+    handover,
+    queue::{Damage, Record, MAX_PAYLOAD},
+    Fault, FaultKind, Rpc, Step,
+};
+
+const FREE: u32 = 10;
+const UNLOAD: u32 = 47;
+const STATIC_INFO: u32 = 65;
+pub(super) const CONTINUATION: u32 = 71;
+const SYSTEM_INFO: u32 = 72;
+const REGISTRY: u32 = 73;
+const CONTROL: u32 = 76;
+const ALLOC: u32 = 103;
+/// More than any structure of the firmware.
+const MAX_COMMAND: usize = 2 << 20;
+
+/// Why it matters when a message is posted and when it is taken.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Mark {
+    None,
+    /// The first record of the reply to the RPC with this number, if there are several.
+    Begins(usize),
+    Ends(usize),
+    StaticInfo(usize),
+    Unload(usize),
+    Lockdown(Duration),
+}
+
+#[derive(Clone)]
+pub(super) struct Outgoing {
+    pub record: Record,
+    pub damage: Option<Damage>,
+    pub mark: Mark,
+}
+
+impl Outgoing {
+    pub fn event(function: u32, payload: Vec<u8>) -> Self {
+        Self {
+            record: Record {
+                function,
+                payload,
+                ..Record::default()
+            },
+            damage: None,
+            mark: Mark::None,
+        }
+    }
+}
+
+pub(super) struct Command {
+    record: Record,
+    size: usize,
+    number: usize,
+    /// The faults that wait for its reply.
+    faults: Vec<Fault>,
+}
+
+impl Gpu {
+    fn rpc(&mut self, number: usize) -> Option<&mut Rpc> {
+        self.report
+            .rpcs
+            .get_mut(number.checked_sub(self.forgotten_rpcs)?)
+    }
+
+    /// A breach of the protocol leaves the firmware stuck.
+    fn insist(&mut self, verdict: Verdict) {
+        if self.judge(verdict).is_none() {
+            self.stop_firmware(Phase::Hung);
+        }
+    }
+
+    pub(super) fn doorbell(&mut self) {
+        self.pump();
+        self.read_commands();
+    }
+
+    pub(super) fn read_commands(&mut self) {
+        let verdict = self.try_read_commands();
+        self.insist(verdict);
+    }
+
+    fn try_read_commands(&mut self) -> Verdict {
+        loop {
+            let now = self.now();
+            let session = &mut self.hw.session;
+            if !matches!(
+                session.phase,
+                Phase::Early | Phase::Starting | Phase::Running
+            ) || session.looks_full
+            {
+                return Ok(());
+            }
+            if session.held.is_some() {
+                if !session.disturbed && session.queue.unread(&self.memory)? > 0 {
+                    self.complain(
+                        "a second command was sent while the first was unanswered".into(),
+                    );
+                }
+                return Ok(());
+            }
+            let slot = session.queue.command_slot;
+            let Some(record) = session.queue.receive(&self.memory)? else {
+                return Ok(());
+            };
+            let command = match session.partial.take() {
+                Some(command) => Self::continue_command(command, record)?,
+                None => self.begin_command(record, slot, now)?,
+            };
+            if !self.hw.session.phase.is_working() {
+                return Ok(());
+            }
+            match command.record.payload.len() < command.size {
+                true => self.hw.session.partial = Some(command),
+                false => self.execute(command, now)?,
+            }
+        }
+    }
+
+    fn begin_command(&mut self, record: Record, slot: u32, doorbell: Duration) -> Verdict<Command> {
+        let (function, payload) = (record.function, &record.payload);
+        demand!(
+            function != CONTINUATION,
+            "a continuation record came with no command to continue"
+        );
+        // No header gives the whole size; it follows from the size of the parameters.
+        let size = match function {
+            CONTROL if payload.len() == MAX_PAYLOAD => 24 + payload.size(16),
+            ALLOC if payload.len() == MAX_PAYLOAD => 32 + payload.size(20),
+            _ => payload.len(),
+        };
+        demand!(
+            size <= MAX_COMMAND,
+            "command {function} announces {size} bytes"
+        );
+        let control = (function == CONTROL).then(|| payload.word(8));
+        let number = self.forgotten_rpcs + self.report.rpcs.len();
+        self.report.rpcs.push(Rpc {
+            function,
+            control,
+            size,
+            slot,
+            doorbell,
+            ..Rpc::default()
+        });
+
+        let is_call = matches!(function, CONTROL | ALLOC | FREE)
+            && Some(payload.word(0)) != self.hw.session.internal_client;
+        let faults = self.strike_at_command(function, control, is_call);
+        Ok(Command {
+            record,
+            size,
+            number,
+            faults,
+        })
+    }
+
+    fn continue_command(mut command: Command, record: Record) -> Verdict<Command> {
+        let (function, missing) = (
+            command.record.function,
+            command.size - command.record.payload.len(),
+        );
+        demand!(
+            record.function == CONTINUATION,
+            "command {} came while {missing} bytes of command {function} were still missing",
+            record.function
+        );
+        expect(
+            "the size of a continuation record",
+            record.payload.len(),
+            missing.min(MAX_PAYLOAD),
+        )?;
+        command.record.payload.extend(record.payload);
+        Ok(command)
+    }
+
+    fn execute(&mut self, command: Command, arrival: Duration) -> Verdict {
+        let (function, payload) = (command.record.function, &command.record.payload);
+        let session = &mut self.hw.session;
+        match (function, session.phase, session.has_system_info) {
+            (SYSTEM_INFO, Phase::Early, false) => {
+                session.has_system_info = true;
+                handover::check_system_info(payload, &self.pci, self.config.chip.traits().mirror)?;
+            }
+            (REGISTRY, Phase::Early, true) => {
+                handover::check_registry(payload)?;
+                self.configured();
+            }
+            (UNLOAD, ..) => {
+                demand!(
+                    payload[..] == [0; 8],
+                    "the unload command is not 8 zero bytes: the model saves no state"
+                );
+                self.unload(command.number);
+            }
+            (_, Phase::Early, _) => return Err(format!(
+                "command {function} came where the GSP needs the system info and then the registry"
+            )),
+            (_, Phase::Starting, _) => {
+                return Err(format!("command {function} was sent before INIT_DONE"))
+            }
+            (SYSTEM_INFO | REGISTRY, ..) => {
+                return Err(format!("command {function} was sent after the boot"))
+            }
+            _ => self.answer(command, arrival),
+        }
+        Ok(())
+    }
+
+    fn unload(&mut self, number: usize) {
+        self.reach(Step::UnloadAsked);
+        if self.faults.strike(FaultKind::UnloadUnanswered).is_some() {
+            return self.stop_firmware(Phase::Hung);
+        }
+        // A real GPU's reply to this command carried sequence 0.
+        let reply = Outgoing {
+            mark: Mark::Unload(number),
+            ..Outgoing::event(UNLOAD, Vec::new())
+        };
+        self.hw
+            .tasks
+            .retain(|(_, task)| !matches!(task, Task::Sequencer | Task::InitDone));
+        self.hw.session.phase = Phase::Unloading;
+        self.hw.session.held = Some(Self::routine_events().into_iter().chain([reply]).collect());
+        self.schedule_real(UNLOAD_TIME, Task::Reply);
+    }
+
+    fn answer(
+        &mut self,
+        Command {
+            record,
+            size,
+            number,
+            faults,
+        }: Command,
+        arrival: Duration,
+    ) {
+        let mut answer = self
+            .rm
+            .call(record.function, &record.payload, &*self.memory);
+        self.rm_tick();
+        if size > MAX_PAYLOAD {
+            // NVIDIA's driver expects as many records as it sent.
+            answer.payload.resize(size, 0);
+        }
+        let profile = if self.config.reply_latency.is_some() {
+            Duration::ZERO
+        } else {
+            self.impose(REPLY_TIME)
+        };
+        let mut delay = self.config.reply_latency.unwrap_or(profile);
+        let mut mark = Mark::Ends(number);
+        if record.function == STATIC_INFO {
+            if self.hw.session.os_version != Some(self.firmware.bootloader.app_version) {
+                self.complain(
+                    "the bootloader's app version was not written to the GSP's OS register".into(),
+                );
+            }
+            self.hw.session.internal_client = Some(answer.payload.word(1600));
+            self.report.floor = self.imposed + delay - profile;
+            mark = Mark::StaticInfo(number);
+        }
+        let echo = self.config.echo_sequence && self.faults.held(FaultKind::SequenceZero).is_none();
+        let sequence = if echo { record.sequence } else { 0 };
+        let reply = Record {
+            function: record.function,
+            result: answer.result,
+            sequence,
+            payload: answer.payload,
+        };
+        let marks = (Mark::Begins(number), mark);
+        self.hw.session.held = Some(self.shape_reply(reply, marks, &faults, &mut delay));
+        self.hw.tasks.push((arrival + delay, Task::Reply));
+    }
+
+    pub(super) fn release_reply(&mut self) {
+        let session = &mut self.hw.session;
+        session
+            .outbox
+            .extend(session.held.take().into_iter().flatten());
+        // Only a host that gave up on the command has sent another, and its doorbell has passed.
+        let waiting = session.disturbed && self.memory.bus_master();
+        self.pump();
+        if waiting {
+            self.read_commands();
+        }
+    }
+
+    /// Moves messages into the status ring while it has room, and notes those that were taken.
+    pub(super) fn pump(&mut self) {
+        let session = &self.hw.session;
+        // With bus mastering off, what the firmware does unasked just goes nowhere.
+        if !self.memory.bus_master() || self.poll_interval().is_none() && session.untaken.is_empty()
+        {
+            return;
+        }
+        if session.phase.is_working() {
+            let verdict = self.note_taken().and_then(|()| self.post());
+            self.insist(verdict);
+        } else {
+            // The rings may be gone by now.
+            self.hw.session.untaken.clear();
+        }
+    }
+
+    fn note_taken(&mut self) -> Verdict {
+        let session = &mut self.hw.session;
+        session.queue.follow_host(&self.memory)?;
+        let count = session
+            .untaken
+            .partition_point(|(end, _)| *end <= session.queue.freed);
+        for (_, mark) in session.untaken.drain(..count).collect::<Vec<_>>() {
+            let now = self.now();
+            if let Mark::Ends(number) | Mark::StaticInfo(number) = mark {
+                self.rpc(number)
+                    .into_iter()
+                    .for_each(|rpc| rpc.taken = Some(now));
+            }
+            match mark {
+                Mark::StaticInfo(_) => self.reach(Step::StaticInfoTaken),
+                Mark::Lockdown(time) => self.begin_lockdown(time),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn post(&mut self) -> Verdict {
+        while let Some(message) = self.next_message() {
+            let (now, session) = (self.now(), &mut self.hw.session);
+            let slot = session.queue.status_slot();
+            if !session
+                .queue
+                .send(&message.record, message.damage, &self.memory)?
+            {
+                session.outbox.push_front(message);
+                break;
+            }
+            if session.lockdown.is_none() {
+                self.hw.gsp.irq_status |= IRQ_MESSAGE;
+            }
+            self.report.events += u64::from(message.record.function > 0x1000);
+            if !matches!(message.mark, Mark::None | Mark::Begins(_)) {
+                session
+                    .untaken
+                    .push_back((session.queue.filled, message.mark));
+            }
+            if let Mark::Begins(number)
+            | Mark::Ends(number)
+            | Mark::StaticInfo(number)
+            | Mark::Unload(number) = message.mark
+            {
+                if let Some(rpc) = self.rpc(number) {
+                    rpc.reply_slot.get_or_insert(slot);
+                    rpc.posted = (message.mark != Mark::Begins(number)).then_some(now);
+                }
+            }
+            match message.mark {
+                Mark::StaticInfo(_) => self.reach(Step::StaticInfoAnswered),
+                Mark::Unload(_) => self.unloaded(),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// How often to look at the host's read pointer, for which there is no doorbell.
+    pub(super) fn poll_interval(&self) -> Option<Duration> {
+        let session = &self.hw.session;
+        let urgent = |(_, mark): &(u64, Mark)| !matches!(mark, Mark::Ends(_));
+        if !session.phase.is_working() || !self.memory.bus_master() {
+            None
+        } else if self.config.watch_replies && !session.untaken.is_empty() {
+            Some(Duration::from_micros(15))
+        } else if !session.outbox.is_empty()
+            || session.stream.is_some()
+            || session.untaken.iter().any(urgent)
+        {
+            Some(Duration::from_micros(150))
+        } else {
+            None
+        }
+    }
+}

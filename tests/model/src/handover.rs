@@ -1,0 +1,249 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Checks of what the host prepares for the GSP: WPR meta, image, LIBOS arguments, early commands.
+
+use std::sync::Arc;
+
+use crate::{
+    bytes::{Fields, PAGE},
+    error::{demand, expect, expect_bytes, Verdict},
+    firmware::{Firmware, Image},
+    memory::Memory,
+    pci::ConfigSpace,
+    queue::Queue,
+    Layout,
+};
+
+/// The comparison of the whole image, which is long enough to run apart from the registers.
+pub(crate) struct ImageCheck {
+    root: u64,
+    image: Arc<Image>,
+    memory: Arc<Memory>,
+}
+
+impl ImageCheck {
+    /// The first `count` entries of the tables in `pages`.
+    fn entries(&self, level: u32, pages: &[u64], count: usize) -> Verdict<Vec<u64>> {
+        let what = format!("level {level} of the radix-3 tables");
+        let mut entries = Vec::with_capacity(count);
+        for &page in pages {
+            demand!(
+                page % PAGE as u64 == 0,
+                "a page of {what} is at {page:#x}, which is unaligned"
+            );
+            let table = self
+                .memory
+                .read(&what, page, 8 * (count - entries.len()).min(PAGE / 8))?;
+            entries.extend(table.chunks(8).map(|entry| entry.quad(0)));
+        }
+        Ok(entries)
+    }
+
+    pub fn run(&self) -> Verdict {
+        let image = self.image.bytes();
+        let count = image.len().div_ceil(PAGE);
+        let middle = self.entries(0, &[self.root], 1)?;
+        let tables = self.entries(1, &middle, count.div_ceil(PAGE / 8))?;
+        let pages = self.entries(2, &tables, count)?;
+        let mut buffer = [0; PAGE];
+        for (index, (&page, wanted)) in pages.iter().zip(image.chunks(PAGE)).enumerate() {
+            demand!(
+                page % PAGE as u64 == 0,
+                "page {index} of the GSP image is at {page:#x}, which is unaligned"
+            );
+            let found = &mut buffer[..wanted.len()];
+            self.memory.read_into("the GSP image", page, found)?;
+            if found != wanted {
+                return expect_bytes(&format!("page {index} of the GSP image"), found, wanted);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Checks the WPR meta and all that it points to, but for the image's bytes.
+pub(crate) fn check_meta(
+    address: u64,
+    plan: &Layout,
+    firmware: &Firmware,
+    memory: &Arc<Memory>,
+) -> Verdict<(Layout, ImageCheck)> {
+    let meta = memory.read("the WPR meta", address, 256)?;
+    let bootloader = &firmware.bootloader;
+    for (what, at, wanted) in [
+        ("magic", 0, 0xdc3a_ae21_371a_60b3),
+        ("revision", 8, 1),
+        ("image size", 24, firmware.image.bytes().len() as u64),
+        ("bootloader size", 40, bootloader.bytes.len() as u64),
+        ("bootloader code offset", 48, bootloader.code_offset),
+        ("bootloader data offset", 56, bootloader.data_offset),
+        ("bootloader manifest offset", 64, bootloader.manifest_offset),
+        ("signature size", 80, firmware.signature.len() as u64),
+        ("boot count", 200, 0),
+        ("verified mark", 248, 0),
+    ] {
+        expect(&format!("the WPR meta's {what}"), meta.quad(at), wanted)?;
+    }
+    for (what, at, wanted) in [
+        ("the GSP bootloader", 32, &bootloader.bytes),
+        ("the GSP image's signature", 72, &firmware.signature),
+    ] {
+        demand!(
+            meta.quad(at) % 256 == 0,
+            "{what} is at {:#x}, not aligned for falcon DMA",
+            meta.quad(at)
+        );
+        expect_bytes(
+            what,
+            &memory.read(what, meta.quad(at), wanted.len())?,
+            wanted,
+        )?;
+    }
+    let layout = plan.check(&meta, firmware.fmc.is_some())?;
+    Ok((
+        layout,
+        ImageCheck {
+            root: meta.quad(16),
+            image: firmware.image.clone(),
+            memory: memory.clone(),
+        },
+    ))
+}
+
+/// One of the firmware's log buffers.
+pub(crate) struct Log {
+    pub address: u64,
+    pub size: u64,
+    put: u64,
+}
+
+impl Log {
+    fn open(name: &str, address: u64, size: u64, memory: &Memory) -> Verdict<Self> {
+        let pages = size / PAGE as u64;
+        demand!(
+            (address | size) % PAGE as u64 == 0 && (1..512).contains(&pages),
+            "{name} has {size:#x} bytes at {address:#x}, which are not 1 to 511 whole pages"
+        );
+        let head = memory.read(name, address, 8 + 8 * pages as usize)?;
+        expect(&format!("{name}'s put counter"), head.quad(0), 0)?;
+        for page in 0..pages {
+            let entry = head.quad(8 + 8 * page as usize);
+            expect(
+                &format!("entry {page} of {name}'s page list"),
+                entry,
+                address + page * PAGE as u64,
+            )?;
+        }
+        Ok(Self {
+            address,
+            size,
+            put: 0,
+        })
+    }
+
+    /// Appends words of text. The real records can only be decoded with symbols that NVIDIA keeps.
+    pub fn append(&mut self, text: &str, memory: &Memory) -> Verdict {
+        for chunk in text.as_bytes().chunks(8) {
+            let mut word = [0; 8];
+            word[..chunk.len()].copy_from_slice(chunk);
+            memory.write(
+                "a log buffer",
+                self.address + 8 + 8 * self.put % (self.size - 8),
+                &word,
+            )?;
+            self.put += 1;
+        }
+        memory.write("a log buffer", self.address, &self.put.to_le_bytes())
+    }
+}
+
+/// Follows the LIBOS table to the logs and the queues.
+pub(crate) fn open_libos(address: u64, memory: &Memory) -> Verdict<(Vec<Log>, Queue)> {
+    demand!(
+        address != 0,
+        "the GSP was started without the LIBOS table's address"
+    );
+    let table = memory.read("the LIBOS table", address, PAGE)?;
+    let region = |name: &str| {
+        let id = name
+            .bytes()
+            .fold(0, |id, letter| id << 8 | u64::from(letter));
+        let Some(entry) = table
+            .chunks(32)
+            .take_while(|entry| entry.quad(0) != 0)
+            .find(|entry| entry.quad(0) == id)
+        else {
+            return Err(format!("the LIBOS table has no {name}"));
+        };
+        demand!(
+            entry.field(24) == [1, 1],
+            "the LIBOS table does not give {name} as contiguous host memory"
+        );
+        Ok((entry.quad(8), entry.quad(16)))
+    };
+    let logs = ["LOGINIT", "LOGINTR", "LOGRM"].into_iter().map(|name| {
+        let (address, size) = region(name)?;
+        Log::open(name, address, size, memory)
+    });
+    let logs = logs.collect::<Verdict<_>>()?;
+
+    let (address, size) = region("RMARGS")?;
+    demand!(size >= 72, "RMARGS has {size} bytes, but needs 72");
+    let arguments = memory.read("RMARGS", address, 72)?;
+    demand!(
+        arguments.quad(32) == 0 && arguments.byte(40) == 0,
+        "RMARGS asks to resume from a saved state, but this is a cold boot"
+    );
+    expect("RMARGS's DMEM stack flag", arguments.byte(48), 1)?;
+    Ok((logs, Queue::open(&arguments, memory)?))
+}
+
+pub(crate) fn check_system_info(info: &[u8], config: &ConfigSpace, mirror: u32) -> Verdict {
+    expect("the size of the system info", info.len(), 928)?;
+    for (what, found, wanted) in [
+        ("BAR0 address", info.quad(0), config.bar(0)),
+        ("BAR1 address", info.quad(8), config.bar(1)),
+        ("BAR3 address", info.quad(16), config.bar(3)),
+        ("config mirror", info.word(80).into(), mirror.into()),
+        ("config mirror size", info.word(84).into(), 0x1000),
+        ("device id", info.word(88).into(), config.word(0).into()),
+        (
+            "subsystem id",
+            info.word(92).into(),
+            config.word(0x2c).into(),
+        ),
+        (
+            "revision",
+            info.word(96).into(),
+            (config.word(8) & 0xff).into(),
+        ),
+    ] {
+        expect(&format!("the system info's {what}"), found, wanted)?;
+    }
+    Ok(())
+}
+
+pub(crate) fn check_registry(table: &[u8]) -> Verdict {
+    expect("the registry's size field", table.size(0), table.len())?;
+    let names = 8 + 16 * table.size(4);
+    demand!(
+        names <= table.len(),
+        "the registry's {} entries do not fit in it",
+        table.size(4)
+    );
+    for (index, entry) in table[8..names].chunks(16).enumerate() {
+        let name = table
+            .get(entry.size(0)..)
+            .filter(|_| entry.size(0) >= names);
+        demand!(
+            name.is_some_and(|name| name.contains(&0)),
+            "registry entry {index} has no terminated name"
+        );
+        demand!(
+            matches!(entry.byte(4), 1..=3),
+            "registry entry {index} has the unknown type {}",
+            entry.byte(4)
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,306 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The GPU behind a vfio-user socket, with a thread for the socket and one for its clock.
+
+use std::{
+    fs::{self, File},
+    io,
+    os::unix::net::{UnixListener, UnixStream},
+    path::{Path, PathBuf},
+    sync::{Arc, Condvar, Mutex, MutexGuard},
+    thread::{self, JoinHandle},
+    time::{Duration, Instant},
+};
+
+use vfio_bindings::bindings::vfio::{self, vfio_region_info};
+use vfio_user::{DmaMapFlags, DmaUnmapFlags, IrqInfo, Server, ServerBackend, ServerRegion};
+
+use crate::{gpu::Gpu, pci, rm, Config, Error, Fault, Report};
+
+/// A sleep may overrun by this much, so the last of a reply's delay is spent spinning.
+const SPIN: Duration = Duration::from_micros(60);
+
+struct State {
+    gpu: Gpu,
+    /// When the clock thread means to wake by itself.
+    alarm: Duration,
+    stopped: bool,
+}
+
+struct Shared {
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+impl Shared {
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state
+            .lock()
+            .expect("a thread of the GPU model has panicked")
+    }
+
+    /// Acts on the GPU, and lets it do what follows at once.
+    fn with<T>(&self, action: impl FnOnce(&mut Gpu) -> T) -> T {
+        let mut state = self.lock();
+        let result = action(&mut state.gpu);
+        state.gpu.advance();
+        if let Some((due, _)) = state.gpu.next_wake().filter(|(due, _)| *due < state.alarm) {
+            state.alarm = due;
+            drop(state);
+            self.changed.notify_one();
+        }
+        result
+    }
+
+    fn keep_time(&self) {
+        // The default slack of 50 us would blur a 270 us reply; without the right, it does.
+        let _ = rustix::thread::set_current_timer_slack(1.try_into().ok());
+        let mut state = self.lock();
+        while !state.stopped {
+            if let Some((number, check)) = state.gpu.take_image_check() {
+                drop(state);
+                let verdict = check.run();
+                state = self.lock();
+                state.gpu.image_checked(number, verdict);
+            }
+            state.gpu.advance();
+            let now = state.gpu.now();
+            let (due, exact) = state
+                .gpu
+                .next_wake()
+                .unwrap_or((now + Duration::from_secs(60), false));
+            let wait = due.saturating_sub(now);
+            state.alarm = due;
+            if exact && wait <= SPIN {
+                drop(state);
+                let start = Instant::now();
+                while start.elapsed() < wait {
+                    std::hint::spin_loop();
+                }
+                state = self.lock();
+            } else if !state.stopped {
+                let wait = if exact { wait - SPIN } else { wait };
+                state = self
+                    .changed
+                    .wait_timeout(state, wait)
+                    .expect("the socket's thread has panicked")
+                    .0;
+            }
+        }
+    }
+
+    fn serve(&self, server: &Server) {
+        while !self.lock().stopped {
+            // QEMU's exit ends a connection with an error as often as not.
+            let outcome = server.run(&mut Backend(self));
+            self.with(Gpu::detach);
+            if matches!(outcome, Err(vfio_user::Error::SocketAccept(_))) {
+                break;
+            }
+        }
+    }
+}
+
+struct Backend<'a>(&'a Shared);
+
+impl ServerBackend for Backend<'_> {
+    fn region_read(&mut self, region: u32, offset: u64, data: &mut [u8]) -> io::Result<()> {
+        self.0.with(|gpu| match region {
+            vfio::VFIO_PCI_BAR0_REGION_INDEX => gpu.bar0_read(offset as u32, data),
+            vfio::VFIO_PCI_CONFIG_REGION_INDEX => gpu.config_read(offset as usize, data),
+            // There is no VRAM behind the other BARs.
+            _ => data.fill(0),
+        });
+        Ok(())
+    }
+
+    fn region_write(&mut self, region: u32, offset: u64, data: &[u8]) -> io::Result<()> {
+        self.0.with(|gpu| match region {
+            vfio::VFIO_PCI_BAR0_REGION_INDEX => gpu.bar0_write(offset as u32, data),
+            vfio::VFIO_PCI_CONFIG_REGION_INDEX => gpu.config_write(offset as usize, data),
+            _ => {}
+        });
+        Ok(())
+    }
+
+    fn dma_map(
+        &mut self,
+        flags: DmaMapFlags,
+        offset: u64,
+        address: u64,
+        size: u64,
+        file: Option<File>,
+    ) -> io::Result<()> {
+        // What comes without a file is the guest's ROM, which is no place for DMA.
+        let Some(file) = file else { return Ok(()) };
+        self.0.lock().gpu.memory.map(
+            address,
+            size,
+            file,
+            offset,
+            flags.contains(DmaMapFlags::WRITE),
+        )
+    }
+
+    fn dma_unmap(&mut self, flags: DmaUnmapFlags, address: u64, size: u64) -> io::Result<()> {
+        let (address, size) = if flags.contains(DmaUnmapFlags::UNMAP_ALL) {
+            (0, u64::MAX)
+        } else {
+            (address, size)
+        };
+        self.0.with(|gpu| gpu.unmap(address, size));
+        Ok(())
+    }
+
+    fn reset(&mut self) -> io::Result<()> {
+        self.0.with(Gpu::bus_reset);
+        Ok(())
+    }
+
+    fn set_irqs(
+        &mut self,
+        index: u32,
+        flags: u32,
+        _start: u32,
+        _count: u32,
+        mut files: Vec<File>,
+    ) -> io::Result<()> {
+        let trigger = flags & vfio::VFIO_IRQ_SET_ACTION_TRIGGER != 0;
+        self.0.with(|gpu| match (index, trigger) {
+            (vfio::VFIO_PCI_MSI_IRQ_INDEX, true) => gpu.lines.msi = files.pop(),
+            (vfio::VFIO_PCI_INTX_IRQ_INDEX, true) => {
+                (gpu.lines.pin, gpu.lines.pin_masked) = (files.pop(), false)
+            }
+            (vfio::VFIO_PCI_INTX_IRQ_INDEX, false) => {
+                gpu.lines.pin_masked = flags & vfio::VFIO_IRQ_SET_ACTION_MASK != 0
+            }
+            _ => {}
+        });
+        Ok(())
+    }
+}
+
+fn region(index: u32) -> ServerRegion {
+    let size = match pci::BARS.iter().find(|bar| bar.0 == index as usize) {
+        Some(bar) => bar.1.into(),
+        None if index == vfio::VFIO_PCI_CONFIG_REGION_INDEX => pci::SIZE as u64,
+        None => 0,
+    };
+    let flags = if size > 0 {
+        vfio::VFIO_REGION_INFO_FLAG_READ | vfio::VFIO_REGION_INFO_FLAG_WRITE
+    } else {
+        0
+    };
+    let argsz = size_of::<vfio_region_info>() as u32;
+    let region_info = vfio_region_info {
+        argsz,
+        flags,
+        index,
+        size,
+        ..Default::default()
+    };
+    ServerRegion {
+        region_info,
+        sparse_areas: Vec::new(),
+        mmap_fd: None,
+    }
+}
+
+fn irq(index: u32) -> IrqInfo {
+    let count = matches!(
+        index,
+        vfio::VFIO_PCI_INTX_IRQ_INDEX | vfio::VFIO_PCI_MSI_IRQ_INDEX
+    )
+    .into();
+    IrqInfo {
+        index,
+        flags: vfio::VFIO_IRQ_INFO_EVENTFD,
+        count,
+    }
+}
+
+/// A GPU behind a socket.
+///
+/// Dropping it ends its threads: that of the socket as soon as QEMU has hung up.
+pub struct Model {
+    shared: Arc<Shared>,
+    socket: PathBuf,
+    clock: Option<JoinHandle<()>>,
+}
+
+impl Model {
+    /// Returns once the socket is listening.
+    pub fn start(config: Config, socket: &Path) -> Result<Self, Error> {
+        let state = State {
+            gpu: Gpu::new(config)?,
+            alarm: Duration::ZERO,
+            stopped: false,
+        };
+        let shared = Arc::new(Shared {
+            state: Mutex::new(state),
+            changed: Condvar::new(),
+        });
+        let listener = UnixListener::bind(socket).map_err(|cause| Error::about(socket, cause))?;
+        let irqs = (0..vfio::VFIO_PCI_NUM_IRQS).map(irq).collect();
+        let regions = (0..vfio::VFIO_PCI_NUM_REGIONS).map(region).collect();
+        let server = Server::from_owned_fd(listener.into(), true, irqs, regions);
+
+        let (for_socket, for_clock) = (shared.clone(), shared.clone());
+        thread::spawn(move || for_socket.serve(&server));
+        let clock = Some(thread::spawn(move || for_clock.keep_time()));
+        Ok(Self {
+            shared,
+            socket: socket.into(),
+            clock,
+        })
+    }
+
+    pub fn inject(&self, fault: Fault) {
+        self.shared.with(|gpu| gpu.inject(fault));
+    }
+
+    /// Disarms all faults and ends those that go on. A GSP that has hung or halted stays so.
+    pub fn clear_faults(&self) {
+        self.shared.with(Gpu::clear_faults);
+    }
+
+    /// The rules that the driver has broken, in plain words, each once.
+    pub fn complaints(&self) -> Vec<String> {
+        self.shared.with(|gpu| gpu.complaints().clone())
+    }
+
+    pub fn take_complaints(&self) -> Vec<String> {
+        self.shared.with(|gpu| std::mem::take(gpu.complaints()))
+    }
+
+    pub fn report(&self) -> Report {
+        self.shared.with(Gpu::report)
+    }
+
+    /// Starts the measurements afresh.
+    pub fn reset_report(&self) {
+        self.shared.with(Gpu::reset_report);
+    }
+
+    /// Looks at, or changes, the firmware's RM side.
+    pub fn rm<T>(&self, action: impl FnOnce(&mut rm::Rm) -> T) -> T {
+        self.shared.with(|gpu| {
+            let result = action(gpu.rm());
+            gpu.rm_tick();
+            result
+        })
+    }
+}
+
+impl Drop for Model {
+    fn drop(&mut self) {
+        if let Ok(mut state) = self.shared.state.lock() {
+            state.stopped = true;
+        }
+        self.shared.changed.notify_one();
+        // A connection that ends at once wakes a thread that is waiting for QEMU.
+        let _ = UnixStream::connect(&self.socket);
+        let _ = fs::remove_file(&self.socket);
+        let _ = self.clock.take().map(JoinHandle::join);
+    }
+}

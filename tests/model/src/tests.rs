@@ -1,0 +1,48 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The model on trial, under a small driver that can be told to slip.
+
+mod boot;
+mod examiner;
+mod faults;
+mod host;
+mod known;
+mod replay;
+mod ring;
+
+use std::{
+    env,
+    io::{self, Write},
+    path::{Path, PathBuf},
+    thread,
+};
+
+use crate::{Chip, Config};
+
+/// Says that the running test is skipped, in a line that the test harness does not capture.
+fn skip<T>(reason: &str) -> Option<T> {
+    let line = format!(
+        "\nSKIPPED: {}: {reason}\n",
+        thread::current().name().unwrap_or("test")
+    );
+    io::stdout().write_all(line.as_bytes()).unwrap();
+    None
+}
+
+fn config(chip: &str) -> Option<Config> {
+    let chip: Chip = chip.parse().unwrap();
+    match env::var_os("NVGSP_FIRMWARE") {
+        Some(directory) => Some(Config::new(chip, directory)),
+        None => skip("NVGSP_FIRMWARE does not name the firmware directory"),
+    }
+}
+
+fn corpus(file: &str) -> Option<PathBuf> {
+    let beside = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../shared");
+    let path = env::var_os("CORPUS")
+        .map_or(beside, PathBuf::from)
+        .join(file);
+    path.exists()
+        .then_some(path)
+        .or_else(|| skip(&format!("the corpus has no {file}")))
+}

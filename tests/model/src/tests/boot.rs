@@ -1,0 +1,412 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The test host's boot and unload. A step that fails gives `None`.
+
+use super::host::{quads, Host, Slip};
+use crate::{
+    bytes::{put, words, Fields, PAGE},
+    program::Program,
+    Loader,
+};
+
+pub const GSP: u32 = 0x11_0000;
+pub const SEC2: u32 = 0x84_0000;
+
+impl Host {
+    fn loader(&self) -> Loader {
+        self.config.chip.traits().loader
+    }
+
+    /// All before the first falcon. Returns the addresses of the WPR meta and the LIBOS table.
+    pub fn prepare(&mut self) -> Option<(u64, u64)> {
+        let traits = self.config.chip.traits();
+        if self.slip != Slip::NoReadyWait {
+            self.poll(traits.fsp_ready.unwrap_or(0x11_8234), 0xff, 0xff)?;
+        }
+        self.configure(4, if self.slip == Slip::NoBusMaster { 2 } else { 6 });
+        let page = self.allocate(PAGE) >> if traits.loader == Loader::Fsp { 0 } else { 8 };
+        for &(low, high) in if self.slip == Slip::NoFlushPage {
+            &[]
+        } else {
+            traits.flush
+        } {
+            high.into_iter()
+                .for_each(|high| self.write(high, (page >> 32) as u32));
+            self.write(low, page as u32);
+        }
+        let (meta, libos) = (self.make_meta(), self.make_libos());
+        let mut info = vec![0; 928];
+        let device = u32::from(self.config.chip.pci_device()) << 16 | 0x10de;
+        put(
+            &mut info,
+            80,
+            &words(&[traits.mirror, 0x1000, device, 0x147d_10de, 0xa1]),
+        );
+        self.send(72, &info)?;
+        self.send(73, &words(&[8, 0]))?;
+        Some((
+            if self.slip == Slip::UnmappedMeta {
+                0x1000
+            } else {
+                meta
+            },
+            libos,
+        ))
+    }
+
+    fn make_meta(&mut self) -> u64 {
+        let (firmware, plan) = (self.firmware.clone(), self.plan);
+        let (image, loader) = (firmware.image.bytes(), &firmware.bootloader);
+        // The two halves of the image lie in the wrong order.
+        let (first, second) = image.split_at(image.len() / PAGE / 2 * PAGE);
+        let (second_at, first_at) = (self.share(second), self.share(first));
+        self.store(second_at + 77, &[second[77] ^ self.off_by(Slip::ImagePage)]);
+        let pages = |at: u64, len: usize| (at..at + len as u64).step_by(PAGE);
+        let mut table = quads(pages(first_at, first.len()).chain(pages(second_at, second.len())));
+        for _ in 0..2 {
+            table = quads(pages(self.share(&table), table.len()));
+        }
+        let mut signature = firmware.signature.clone();
+        signature[0] ^= self.off_by(Slip::ImageSignature);
+        let place = |address| if firmware.fmc.is_some() { 0 } else { address };
+        let mut meta = quads([
+            0xdc3a_ae21_371a_60b3,
+            1,
+            self.share(&table),
+            image.len() as u64,
+            self.share(&loader.bytes),
+            loader.bytes.len() as u64,
+            loader.code_offset,
+            loader.data_offset,
+            loader.manifest_offset,
+            self.share(&signature),
+            signature.len() as u64,
+            place(plan.reserved_start),
+            place(plan.non_wpr_heap),
+            plan.non_wpr_heap_size,
+            place(plan.wpr_start) + (u64::from(self.off_by(Slip::Wpr2Start)) << 20),
+            place(plan.heap),
+            plan.heap_size,
+            place(plan.image),
+            place(plan.bootloader),
+            place(plan.frts),
+            plan.frts_size,
+            place(plan.wpr_end),
+            place(plan.vram_size),
+            place(plan.vga_workspace),
+            plan.vga_workspace_size,
+        ]);
+        meta.resize(256, 0);
+        put(&mut meta, 244, &words(&[plan.pmu_reserve as u32]));
+        self.share(&meta)
+    }
+
+    fn make_libos(&mut self) -> u64 {
+        let mut table = Vec::new();
+        for name in [b"\0LOGINIT", b"\0LOGINTR", b"\0\0\0LOGRM"] {
+            let log = self.allocate(0x1_0000);
+            let pages = 16 - usize::from(self.off_by(Slip::LogPages));
+            self.store(log + 8, &quads((log..).step_by(PAGE).take(pages)));
+            table.extend([u64::from_be_bytes(*name), log, 0x1_0000, 0x101]);
+        }
+        let arguments = quads([self.make_rings(), 129, 0x1000, 0x4_1000, 0, 0, 1]);
+        table.extend([
+            u64::from_be_bytes(*b"\0\0RMARGS"),
+            self.share(&arguments),
+            0x1000,
+            0x101,
+        ]);
+        self.share(&quads(table))
+    }
+
+    fn reset_falcon(&mut self, base: u32, riscv: bool) {
+        self.write(base + 0x3c0, 1);
+        self.write(base + 0x3c0, 0);
+        if self.slip != Slip::NoScrubWait {
+            self.read(
+                base + if self.loader() == Loader::Pio {
+                    0x10c
+                } else {
+                    0xf4
+                },
+            );
+        }
+        if self.loader() == Loader::Dma {
+            self.write(base + 0x1668, if riscv { 0x111 } else { 0 });
+        }
+        let chip = self.read(0);
+        self.write(base + 0x84, chip);
+        self.write(base + 0x624, 0x190);
+        self.write(base + 0x10c, 0);
+    }
+
+    fn write_mailboxes(&mut self, base: u32, value: u64) {
+        self.write(base + 0x40, value as u32);
+        self.write(base + 0x44, (value >> 32) as u32);
+    }
+
+    fn write_code(&mut self, base: u32, control: u32, address: usize, code: &[u8]) {
+        self.write(base + 0x180, 1 << 24 | control);
+        for (tag, block) in (address as u32 >> 8..).zip(code.chunks(256)) {
+            self.write(base + 0x188, tag);
+            block
+                .chunks(4)
+                .for_each(|word| self.write(base + 0x184, word.word(0)));
+        }
+    }
+
+    fn write_data(&mut self, base: u32, data: &[u8]) {
+        self.write(base + 0x1c0, 1 << 24);
+        data.chunks(4)
+            .for_each(|word| self.write(base + 0x1c4, word.word(0)));
+    }
+
+    fn fetch(&mut self, base: u32, command: u32, skip: usize, bytes: &[u8]) {
+        let address = self.share(bytes);
+        self.write(base + 0x110, (address >> 8) as u32);
+        for from in (skip..bytes.len()).step_by(256) {
+            self.write(base + 0x114, (from - skip) as u32);
+            self.write(base + 0x11c, from as u32);
+            self.write(base + 0x118, command);
+            self.read(base + 0x118);
+        }
+    }
+
+    fn run(&mut self, base: u32, program: &Program, argument: u64) -> Option<()> {
+        self.reset_falcon(base, false);
+        let Program {
+            code,
+            data,
+            secure_at,
+            ..
+        } = program;
+        let firmware = self.firmware.clone();
+        let vector = match &firmware.booters.as_ref()?.generic {
+            Some(loader) if base == GSP => {
+                self.write_code(base, 0xfe00, loader.address, &loader.code);
+                let sizes = words(&[
+                    0,
+                    *secure_at as u32,
+                    *secure_at as u32,
+                    (code.len() - secure_at) as u32,
+                    0,
+                ]);
+                let head = words(&[0, 0, 0, 0, 0, 0, 0, 0, 4]);
+                let descriptor = [
+                    head,
+                    quads([self.share(code)]),
+                    sizes,
+                    quads([self.share(data), data.len() as u64]),
+                ];
+                self.write_data(base, &descriptor.concat());
+                self.write(base + 0x610, 5);
+                loader.address
+            }
+            Some(_) => {
+                self.write_code(base, 0, 0, &code[..*secure_at]);
+                self.write_code(
+                    base,
+                    1 << 28 | *secure_at as u32,
+                    *secure_at,
+                    &code[*secure_at..],
+                );
+                self.write_data(base, data);
+                0
+            }
+            None => {
+                self.write(base + 0x600, 5);
+                self.fetch(base, 0x614, *secure_at, code);
+                self.fetch(base, 0x600, 0, data);
+                let settings = [
+                    program.signature_at as u32,
+                    program.engine_mask,
+                    program.ucode_id,
+                    1,
+                ];
+                for (register, value) in [0x1210, 0x119c, 0x1198, 0x1180].into_iter().zip(settings)
+                {
+                    self.write(base + register, value);
+                }
+                *secure_at
+            }
+        };
+        self.write(
+            base + 0x104,
+            vector as u32 + u32::from(self.off_by(Slip::BootVector)) * 256,
+        );
+        self.write_mailboxes(base, argument);
+        self.write(base + 0x100, 2);
+        self.poll(base + 0x100, 0x10, 0x10)?;
+        (self.read(base + 0x40) == 0).then_some(())
+    }
+
+    pub fn signed(&self, program: &Program, slip: Slip) -> Program {
+        let mut signed = program.clone();
+        if !program.signatures.is_empty() {
+            let index =
+                (program.signature + usize::from(self.off_by(slip))) % program.signatures.len();
+            put(
+                &mut signed.data,
+                program.signature_at,
+                &program.signatures[index],
+            );
+        }
+        signed
+    }
+
+    pub fn fwsec(&self, command: u32) -> Program {
+        let fwsec = self.rom.fwsec.as_ref().unwrap();
+        let mut program = self.signed(&fwsec.program, Slip::FwsecSignature);
+        let frts = (self.plan.frts >> 12) as u32 - u32::from(self.off_by(Slip::FrtsAddress)) * 0x20;
+        let arguments = [1, 24, 0, 0, 0, 2, 1, 20, frts, 0x100, 2];
+        put(&mut program.data, fwsec.command_at, &command.to_le_bytes());
+        put(
+            &mut program.data,
+            fwsec.arguments_at,
+            &words(&arguments[..if command == 0x15 { 11 } else { 6 }]),
+        );
+        program
+    }
+
+    fn run_sequencer(&mut self, libos: u64) -> Option<()> {
+        let payload = self.receive(0x1002)?.payload;
+        let program: Vec<_> = payload
+            .part(40, 4 * payload.size(4))?
+            .chunks(4)
+            .map(|word| word.word(0))
+            .collect();
+        let mut rest = &program[..];
+        while !rest.is_empty() {
+            let command;
+            (command, rest) =
+                rest.split_at_checked(*[3, 4, 6, 2, 3, 1, 1, 1, 1].get(rest[0] as usize)?)?;
+            match *command {
+                [0, address @ ..0x100_0000, value] => self.write(address, value),
+                [1, ..] if self.slip == Slip::SkippedCommand => {}
+                [1, address, mask, value] => {
+                    let old = self.read(address);
+                    self.write(address, old & !mask | value);
+                }
+                [2, address, mask, value, ..] => {
+                    (self.read(address) & mask == value).then_some(())?
+                }
+                [3, ..1000] => {}
+                [4, address, ..8] => drop(self.read(address)),
+                [5] => self.reset_falcon(GSP, false),
+                [6] => self.write(GSP + 0x100, 2),
+                [7] => self.poll(GSP + 0x100, 0x10, 0x10)?,
+                [8] => {
+                    self.reset_falcon(GSP, true);
+                    self.write_mailboxes(GSP, libos);
+                    self.write(SEC2 + 0x130, 2);
+                    self.poll(0x11_80f8, 1 << 26, 1 << 26)?;
+                    (self.read(SEC2 + 0x40) == 0).then_some(())?;
+                }
+                _ => return None,
+            }
+        }
+        Some(())
+    }
+
+    fn boot_through_booter(&mut self, meta: u64, libos: u64) -> Option<()> {
+        if self.plan.frts_size > 0 && self.slip != Slip::NoFrts {
+            self.run(GSP, &self.fwsec(0x15), 0)?;
+            (self.read(0x1438) == 0 && self.read(0x1f_a828) != 0).then_some(())?;
+        }
+        self.reset_falcon(GSP, true);
+        self.write_mailboxes(GSP, libos);
+        let mut booter = self.signed(&self.firmware.booters.as_ref()?.load, Slip::BooterSignature);
+        booter.code[0x1234] ^= self.off_by(Slip::BooterCode);
+        self.run(SEC2, &booter, meta)?;
+        let active = if self.loader() == Loader::Pio {
+            self.read(GSP + 0x1240)
+        } else {
+            self.read(GSP + 0x1388) >> 7
+        };
+        (active == 1).then_some(())?;
+        self.run_sequencer(libos)
+    }
+
+    fn boot_through_fsp(&mut self, meta: u64, libos: u64) -> Option<()> {
+        let (firmware, traits) = (self.firmware.clone(), self.config.chip.traits());
+        let fmc = firmware.fmc.as_ref()?;
+        let parameters = self.share(&quads([0, 256 << 32 | 1, meta, 0, 1 << 32, 2, libos]));
+        let mut packet = words(&[
+            0xc000_0000,
+            0x1410_de7e,
+            860 << 16 | u32::from(traits.cot_version),
+        ]);
+        packet.resize(868, 0);
+        put(&mut packet, 12, &quads([self.share(&fmc.image)]));
+        put(
+            &mut packet,
+            32,
+            &quads([self.plan.vram_size - self.plan.wpr_end, 0x10_0000]),
+        );
+        for (at, part) in [
+            (44, &fmc.hash),
+            (92, &fmc.key),
+            (476, &fmc.signature),
+            (860, &quads([parameters])),
+        ] {
+            put(&mut packet, at, part);
+        }
+        packet[44] ^= self.off_by(Slip::FmcHash);
+        self.write(0x8f_2ac0, 1 << 24);
+        packet
+            .chunks(4)
+            .for_each(|word| self.write(0x8f_2ac4, word.word(0)));
+        self.write(0x8f_2c04, 864);
+        self.write(0x8f_2c00, 0);
+
+        self.poll(0x8f_2c84, !0, 16)?;
+        self.write(0x8f_2ac0, 1 << 25);
+        let answer = [0; 5].map(|_| self.read(0x8f_2ac4));
+        self.write(0x8f_2c84, 0);
+        self.write(0x8f_2c80, 0);
+        (answer == [0xc000_0000, 0x1510_de7e, 0, 0x14, 0]).then_some(())?;
+        let mailbox = self
+            .wait(|host| Some(host.read(GSP + 0x40)).filter(|&value| value != parameters as u32))?;
+        (mailbox == 0 && self.read(GSP + 0xf4) & 1 << 13 == 0).then_some(())
+    }
+
+    /// Takes INIT_DONE, and returns the static info.
+    pub fn finish_boot(&mut self) -> Option<Vec<u8>> {
+        self.write(GSP + 0x80, 0);
+        (self.receive(0x1001)?.result == 0).then_some(())?;
+        Some(self.call(65, &[0; 1656])?.payload)
+    }
+
+    pub fn boot(&mut self) -> Option<Vec<u8>> {
+        let (meta, libos) = self.prepare()?;
+        match self.loader() {
+            Loader::Fsp => self.boot_through_fsp(meta, libos)?,
+            _ => self.boot_through_booter(meta, libos)?,
+        }
+        self.finish_boot()
+    }
+
+    pub fn unload(&mut self) -> Option<()> {
+        self.call(47, &[0; 8])?;
+        self.poll(GSP + 0x40, !0, 0x8000_0000)?;
+        self.take_wpr2_down()
+    }
+
+    pub fn take_wpr2_down(&mut self) -> Option<()> {
+        let firmware = self.firmware.clone();
+        let Some(booters) = &firmware.booters else {
+            return self.poll(GSP + 0x1388, 0x10, 0x10);
+        };
+        if self.slip != Slip::NoSb {
+            self.run(GSP, &self.fwsec(0x19), 0)?;
+        }
+        match self.read(0x1f_a828) {
+            0 => Some(()),
+            _ => self.run(
+                SEC2,
+                &self.signed(&booters.unload, Slip::None),
+                0xff_0000_00ff,
+            ),
+        }
+    }
+}

@@ -1,0 +1,114 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Replays the register traces of a real GA106, which nouveau booted.
+
+use std::{env, fs, process};
+
+use super::{
+    boot::{GSP, SEC2},
+    config, corpus,
+    host::{Host, Slip},
+};
+use crate::{
+    bytes::{put, Fields},
+    rom::Rom,
+    Config,
+};
+
+/// The traced board's ROM is not known. This is another GA106's, with FWSEC cut to the same size.
+fn rom() -> Option<Vec<u8>> {
+    const CODE: usize = 225 * 256;
+    let path = corpus("vbios/GA106-rtx3060-94.06.2F.00.BD.rom")?;
+    let Rom {
+        mut window, fwsec, ..
+    } = Rom::open(Some(&path), "ga106".parse().unwrap()).unwrap();
+    let program = fwsec.unwrap().program;
+    let first = &program.signatures[0];
+    let descriptor = window
+        .windows(first.len())
+        .position(|bytes| bytes == first)
+        .unwrap()
+        - 44;
+    let code = descriptor + window.half(descriptor + 2);
+    put(&mut window, descriptor + 20, &(CODE as u32).to_le_bytes());
+    put(&mut window, code + CODE, &program.data);
+    Some(window)
+}
+
+/// Makes the trace's writes, and demands every bit of its reads. Returns how many there were.
+fn replay(host: &mut Host, name: &str) -> Option<usize> {
+    let text = fs::read_to_string(corpus(&format!("captures/ga106-570.144-{name}.txt"))?).unwrap();
+    let hex = |text: &str| u32::from_str_radix(&text[2..], 16).unwrap();
+    let accesses: Vec<_> = (text.lines().map(|line| line.split(' ').collect::<Vec<_>>()))
+        .map(|fields| (fields[0] == "W", hex(fields[1]), hex(fields[2])))
+        .collect();
+    let mut reads = 0;
+    for (index, &(write, register, value)) in accesses.iter().enumerate() {
+        let next = accesses
+            .get(index + 1)
+            .map(|&(write, register, _)| (write, register));
+        if write {
+            host.write(register, value);
+            wait_as_nouveau(host, register, value);
+        } else if next != Some((false, register)) {
+            // Of a poll only the end counts, as the number of its reads is a matter of time.
+            assert_eq!(
+                host.read(register),
+                value,
+                "{name}, line {}: {register:#x}",
+                index + 1
+            );
+            reads += 1;
+        }
+        host.assert_no_complaint();
+    }
+    Some(reads)
+}
+
+/// The traces leave out the timed polls.
+fn wait_as_nouveau(host: &mut Host, register: u32, value: u32) {
+    let base = register & !0x1fff;
+    match (base, register - base, value) {
+        (GSP | SEC2, 0x3c0, 0) => host.poll(base + 0xf4, 1 << 12, 0),
+        (GSP | SEC2, 0x118, _) => host.poll(register, 2, 2),
+        (GSP | SEC2, 0x100, 2) => host.poll(base + 0x100, 0x10, 0x10),
+        _ => None,
+    };
+}
+
+fn replay_boot() -> Option<()> {
+    let sequencer = Some(corpus("captures/ga106-570.144-seq-ops.txt")?);
+    let config = Config {
+        vram_mib: Some(8192),
+        sequencer,
+        ..config("ga106")?
+    };
+    let path = env::temp_dir().join(format!("gpu-model-{}.rom", process::id()));
+    fs::write(&path, rom()?).unwrap();
+    let mut host = Host::new(Config {
+        vbios: Some(path.clone()),
+        ..config
+    });
+    fs::remove_file(path).unwrap();
+
+    // Everything goes where the traced kernel had it.
+    let (meta, libos) = host.prepare().unwrap();
+    host.store(0xf7ef_e000, &host.load(meta, 256));
+    host.store(0xf7fd_f000, &host.load(libos, 0x1000));
+    let fwsec = host.fwsec(0x15);
+    let booter = host.signed(&host.firmware.booters.as_ref().unwrap().load, Slip::None);
+    for (address, program) in [(0xf7ee_0000, fwsec), (0xfffd_0000, booter)] {
+        host.store(address, &[program.code, program.data].concat());
+    }
+
+    for name in ["fwsec-frts", "booter-load", "seq-window"] {
+        assert!(replay(&mut host, name)? > 20);
+    }
+    assert!(host.finish_boot().is_some());
+    Some(())
+}
+
+#[test]
+fn a_real_boot_reads_the_same_from_the_model() {
+    replay_boot();
+}
