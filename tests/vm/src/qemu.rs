@@ -163,7 +163,7 @@ impl Qemu {
             UnixListener::bind(path)
         };
         let (agent, control) = (listen("agent")?, listen("control")?);
-        qemu.args(["-mon", "control,mode=control"]);
+        qemu.args(["-qmp", "chardev:control"]);
 
         let die_with_us = || Ok(set_parent_process_death_signal(Some(Signal::TERM))?);
         // SAFETY: The closure makes one system call, and neither allocates nor takes a lock.

@@ -4,8 +4,16 @@
 
 use crate::suite::Suite;
 
+mod boot;
+mod corpus;
 mod harness;
+mod module;
+mod witness;
 
 pub fn register(suite: &mut Suite) {
     suite.topic("harness", harness::register);
+    suite.topic("boot", boot::register);
+    suite.topic("corpus", corpus::register);
+    suite.topic("module", module::register);
+    suite.topic("witness", witness::register);
 }
