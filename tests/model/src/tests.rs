@@ -7,6 +7,7 @@ mod examiner;
 mod faults;
 mod host;
 mod known;
+mod loader;
 mod replay;
 mod ring;
 

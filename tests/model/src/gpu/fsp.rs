@@ -192,11 +192,10 @@ impl Gpu {
         (mailbox.command, mailbox.answer) = ((0, 0), (0, 16));
         let Some(parameters) = parameters else { return };
 
-        mailbox.released = true;
+        mailbox.released = false;
         self.stop_firmware(Phase::Off);
         self.hw.wpr2 = Wpr2::Firmware;
         self.hw.gsp.start_riscv();
-        self.hw.gsp.set_mailboxes(parameters);
         self.hw.gsp.lockdown = true;
         let verdict = self.run_fmc(parameters);
         if self.judge(verdict).is_none() {
@@ -225,6 +224,7 @@ impl Gpu {
 
     /// The FMC has checked the image.
     pub(super) fn fmc_loaded(&mut self, libos: Option<u64>) {
+        self.hw.fsp.released = true;
         match (libos, self.faults.strike(FaultKind::FmcError)) {
             (Some(libos), None) => {
                 self.hw.gsp.lockdown = false;

@@ -274,7 +274,10 @@ impl Gpu {
             }
             return true;
         }
-        self.firmware.fmc.is_some() && !self.hw.fsp.released
+        let locked = self.firmware.fmc.is_some() && !self.hw.fsp.released;
+        // A host that looks while the FMC works meets the FSP's lock once, and then the lockdown.
+        self.hw.fsp.released |= self.hw.gsp.lockdown;
+        locked
     }
 
     fn read(&mut self, at: u32) -> Option<u32> {

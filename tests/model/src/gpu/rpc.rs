@@ -203,9 +203,11 @@ impl Gpu {
                 );
                 self.unload(command.number);
             }
-            (_, Phase::Early, _) => return Err(format!(
+            (_, Phase::Early, _) => {
+                return Err(format!(
                 "command {function} came where the GSP needs the system info and then the registry"
-            )),
+            ))
+            }
             (_, Phase::Starting, _) => {
                 return Err(format!("command {function} was sent before INIT_DONE"))
             }

@@ -13,7 +13,7 @@ pub const GSP: u32 = 0x11_0000;
 pub const SEC2: u32 = 0x84_0000;
 
 impl Host {
-    fn loader(&self) -> Loader {
+    pub fn loader(&self) -> Loader {
         self.config.chip.traits().loader
     }
 
@@ -117,127 +117,6 @@ impl Host {
             0x101,
         ]);
         self.share(&quads(table))
-    }
-
-    fn reset_falcon(&mut self, base: u32, riscv: bool) {
-        self.write(base + 0x3c0, 1);
-        self.write(base + 0x3c0, 0);
-        if self.slip != Slip::NoScrubWait {
-            self.read(
-                base + if self.loader() == Loader::Pio {
-                    0x10c
-                } else {
-                    0xf4
-                },
-            );
-        }
-        if self.loader() == Loader::Dma {
-            self.write(base + 0x1668, if riscv { 0x111 } else { 0 });
-        }
-        let chip = self.read(0);
-        self.write(base + 0x84, chip);
-        self.write(base + 0x624, 0x190);
-        self.write(base + 0x10c, 0);
-    }
-
-    fn write_mailboxes(&mut self, base: u32, value: u64) {
-        self.write(base + 0x40, value as u32);
-        self.write(base + 0x44, (value >> 32) as u32);
-    }
-
-    fn write_code(&mut self, base: u32, control: u32, address: usize, code: &[u8]) {
-        self.write(base + 0x180, 1 << 24 | control);
-        for (tag, block) in (address as u32 >> 8..).zip(code.chunks(256)) {
-            self.write(base + 0x188, tag);
-            block
-                .chunks(4)
-                .for_each(|word| self.write(base + 0x184, word.word(0)));
-        }
-    }
-
-    fn write_data(&mut self, base: u32, data: &[u8]) {
-        self.write(base + 0x1c0, 1 << 24);
-        data.chunks(4)
-            .for_each(|word| self.write(base + 0x1c4, word.word(0)));
-    }
-
-    fn fetch(&mut self, base: u32, command: u32, skip: usize, bytes: &[u8]) {
-        let address = self.share(bytes);
-        self.write(base + 0x110, (address >> 8) as u32);
-        for from in (skip..bytes.len()).step_by(256) {
-            self.write(base + 0x114, (from - skip) as u32);
-            self.write(base + 0x11c, from as u32);
-            self.write(base + 0x118, command);
-            self.read(base + 0x118);
-        }
-    }
-
-    fn run(&mut self, base: u32, program: &Program, argument: u64) -> Option<()> {
-        self.reset_falcon(base, false);
-        let Program {
-            code,
-            data,
-            secure_at,
-            ..
-        } = program;
-        let firmware = self.firmware.clone();
-        let vector = match &firmware.booters.as_ref()?.generic {
-            Some(loader) if base == GSP => {
-                self.write_code(base, 0xfe00, loader.address, &loader.code);
-                let sizes = words(&[
-                    0,
-                    *secure_at as u32,
-                    *secure_at as u32,
-                    (code.len() - secure_at) as u32,
-                    0,
-                ]);
-                let head = words(&[0, 0, 0, 0, 0, 0, 0, 0, 4]);
-                let descriptor = [
-                    head,
-                    quads([self.share(code)]),
-                    sizes,
-                    quads([self.share(data), data.len() as u64]),
-                ];
-                self.write_data(base, &descriptor.concat());
-                self.write(base + 0x610, 5);
-                loader.address
-            }
-            Some(_) => {
-                self.write_code(base, 0, 0, &code[..*secure_at]);
-                self.write_code(
-                    base,
-                    1 << 28 | *secure_at as u32,
-                    *secure_at,
-                    &code[*secure_at..],
-                );
-                self.write_data(base, data);
-                0
-            }
-            None => {
-                self.write(base + 0x600, 5);
-                self.fetch(base, 0x614, *secure_at, code);
-                self.fetch(base, 0x600, 0, data);
-                let settings = [
-                    program.signature_at as u32,
-                    program.engine_mask,
-                    program.ucode_id,
-                    1,
-                ];
-                for (register, value) in [0x1210, 0x119c, 0x1198, 0x1180].into_iter().zip(settings)
-                {
-                    self.write(base + register, value);
-                }
-                *secure_at
-            }
-        };
-        self.write(
-            base + 0x104,
-            vector as u32 + u32::from(self.off_by(Slip::BootVector)) * 256,
-        );
-        self.write_mailboxes(base, argument);
-        self.write(base + 0x100, 2);
-        self.poll(base + 0x100, 0x10, 0x10)?;
-        (self.read(base + 0x40) == 0).then_some(())
     }
 
     pub fn signed(&self, program: &Program, slip: Slip) -> Program {
@@ -365,9 +244,11 @@ impl Host {
         self.write(0x8f_2c84, 0);
         self.write(0x8f_2c80, 0);
         (answer == [0xc000_0000, 0x1510_de7e, 0, 0x14, 0]).then_some(())?;
-        let mailbox = self
-            .wait(|host| Some(host.read(GSP + 0x40)).filter(|&value| value != parameters as u32))?;
-        (mailbox == 0 && self.read(GSP + 0xf4) & 1 << 13 == 0).then_some(())
+        self.wait(|host| {
+            let (state, mailbox) = (host.read(GSP + 0xf4), host.read(GSP + 0x40));
+            let over = state >> 8 != 0xba_df41 && (mailbox != 0 || state & 1 << 13 == 0);
+            over.then_some((mailbox == 0).then_some(()))
+        })?
     }
 
     /// Takes INIT_DONE, and returns the static info.

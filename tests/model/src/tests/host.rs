@@ -128,7 +128,7 @@ impl Host {
 
     /// 1 if the host is to make this slip, and otherwise 0.
     pub fn off_by(&self, slip: Slip) -> u8 {
-        (self.slip == slip).into()
+        (self.slip == slip && slip != Slip::None).into()
     }
 
     pub fn read(&mut self, register: u32) -> u32 {

@@ -9,11 +9,7 @@ use super::{
     config, corpus,
     host::{Host, Slip},
 };
-use crate::{
-    bytes::{put, Fields},
-    rom::Rom,
-    Config,
-};
+use crate::{bytes::put, rom::Rom, Config};
 
 /// The traced board's ROM is not known. This is another GA106's, with FWSEC cut to the same size.
 fn rom() -> Option<Vec<u8>> {
@@ -23,13 +19,11 @@ fn rom() -> Option<Vec<u8>> {
         mut window, fwsec, ..
     } = Rom::open(Some(&path), "ga106".parse().unwrap()).unwrap();
     let program = fwsec.unwrap().program;
-    let first = &program.signatures[0];
-    let descriptor = window
-        .windows(first.len())
-        .position(|bytes| bytes == first)
-        .unwrap()
-        - 44;
-    let code = descriptor + window.half(descriptor + 2);
+    let code = window
+        .windows(program.code.len())
+        .position(|bytes| bytes == program.code)
+        .unwrap();
+    let descriptor = code - program.signatures.concat().len() - 44;
     put(&mut window, descriptor + 20, &(CODE as u32).to_le_bytes());
     put(&mut window, code + CODE, &program.data);
     Some(window)
