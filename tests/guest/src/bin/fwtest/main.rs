@@ -1,0 +1,88 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Drives a fwctl device with raw ioctls, sharing no code with gspctl, and reports in JSON.
+
+mod device;
+mod files;
+mod fuzz;
+mod options;
+mod random;
+mod request;
+mod stress;
+mod sys;
+mod verified;
+
+use anyhow::{bail, Result};
+use options::Options;
+use serde_json::Value;
+use std::collections::BTreeMap;
+use std::{env, fs};
+
+const USAGE: &str = "\
+usage: fwtest COMMAND [gpu=PCI-ADDRESS] [no-rawio] [OPTION[=VALUE]]...
+
+  info [length=N]      FWCTL_INFO, in hex
+  call REQUEST         one FWCTL_RPC; a refusal is a result, not a failure
+  batch                the same for each line of standard input, on one open file
+  hold socket=PATH     keep a file open, and serve `ask` until killed
+  ask socket=PATH REQUEST
+  stress [callers=1] [calls=N] [seconds=N] [until=FILE] [size=BYTES | most=BYTES]
+         [tolerate] [seed=N]
+                       processes whose every reply is checked. `calls` is their total.
+                       `tolerate` allows the errnos of a failing GPU
+  upload [count=1] [seed=N]
+                       vGPU type uploads, which must come back as they were sent
+  fuzz count=N [seed=N]
+  churn count=N [seed=N]
+                       open and close, and kill every fifth opener
+  fill                 open files until that fails
+  sample file=PATH count=N
+                       read a file again and again, and count the results
+
+REQUEST: [control=ID size=BYTES] [scope=1] [status=0] [in=BYTES] [out=BYTES]
+         [set=OFFSET:HEX]... [show]
+The default is GSP_GET_FEATURES. Parameters start as zeros; `show` prints those of the reply.";
+
+/// How often each result came.
+type Counts = BTreeMap<String, u64>;
+
+fn count(counts: &mut Counts, result: impl ToString) {
+    *counts.entry(result.to_string()).or_default() += 1;
+}
+
+fn sample(options: &Options) -> Result<Value> {
+    let mut counts = Counts::new();
+    for _ in 0..options.number("count", 1)? {
+        match fs::read_to_string(options.required("file")?) {
+            Ok(text) => count(&mut counts, text.trim_end()),
+            Err(error) => count(&mut counts, sys::Errno::from(error)),
+        }
+    }
+    Ok(serde_json::to_value(counts)?)
+}
+
+fn main() -> Result<()> {
+    let mut words = env::args().skip(1);
+    let command = words.next().unwrap_or_default();
+    let options = Options::new(words)?;
+    if options.has("no-rawio") {
+        sys::drop_rawio()?;
+    }
+    let report = match command.as_str() {
+        "info" => request::info(&options),
+        "call" => request::call(&options),
+        "batch" => request::batch(&options),
+        "hold" => request::hold(&options),
+        "ask" => request::ask(&options),
+        "stress" => stress::run(&options),
+        "caller" => stress::caller(&options),
+        "upload" => verified::upload(&options),
+        "fuzz" => fuzz::run(&options),
+        "churn" => files::churn(&options),
+        "fill" => files::fill(&options),
+        "sample" => sample(&options),
+        _ => bail!(USAGE),
+    }?;
+    println!("{report}");
+    Ok(())
+}

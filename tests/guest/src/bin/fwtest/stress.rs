@@ -1,0 +1,129 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Many processes calling at once.
+
+use crate::device::Device;
+use crate::options::Options;
+use crate::random::Random;
+use crate::sys::Errno;
+use crate::verified::{Kind, KINDS};
+use crate::{count, Counts};
+use anyhow::{ensure, Context, Result};
+use serde_json::{json, Value};
+use std::io::{self, Read};
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+use std::{env, iter, thread};
+
+/// What a caller may get from a GPU that is failing, recovering or gone.
+const TROUBLE: [i32; 4] = [libc::ETIMEDOUT, libc::EIO, libc::EAGAIN, libc::ENODEV];
+
+/// Lets an error pass if it is tolerated, and leaves the CPU to the recovery for a moment.
+fn endure(options: &Options, errno: Errno, errors: &mut Counts) -> Result<()> {
+    let tolerated = options.has("tolerate") && TROUBLE.contains(&errno.0);
+    ensure!(tolerated, "a caller got {errno}");
+    count(errors, errno);
+    thread::sleep(Duration::from_millis(20));
+    Ok(())
+}
+
+/// The kinds that the options select, each as often as its weight says.
+fn mix(options: &Options) -> Result<Vec<&'static Kind>> {
+    let most = options.number("most", u64::MAX)?;
+    let sizes = options.number("size", 0)?..=options.number("size", most)?;
+    let kinds = KINDS.iter().filter(|k| sizes.contains(&(k.size as u64)));
+    let mix: Vec<_> = kinds.flat_map(|k| iter::repeat_n(k, k.weight)).collect();
+    ensure!(
+        !mix.is_empty(),
+        "the sizes are {:?}",
+        KINDS.map(|kind| kind.size)
+    );
+    Ok(mix)
+}
+
+/// One of the processes of [`run`].
+pub fn caller(options: &Options) -> Result<Value> {
+    let (device, mix) = (Device::find(options)?, mix(options)?);
+    let seed = options.number("seed", 0)? << 16 | options.number("index", 0)?;
+    let mut random = Random::new(seed);
+    let mut errors = Counts::new();
+    let file = loop {
+        match device.open() {
+            Ok(file) => break file,
+            Err(errno @ Errno(libc::ENODEV)) => return Err(errno.into()),
+            Err(errno) => endure(options, errno, &mut errors)?,
+        }
+    };
+
+    // Says that it is ready, and starts with the others when its input closes.
+    println!();
+    io::read_to_string(io::stdin())?;
+
+    let (share, start) = (options.number("share", u64::MAX)?, Instant::now());
+    let limit = Duration::from_secs(options.number("seconds", u64::MAX)?);
+    let until = options.get("until").map(Path::new);
+    let (mut calls, mut answered, mut in_ioctl) = (0, 0u64, Duration::ZERO);
+    while calls < share && start.elapsed() < limit && !until.is_some_and(Path::exists) {
+        let outcome = random.pick(&mix).call(&file, &mut random)?;
+        calls += 1;
+        match outcome.status {
+            Ok(_) => (answered, in_ioctl) = (answered + 1, in_ioctl + outcome.time),
+            Err(errno) => endure(options, errno, &mut errors)?,
+        }
+    }
+    Ok(json!({ "answered": answered, "errors": errors, "in_ioctl": in_ioctl.as_secs_f64() }))
+}
+
+/// Fails on a wrong reply, or on an error that is not tolerated.
+pub fn run(options: &Options) -> Result<Value> {
+    let bounded = ["calls", "seconds", "until"].map(|name| options.has(name));
+    ensure!(bounded.contains(&true), "give calls=, seconds= or until=");
+    let (callers, calls) = (
+        options.number("callers", 1)?,
+        options.number("calls", u64::MAX)?,
+    );
+
+    let mut children = Vec::new();
+    for index in 0..callers {
+        let share = calls / callers + u64::from(index < calls % callers);
+        let mut child = Command::new(env::current_exe()?)
+            .arg("caller")
+            .args(&options.words)
+            .args([format!("index={index}"), format!("share={share}")])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()?;
+        let output = child.stdout.as_mut().context("a caller has no output")?;
+        output
+            .read_exact(&mut [0])
+            .context("a caller did not start")?;
+        children.push(child);
+    }
+
+    let start = Instant::now();
+    children.iter_mut().for_each(|child| child.stdin = None);
+    let (mut per_caller, mut errors, mut in_ioctl) = (Vec::new(), Counts::new(), 0.0);
+    for child in children {
+        let output = child.wait_with_output()?;
+        ensure!(output.status.success(), "a caller failed");
+        let mut report: Value = serde_json::from_slice(&output.stdout)?;
+        per_caller.push(report["answered"].as_u64().unwrap_or_default());
+        in_ioctl += report["in_ioctl"].as_f64().unwrap_or_default();
+        for (errno, times) in serde_json::from_value::<Counts>(report["errors"].take())? {
+            *errors.entry(errno).or_default() += times;
+        }
+    }
+    let (seconds, answered) = (
+        start.elapsed().as_secs_f64(),
+        per_caller.iter().sum::<u64>(),
+    );
+    Ok(json!({
+        "answered": answered,
+        "per_caller": per_caller,
+        "errors": errors,
+        "seconds": seconds,
+        "per_second": answered as f64 / seconds,
+        "mean_ioctl_us": 1e6 * in_ioctl / answered as f64,
+    }))
+}
