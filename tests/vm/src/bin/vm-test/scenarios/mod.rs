@@ -6,6 +6,7 @@ use crate::suite::Suite;
 
 mod boot;
 mod corpus;
+mod gspctl;
 mod harness;
 mod module;
 mod witness;
@@ -16,4 +17,5 @@ pub fn register(suite: &mut Suite) {
     suite.topic("corpus", corpus::register);
     suite.topic("module", module::register);
     suite.topic("witness", witness::register);
+    suite.topic("gspctl", gspctl::register);
 }
