@@ -8,6 +8,15 @@ use std::{fs::File, os::unix::fs::OpenOptionsExt};
 
 /// The lines that name `gpu`, oldest first. `None` if the log cannot be read.
 pub fn about(system: &System, gpu: &Gpu) -> Option<Vec<String>> {
+    read(system, gpu, libc::LOG_DEBUG)
+}
+
+/// Those of the lines that report an error.
+pub fn errors(system: &System, gpu: &Gpu) -> Vec<String> {
+    read(system, gpu, libc::LOG_ERR).unwrap_or_default()
+}
+
+fn read(system: &System, gpu: &Gpu, mildest: i32) -> Option<Vec<String>> {
     let mut log = File::options()
         .read(true)
         .custom_flags(libc::O_NONBLOCK)
@@ -19,7 +28,9 @@ pub fn about(system: &System, gpu: &Gpu) -> Option<Vec<String>> {
     loop {
         match log.read(&mut record) {
             Ok(size @ 1..) => {
-                lines.extend(format(&record[..size]).filter(|line| line.contains(&address)))
+                let wanted =
+                    |(level, line): &(i32, String)| *level <= mildest && line.contains(&address);
+                lines.extend(parse(&record[..size]).filter(wanted).map(|(_, line)| line));
             }
             // The record was overwritten meanwhile, and the next read gives a later one.
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {}
@@ -28,23 +39,24 @@ pub fn about(system: &System, gpu: &Gpu) -> Option<Vec<String>> {
     }
 }
 
-/// Turns `level,sequence,microseconds,flags;text` into a line as dmesg prints it.
-fn format(record: &[u8]) -> Option<String> {
+/// Turns `priority,sequence,microseconds,flags;text` into a level, and a line as dmesg prints it.
+fn parse(record: &[u8]) -> Option<(i32, String)> {
     let line = printable(record.split(|&b| b == b'\n').next()?);
     let (prefix, text) = line.split_once(';')?;
-    let time: u64 = prefix.split(',').nth(2)?.parse().ok()?;
-    Some(format!(
-        "[{:5}.{:06}] {text}",
-        time / 1_000_000,
-        time % 1_000_000
+    let mut fields = prefix.split(',');
+    let level = fields.next()?.parse::<i32>().ok()? & libc::LOG_PRIMASK;
+    let time: u64 = fields.nth(1)?.parse().ok()?;
+    Some((
+        level,
+        format!("[{:5}.{:06}] {text}", time / 1_000_000, time % 1_000_000),
     ))
 }
 
 #[cfg(test)]
 mod tests {
     #[test]
-    fn a_record_loses_its_prefix_and_its_dictionary() {
-        let line = super::format(b"6,339,5140900,-;nvgsp: a; b\n SUBSYSTEM=pci\n");
-        assert_eq!(line.unwrap(), "[    5.140900] nvgsp: a; b");
+    fn a_record_loses_its_facility_and_its_dictionary() {
+        let parsed = super::parse(b"11,339,5140900,-;nvgsp: a; b\n SUBSYSTEM=pci\n");
+        assert_eq!(parsed.unwrap(), (3, "[    5.140900] nvgsp: a; b".into()));
     }
 }

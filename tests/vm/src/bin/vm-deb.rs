@@ -150,7 +150,8 @@ fn main() -> Result<()> {
         arguments: vec!["firmware_class.path=/mnt/usr/lib/firmware".into()],
         ..Machine::new(Kernel::Stock)
     })?;
-    let config = Config::new("ga102".parse()?, parts::firmware_dir(Path::new(root)));
+    // A VGA-class GPU would be this guest's boot display, which bind refuses.
+    let config = Config::new("gh100".parse()?, parts::firmware_dir(Path::new(root)));
     let guest = Guest::boot(
         &parts,
         &[config],

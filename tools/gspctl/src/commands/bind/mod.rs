@@ -169,32 +169,25 @@ impl Slot<'_> {
     }
 
     fn take(&self) -> Result<()> {
+        let earlier = kmsg::errors(self.system, &self.gpu);
         // The old driver keeps the GPU until nvgsp is known to load.
         self.load_module()?;
         if self.gpu.is_bound() {
             return Ok(());
         }
         self.detach()?;
-        let log = || kmsg::about(self.system, &self.gpu).unwrap_or_default();
-        let earlier = log().pop();
         self.attach(DRIVER).map_err(|error| {
-            let lines = log();
-            let mut fresh = lines
-                .rsplit(|line| Some(line) == earlier.as_ref())
-                .next()
-                .into_iter()
-                .flatten();
-            let prefix = format!("{DRIVER} {}: ", self.gpu.address());
+            // The errno says little, but the driver's first error names the cause.
+            let address = self.gpu.address();
+            let prefix = format!("{DRIVER} {address}: ");
+            let lines = kmsg::errors(self.system, &self.gpu);
+            let mut fresh = lines.iter().filter(|line| !earlier.contains(line));
             let cause = fresh.find_map(|line| Some(line.split_once(&prefix)?.1.to_owned()));
-            Failure::new(
-                Kind::Unhealthy,
-                format!(
-                    "nvgsp could not start {}: {}",
-                    self.gpu.address(),
-                    cause.unwrap_or(error.to_string())
-                ),
-            )
-            .hint(
+            let message = format!(
+                "nvgsp could not start {address}: {}",
+                cause.unwrap_or(error.to_string())
+            );
+            Failure::new(Kind::Unhealthy, message).hint(
                 "`gspctl doctor` checks the firmware files, and `gspctl dump` shows a failed boot",
             )
         })

@@ -10,7 +10,7 @@ use crate::failure::{Failure, Kind, Result};
 use crate::output::{failure_json, Output};
 use crate::select::{Selector, Target};
 use crate::{input, kmsg};
-use nvgsp::{bytes, controls as ids, log, Control, Device, Gpu, Status};
+use nvgsp::{bytes, controls as ids, log, Control, Device, Gpu, Status, System};
 use scrub::Scrubber;
 use serde_json::{json, Value};
 use std::{fs, path::Path};
@@ -99,6 +99,12 @@ fn gather(target: Target<'_>, gpu: &Gpu, scrubber: &mut Scrubber) -> Value {
     json
 }
 
+/// Tells one build of the module from another. The id follows the note's 16-byte header.
+fn build_id(system: &System) -> Option<String> {
+    let note = fs::read(system.path("/sys/module/nvgsp/notes/.note.gnu.build-id")).ok()?;
+    note.get(16..).map(bytes::hex)
+}
+
 fn count_errors(value: &Value) -> usize {
     match value {
         Value::Object(members) if members.get("error").is_some_and(Value::is_object) => 1,
@@ -121,7 +127,7 @@ pub fn run(target: Target<'_>, path: &Path) -> Result<Output> {
         "gspctl": env!("CARGO_PKG_VERSION"),
         "kernel": system.read("/proc/sys/kernel/osrelease").ok(),
         "architecture": std::env::consts::ARCH,
-        "module": system.read("/sys/module/nvgsp/version").ok(),
+        "module_build_id": build_id(system),
         "tainted": system.read("/proc/sys/kernel/tainted").ok(),
         "doctor": doctor::run(target)?.json,
         "gpus": gpus,

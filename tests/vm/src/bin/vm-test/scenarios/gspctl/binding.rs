@@ -47,8 +47,13 @@ pub fn from_nouveau(guest: &Guest) -> Result<()> {
 }
 
 pub fn failed_bind(guest: &Guest) -> Result<()> {
-    // The guest has no other display, so the kernel takes the first VGA device for the boot one.
     let (display, gpu) = (guest.plug("gb202")?, guest.plug("gh100")?);
+    // A hot-plugged GPU is never the boot display, so cover the file in which the kernel says so.
+    let boot_vga = format!("{}/boot_vga", display.sysfs);
+    guest.sh(format!(
+        "echo 1 >/tmp/one && mount -o bind /tmp/one {boot_vga}"
+    ))?;
+    guest.defer(format!("umount {boot_vga}"));
     let bind = format!("bind {}", gpu.address);
     refuses(
         guest,

@@ -315,6 +315,7 @@ fn report(guest: &Guest, gpu: &Gpu) -> Result<()> {
     }
     let report: Value = serde_json::from_str(&text)?;
     let entry = find(&report["gpus"], "address", &gpu.address)?;
+    assert_eq!(report["module_build_id"].as_str().map(str::len), Some(40));
     assert_eq!(report["kernel"], guest.parts.release);
     assert_eq!(entry["info"]["firmware"], "570.144");
     assert_eq!(
