@@ -5,6 +5,7 @@
 use crate::suite::Suite;
 
 mod boot;
+mod bpf;
 mod corpus;
 mod gspctl;
 mod harness;
@@ -12,6 +13,7 @@ mod module;
 mod witness;
 
 pub fn register(suite: &mut Suite) {
+    suite.topic("bpf", bpf::register);
     suite.topic("harness", harness::register);
     suite.topic("boot", boot::register);
     suite.topic("corpus", corpus::register);
