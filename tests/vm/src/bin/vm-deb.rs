@@ -107,7 +107,10 @@ fn try_system(guest: &Guest) -> Result<()> {
     expect(guest, gpu, None, "after a plain modprobe")?;
     guest.sh(inside("modprobe -r nvgsp"))?;
 
-    guest.sh(inside(Driver::Nouveau.load_line()))?;
+    // That udev does load nouveau shows that it could have loaded nvgsp.
+    let options = Driver::Nouveau.load_line().replace("modprobe", "options");
+    guest.put("/mnt/etc/modprobe.d/others.conf", options + "\n")?;
+    coldplug(guest, gpu)?;
     expect(guest, gpu, Some(Driver::Nouveau), "with nouveau loaded")?;
     show(guest, "gspctl doctor")?;
     show(guest, &format!("gspctl bind {address}"))?;

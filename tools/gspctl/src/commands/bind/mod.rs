@@ -31,15 +31,29 @@ impl Kernel for Linux {
     }
 
     fn load_module(&self) -> std::result::Result<(), String> {
-        // Without auto_bind=0 the module would also take every other free GPU.
-        let run = |program| Command::new(program).args([DRIVER, "auto_bind=0"]).output();
-        let output = run("modprobe")
-            .or_else(|_| run("/sbin/modprobe"))
-            .map_err(|e| format!("cannot run modprobe: {e}"))?;
-        if output.status.success() {
-            return Ok(());
-        }
-        Err(String::from_utf8_lossy(&output.stderr).trim().to_owned())
+        // Without auto_bind=0 the module would also take every other free GPU. But a Rust module
+        // refuses a parameter that comes twice, and modprobe.d may give it already.
+        let configured = modprobe(&["-D", DRIVER]).is_ok_and(|plan| plan.contains("auto_bind="));
+        let arguments: &[&str] = if configured {
+            &[DRIVER]
+        } else {
+            &[DRIVER, "auto_bind=0"]
+        };
+        modprobe(arguments).map(drop)
+    }
+}
+
+/// Runs modprobe, and gives its output or its complaint.
+fn modprobe(arguments: &[&str]) -> std::result::Result<String, String> {
+    let run = |program| Command::new(program).args(arguments).output();
+    let output = run("modprobe")
+        .or_else(|_| run("/sbin/modprobe"))
+        .map_err(|e| format!("cannot run modprobe: {e}"))?;
+    let text = |bytes| String::from_utf8_lossy(bytes).trim().to_owned();
+    if output.status.success() {
+        Ok(text(&output.stdout))
+    } else {
+        Err(text(&output.stderr))
     }
 }
 
@@ -158,14 +172,17 @@ impl Slot<'_> {
         if self.system.driver_loaded() {
             return Ok(());
         }
-        self.kernel.load_module().map_err(|why| {
-            let hint = if why.contains("not permitted") {
-                AS_ROOT
-            } else {
-                "`gspctl doctor` finds what is missing"
-            };
-            Failure::new(Kind::Failed, format!("cannot load nvgsp: {why}")).hint(hint)
-        })
+        let (why, hint) = match self.kernel.load_module() {
+            Ok(()) if self.system.driver_loaded() => return Ok(()),
+            // The errno for a repeated parameter is EEXIST, which modprobe takes for "loaded".
+            Ok(()) => (
+                "modprobe succeeded, but the driver is absent".into(),
+                "give each parameter only once: `modprobe -D nvgsp` shows them",
+            ),
+            Err(why) if why.contains("not permitted") => (why, AS_ROOT),
+            Err(why) => (why, "`gspctl doctor` finds what is missing"),
+        };
+        Err(Failure::new(Kind::Failed, format!("cannot load nvgsp: {why}")).hint(hint))
     }
 
     fn take(&self) -> Result<()> {
