@@ -213,12 +213,21 @@ impl Function {
 
     /// Bus addresses of the registers, the VRAM window and the instance window.
     ///
-    /// These are the first three memory BARs, whichever of them are 64 bits wide.
+    /// These are the first three BARs, whichever of them are 64 bits wide. One that the kernel
+    /// found no room for keeps its place, with the address 0.
     pub(crate) fn apertures(&self) -> [u64; 3] {
-        let mut present = (0..bindings::PCI_STD_NUM_BARS)
-            .filter(|&bar| self.pdev.resource_len(bar).is_ok_and(|len| len > 0))
-            .filter_map(|bar| self.pdev.resource_start(bar).ok());
-        core::array::from_fn(|_| present.next().unwrap_or(0))
+        let config = self.pdev.config_space();
+        let mut next = 0;
+        core::array::from_fn(|_| {
+            let bar = next;
+            let raw = config.try_read32((bindings::PCI_BASE_ADDRESS_0 + 4 * bar) as usize);
+            let wide = raw.is_ok_and(|raw| raw & bindings::PCI_BASE_ADDRESS_MEM_TYPE_64 != 0);
+            next += 1 + u32::from(wide);
+            match self.pdev.resource_len(bar) {
+                Ok(1..) => self.pdev.resource_start(bar).unwrap_or(0),
+                _ => 0,
+            }
+        })
     }
 
     /// The PCI domain.
