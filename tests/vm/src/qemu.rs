@@ -92,7 +92,14 @@ fn emulator(root: &Path) -> Command {
 fn add_hardware(qemu: &mut Command, machine: &Machine, devices: &[Value]) {
     // A guest hangs under some nested hypervisors, so KVM has to be asked for.
     let accelerator = env::var("NVGSP_ACCEL").unwrap_or("tcg".into());
-    qemu.args(["-accel", &accelerator, "-cpu", "max,la57=off", "-smp", "2"]);
+    qemu.args([
+        "-accel",
+        &accelerator,
+        "-cpu",
+        "max,la57=off,phys-bits=39",
+        "-smp",
+        "2",
+    ]);
     let split = if machine.high_memory {
         ",max-ram-below-4g=512M"
     } else {
