@@ -73,8 +73,6 @@ pub(super) fn fb_info(state: &mut State, p: &mut Params<'_>) -> Outcome {
             // Pseudo channels, which HBM has.
             0x25 => board.has(Feature::DataCentre).into(),
             0x2b => (1 << (2 * partitions)) - 1,
-            // The poison fuse, ECC in the partitions, and dynamic page offlining.
-            0x2c..=0x2e => state.ecc.is_live().into(),
             0x0c | 0x21 | 0x35 | 0x37 | 0x38 => 0,
             _ => return None,
         })

@@ -30,10 +30,10 @@ const STRINGS: [(&str, usize, usize); 6] = [
 
 /// Its amounts of VRAM.
 const AMOUNTS: [(&str, usize); 4] = [
-    ("profileSize", 384),
     ("fbLength", 392),
     ("gspHeapSize", 400),
     ("fbReservation", 408),
+    ("mappableVideoSize", 416),
 ];
 
 pub(super) fn mig_mode(_: &mut State, p: &mut Params<'_>) -> Outcome {
@@ -89,6 +89,9 @@ pub(super) fn add_vgpu_types(state: &mut State, p: &mut Params<'_>) -> Outcome {
             if info.u64(at) > state.board.vram_size {
                 return wrong(format!("{name} is more than the VRAM"));
             }
+        }
+        if !info.bytes(508, 128).chunks(2).any(|unit| unit == [0, 0]) {
+            return wrong("adapterName_Unicode has no terminator".into());
         }
         // The two lists of placements.
         info.count(4956, 32)?;

@@ -7,9 +7,12 @@ use crate::suite::Suite;
 mod boot;
 mod bpf;
 mod corpus;
+mod fwctl;
+mod fwtest;
 mod gspctl;
 mod harness;
 mod module;
+mod monitor;
 mod witness;
 
 pub fn register(suite: &mut Suite) {
@@ -18,6 +21,8 @@ pub fn register(suite: &mut Suite) {
     suite.topic("boot", boot::register);
     suite.topic("corpus", corpus::register);
     suite.topic("module", module::register);
+    suite.topic("fwctl", fwctl::register);
+    suite.topic("monitor", monitor::register);
     suite.topic("witness", witness::register);
     suite.topic("gspctl", gspctl::register);
 }
