@@ -105,10 +105,6 @@ impl<'a> Params<'a> {
         &self.0[at..][..len]
     }
 
-    pub fn u8(&self, at: usize) -> u8 {
-        self.0[at]
-    }
-
     pub fn u32(&self, at: usize) -> u32 {
         u32::from_le_bytes(std::array::from_fn(|byte| self.0[at + byte]))
     }
