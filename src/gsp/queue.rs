@@ -21,7 +21,7 @@ use kernel::{
 use super::{
     events::Events,
     listener::Listener,
-    reply::{Destination, Progress},
+    reply::{Destination, Progress, Shape},
     ring::{self, Message, Ring},
     sequencer::Resume,
     signal::Signal,
@@ -227,8 +227,12 @@ impl Queue {
         {
             patience.until = due;
         }
-        let expected = succeeded.map(|_| head.len() + body.len());
-        self.owe(Progress::new(function, expected), control, due);
+        let shape = succeeded.map(|succeeded| Shape {
+            head: head.len(),
+            body: body.len(),
+            succeeded,
+        });
+        self.owe(Progress::new(function, shape), control, due);
 
         let (first, rest) = body.split_at(body.len().min(ring::MAX_PAYLOAD - head.len()));
         self.send(function, control, [head, first], due)?;
@@ -440,7 +444,7 @@ impl Queue {
             };
         }
         self.trace.message(entry);
-        match owed.progress.add(&message) {
+        match owed.progress.add(&message, payload) {
             Ok(None) => Ok(Step::Consumed),
             Ok(Some(result)) => {
                 self.owed = None;

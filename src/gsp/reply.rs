@@ -28,23 +28,34 @@ impl fmt::Display for WrongLength {
     }
 }
 
+/// What a reply that brings data back looks like.
+#[derive(Clone, Copy)]
+pub(super) struct Shape {
+    pub(super) head: usize,
+    pub(super) body: usize,
+    pub(super) succeeded: fn(head: &[u8]) -> bool,
+}
+
 /// How much of a reply has come. It outlives a caller who gives up, so the rest can be dropped.
 #[derive(Clone, Copy)]
 pub(super) struct Progress {
     pub(super) function: u32,
-    /// The length of the payload, or `None` if a single record of any length will do.
-    expected: Option<usize>,
+    /// `None` if a single record of any length will do.
+    shape: Option<Shape>,
     received: usize,
+    /// Whether its head tells of a failure.
+    refused: bool,
     /// The first result that is not 0.
     result: u32,
 }
 
 impl Progress {
-    pub(super) fn new(function: u32, expected: Option<usize>) -> Self {
+    pub(super) fn new(function: u32, shape: Option<Shape>) -> Self {
         Self {
             function,
-            expected,
+            shape,
             received: 0,
+            refused: false,
             result: raw::GSP_RESULT_OK,
         }
     }
@@ -62,17 +73,26 @@ impl Progress {
     }
 
     /// Accounts for the next record, and gives the RPC result if it was the last.
-    pub(super) fn add(&mut self, record: &Message) -> Result<Option<u32>, WrongLength> {
+    pub(super) fn add(
+        &mut self,
+        record: &Message,
+        payload: &[u8],
+    ) -> Result<Option<u32>, WrongLength> {
+        if let Some(shape) = self.shape.filter(|_| !self.has_started()) {
+            let head = payload.get(..shape.head);
+            self.refused = head.is_some_and(|head| !(shape.succeeded)(head));
+        }
         self.received += record.len;
         if self.result == raw::GSP_RESULT_OK {
             self.result = record.result;
         }
-        let (got, expected) = (self.received, self.expected.unwrap_or(self.received));
+        let got = self.received;
+        let expected = self.shape.map_or(got, |shape| shape.head + shape.body);
         if got < expected && record.len == MAX_PAYLOAD {
             return Ok(None);
         }
         // A refusal need not bring the parameters back.
-        let refused = self.result != raw::GSP_RESULT_OK;
+        let refused = self.refused || self.result != raw::GSP_RESULT_OK;
         if (got < expected && !refused) || got > expected + SLACK {
             return Err(WrongLength { got, expected });
         }
@@ -128,26 +148,37 @@ mod tests {
         }
     }
 
+    /// A reply whose first byte is its status.
+    fn awaited(len: usize) -> Progress {
+        let shape = Shape {
+            head: 1,
+            body: len - 1,
+            succeeded: |head| head == [0],
+        };
+        Progress::new(76, Some(shape))
+    }
+
     #[test]
     fn records_add_up() {
-        let mut reply = Progress::new(76, Some(MAX_PAYLOAD + 3));
+        let mut reply = awaited(MAX_PAYLOAD + 3);
         assert!(!reply.wants(&record(71, 0, 3)));
-        assert_eq!(reply.add(&record(76, 0, MAX_PAYLOAD)).ok(), Some(None));
+        assert_eq!(
+            reply.add(&record(76, 0, MAX_PAYLOAD), &[0]).ok(),
+            Some(None)
+        );
         assert!(!reply.wants(&record(76, 0, 3)));
-        assert_eq!(reply.add(&record(71, 0, 3)).ok(), Some(Some(0)));
+        assert_eq!(reply.add(&record(71, 0, 3), &[7]).ok(), Some(Some(0)));
     }
 
     #[test]
     fn only_a_refusal_may_be_short() {
-        let add = |result, len| {
-            Progress::new(76, Some(100))
-                .add(&record(76, result, len))
-                .ok()
-        };
-        assert_eq!(add(0, 99), None);
-        assert_eq!(add(0x56, 0), Some(Some(0x56)));
-        assert_eq!(add(0, 104), Some(Some(0)));
-        assert_eq!(add(0, 200), None);
+        let add = |result, len, head| awaited(100).add(&record(76, result, len), head).ok();
+        assert_eq!(add(0, 99, &[0]), None);
+        assert_eq!(add(0, 0, &[]), None);
+        assert_eq!(add(0x56, 0, &[]), Some(Some(0x56)));
+        assert_eq!(add(0, 1, &[0x56]), Some(Some(0)));
+        assert_eq!(add(0, 104, &[0]), Some(Some(0)));
+        assert_eq!(add(0, 200, &[0]), None);
     }
 
     #[test]
