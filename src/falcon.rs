@@ -13,7 +13,7 @@ use kernel::{
     time::{delay::fsleep, Delta},
 };
 
-use crate::gpu::{self, chip::Falcons, Gpu, Reg};
+use crate::gpu::{self, chip::Falcons, is_denied, Gpu, Reg};
 
 /// How long NVIDIA's driver gives any one step of a falcon.
 pub(crate) const TIMEOUT: Delta = Delta::from_secs(4);
@@ -32,11 +32,6 @@ pub(crate) enum Riscv {
     Inactive,
     /// The host may not look.
     Hidden,
-}
-
-/// Whether a register's value is the GPU's way to say that the host may not read it.
-fn is_denied(value: u32) -> bool {
-    value >> 16 == 0xbadf
 }
 
 /// One of the GPU's falcons. The GSP's also has a RISC-V core, which runs the firmware.

@@ -216,6 +216,11 @@ pub(crate) fn pause_after(waited: Delta) -> Delta {
     Delta::from_nanos(waited.as_nanos() / 32).clamp(Delta::from_micros(10), Delta::from_millis(1))
 }
 
+/// Whether a register's value is the GPU's way to say that the host may not read it.
+pub(crate) fn is_denied(value: u32) -> bool {
+    value >> 16 == 0xbadf
+}
+
 /// The low and high words of `value`.
 pub(crate) fn split(value: u64) -> (u32, u32) {
     // CAST: Truncation is the point.

@@ -46,6 +46,8 @@ const TYPE_CHAIN_OF_TRUST: u32 = 0x14;
 const TYPE_REPLY: u32 = 0x15;
 /// Transport, type, task, the type that is answered, and an error code.
 const REPLY_WORDS: usize = 5;
+/// A reply may be longer, up to a whole packet: FSP's firmware comes with the board.
+const MAX_PACKET: usize = 1024;
 
 /// Sends the chain-of-trust message, which has FSP check the FMC and start it on the GSP.
 pub(crate) fn send_chain_of_trust(gpu: &Gpu, payload: &[u8]) -> Result {
@@ -116,11 +118,11 @@ fn receive(gpu: &Gpu) -> Result<[u32; REPLY_WORDS]> {
     gpu.write(REPLY_HEAD::from(head));
 
     let len = tail.wrapping_sub(head).wrapping_add(4) as usize;
-    if len != size_of_val(&words) {
+    if !(size_of_val(&words)..=MAX_PACKET).contains(&len) {
         return Err(fail!(
             gpu,
             EIO,
-            "FSP sent a reply of {len} bytes instead of 20"
+            "FSP sent a reply of {len} bytes, and not of 20 to {MAX_PACKET}"
         ));
     }
     Ok(words)

@@ -52,8 +52,8 @@ impl FlushPage {
 /// What differs between chips that boot through FWSEC and Booter.
 #[derive(Clone, Copy)]
 pub(crate) struct BooterBoot {
-    /// The fuse whose lowest bit says that there is no display.
-    pub(crate) no_display_fuse: usize,
+    /// The fuse whose lowest bit says that there is no display, on a chip that can have one.
+    pub(crate) no_display_fuse: Option<usize>,
     /// Whether FWSEC sets up the firmware's runtime tables, FRTS.
     pub(crate) has_frts: bool,
     /// Whether the VBIOS may lock the top of VRAM.
@@ -115,7 +115,7 @@ impl Family {
 }
 
 const TURING_BOOT: BooterBoot = BooterBoot {
-    no_display_fuse: 0x21c04,
+    no_display_fuse: Some(0x21c04),
     has_frts: true,
     has_vram_lock: false,
     scrubbed: Some(256 << 20),
@@ -123,7 +123,7 @@ const TURING_BOOT: BooterBoot = BooterBoot {
 };
 
 const AMPERE_BOOT: BooterBoot = BooterBoot {
-    no_display_fuse: 0x820c04,
+    no_display_fuse: Some(0x820c04),
     ..TURING_BOOT
 };
 
@@ -151,6 +151,7 @@ const TU11X: Family = Family {
 const GA100: Family = Family {
     signature: ".fwsignature_ga100",
     boot: Boot::Booter(BooterBoot {
+        no_display_fuse: None,
         has_frts: false,
         has_vram_lock: true,
         scrubbed: None,

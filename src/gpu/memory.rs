@@ -6,7 +6,7 @@ use kernel::prelude::*;
 
 use super::{
     chip::{BooterBoot, VramSize},
-    regs, split, Gpu,
+    is_denied, regs, split, Gpu,
 };
 
 /// The size of VRAM in bytes.
@@ -27,8 +27,9 @@ pub(crate) fn vram_size(gpu: &Gpu) -> Result<u64> {
 
 /// The start of the display's VGA workspace, if there is a display and it has one.
 pub(crate) fn vga_workspace(gpu: &Gpu, chip: &BooterBoot) -> Result<Option<u64>> {
-    if gpu.read_at(chip.no_display_fuse)? & 1 != 0 {
-        return Ok(None);
+    match chip.no_display_fuse {
+        Some(fuse) if gpu.read_at(fuse)? & 1 == 0 => {}
+        _ => return Ok(None),
     }
     let workspace = gpu.read::<regs::VGA_WORKSPACE>()?;
     let base = u64::from(*workspace.base()) << 16;
@@ -48,6 +49,11 @@ pub(crate) fn vbios_lock(gpu: &Gpu, chip: &BooterBoot) -> Result<Option<u64>> {
 /// Whether WPR2, the part of VRAM that only the firmware can reach, exists.
 pub(crate) fn wpr2_is_up(gpu: &Gpu) -> Result<bool> {
     Ok(*gpu.read::<regs::WPR2_HIGH>()?.page() != 0)
+}
+
+/// Whether the host is kept from WPR2's bounds, as it may be for confidential computing.
+pub(crate) fn wpr2_is_hidden(gpu: &Gpu) -> Result<bool> {
+    Ok(is_denied(gpu.read::<regs::WPR2_HIGH>()?.into()))
 }
 
 /// Where WPR2 starts.

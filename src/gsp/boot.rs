@@ -134,10 +134,18 @@ impl Starter {
         if !memory::wpr2_is_up(gpu)? {
             return Ok(());
         }
+        if memory::wpr2_is_hidden(gpu)? {
+            return Err(fail!(
+                gpu,
+                EOPNOTSUPP,
+                "WPR2's registers are hidden: confidential computing is not supported"
+            ));
+        }
         dev_notice!(
             gpu.dev(),
             "WPR2 is up, left by an earlier firmware; resetting the GPU\n"
         );
+        gpu.pci.evict_framebuffer()?;
         reset(gpu, locked)?;
         self.method.wait_until_ready(gpu)?;
         match memory::wpr2_is_up(gpu)? {
@@ -179,6 +187,7 @@ impl Starter {
                 .write(index * size_of_val(&region), region.as_bytes())?;
         }
 
+        gpu.pci.evict_framebuffer()?;
         gpu.pci.allow_dma();
         memory::set_flush_page(gpu, self.flush_page.address());
         timer::synchronize(gpu)?;
@@ -216,10 +225,12 @@ impl Starter {
     /// Takes WPR2 down.
     pub(super) fn tear_down(&self, gpu: &Gpu) -> Result {
         self.method.tear_down(gpu)?;
-        match gpu.poll(Delta::from_millis(100), || Ok(!memory::wpr2_is_up(gpu)?))? {
-            true => Ok(()),
-            false => Err(fail!(gpu, EIO, "WPR2 is still up after the unload")),
+        if !gpu.poll(Delta::from_millis(100), || Ok(!memory::wpr2_is_up(gpu)?))? {
+            return Err(fail!(gpu, EIO, "WPR2 is still up after the unload"));
         }
+        // Not before, since another try at the steps above would need it.
+        memory::set_flush_page(gpu, 0);
+        Ok(())
     }
 }
 

@@ -246,8 +246,8 @@ impl FspSizes {
         let vram = inputs.vram;
         let frts_offset = match inputs.pmu_reserved_size {
             0 => 2 * MIB,
-            // FSP keeps one page for itself beside the PMU's memory.
-            pmu => round_up(pmu.saturating_add(2 * MIB + 4 * KIB), 2 * MIB),
+            // Blackwell keeps a little more at the end of VRAM, above the PMU's memory.
+            pmu => round_up(pmu.saturating_add(2 * MIB + 128 * KIB), 2 * MIB),
         };
         let heap = inputs.heap.size(vram);
         [

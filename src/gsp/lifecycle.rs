@@ -10,7 +10,7 @@ use kernel::{
 use super::{boot, dump, health::State, rm::Tree, Gsp, Link};
 use crate::{
     abi::{self, raw},
-    gpu::{fail, memory},
+    gpu::fail,
     sys::{
         pci::DeviceLocked,
         text::{set_field, Printable},
@@ -330,8 +330,6 @@ impl Gsp {
                 )),
             });
         // Goes on regardless, as NVIDIA's driver does: the VBIOS should get the board back.
-        let torn_down = link.starter.tear_down(gpu);
-        memory::set_flush_page(gpu, 0);
-        told.and(torn_down)
+        told.and(link.starter.tear_down(gpu))
     }
 }

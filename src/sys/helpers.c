@@ -3,6 +3,7 @@
  * Macros and inline functions, which Rust cannot call, as plain functions.
  */
 
+#include <linux/aperture.h>
 #include <linux/devcoredump.h>
 #include <linux/freezer.h>
 #include <linux/kthread.h>
@@ -77,6 +78,11 @@ bool nvgsp_pci_is_vf(struct pci_dev *pdev)
 int nvgsp_pci_num_vf(struct pci_dev *pdev)
 {
 	return pci_num_vf(pdev);
+}
+
+int nvgsp_pci_evict_framebuffer(struct pci_dev *pdev)
+{
+	return aperture_remove_conflicting_pci_devices(pdev, KBUILD_MODNAME);
 }
 
 int nvgsp_pci_domain(struct pci_dev *pdev)

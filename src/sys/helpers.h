@@ -26,6 +26,7 @@ bool nvgsp_device_is_primary(struct device *dev);
 void nvgsp_coredump(struct device *dev, void *data, size_t len);
 bool nvgsp_pci_is_vf(struct pci_dev *pdev);
 int nvgsp_pci_num_vf(struct pci_dev *pdev);
+int nvgsp_pci_evict_framebuffer(struct pci_dev *pdev);
 int nvgsp_pci_domain(struct pci_dev *pdev);
 
 /* files.c */

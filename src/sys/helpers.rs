@@ -30,6 +30,7 @@ unsafe extern "C" {
     pub(super) fn nvgsp_coredump(dev: *mut device, data: *mut c_void, len: usize);
     pub(super) fn nvgsp_pci_is_vf(pdev: *mut pci_dev) -> bool;
     pub(super) fn nvgsp_pci_num_vf(pdev: *mut pci_dev) -> c_int;
+    pub(super) fn nvgsp_pci_evict_framebuffer(pdev: *mut pci_dev) -> c_int;
     pub(super) fn nvgsp_pci_domain(pdev: *mut pci_dev) -> c_int;
 
     pub(super) fn nvgsp_dir_alloc(

@@ -243,6 +243,13 @@ impl Function {
         unsafe { helpers::nvgsp_device_is_primary(self.raw_device()) }
     }
 
+    /// Removes the boot console's framebuffer if it is in this function's memory, where it would
+    /// go on writing under the firmware.
+    pub(crate) fn evict_framebuffer(&self) -> Result {
+        // SAFETY: The device is bound.
+        to_result(unsafe { helpers::nvgsp_pci_evict_framebuffer(self.raw()) })
+    }
+
     /// Whether any SR-IOV virtual function is enabled.
     pub(crate) fn has_virtual_functions(&self) -> bool {
         // SAFETY: The device is bound.

@@ -23,7 +23,7 @@ use crate::{
     },
 };
 
-/// The board's firmware halts straight after it reports its end.
+/// From the last report of the board's firmware to its halt. Linux's other drivers allow no time.
 const BOARD_HALT_TIMEOUT: Delta = Delta::from_millis(20);
 /// In both mailboxes, this asks Booter for a plain unload, with nothing saved.
 const PLAIN_UNLOAD: u64 = 0xff_0000_00ff;
