@@ -69,7 +69,8 @@ fn churn_stops_half_way() {
     host.tick(1);
     assert_eq!(host.section(TEMPERATURE), (u32::MAX, 0x0bad_0bad));
     host.tick(2);
-    assert!(matches!(host.section(TEMPERATURE), (1..u32::MAX, 0x2d80)));
+    let (stamp, temperature) = host.section(TEMPERATURE);
+    assert!((1..u32::MAX).contains(&stamp) && temperature == 0x2d80);
 }
 
 #[test]
