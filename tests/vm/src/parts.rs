@@ -7,12 +7,17 @@ use anyhow::{ensure, Context, Result};
 use serde_json::Value;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::LazyLock;
 use std::{env, fs, io};
 
-/// The root of the checkout.
+/// The root of the checkout that holds this program. Cargo does not rebuild one that has moved.
 pub fn checkout() -> &'static Path {
-    let package = Path::new(env!("CARGO_MANIFEST_DIR"));
-    package.ancestors().nth(2).unwrap_or(package)
+    static ROOT: LazyLock<PathBuf> = LazyLock::new(|| {
+        let program = env::current_exe().unwrap_or_default();
+        let root = program.ancestors().find(|dir| dir.join("Kbuild").exists());
+        root.unwrap_or(Path::new(".")).into()
+    });
+    &ROOT
 }
 
 /// The folder of real ROMs and captures, if there is one.
