@@ -29,7 +29,7 @@ use crate::{
     memory::Memory,
     pci::ConfigSpace,
     rm::{self, Rm},
-    rom::Rom,
+    rom::{Fwsec, Rom},
     sequencer::{self, Op},
     Config, Error, FaultKind, Layout, Report, Step, Timing,
 };
@@ -229,6 +229,8 @@ impl Gpu {
             wpr2_up: self.hw.wpr2 != Wpr2::Down,
             bus_master: self.pci.bus_master(),
             struck: self.faults.struck.clone(),
+            fwsec_words: self.rom.fwsec.as_ref().map_or(0, Fwsec::words),
+            image_size: self.firmware.image.bytes().len() as u64,
             now: self.now(),
             rm: self.rm.report(),
             ..self.report.clone()

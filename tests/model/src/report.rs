@@ -117,6 +117,10 @@ pub struct Report {
     /// BAR0 writes. With none, and no reset, the GPU is unchanged.
     pub register_writes: u64,
     pub rom_reads: u64,
+    /// The words of FWSEC's code, data and signatures in the ROM.
+    pub fwsec_words: u64,
+    /// The bytes of the GSP's image.
+    pub image_size: u64,
     /// Boots that reached a good INIT_DONE.
     pub boots: u64,
     /// Function level resets by the guest.

@@ -133,6 +133,12 @@ impl Fwsec {
         })
     }
 
+    pub fn words(&self) -> u64 {
+        let program = &self.program;
+        let signatures = program.signatures.len() * SIGNATURE;
+        (program.code.len() + program.data.len() + signatures) as u64 / 4
+    }
+
     pub fn command(&self, data: &[u8]) -> Verdict<Command> {
         match data.word(self.command_at) {
             0x15 => Ok(Command::Frts),

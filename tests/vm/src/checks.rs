@@ -59,7 +59,7 @@ impl Guest {
         let tidied = self.tidy();
         // A complaint or a warning is the likely cause of whatever else went wrong.
         let checked = self.check_models().and(self.check_log());
-        lock(&self.slots).gpus.clear();
+        self.forget_gpus();
         lock(&self.allowed_complaints).clear();
         lock(&self.log).allowed.clear();
         checked.and(tidied)

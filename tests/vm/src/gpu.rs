@@ -150,7 +150,13 @@ impl Guest {
         lock(&self.slots).gpus.clone()
     }
 
-    pub(crate) fn unplug_all(&self) -> Result<()> {
+    /// Lets go of the models. Their complaints no longer count.
+    pub fn forget_gpus(&self) {
+        lock(&self.slots).gpus.clear();
+    }
+
+    /// Hot-unplugs every card.
+    pub fn unplug_all(&self) -> Result<()> {
         let cards = lock(&self.slots).cards.clone();
         cards.iter().flatten().try_for_each(|id| self.eject(id))
     }

@@ -15,6 +15,7 @@ mod image;
 pub mod ktap;
 mod log;
 mod machine;
+mod measure;
 pub mod parts;
 pub mod protocol;
 mod qemu;
@@ -27,6 +28,7 @@ pub use gpu::Gpu;
 pub use guest::{Guest, DEADLINE};
 pub use log::Mark;
 pub use machine::{Kernel, Machine};
+pub use measure::{Allocations, Footprint};
 pub use parts::Parts;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};

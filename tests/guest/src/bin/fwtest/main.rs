@@ -4,6 +4,7 @@
 
 mod device;
 mod files;
+mod footprint;
 mod fuzz;
 mod options;
 mod random;
@@ -36,6 +37,7 @@ usage: fwtest COMMAND [gpu=PCI-ADDRESS] [no-rawio] [OPTION[=VALUE]]...
   churn count=N [seed=N]
                        open and close, and kill every fifth opener
   fill                 open files until that fails
+  footprint file=PATH  write the GPU's address to a driver's `bind`, and watch the free memory
   sample file=PATH count=N
                        read a file again and again, and count the results
 
@@ -80,6 +82,7 @@ fn main() -> Result<()> {
         "fuzz" => fuzz::run(&options),
         "churn" => files::churn(&options),
         "fill" => files::fill(&options),
+        "footprint" => footprint::run(&options),
         "sample" => sample(&options),
         _ => bail!(USAGE),
     }?;

@@ -7,6 +7,7 @@ use crate::suite::Suite;
 mod boot;
 mod bpf;
 mod corpus;
+mod counts;
 mod fwctl;
 mod fwtest;
 mod gspctl;
@@ -20,6 +21,7 @@ pub fn register(suite: &mut Suite) {
     suite.topic("harness", harness::register);
     suite.topic("boot", boot::register);
     suite.topic("corpus", corpus::register);
+    suite.topic("counts", counts::register);
     suite.topic("module", module::register);
     suite.topic("fwctl", fwctl::register);
     suite.topic("monitor", monitor::register);

@@ -1,0 +1,8 @@
+# SPDX-License-Identifier: GPL-2.0
+
+$(eval $(call verbatim,RUNS))
+
+.PHONY: bench
+bench: ## Measure nvgsp, nouveau and nova-core; takes FILTER=name[,...] RUNS=5
+	$(call cargo,build) -p vm --bin vm-bench --bin vm-agent
+	@$(CARGO_OUT)/vm-bench

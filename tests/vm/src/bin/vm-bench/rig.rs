@@ -1,0 +1,118 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The guest, with the drivers loaded and waiting to be given a GPU.
+//!
+//! They stay loaded from run to run, so that QEMU does not translate their code again each time.
+
+use anyhow::{ensure, Context, Result};
+use gpu_model::{Config, Report, Step};
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use std::{env, fs, thread};
+use vm::{parts, Driver, Gpu, Guest, Machine, Parts};
+
+const CHIPS: [&str; 3] = ["ga102", "tu102", "gh100"];
+/// The chips whose ROM is read.
+const WITH_ROM: [&str; 2] = ["GA102", "TU102"];
+
+pub struct Rig {
+    pub guest: Guest,
+    transcript: fs::File,
+}
+
+/// A real board's ROM, if the corpus has one.
+fn dump_of(chip: &str) -> Option<PathBuf> {
+    let entries = fs::read_dir(parts::corpus()?.join("vbios")).ok()?.flatten();
+    let dumps = entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(chip));
+    dumps.map(|entry| entry.path()).min()
+}
+
+pub fn millis(time: Duration) -> f64 {
+    time.as_secs_f64() * 1e3
+}
+
+pub fn micros(time: Duration) -> f64 {
+    time.as_secs_f64() * 1e6
+}
+
+/// The model's report on a GPU that a driver has booted.
+pub fn booted(gpu: &Gpu) -> Result<Report> {
+    let report = gpu.model.report();
+    let done = report.time_of(Step::StaticInfoTaken).is_some();
+    ensure!(done, "the {gpu} was not booted");
+    Ok(report)
+}
+
+impl Rig {
+    pub fn boot(drivers: &[Driver], logs: &Path) -> Result<Self> {
+        let parts = Parts::build(&Machine {
+            firmware: Some(CHIPS.map(String::from).into()),
+            ..Machine::with_peers()
+        })?;
+        eprintln!("  BOOT    Linux {}", parts.release);
+        let rig = Self {
+            guest: Guest::boot(&parts, &[], &logs.join("console.log"))?,
+            transcript: fs::File::create(logs.join("transcript.log"))?,
+        };
+        rig.guest.stop_autoprobe()?;
+        for &driver in drivers {
+            rig.guest.sh(driver.load_line())?;
+            // The host, too, is slow the first time that it meets a page or an instruction.
+            rig.checked(|| rig.probe(driver, rig.config("GH100")?))
+                .with_context(|| format!("the first probe of {driver}"))?;
+        }
+        Ok(rig)
+    }
+
+    /// What the figures depend on.
+    pub fn describe(&self) -> Vec<(String, String)> {
+        let cpus = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+        let name = cpus.lines().find(|line| line.starts_with("model name"));
+        let name = name.and_then(|line| line.split_once(": "));
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        let host = format!("{}, {cores} cores", name.map_or("unknown", |name| name.1));
+        let accelerator = env::var("NVGSP_ACCEL").unwrap_or("tcg".into());
+        let mut setup = vec![
+            ("Host".into(), host),
+            ("Accelerator".into(), accelerator),
+            ("Kernel".into(), self.guest.parts.release.clone()),
+        ];
+        for chip in WITH_ROM {
+            let dump = dump_of(chip);
+            let name = dump.as_deref().and_then(Path::file_name);
+            let name = name.map_or("generated".into(), |name| name.to_string_lossy());
+            setup.push((format!("ROM of {chip}"), name.into()));
+        }
+        setup
+    }
+
+    pub fn config(&self, chip: &str) -> Result<Config> {
+        Ok(Config {
+            vbios: dump_of(chip),
+            ..self.guest.config(chip.to_lowercase())?
+        })
+    }
+
+    /// The shell line that gives a driver a GPU, and ends with the probe.
+    pub fn bind_line(driver: Driver, gpu: &Gpu) -> String {
+        format!("echo {} >{}", gpu.address, driver.bind_file())
+    }
+
+    /// Has a driver boot a new GPU.
+    pub fn probe(&self, driver: Driver, config: Config) -> Result<Gpu> {
+        let gpu = self.guest.plug_with(config)?;
+        self.guest.sh(Self::bind_line(driver, &gpu))?;
+        Ok(gpu)
+    }
+
+    /// Makes a run and unplugs its GPUs. It counts only if neither kernel nor model objects.
+    pub fn checked<T>(&self, run: impl FnOnce() -> Result<T>) -> Result<T> {
+        let result = run();
+        let unplugged = self.guest.unplug_all();
+        let checked = self.guest.check_models().and(self.guest.check_log());
+        self.guest.forget_gpus();
+        write!(&self.transcript, "{}", self.guest.take_transcript())?;
+        checked.and(result).and_then(|all| unplugged.map(|()| all))
+    }
+}

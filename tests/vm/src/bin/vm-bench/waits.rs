@@ -1,0 +1,108 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How a driver waits for a reply. The peers send commands only in their probes, so the drivers
+//! are compared there; nvgsp is also measured through fwctl.
+
+use crate::calls::{self, controls, median, REPLY_TIME};
+use crate::figure::{Figure, Target};
+use crate::rig::{booted, micros, Rig};
+use anyhow::{ensure, Context, Result};
+use gpu_model::{Config, Report, Rpc};
+use serde_json::json;
+use std::time::Duration;
+use std::{fs, thread};
+use vm::{Driver, Gpu, Job};
+
+const SLOW_REPLY: Duration = Duration::from_millis(20);
+
+fn delay<'a>(rpcs: impl IntoIterator<Item = &'a Rpc>) -> Result<f64> {
+    let delay = |rpc: &Rpc| Some(micros(rpc.taken?.checked_sub(rpc.posted?)?));
+    median(rpcs.into_iter().filter_map(delay))
+}
+
+pub fn reply(rig: &Rig, driver: Driver) -> Result<Vec<Figure>> {
+    let config = Config {
+        watch_replies: true,
+        ..calls::config(rig, REPLY_TIME)?
+    };
+    let gpu = rig.probe(driver, config)?;
+    let in_probe = delay(&booted(&gpu)?.rpcs)?;
+    let mut figures = vec![Figure::new("Reply posted to taken", "µs", in_probe)
+        .target(Target::NouveauAndOfNova(0.1))
+        .plotted()];
+    if driver == Driver::Nvgsp {
+        let (_, report) = calls::stress(rig, &gpu, "size=72 calls=300")?;
+        let delay = delay(controls(&report))?;
+        figures.push(Figure::new("The same, through fwctl", "µs", delay));
+    }
+    Ok(figures)
+}
+
+/// The host's account of the CPU time of the guest's processors, which misses no interrupt.
+struct Processors(Vec<String>);
+
+impl Processors {
+    fn find(rig: &Rig) -> Result<Self> {
+        let cpus = rig.guest.qmp("query-cpus-fast", json!({}))?;
+        let cpus = cpus.as_array().context("QEMU lists no CPUs")?.iter();
+        let paths = cpus.map(|cpu| format!("/proc/{}/schedstat", cpu["thread-id"]));
+        Ok(Self(paths.collect()))
+    }
+
+    fn used(&self) -> Result<Duration> {
+        let used = |path: &String| {
+            let text = fs::read_to_string(path).with_context(|| format!("cannot read {path}"))?;
+            let nanos = text.split(' ').next().unwrap_or_default().parse()?;
+            Ok(Duration::from_nanos(nanos))
+        };
+        self.0.iter().map(used).sum()
+    }
+
+    /// Their load in percent of one CPU while `job` runs, over those milliseconds at both ends of
+    /// which `phase` is the same and not `None`.
+    fn load(&self, gpu: &Gpu, mut job: Job, phase: fn(&Report) -> Option<usize>) -> Result<f64> {
+        let look = || {
+            let report = gpu.model.report();
+            anyhow::Ok((phase(&report), report.now, self.used()?))
+        };
+        let (mut time, mut used, mut last) = (Duration::ZERO, Duration::ZERO, look()?);
+        while job.is_running() {
+            thread::sleep(Duration::from_millis(1));
+            let next = look()?;
+            if next.0.is_some() && next.0 == last.0 {
+                time += next.1 - last.1;
+                used += next.2 - last.2;
+            }
+            last = next;
+        }
+        let output = job.wait()?;
+        ensure!(output.status == 0, "{output}");
+        ensure!(!time.is_zero(), "no wait was seen; is the host busy?");
+        Ok(100.0 * used.div_duration_f64(time))
+    }
+}
+
+pub fn cpu(rig: &Rig, driver: Driver) -> Result<Vec<Figure>> {
+    let (guest, processors) = (&rig.guest, Processors::find(rig)?);
+    let gpu = guest.plug_with(calls::config(rig, SLOW_REPLY)?)?;
+    let probe = guest.spawn(Rig::bind_line(driver, &gpu))?;
+    let waiting = processors.load(&gpu, probe, |report| {
+        let owed = report.boots > 0 && report.rpcs.last()?.posted.is_none();
+        // The two commands before the boot get no reply.
+        (owed && report.rpcs.len() > 2).then_some(report.rpcs.len())
+    })?;
+    let limit = Target::AtMost(5.0);
+    let figure = Figure::new("CPU within a 20 ms wait", "%", waiting);
+    let mut figures = vec![figure.target(limit).plotted()];
+
+    if driver == Driver::Nvgsp {
+        gpu.model.reset_report();
+        let caller = guest.spawn("fwtest stress size=72 calls=45")?;
+        // Leaves out the program's start and end.
+        let load = processors.load(&gpu, caller, |report| {
+            (5..45).contains(&controls(report).count()).then_some(0)
+        })?;
+        figures.push(Figure::new("CPU over whole 20 ms calls", "%", load).target(limit));
+    }
+    Ok(figures)
+}
