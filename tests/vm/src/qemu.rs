@@ -92,14 +92,9 @@ fn emulator(root: &Path) -> Command {
 fn add_hardware(qemu: &mut Command, machine: &Machine, devices: &[Value]) {
     // A guest hangs under some nested hypervisors, so KVM has to be asked for.
     let accelerator = env::var("NVGSP_ACCEL").unwrap_or("tcg".into());
-    qemu.args([
-        "-accel",
-        &accelerator,
-        "-cpu",
-        "max,la57=off,phys-bits=39",
-        "-smp",
-        "2",
-    ]);
+    // Told that `rep movsb` is fast, Linux copies with it, and QEMU emulates that byte by byte.
+    let cpu = "max,la57=off,phys-bits=39,erms=off,fsrm=off,fsrs=off,fzrm=off";
+    qemu.args(["-accel", &accelerator, "-cpu", cpu, "-smp", "2"]);
     let split = if machine.high_memory {
         ",max-ram-below-4g=512M"
     } else {
