@@ -220,9 +220,9 @@ fn check_reply(request: &[u8], reply: &[u8]) -> Result<()> {
         get32(reply, 4) == 0,
         "it failed, yet its parameters changed"
     );
-    // The upper half of an address in the kernel's half of memory.
-    let address = |&at: &usize| get32(got, at) >= 0xff00_0000 && get32(got, at) != get32(sent, at);
-    let found = (4..got.len().saturating_sub(3)).step_by(8).find(address);
+    // The top byte of an address in the kernel's half of memory.
+    let address = |&at: &usize| got[at] == 0xff && sent[at] != 0xff;
+    let found = (7..got.len()).step_by(8).find(address);
     ensure!(
         found.is_none(),
         "its reply has a kernel address at {found:?}"

@@ -11,6 +11,8 @@ use std::fs;
 use vm::{parts, Guest};
 
 const TAINT_FWCTL: u64 = 1 << 19;
+/// It is not marked as internal, but NVIDIA's driver sends it on the firmware's own client.
+const FAULT_METHOD_BUFFER_SIZE: u32 = 0x2080_2a08;
 
 pub fn register(suite: &mut Suite) {
     suite.stock("all_ids", all_ids).needs_corpus();
@@ -42,7 +44,8 @@ fn all_ids(guest: &Guest) -> Result<()> {
     for row in reference("controls.md")?.lines() {
         let cells: Vec<_> = row.split('|').map(str::trim).collect();
         if let Some(id) = cells.get(3).copied().and_then(id) {
-            allowed.insert(id, (cells[6].parse::<u32>()?, cells[5] == "internal"));
+            let internal = cells[5] == "internal" || id == FAULT_METHOD_BUFFER_SIZE;
+            allowed.insert(id, (cells[6].parse::<u32>()?, internal));
         }
     }
     assert_eq!((exported.len(), allowed.len()), (784, 53));
@@ -138,7 +141,12 @@ fn lengths(guest: &Guest) -> Result<()> {
 
 fn max_scope(guest: &Guest) -> Result<()> {
     // A control of each scope.
-    const CONTROLS: [u32; 4] = [0x2080_2a08, 0x2080_2068, 0x2080_1814, 0x2080_1805];
+    const CONTROLS: [u32; 4] = [
+        FAULT_METHOD_BUFFER_SIZE,
+        0x2080_2068,
+        0x2080_1814,
+        0x2080_1805,
+    ];
 
     let gpu = guest.plug(EVERYTHING)?;
     for most in 0..3 {
