@@ -20,7 +20,7 @@ use crate::{
 
 /// How often the firmware takes its readings: NVIDIA's default.
 const PERIOD_MS: u32 = 500;
-/// How long a reader waits for the first readings, rather than show old ones or none.
+/// How long a reader waits for the first readings, rather than show none.
 const WARM_UP: Delta = Delta::from_millis(2 * PERIOD_MS as i64);
 /// The firmware stops this long after the last reader.
 const LINGER: Delta = Delta::from_secs(5);
@@ -203,10 +203,10 @@ impl Gsp {
             Patience::killable(Moment::after(WRITER_PATIENCE).max(warm.plus(WRITER_PATIENCE)));
         loop {
             match self.page.copy(&section)? {
-                Some((stamp, _)) if stamp == old_stamp && !warm.has_passed() => {}
-                Some((0, _)) => return Err(ENODATA),
-                Some((_, copy)) => return Ok(copy),
-                None => {}
+                Some((stamp, copy)) if stamp != old_stamp && stamp != 0 => return Ok(copy),
+                // What is left from an earlier time of polling is no reading.
+                Some(_) if warm.has_passed() => return Err(ENODATA),
+                _ => {}
             }
             patience.check()?;
             fsleep(RETRY_PAUSE);
