@@ -90,7 +90,9 @@ impl Clients {
         // With nothing owed, the next command is sure to be sent, and the table to be true.
         queue.settle(patience)?;
         self.with(id, |slot| slot.held = Held::Part);
-        queue.allocate_tree(tree, patience)?;
+        let verdict = queue.allocate_client(tree, patience)?.into_result();
+        verdict.inspect_err(|_| _ = self.with(id, |slot| slot.held = Held::Nothing))?;
+        queue.allocate_devices(tree, patience)?;
         self.with(id, |slot| slot.held = Held::All);
         Ok(tree)
     }

@@ -121,6 +121,16 @@ impl Status {
     }
 }
 
+fn allocation(tree: Tree, class_id: u32, parent: u32, object: u32) -> raw::rm_alloc {
+    raw::rm_alloc {
+        client: tree.client.0,
+        parent,
+        object,
+        class_id,
+        ..FromZeros::new_zeroed()
+    }
+}
+
 impl Queue {
     /// Sends a control. `params` is replaced by the reply's if the status is 0.
     pub(super) fn control(
@@ -162,52 +172,44 @@ impl Queue {
         Ok(status)
     }
 
-    /// Allocates a client, its device and its subdevice. After an error some may exist.
-    pub(super) fn allocate_tree(&mut self, tree: Tree, patience: Patience) -> Result {
-        let client = tree.client;
-        let mut root = raw::rm_client_params {
-            client: client.0,
+    /// Allocates the root of `tree`.
+    pub(super) fn allocate_client(&mut self, tree: Tree, patience: Patience) -> Result<Status> {
+        let client = tree.client.0;
+        let mut params = raw::rm_client_params {
+            client,
             pid: raw::RM_KERNEL_PID,
             ..FromZeros::new_zeroed()
         };
-        let mut device = raw::rm_device_params {
-            share_client: client.0,
+        let head = allocation(tree, raw::RM_CLASS_CLIENT, client, client);
+        self.allocate(head, params.as_mut_bytes(), patience)
+    }
+
+    /// Allocates the rest of `tree`. After an error a part of that may exist.
+    pub(super) fn allocate_devices(&mut self, tree: Tree, patience: Patience) -> Result {
+        let (client, device, subdevice) = (tree.client.0, tree.device.0, tree.subdevice.0);
+        let mut params = raw::rm_device_params {
+            share_client: client,
             ..FromZeros::new_zeroed()
         };
-        let mut subdevice = raw::rm_subdevice_params::new_zeroed();
-        let objects = [
-            (
-                raw::RM_CLASS_CLIENT,
-                client.0,
-                client.0,
-                root.as_mut_bytes(),
-            ),
-            (
-                raw::RM_CLASS_DEVICE,
-                client.0,
-                tree.device.0,
-                device.as_mut_bytes(),
-            ),
-            (
-                raw::RM_CLASS_SUBDEVICE,
-                tree.device.0,
-                tree.subdevice.0,
-                subdevice.as_mut_bytes(),
-            ),
-        ];
-        for (class_id, parent, object, params) in objects {
-            let mut head = raw::rm_alloc {
-                client: client.0,
-                parent,
-                object,
-                class_id,
-                params_size: params.len().try_into()?,
-                ..FromZeros::new_zeroed()
-            };
-            let result = self.order(raw::GSP_FN_ALLOC, head.as_mut_bytes(), params, patience)?;
-            Status::of(result, head.status)?.into_result()?;
-        }
-        Ok(())
+        let head = allocation(tree, raw::RM_CLASS_DEVICE, client, device);
+        self.allocate(head, params.as_mut_bytes(), patience)?
+            .into_result()?;
+
+        let mut params = raw::rm_subdevice_params::new_zeroed();
+        let head = allocation(tree, raw::RM_CLASS_SUBDEVICE, device, subdevice);
+        self.allocate(head, params.as_mut_bytes(), patience)?
+            .into_result()
+    }
+
+    fn allocate(
+        &mut self,
+        mut head: raw::rm_alloc,
+        params: &mut [u8],
+        patience: Patience,
+    ) -> Result<Status> {
+        head.params_size = params.len().try_into()?;
+        let result = self.order(raw::GSP_FN_ALLOC, head.as_mut_bytes(), params, patience)?;
+        Status::of(result, head.status)
     }
 
     /// Frees a client, and with it all that is under it.
