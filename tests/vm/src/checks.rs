@@ -45,8 +45,9 @@ impl Guest {
     /// Fails if kmemleak finds memory that was lost since the last call. Debug kernel only.
     pub fn check_leaks(&self) -> Result<()> {
         // It reports an object only once that is five seconds old and two scans have missed it.
+        // A signal ends a scan without a word, so the shell that scans must have no child.
         let leaks = self.sh(format!(
-            "sleep 5 & echo scan >{KMEMLEAK} && wait && echo scan >{KMEMLEAK} &&
+            "sleep 5 & (echo scan >{KMEMLEAK}) && wait && echo scan >{KMEMLEAK} &&
              cat {KMEMLEAK} && echo clear >{KMEMLEAK}"
         ))?;
         ensure!(leaks.is_empty(), "kmemleak found leaks:\n{leaks}");

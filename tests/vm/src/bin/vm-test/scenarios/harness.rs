@@ -17,7 +17,7 @@ pub fn register(suite: &mut Suite) {
     suite.debug("catches_a_failing_kunit_case", failing_kunit_case);
     suite
         .debug("catches_a_warning", |g| canary(g, "warn=1"))
-        .must_fail_with("canary_init");
+        .must_fail_with("WARNING: canary.c");
     suite
         .debug("catches_a_leak", leak)
         .must_fail_with("canary....");

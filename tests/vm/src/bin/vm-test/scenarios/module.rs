@@ -121,7 +121,8 @@ fn ignores_older_gpu(guest: &Guest) -> Result<()> {
     let log = guest.log_since(mark)?;
     let lines: Vec<_> = log
         .lines()
-        .filter(|line| line.contains(&gpu.address))
+        // That one is the PCI core's, for a hot-plugged device.
+        .filter(|line| line.contains(&gpu.address) && !line.contains("enabling device"))
         .collect();
     assert!(
         matches!(lines[..], [line] if line.contains("Turing")),
