@@ -44,6 +44,15 @@ struct Device {
     complaints: SpinLock<RateLimit>,
 }
 
+impl Device {
+    /// Logs a cause that an errno cannot name, but not so often that a user could fill the log.
+    fn complain(&self, cause: core::fmt::Arguments<'_>) {
+        if self.complaints.lock().allows() {
+            dev_notice!(self.gsp.gpu.dev(), "{}\n", cause);
+        }
+    }
+}
+
 /// An open file.
 struct File {
     device: Arc<Device>,
@@ -76,11 +85,8 @@ impl File {
             vram_size: gsp.identity()?.vram_size,
         };
         let needed = control.check(params, facts).map_err(|violation| {
-            dev_dbg!(
-                gsp.gpu.dev(),
-                "{}\n",
-                format_args!("{}: {violation}", control.name)
-            );
+            self.device
+                .complain(format_args!("refusing {}: {violation}", control.name));
             EINVAL
         })?;
         if scope < needed {
@@ -98,12 +104,8 @@ impl sys::fwctl::Context for File {
 
     fn open(device: Arc<Device>) -> Result<Self> {
         let client = Client::new(device.gsp.clone()).inspect_err(|&err| {
-            if err == EMFILE && device.complaints.lock().allows() {
-                dev_warn!(
-                    device.gsp.gpu.dev(),
-                    "refusing more than {} open files\n",
-                    MAX_CLIENTS
-                );
+            if err == EMFILE {
+                device.complain(format_args!("refusing more than {MAX_CLIENTS} open files"));
             }
         })?;
         Ok(Self { device, client })

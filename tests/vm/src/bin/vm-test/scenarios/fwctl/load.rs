@@ -8,6 +8,7 @@ use crate::suite::Suite;
 use anyhow::Result;
 use serde_json::{from_value, json};
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Instant;
 use vm::Guest;
 
 const UPLOAD: u32 = 0x2080_4003;
@@ -63,7 +64,7 @@ fn uploads(guest: &Guest, count: usize) -> Result<()> {
 fn random_requests(guest: &Guest, count: u64, seed: u64) -> Result<()> {
     let gpu = fwtest::start(guest, EVERYTHING)?;
     gpu.model.reset_report();
-    let mark = guest.mark()?;
+    let (mark, start) = (guest.mark()?, Instant::now());
     let mut report = fwtest::run(guest, &gpu, format!("fuzz count={count} seed={seed}"))?;
 
     // Whatever was refused stayed away from the firmware.
@@ -77,7 +78,10 @@ fn random_requests(guest: &Guest, count: u64, seed: u64) -> Result<()> {
         .eq(["EINVAL", "EMSGSIZE", "EOPNOTSUPP", "EPERM", "OK"]));
     assert!(answered.len() >= 45, "{answered:x?}");
 
+    // Broken conditions are named, in at most ten lines in five seconds.
     let log = guest.log_since(mark)?;
-    assert!(!log.contains("nvgsp "), "a user can fill the log:\n{log}");
+    let most = 10 * (start.elapsed().as_secs() / 5 + 1);
+    let lines = log.matches("nvgsp ").count() as u64;
+    assert!((1..=most).contains(&lines), "{lines} lines:\n{log}");
     Ok(())
 }
