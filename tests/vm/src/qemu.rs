@@ -53,7 +53,8 @@ pub(crate) fn kernel_arguments(machine: &Machine) -> String {
         .to_owned();
     line += match machine.kernel {
         Kernel::Stock => " mitigations=off cryptomgr.notests",
-        Kernel::Debug => " kunit.autorun=0 kasan_multi_shot",
+        // Any debug flag turns off SLUB's sheaves, whose stale pointers hide leaks from kmemleak.
+        Kernel::Debug => " kunit.autorun=0 kasan_multi_shot slab_debug=Z,kmalloc-*",
     };
     if machine.iommu {
         line += " intel_iommu=on iommu.strict=1";

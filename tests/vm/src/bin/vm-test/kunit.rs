@@ -12,7 +12,8 @@ use vm::{Guest, Kernel, Machine};
 pub fn scenario(filter: Filter, tally: Tally) -> Scenario {
     let run = move |guest: &Guest| {
         guest.insmod("")?;
-        let suites = guest.kunit_suites()?;
+        let mut suites = guest.kunit_suites()?;
+        suites.retain(|suite| suite.starts_with("nvgsp"));
         ensure!(!suites.is_empty(), "the module has no KUnit suite");
         let mut taken = 0;
         for suite in suites {
