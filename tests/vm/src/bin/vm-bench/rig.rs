@@ -15,6 +15,9 @@ use vm::{parts, Driver, Gpu, Guest, Machine, Parts};
 const CHIPS: [&str; 3] = ["ga102", "tu102", "gh100"];
 /// The chips whose ROM is read.
 const WITH_ROM: [&str; 2] = ["GA102", "TU102"];
+/// The host is slow to supply a page that the guest has never used.
+const TOUCH_MEMORY: &str = "dd if=/dev/zero of=/dev/null count=1 \
+                            bs=$(awk '/^MemAvailable/ { print $2 - 32768 }' /proc/meminfo)k";
 
 pub struct Rig {
     pub guest: Guest,
@@ -56,9 +59,10 @@ impl Rig {
             transcript: fs::File::create(logs.join("transcript.log"))?,
         };
         rig.guest.stop_autoprobe()?;
+        rig.guest.sh(TOUCH_MEMORY)?;
         for &driver in drivers {
             rig.guest.sh(driver.load_line())?;
-            // The host, too, is slow the first time that it meets a page or an instruction.
+            // This has QEMU translate most of its code.
             rig.checked(|| rig.probe(driver, rig.config("GH100")?))
                 .with_context(|| format!("the first probe of {driver}"))?;
         }
