@@ -211,9 +211,9 @@ impl Gpu {
 
 /// How long to sleep between two looks at something that has taken `waited` so far.
 ///
-/// This ends a wait within a few percent of its true length, without spinning through a long one.
+/// A wait ends at most an eighth, or a millisecond, later than it could, and takes few looks.
 pub(crate) fn pause_after(waited: Delta) -> Delta {
-    Delta::from_nanos(waited.as_nanos() / 32).clamp(Delta::from_micros(10), Delta::from_millis(1))
+    Delta::from_nanos(waited.as_nanos() / 8).clamp(Delta::from_micros(10), Delta::from_millis(1))
 }
 
 /// Whether a register's value is the GPU's way to say that the host may not read it.
