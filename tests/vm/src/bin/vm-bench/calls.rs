@@ -90,7 +90,7 @@ fn rate_of(rig: &Rig, gpu: &Gpu, callers: usize) -> Result<Vec<Figure>> {
 pub fn rate(rig: &Rig, driver: Driver) -> Result<Vec<Figure>> {
     let gpu = rig.probe(driver, config(rig, REPLY_TIME)?)?;
     let mut figures = Vec::new();
-    for callers in [1, 4, 16] {
+    for callers in [1, 2, 4, 16] {
         figures.extend(rate_of(rig, &gpu, callers)?);
     }
     Ok(figures)

@@ -8,7 +8,7 @@ use anyhow::{ensure, Context, Result};
 use gpu_model::{Config, Report, Step};
 use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 use vm::{parts, Driver, Gpu, Guest, Machine, Parts};
 
@@ -22,6 +22,7 @@ const TOUCH_MEMORY: &str = "dd if=/dev/zero of=/dev/null count=1 \
 pub struct Rig {
     pub guest: Guest,
     transcript: fs::File,
+    start: (Instant, Duration),
 }
 
 /// A real board's ROM, if the corpus has one.
@@ -29,6 +30,13 @@ fn dump_of(chip: &str) -> Option<PathBuf> {
     let entries = fs::read_dir(parts::corpus()?.join("vbios")).ok()?.flatten();
     let dumps = entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(chip));
     dumps.map(|entry| entry.path()).min()
+}
+
+/// How long a hypervisor has kept the host's CPUs waiting, all together.
+fn stolen() -> Duration {
+    let stat = fs::read_to_string("/proc/stat").unwrap_or_default();
+    let ticks = stat.split_whitespace().nth(8).and_then(|n| n.parse().ok());
+    Duration::from_millis(10) * ticks.unwrap_or(0)
 }
 
 pub fn millis(time: Duration) -> f64 {
@@ -57,6 +65,7 @@ impl Rig {
         let rig = Self {
             guest: Guest::boot(&parts, &[], &logs.join("console.log"))?,
             transcript: fs::File::create(logs.join("transcript.log"))?,
+            start: (Instant::now(), stolen()),
         };
         rig.guest.stop_autoprobe()?;
         rig.guest.sh(TOUCH_MEMORY)?;
@@ -77,8 +86,11 @@ impl Rig {
         let cores = thread::available_parallelism().map_or(1, usize::from);
         let host = format!("{}, {cores} cores", name.map_or("unknown", |name| name.1));
         let accelerator = env::var("NVGSP_ACCEL").unwrap_or("tcg".into());
+        let stolen = (stolen() - self.start.1).div_duration_f64(self.start.0.elapsed());
+        let stolen = format!("{:.1}% of a core", 100.0 * stolen);
         let mut setup = vec![
             ("Host".into(), host),
+            ("Stolen from the host".into(), stolen),
             ("Accelerator".into(), accelerator),
             ("Kernel".into(), self.guest.parts.release.clone()),
         ];

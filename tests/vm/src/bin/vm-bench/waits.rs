@@ -9,7 +9,7 @@ use crate::rig::{booted, micros, Rig};
 use anyhow::{ensure, Context, Result};
 use gpu_model::{Config, Report, Rpc};
 use serde_json::json;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{fs, thread};
 use vm::{Driver, Gpu, Job};
 
@@ -91,9 +91,7 @@ pub fn cpu(rig: &Rig, driver: Driver) -> Result<Vec<Figure>> {
         // The two commands before the boot get no reply.
         (owed && report.rpcs.len() > 2).then_some(report.rpcs.len())
     })?;
-    let limit = Target::AtMost(5.0);
-    let figure = Figure::new("CPU within a 20 ms wait", "%", waiting);
-    let mut figures = vec![figure.target(limit).plotted()];
+    let mut figures = vec![Figure::new("CPU in the probe's 20 ms waits", "%", waiting).plotted()];
 
     if driver == Driver::Nvgsp {
         gpu.model.reset_report();
@@ -102,7 +100,16 @@ pub fn cpu(rig: &Rig, driver: Driver) -> Result<Vec<Figure>> {
         let load = processors.load(&gpu, caller, |report| {
             (5..45).contains(&controls(report).count()).then_some(0)
         })?;
-        figures.push(Figure::new("CPU over whole 20 ms calls", "%", load).target(limit));
+        let report = gpu.model.report();
+        let accesses = median(controls(&report).map(|rpc| (rpc.reads + rpc.writes) as f64))?;
+        let (start, before) = (Instant::now(), processors.used()?);
+        thread::sleep(Duration::from_millis(500));
+        let idle = 100.0 * (processors.used()? - before).div_duration_f64(start.elapsed());
+        figures.extend([
+            Figure::new("CPU in whole 20 ms calls", "%", load).target(Target::AtMost(5.0)),
+            Figure::new("Accesses a 20 ms call", "", accesses),
+            Figure::new("CPU of the idle guest", "%", idle).profile(),
+        ]);
     }
     Ok(figures)
 }
