@@ -34,7 +34,7 @@ fn probe(guest: &Guest, chip: &str) -> Result<()> {
     // Of FWSEC's signatures, only one is needed.
     let allowed = match chip {
         "gh100" => 0..=0,
-        _ => words - 200..=words + 1000,
+        _ => words * 9 / 10..=words + 1000,
     };
     assert!(allowed.contains(&reads), "{reads} reads for {words} words");
 
