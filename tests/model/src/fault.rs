@@ -79,6 +79,7 @@ kinds! {
     SbError "sb-error" Step "FWSEC-SB reports error N (0xbe)";
     BooterUnloadError "booter-unload-error" Step "Booter fails to take WPR2 down, with N (0x31) in mailbox 0";
     OffBus "off-bus" Now "all reads give all ones; clearing the faults brings the GPU back, cold";
+    OffBusInBoot "off-bus-in-boot" Step "the same, once the boot has passed N (1) of its milestones";
     PowerLoss "power-loss" Step "the GPU loses its state in D3hot, or at once if N is 1";
     LateReply "late-reply" Call "the reply comes after N (15000) ms";
     RpcError "rpc-error" Call "the reply has the RPC result N (0xff100001)";

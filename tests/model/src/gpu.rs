@@ -281,6 +281,8 @@ impl Gpu {
 
     /// Does all that has fallen due.
     pub fn advance(&mut self) {
+        // A cause that the host has just cleared has to fall before it can rise again.
+        self.signal();
         loop {
             self.pump();
             let Some(task) = self.take_due() else { break };

@@ -103,7 +103,10 @@ impl Gpu {
         let hw = &mut self.hw;
         hw.tree
             .set_gsp_line(hw.gsp.irq_status & hw.gsp.irq_mask != 0);
-        let asserted = hw.tree.asserted() && self.faults.held(FaultKind::LostInterrupts).is_none();
+        let lost = self.faults.held(FaultKind::LostInterrupts).is_some();
+        // A message that is lost on its way holds back the next one like any other.
+        hw.tree.armed &= !(lost && hw.tree.asserted());
+        let asserted = hw.tree.asserted() && !lost;
         self.pci.show_pin(asserted && self.lines.msi.is_none());
         let mut line = match (&self.lines.msi, &self.lines.pin) {
             _ if !asserted || self.off_bus => return,

@@ -119,6 +119,16 @@ impl Gpu {
         }
     }
 
+    /// Plays the fault that waits for the first register access after a milestone.
+    pub(super) fn strike_at_access(&mut self) {
+        let passed = self.report.steps.len();
+        let due =
+            |fault: &Fault| fault.kind == FaultKind::OffBusInBoot && passed >= fault.or(1) as usize;
+        if !self.off_bus && !self.faults.strike_all(due).is_empty() {
+            self.play(FaultKind::OffBus.into());
+        }
+    }
+
     /// Plays the faults that wait for a command, and returns those that concern its reply.
     pub(super) fn strike_at_command(
         &mut self,

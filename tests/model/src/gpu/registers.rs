@@ -72,6 +72,7 @@ impl Gpu {
 
     fn note_access(&mut self, write: bool) {
         self.touched = true;
+        self.strike_at_access();
         if self.report.first_access.is_none() {
             self.report.first_access = Some(self.now());
         }
