@@ -34,6 +34,8 @@ struct Line {
     spent: bool,
     /// The last message that was slept for came with it.
     reliable: bool,
+    /// A message has come since it last fired, so it may have been lost.
+    overtaken: bool,
     unexplained: u32,
 }
 
@@ -79,6 +81,7 @@ impl Listener {
             vector,
             spent: true,
             reliable: true,
+            overtaken: false,
             unexplained: 0,
         });
         self.trace.set_interrupt_driven(true);
@@ -107,6 +110,7 @@ impl Listener {
         self.inactive_since = None;
         self.postpone_check();
         if let Some(line) = &mut self.line {
+            line.overtaken = true;
             line.unexplained = line.unexplained.saturating_sub(2);
         }
     }
@@ -167,6 +171,15 @@ impl Listener {
         Ok(())
     }
 
+    /// As [`Self::rearm`], and also after an interrupt that was lost, which would hold back all
+    /// later ones. This costs register accesses, and so is not for each call.
+    pub(super) fn revive(&mut self) -> Result {
+        if let Some(line) = &mut self.line {
+            line.spent |= core::mem::take(&mut line.overtaken);
+        }
+        self.rearm()
+    }
+
     /// Allows the next interrupt, if one has fired. The ring has to be looked at afterwards.
     pub(super) fn rearm(&mut self) -> Result {
         let count = self.signal.take_interrupts();
@@ -175,7 +188,7 @@ impl Listener {
         };
         if count > 0 {
             self.trace.count_interrupts(count);
-            line.spent = true;
+            (line.spent, line.overtaken) = (true, false);
             line.unexplained = line.unexplained.saturating_add(count);
         }
         if line.unexplained > STORM {

@@ -209,6 +209,8 @@ impl Queue {
     /// Sends `command`, waits for its reply and gives the RPC result.
     pub(super) fn exchange(&mut self, command: Command<'_>, mut patience: Patience) -> Result<u32> {
         self.settle(patience)?;
+        // A reply that is there before its command is a stray, and must not pass for ours.
+        self.drain()?;
         let Command {
             function,
             control,
@@ -247,15 +249,22 @@ impl Queue {
     /// Handles the events that are waiting, allows the next interrupt, and checks on the firmware.
     pub(super) fn tend(&mut self) -> Result {
         // Events first: one of them may put the interrupt's registers out of bounds.
-        for _ in 0..ring::SLOTS {
-            if let Step::Empty = self.step(None)? {
-                break;
-            }
-        }
+        self.drain()?;
         let ring = &self.ring;
-        let checked = self.listener.rearm();
+        let checked = self.listener.revive();
         let checked = checked.and_then(|()| self.listener.check_if_due(|| ring.has_message()));
         checked.map_err(|err| self.give_up(err))
+    }
+
+    /// Handles the messages that are in the ring, but not an endless stream behind them.
+    fn drain(&mut self) -> Result {
+        for _ in 0..ring::SLOTS {
+            if !self.has_message() {
+                break;
+            }
+            self.step(None)?;
+        }
+        Ok(())
     }
 
     fn owe(&mut self, progress: Progress, control: u32, due: Moment) {
