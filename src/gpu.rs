@@ -170,8 +170,16 @@ impl Gpu {
         errno
     }
 
+    /// Logs and keeps `cause`, unless this attempt's failure has been explained.
+    pub(crate) fn explain(&self, cause: fmt::Arguments<'_>) {
+        if !self.last_error.lock().settled {
+            dev_err!(self.dev(), "{}\n", cause);
+            self.blame(cause);
+        }
+    }
+
     /// Keeps `cause` as the last error, unless this attempt already has one.
-    pub(crate) fn blame(&self, cause: fmt::Arguments<'_>) {
+    fn blame(&self, cause: fmt::Arguments<'_>) {
         let mut last = self.last_error.lock();
         if !last.settled {
             set_field(&mut last.text, cause);

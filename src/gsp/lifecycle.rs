@@ -144,7 +144,14 @@ impl Gsp {
             MAX_ATTEMPTS
         );
         let recovered = self.restart(&mut link, locked);
-        self.conclude(recovered, true);
+        // For want of a file or of memory, which no power cycle brings.
+        let hosts_fault = matches!(recovered, Err(err) if [ENOENT, EINVAL, ENOMEM].contains(&err));
+        let give_up = hosts_fault && link.attempts == MAX_ATTEMPTS;
+        if give_up {
+            self.gpu
+                .add_advice(format_args!("mend that, and run `gspctl recover`"));
+        }
+        self.conclude(recovered, !give_up);
     }
 
     /// Contains a running firmware whose queue has a fault, and calls the keeper.
@@ -227,7 +234,7 @@ impl Gsp {
         let gpu = &*self.gpu;
         gpu.begin_attempt();
         self.trace.begin_boot();
-        let unexplained = |err: &Error| gpu.blame(format_args!("the boot failed: {err:?}"));
+        let unexplained = |err: &Error| gpu.explain(format_args!("the boot failed: {err:?}"));
         link.feed.restart(&self.page)?;
         let payload = link
             .starter
