@@ -206,13 +206,25 @@ impl Guest {
         lock(&self.qmp).execute(command, arguments)
     }
 
+    /// Suspends to RAM, with every device in D3, and turns back just short of the platform's sleep,
+    /// after which QEMU could unplug nothing. What other jobs print meanwhile may be lost.
+    pub fn suspend(&self) -> Result<()> {
+        // Linux 7.3 wakes with the agent's port disconnected: it asks QEMU about the port before it
+        // has a buffer for the answer.
+        self.sh("echo 0 >/sys/module/suspend/parameters/pm_test_delay &&
+             cd /sys/power && echo deep >mem_sleep && echo platform >pm_test && echo mem >state &&
+             cd /sys/bus/virtio/drivers/virtio_console && port=$(echo virtio*) &&
+             echo $port >unbind && echo $port >bind")?;
+        Ok(())
+    }
+
     /// Has the guest kexec into a new instance of its kernel, with the same files. The GPUs are
     /// not reset. What the old kernel says while it shuts down is only on the [`Self::console`].
     pub fn kexec(&self) -> Result<()> {
         self.put("/run/kernel", fs::read(&self.parts.kernel)?)?;
         self.sh(format!(
             "cd / && find . -xdev ! -path './run/*' | cpio -o -H newc >/run/initramfs &&
-             kexec -s -l /run/kernel --initrd=/run/initramfs --append='{}'",
+             kexec -c -l /run/kernel --initrd=/run/initramfs --append='{}'",
             qemu::kernel_arguments(&self.parts.machine)
         ))?;
         self.check_log()?;

@@ -4,6 +4,7 @@
 
 use rustix::event::{poll, PollFd, PollFlags};
 use rustix::fs::OFlags;
+use rustix::io::Errno;
 use rustix::process::{kill_process_group, pidfd_open, Pid, PidfdFlags, Signal};
 use std::collections::HashMap;
 use std::ffi::OsStr;
@@ -27,7 +28,13 @@ struct Agent {
 
 impl Agent {
     fn send(&self, kind: Kind, id: u32, data: &[u8]) -> io::Result<()> {
-        protocol::send(&mut *self.port.lock().unwrap(), kind, id, data)
+        loop {
+            let sent = protocol::send(&mut *self.port.lock().unwrap(), kind, id, data);
+            match sent {
+                Err(error) if is_unplugged(&error) => pause(),
+                _ => return sent,
+            }
+        }
     }
 
     fn fail(&self, id: u32, error: &io::Error) -> io::Result<()> {
@@ -138,14 +145,25 @@ fn open_port() -> Option<File> {
     File::options().read(true).write(true).open(node).ok()
 }
 
-fn main() -> io::Result<()> {
-    let pause = || thread::sleep(Duration::from_millis(10));
-    let mut port = loop {
+fn await_port() -> File {
+    loop {
         match open_port() {
-            Some(port) => break port,
+            Some(port) => return port,
             None => pause(),
         }
-    };
+    }
+}
+
+fn pause() {
+    thread::sleep(Duration::from_millis(10));
+}
+
+fn is_unplugged(error: &io::Error) -> bool {
+    Errno::from_io_error(error) == Some(Errno::NODEV)
+}
+
+fn main() -> io::Result<()> {
+    let mut port = await_port();
     let agent = Arc::new(Agent {
         port: Mutex::new(port.try_clone()?),
         kmsg: File::options()
@@ -161,8 +179,12 @@ fn main() -> io::Result<()> {
                 let id = frame.id;
                 agent.serve(frame).or_else(|e| agent.fail(id, &e))?;
             }
-            // The port is disconnected for a moment around a suspend.
+            // After a suspend the port is disconnected, until its driver is bound again.
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => pause(),
+            Err(error) if is_unplugged(&error) => {
+                port = await_port();
+                *agent.port.lock().unwrap() = port.try_clone()?;
+            }
             Err(error) => return Err(error),
         }
     }
