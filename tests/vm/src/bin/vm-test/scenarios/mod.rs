@@ -8,6 +8,7 @@ mod boot;
 mod bpf;
 mod corpus;
 mod counts;
+mod faults;
 mod fwctl;
 mod fwtest;
 mod gspctl;
@@ -25,6 +26,7 @@ pub fn register(suite: &mut Suite) {
     suite.topic("module", module::register);
     suite.topic("fwctl", fwctl::register);
     suite.topic("monitor", monitor::register);
+    suite.topic("faults", faults::register);
     suite.topic("witness", witness::register);
     suite.topic("gspctl", gspctl::register);
 }

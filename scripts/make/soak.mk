@@ -1,0 +1,14 @@
+# SPDX-License-Identifier: GPL-2.0
+
+SOAK_FAULTS ?= 150
+SOAK_SEED ?= 2
+SOAK_CHIP ?= tu102
+
+.PHONY: soak
+soak: ## Play SOAK_FAULTS=150 random faults on 8 callers; takes SOAK_SEED= SOAK_CHIP=
+	@NVGSP_SOAK_FAULTS="$(SOAK_FAULTS)" NVGSP_SOAK_SEED="$(SOAK_SEED)" \
+		NVGSP_SOAK_CHIP="$(SOAK_CHIP)" $(MAKE) test FILTER=faults::soak
+
+.PHONY: starve
+starve: ## Fail each allocation of a probe in turn; "make test" takes every eleventh
+	@NVGSP_SOAK_STRIDE=1 $(MAKE) test FILTER=faults::memory::probe
