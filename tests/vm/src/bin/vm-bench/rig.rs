@@ -6,7 +6,8 @@
 
 use anyhow::{ensure, Context, Result};
 use gpu_model::{Config, Report, Step};
-use std::io::Write;
+use serde_json::json;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
@@ -39,6 +40,16 @@ fn stolen() -> Duration {
     Duration::from_millis(10) * ticks.unwrap_or(0)
 }
 
+/// A real GPU has processors of its own, so the model must not wait for a driver that spins.
+fn give_way(thread: i32) -> Result<()> {
+    let parameters = libc::sched_param { sched_priority: 0 };
+    // SAFETY: The call only reads `parameters`, which outlives it.
+    let status = unsafe { libc::sched_setscheduler(thread, libc::SCHED_IDLE, &parameters) };
+    let cause = io::Error::last_os_error();
+    ensure!(status == 0, "cannot lower QEMU's priority: {cause}");
+    Ok(())
+}
+
 pub fn millis(time: Duration) -> f64 {
     time.as_secs_f64() * 1e3
 }
@@ -67,6 +78,7 @@ impl Rig {
             transcript: fs::File::create(logs.join("transcript.log"))?,
             start: (Instant::now(), stolen()),
         };
+        rig.threads()?.into_iter().try_for_each(give_way)?;
         rig.guest.stop_autoprobe()?;
         rig.guest.sh(TOUCH_MEMORY)?;
         for &driver in drivers {
@@ -76,6 +88,14 @@ impl Rig {
                 .with_context(|| format!("the first probe of {driver}"))?;
         }
         Ok(rig)
+    }
+
+    /// The host's threads that are the guest's CPUs.
+    pub fn threads(&self) -> Result<Vec<i32>> {
+        let cpus = self.guest.qmp("query-cpus-fast", json!({}))?;
+        let cpus = cpus.as_array().context("QEMU lists no CPUs")?.iter();
+        cpus.map(|cpu| Ok(serde_json::from_value(cpu["thread-id"].clone())?))
+            .collect()
     }
 
     /// What the figures depend on.

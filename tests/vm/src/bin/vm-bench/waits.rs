@@ -8,7 +8,6 @@ use crate::figure::{Figure, Target};
 use crate::rig::{booted, micros, Rig};
 use anyhow::{ensure, Context, Result};
 use gpu_model::{Config, Report, Rpc};
-use serde_json::json;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 use vm::{Driver, Gpu, Job};
@@ -43,10 +42,8 @@ struct Processors(Vec<String>);
 
 impl Processors {
     fn find(rig: &Rig) -> Result<Self> {
-        let cpus = rig.guest.qmp("query-cpus-fast", json!({}))?;
-        let cpus = cpus.as_array().context("QEMU lists no CPUs")?.iter();
-        let paths = cpus.map(|cpu| format!("/proc/{}/schedstat", cpu["thread-id"]));
-        Ok(Self(paths.collect()))
+        let path = |thread| format!("/proc/{thread}/schedstat");
+        Ok(Self(rig.threads()?.into_iter().map(path).collect()))
     }
 
     fn used(&self) -> Result<Duration> {
