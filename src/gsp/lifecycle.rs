@@ -106,7 +106,7 @@ impl Gsp {
         let patience = Patience::killable(Moment::after(Delta::from_secs(120)));
         loop {
             let recovered = self.gpu.pci.try_locked(|locked| {
-                let mut link = self.link.enter(patience)?;
+                let mut link = self.link.enter_last(patience)?;
                 link.attempts = 0;
                 self.health.set(&self.gpu, State::Recovering);
                 dev_notice!(self.gpu.dev(), "resetting the GPU on request\n");
@@ -173,7 +173,7 @@ impl Gsp {
 
     /// Takes the link after those who are in line. Each of them has a deadline.
     fn seize(&self) -> Result<Turn<'_, KBox<Link>>> {
-        self.link.enter(Patience::firm(Moment::NEVER))
+        self.link.enter_last(Patience::firm(Moment::NEVER))
     }
 
     fn own_patience(&self) -> Patience {

@@ -134,8 +134,17 @@ impl<T> Turnstile<T> {
 
     /// Takes the lock if it is free, or else waits behind all who came earlier.
     pub(crate) fn enter(&self, patience: Patience) -> Result<Turn<'_, T>> {
+        self.join(patience, true)
+    }
+
+    /// Waits behind all who came earlier, even if the lock is free. This is for a long hold.
+    pub(crate) fn enter_last(&self, patience: Patience) -> Result<Turn<'_, T>> {
+        self.join(patience, false)
+    }
+
+    fn join(&self, patience: Patience, may_overtake: bool) -> Result<Turn<'_, T>> {
         let mut line = self.line.lock();
-        if !line.taken {
+        if !line.taken && (may_overtake || line.first.is_none()) {
             line.taken = true;
             return Ok(Turn(self));
         }
