@@ -86,8 +86,12 @@ fn probe(guest: &Guest) -> Result<()> {
     let stride = setting("STRIDE", 11)?.max(1) as usize;
     fail_each(guest, &card.bind_line(), stride, |output| {
         if output.status == 0 {
-            // It can do without debugfs, an interrupt and a uevent.
-            card.answers()?;
+            // It can do without debugfs, an interrupt and a uevent. The driver core also goes on
+            // without a device node.
+            card.is("running")?;
+            if guest.run("ls /dev/fwctl/fwctl*")?.status == 0 {
+                card.answers()?;
+            }
             card.unbind()?;
         } else {
             let error = output.stderr.trim_end().rsplit(": ").next();
