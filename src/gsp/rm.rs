@@ -172,6 +172,19 @@ impl Queue {
         Ok(status)
     }
 
+    /// Sends one of the driver's own controls, for which a refusal is an error.
+    pub(super) fn own_control(
+        &mut self,
+        internal: Tree,
+        control: u32,
+        params: &mut (impl FromBytes + IntoBytes),
+        patience: Patience,
+    ) -> Result {
+        let params = params.as_mut_bytes();
+        self.control(internal.subdevice(), control, params, patience)?
+            .into_result()
+    }
+
     /// Allocates the root of `tree`.
     pub(super) fn allocate_client(&mut self, tree: Tree, patience: Patience) -> Result<Status> {
         let client = tree.client.0;
@@ -255,14 +268,7 @@ impl Queue {
     /// Asks for the vector on which the GSP interrupts the host.
     pub(super) fn interrupt_vector(&mut self, internal: Tree, patience: Patience) -> Result<u32> {
         let mut table = sys::zeroed_box::<raw::rm_interrupt_table>()?;
-        let control = raw::RM_GET_INTERRUPT_TABLE;
-        self.control(
-            internal.subdevice(),
-            control,
-            table.as_mut_bytes(),
-            patience,
-        )?
-        .into_result()?;
+        self.own_control(internal, raw::RM_GET_INTERRUPT_TABLE, &mut *table, patience)?;
         let mut entries = table.entries.iter().take(table.count as usize);
         let gsp = entries.find(|entry| u32::from(entry.engine) == raw::RM_ENGINE_GSP);
         gsp.map(|entry| entry.stall_vector).ok_or(ENOENT)

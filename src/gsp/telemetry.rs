@@ -163,15 +163,7 @@ impl Feed {
 
 fn attach(queue: &mut Queue, internal: Tree, address: u64, patience: Patience) -> Result {
     let mut params = raw::rm_attach_telemetry { address };
-    let control = raw::RM_ATTACH_TELEMETRY;
-    queue
-        .control(
-            internal.subdevice(),
-            control,
-            params.as_mut_bytes(),
-            patience,
-        )?
-        .into_result()
+    queue.own_control(internal, raw::RM_ATTACH_TELEMETRY, &mut params, patience)
 }
 
 fn poll(queue: &mut Queue, internal: Tree, mask: u32, patience: Patience) -> Result {
@@ -180,15 +172,7 @@ fn poll(queue: &mut Queue, internal: Tree, mask: u32, patience: Patience) -> Res
         period_ms: PERIOD_MS,
         ..FromZeros::new_zeroed()
     };
-    let control = raw::RM_POLL_TELEMETRY;
-    queue
-        .control(
-            internal.subdevice(),
-            control,
-            params.as_mut_bytes(),
-            patience,
-        )?
-        .into_result()
+    queue.own_control(internal, raw::RM_POLL_TELEMETRY, &mut params, patience)
 }
 
 impl Gsp {
