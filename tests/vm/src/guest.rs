@@ -20,13 +20,16 @@ use vm_agent::Kind;
 /// How long any one step may take. It tells a hang from a busy host, and measures nothing.
 pub const DEADLINE: Duration = Duration::from_secs(180);
 const BOOT_DEADLINE: Duration = Duration::from_secs(600);
+const MIN_POLL: Duration = Duration::from_millis(30);
+const MAX_POLL: Duration = Duration::from_millis(500);
 
 /// Looks at `done` until it holds, and fails at the [`DEADLINE`].
 pub fn wait_for(what: &str, mut done: impl FnMut() -> Result<bool>) -> Result<()> {
     let start = Instant::now();
     while !done()? {
         ensure!(start.elapsed() < DEADLINE, "waited in vain for {what}");
-        thread::sleep(Duration::from_millis(30));
+        // Asking a guest takes processor time from what is awaited, so a long wait asks seldom.
+        thread::sleep((start.elapsed() / 8).clamp(MIN_POLL, MAX_POLL));
     }
     Ok(())
 }
@@ -134,7 +137,10 @@ impl Guest {
 
     /// Repeats a shell line until it succeeds.
     pub fn wait_until(&self, line: impl AsRef<str>) -> Result<()> {
-        self.sh(format!("until {}; do sleep 0.05; done", line.as_ref()))?;
+        let line = line.as_ref();
+        self.sh(format!(
+            "until {line}; do read -t 0.1 _ <>/run/idle || :; done"
+        ))?;
         Ok(())
     }
 

@@ -12,6 +12,8 @@ mount -t debugfs debug /sys/kernel/debug
 mkdir -p /dev/pts
 mount -t devpts pts /dev/pts
 ln -s /proc/self/fd /dev/fd
+# Nothing writes to it: "read -t" on it is a sleep that needs no new process.
+mkfifo /run/idle
 for module in /modules/early-*.ko; do [ ! -e "$module" ] || insmod "$module"; done
 [ ! -e /modules/fwctl.ko ] || insmod /modules/fwctl.ko
 

@@ -24,7 +24,7 @@ fn endure(options: &Options, errno: Errno, errors: &mut Counts) -> Result<()> {
     let tolerated = options.has("tolerate") && TROUBLE.contains(&errno.0);
     ensure!(tolerated, "a caller got {errno}");
     count(errors, errno);
-    thread::sleep(Duration::from_millis(20));
+    thread::sleep(Duration::from_millis(200));
     Ok(())
 }
 
