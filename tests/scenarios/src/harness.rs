@@ -2,6 +2,7 @@
 
 //! The harness itself: each of its checks can fail, and a guest can be used again.
 
+use crate::boards::cramped;
 use anyhow::Result;
 use std::fs;
 use vm::ktap::Verdict;
@@ -17,13 +18,14 @@ pub fn register(suite: &mut Suite) {
     suite
         .debug("catches_a_warning", |g| canary(g, "warn=1"))
         .must_fail_with("WARNING: canary.c");
+    // That guest is done early, so the other cores have work meanwhile.
     suite
-        .debug("catches_a_leak", leak)
+        .on(cramped(), "catches_a_leak", leak)
         .must_fail_with("canary....")
         .last();
     // A KASAN report turns lockdep off for good.
     suite
-        .debug("catches_an_overrun", |g| canary(g, "overrun=1"))
+        .on(cramped(), "catches_an_overrun", |g| canary(g, "overrun=1"))
         .must_fail_with("KASAN: slab-out-of-bounds")
         .last();
 }

@@ -48,7 +48,7 @@ impl Drop for Scratch {
 
 pub(crate) fn kernel_arguments(machine: &Machine) -> String {
     // Only warnings go to the slow serial console: it is for when the agent can tell no more.
-    let mut line = "loglevel=5 log_buf_len=4M printk.devkmsg=on oops=panic panic=-1 \
+    let mut line = "loglevel=5 printk.devkmsg=on oops=panic panic=-1 \
                     rcupdate.rcu_cpu_stall_timeout=120"
         .to_owned();
     line += match machine.arch.is_arm64() {
@@ -58,7 +58,7 @@ pub(crate) fn kernel_arguments(machine: &Machine) -> String {
         false => " console=ttyS0 no_timer_check tsc=reliable",
     };
     line += match machine.kernel {
-        Kernel::Stock => " mitigations=off cryptomgr.notests",
+        Kernel::Stock => " log_buf_len=4M mitigations=off cryptomgr.notests",
         // Any debug flag turns off SLUB's sheaves, whose stale pointers hide leaks from kmemleak.
         Kernel::Debug => " kunit.autorun=0 kasan_multi_shot slab_debug=Z,kmalloc-*",
     };
