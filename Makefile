@@ -164,7 +164,10 @@ clean: ## Remove build/; the cache of kernels and tools stays
 .PHONY: lint lint-driver lint-kunit lint-stack lint-tools lint-scripts format
 lint: lint-kunit lint-scripts lint-tools lint-driver lint-stack ## Every check below
 
-clippy = @$(IN_ROOT) scripts/kbuild $(1) build/$@ CLIPPY=1 KRUSTFLAGS=-Dwarnings KCFLAGS=-Werror nvgsp.o
+# Kbuild cannot stop after the checks; unoptimised LLVM IR is the least that it will make.
+clippy = @$(IN_ROOT) scripts/kbuild $(1) build/$@ CLIPPY=1 KCFLAGS=-Werror \
+	KRUSTFLAGS='-Dwarnings -Copt-level=0 -Cdebuginfo=0' \
+	src/nvgsp.ll $(patsubst %.c,%.o,$(wildcard src/sys/*.c))
 
 lint-driver: build/stock-kernel.path ## rustfmt and clippy on the driver, and the order of its layers
 	@scripts/check-layers
