@@ -51,6 +51,8 @@ pub struct Config {
     pub chip: Chip,
     /// A VBIOS dump, to be served in place of the generated ROM.
     pub vbios: Option<PathBuf>,
+    /// Whether the generated ROM is an eighth of a real one's size, and so quick to read.
+    pub small_rom: bool,
     /// The VRAM size, if not that of the chip's typical board.
     pub vram_mib: Option<u64>,
     /// The directory that holds `nvidia/CHIP/gsp/*.bin`.
@@ -92,6 +94,7 @@ impl Default for Config {
         Self {
             chip: Chip::default(),
             vbios: None,
+            small_rom: false,
             vram_mib: None,
             firmware_dir: "/lib/firmware".into(),
             sequencer: None,

@@ -210,7 +210,7 @@ impl Gpu {
             device: held(FaultKind::DeviceId, 0x2342).map(|id| id as u16),
         };
         let mut gpu = Self {
-            rom: Rom::open(config.vbios.as_deref(), chip)?,
+            rom: Rom::open(&config)?,
             program: match &config.sequencer {
                 Some(path) => sequencer::captured(path)?,
                 None => sequencer::own(traits.loader, plan.heap),

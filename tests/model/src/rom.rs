@@ -4,13 +4,11 @@
 
 mod generate;
 
-use std::path::Path;
-
 use crate::{
     bytes::{put, words, Fields},
     error::{expect, read_file, Verdict},
     program::Program,
-    Chip, Error, Family, Loader,
+    Chip, Config, Error, Family, Loader,
 };
 
 const SIGNATURE: usize = 384;
@@ -189,13 +187,14 @@ impl Fwsec {
 }
 
 impl Rom {
-    pub fn open(dump: Option<&Path>, chip: Chip) -> Result<Self, Error> {
+    pub fn open(config: &Config) -> Result<Self, Error> {
+        let (dump, chip) = (config.vbios.as_deref(), config.chip);
         if chip.traits().loader == Loader::Fsp {
             // No driver reads these chips' ROM, but a mistyped path is still an error.
             dump.map(read_file).transpose()?;
             return Ok(Self::default());
         }
-        let flash = dump.map_or_else(|| Ok(generate::flash(chip)), read_file)?;
+        let flash = dump.map_or_else(|| Ok(generate::flash(chip, config.small_rom)), read_file)?;
         Ok(Self::new(flash, chip))
     }
 

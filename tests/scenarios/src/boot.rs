@@ -14,7 +14,9 @@ pub fn register(suite: &mut Suite) {
         suite.debug(format!("twice::{chip}"), move |g| twice(g, chip));
     }
     for chip in Chip::ALL {
-        suite.stock(format!("chip::{chip}"), move |g| boots(g, &g.plug(chip)?));
+        suite
+            .stock(format!("chip::{chip}"), move |g| boots(g, &g.plug(chip)?))
+            .full_size_rom();
     }
     for chip in ["tu102", "ga102", "ad102"] {
         suite.stock(format!("lit_display::{chip}"), move |g| {

@@ -16,7 +16,9 @@ const REARM: (u64, u64) = (4, 1);
 
 pub fn register(suite: &mut Suite) {
     for chip in ["tu102", "ga102", "gh100"] {
-        suite.stock(format!("probe::{chip}"), move |g| probe(g, chip));
+        suite
+            .stock(format!("probe::{chip}"), move |g| probe(g, chip))
+            .full_size_rom();
     }
     suite.stock("one_image", one_image);
     suite.stock("idle_wake_ups", idle_wake_ups);

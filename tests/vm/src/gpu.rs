@@ -103,13 +103,18 @@ pub(crate) struct Slots {
     cards: Vec<Option<String>>,
     /// The scenario's GPUs, unplugged ones too: their complaints still count.
     pub(crate) gpus: Vec<Gpu>,
+    small_roms: bool,
 }
 
 impl Slots {
     pub(crate) fn new(count: usize, gpus: Vec<Gpu>) -> Self {
         let card = |slot| gpus.get(slot).map(|gpu: &Gpu| gpu.id.clone());
         let cards = (0..count).map(card).collect();
-        Self { cards, gpus }
+        Self {
+            cards,
+            gpus,
+            small_roms: false,
+        }
     }
 
     fn free(&self) -> Result<usize> {
@@ -122,7 +127,15 @@ impl Guest {
     /// The configuration of a chip's typical board, to adjust and pass to [`Self::plug_with`].
     pub fn config(&self, chip: impl fmt::Display) -> Result<Config> {
         let chip = chip.to_string().parse()?;
-        Ok(Config::new(chip, self.parts.firmware_dir()))
+        Ok(Config {
+            small_rom: lock(&self.slots).small_roms,
+            ..Config::new(chip, self.parts.firmware_dir())
+        })
+    }
+
+    /// Chooses [`Config::small_rom`] for the GPUs to come.
+    pub(crate) fn use_small_roms(&self, small: bool) {
+        lock(&self.slots).small_roms = small;
     }
 
     /// Hot-plugs a new GPU of that chip.

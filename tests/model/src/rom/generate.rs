@@ -4,6 +4,8 @@
 //!
 //! Its programs are noise, as no falcon runs them.
 
+use std::borrow::Cow;
+
 use super::{FWSEC_IMAGE, PRODUCTION_FWSEC, SIGNATURE};
 use crate::{
     bytes::{put, words},
@@ -13,54 +15,83 @@ use crate::{
 const PCI_ROM: usize = 0x9200;
 const DEBUG_FWSEC: u8 = 0x45;
 
+/// A small ROM's images and FWSEC's code are this many times shorter.
+const SHRINK: usize = 8;
+
 /// Sizes as on one real board.
 struct Shape {
     /// Each image's type and length.
-    images: &'static [(u8, usize)],
+    images: Cow<'static, [(u8, usize)]>,
     code: usize,
     data: usize,
     /// With none, the descriptor has version 2.
     signatures: usize,
     /// The place of the table of programs: an image and an offset in it.
     table: (usize, usize),
+    /// Where the programs begin in the fourth image.
+    programs: usize,
+}
+
+impl Shape {
+    /// The same parts in the same order. The table stays as near to an end of its image.
+    fn shrunk(self) -> Self {
+        let shrink = |len: usize| (len / SHRINK).next_multiple_of(512);
+        let images = self.images.iter().map(|&(kind, len)| (kind, shrink(len)));
+        let (image, offset) = self.table;
+        let len = self.images[image].1;
+        let offset = match offset > len / 2 {
+            true => shrink(len) - (len - offset),
+            false => offset,
+        };
+        Self {
+            images: images.collect(),
+            code: shrink(self.code),
+            table: (image, offset),
+            programs: self.programs % 0x1000,
+            ..self
+        }
+    }
 }
 
 const TURING: Shape = Shape {
-    images: &[
+    images: Cow::Borrowed(&[
         (0, 60416),
         (3, 71168),
         (FWSEC_IMAGE, 49152),
         (FWSEC_IMAGE, 140800),
         (0x70, 7168),
-    ],
+    ]),
     code: 38400,
     data: 1040,
     signatures: 0,
     table: (2, 292),
+    programs: 0x8344,
 };
 const AMPERE: Shape = Shape {
-    images: &[
+    images: Cow::Borrowed(&[
         (0, 65024),
         (3, 91648),
         (FWSEC_IMAGE, 22016),
         (FWSEC_IMAGE, 366080),
-    ],
+    ]),
     code: 54784,
     data: 2048,
     signatures: 3,
     table: (3, 365702),
+    programs: 0x8344,
 };
 const ADA: Shape = Shape {
-    images: &[
+    images: Cow::Borrowed(&[
         (0, 64512),
         (3, 85504),
         (FWSEC_IMAGE, 24576),
         (FWSEC_IMAGE, 439296),
-    ],
+    ]),
     code: 61952,
     data: 3456,
     signatures: 2,
     table: (3, 438760),
+    programs: 0x8344,
 };
 
 fn noise(len: usize, seed: u64) -> Vec<u8> {
@@ -196,12 +227,13 @@ fn write_bit(base: &mut [u8], table: u32) {
     put(base, 0x2c0, &table.to_le_bytes());
 }
 
-pub(super) fn flash(chip: Chip) -> Vec<u8> {
+pub(super) fn flash(chip: Chip, small: bool) -> Vec<u8> {
     let shape = match chip.family() {
-        Family::Ga10x => &AMPERE,
-        Family::Ada => &ADA,
-        _ => &TURING,
+        Family::Ga10x => AMPERE,
+        Family::Ada => ADA,
+        _ => TURING,
     };
+    let shape = &if small { shape.shrunk() } else { shape };
     let last = shape.images.len() - 1;
     let mut images: Vec<_> = (shape.images.iter().enumerate())
         .map(|(index, &(kind, len))| image(chip, kind, len, index == last))
@@ -214,7 +246,7 @@ pub(super) fn flash(chip: Chip) -> Vec<u8> {
     };
     let mut table = vec![1, 6, 6, 16, 0, 0];
     table.resize(6 + 16 * 6, 0);
-    let mut at = 0x8344;
+    let mut at = shape.programs;
     for (index, id) in [(8, DEBUG_FWSEC), (9, PRODUCTION_FWSEC)] {
         let program = fwsec(shape, u64::from(id) << 8);
         put(&mut images[3], at, &program);

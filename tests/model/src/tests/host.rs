@@ -132,7 +132,7 @@ impl Host {
         Self {
             plan: plan(&config, &firmware, 0),
             margin: 0,
-            rom: Rom::open(config.vbios.as_deref(), config.chip).unwrap(),
+            rom: Rom::open(&config).unwrap(),
             firmware: firmware.into(),
             slip: Slip::None,
             ring: Ring::default(),

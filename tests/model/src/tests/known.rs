@@ -62,7 +62,7 @@ fn the_dumps_have_the_fwsec_of_their_manifest() {
     for entry in manifest.split("{\"file\": \"").skip(1) {
         let name = entry.split('"').next().unwrap();
         let chip: Chip = name[..5].parse().unwrap();
-        let rom = Rom::open(Some(&path.with_file_name(name)), chip).unwrap();
+        let rom = Rom::new(fs::read(path.with_file_name(name)).unwrap(), chip);
         let hash = rom
             .fwsec
             .map(|fwsec| digest(&[&fwsec.program.code, &fwsec.program.data]));

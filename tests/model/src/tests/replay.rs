@@ -17,7 +17,7 @@ fn rom() -> Option<Vec<u8>> {
     let path = corpus("vbios/GA106-rtx3060-94.06.2F.00.BD.rom")?;
     let Rom {
         mut window, fwsec, ..
-    } = Rom::open(Some(&path), "ga106".parse().unwrap()).unwrap();
+    } = Rom::new(fs::read(&path).unwrap(), "ga106".parse().unwrap());
     let program = fwsec.unwrap().program;
     let code = window
         .windows(program.code.len())

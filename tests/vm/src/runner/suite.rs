@@ -20,6 +20,7 @@ pub struct Scenario {
     pub machine: Machine,
     pub body: Arc<dyn Body>,
     pub needs_corpus: bool,
+    pub full_size_rom: bool,
     pub alone: bool,
     pub last: bool,
     pub deadline: Duration,
@@ -33,6 +34,7 @@ impl Scenario {
             machine,
             body: Arc::new(body),
             needs_corpus: false,
+            full_size_rom: false,
             alone: false,
             last: false,
             deadline: DEADLINE,
@@ -43,6 +45,12 @@ impl Scenario {
     /// Skips it where the folder of real ROMs and captures is absent.
     pub fn needs_corpus(&mut self) -> &mut Self {
         self.needs_corpus = true;
+        self
+    }
+
+    /// Gives its GPUs a generated ROM as large as a real one, which adds a second to each probe.
+    pub fn full_size_rom(&mut self) -> &mut Self {
+        self.full_size_rom = true;
         self
     }
 

@@ -112,6 +112,7 @@ fn run_body(scenario: &Scenario, guest: &Arc<Guest>) -> Result<()> {
 
 /// Runs a scenario and the checks that follow it.
 fn examine(scenario: &Scenario, guest: &Arc<Guest>) -> Result<()> {
+    guest.use_small_roms(!scenario.full_size_rom);
     let result = match run_body(scenario, guest) {
         Ok(()) => guest.finish(),
         Err(error) => {
