@@ -111,7 +111,11 @@ impl Machine {
         Self {
             kernel,
             arch: Arch::X86_64,
-            memory_mib: 2048,
+            memory_mib: match kernel {
+                Kernel::Stock => 2048,
+                // kmemleak scans KASAN's shadow, which grows with it.
+                Kernel::Debug => 1024,
+            },
             nvgsp: true,
             test_programs: true,
             nouveau: false,
