@@ -29,23 +29,6 @@ impl Form {
         }
     }
 
-    /// Compresses a file at the default level, as linux-firmware does, and keeps the result.
-    fn pack(self, file: &Path, kept: &Path) -> Result<Vec<u8>> {
-        if let Ok(packed) = fs::read(kept) {
-            return Ok(packed);
-        }
-        // The kernel wants the size in a zstd frame's header.
-        let size = format!("--stream-size={}", file.metadata()?.len());
-        let packed = match self {
-            Self::Xz => parts::filter(&["xz", "--check=crc32"], file)?,
-            _ => parts::filter(&["zstd", &size], file)?,
-        };
-        let partial = kept.with_extension("partial");
-        fs::write(&partial, &packed)?;
-        fs::rename(partial, kept)?;
-        Ok(packed)
-    }
-
     /// Has `work` run while the guest has its firmware in this form alone.
     pub fn with<T>(self, guest: &Guest, work: impl FnOnce() -> Result<T>) -> Result<T> {
         let Some(suffix) = self.suffix() else {
@@ -73,7 +56,7 @@ impl Form {
             let real = file.strip_prefix(&host)?.to_string_lossy();
             let packed = format!("{}.{suffix}", real.replace('/', "-"));
             if present.insert(packed.clone()) {
-                let content = self.pack(&file, &kept.join(&packed))?;
+                let content = pack(&file, suffix, &kept.join(&packed))?;
                 guest.put(&format!("{store}/{packed}"), content)?;
             }
             let (directory, _) = name.rsplit_once('/').context("a file has no chip")?;
@@ -83,4 +66,16 @@ impl Form {
         }
         Ok(())
     }
+}
+
+/// Compresses a file, and keeps the result for the next run.
+fn pack(file: &Path, suffix: &str, kept: &Path) -> Result<Vec<u8>> {
+    if let Ok(packed) = fs::read(kept) {
+        return Ok(packed);
+    }
+    let packed = parts::compress(file, suffix, false)?;
+    let partial = kept.with_extension("partial");
+    fs::write(&partial, &packed)?;
+    fs::rename(partial, kept)?;
+    Ok(packed)
 }

@@ -2,13 +2,12 @@
 
 //! Someone else's module or kernel in a guest: `MODULE=` and `LINUX=`.
 
-use crate::parts::checkout;
+use crate::parts::{self, checkout};
 use crate::Parts;
 use anyhow::{bail, ensure, Context, Result};
 use object::{Object, ObjectSection};
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 /// What the guest's `init` and its console need built in.
 const BUILT_IN: [&str; 9] = [
@@ -47,16 +46,11 @@ impl Module {
         let mut path = path.to_owned();
         let mut bytes = fs::read(&path).with_context(|| format!("cannot read {shown}"))?;
         if path.extension().is_some_and(|suffix| suffix == "xz") {
-            let mut xz = Command::new(checkout().join("scripts/in-root"));
-            let output = xz
-                .args(["xz", "-d"])
-                .stdin(fs::File::open(&path)?)
-                .output()?;
-            ensure!(output.status.success(), "cannot decompress {shown}");
+            let plain = parts::filter(&["xz", "-d"], &path);
+            bytes = plain.with_context(|| format!("cannot decompress {shown}"))?;
             let directory = checkout().join("build/run/modules");
             fs::create_dir_all(&directory)?;
             path = directory.join(path.file_stem().unwrap_or_default());
-            bytes = output.stdout;
             fs::write(&path, &bytes)?;
         }
         let elf = object::File::parse(&*bytes).ok();

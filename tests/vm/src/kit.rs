@@ -82,20 +82,11 @@ pub fn open(directory: &Path, qemu: PathBuf) -> Result<(Parts, String)> {
     };
     let line = |name| anyhow::Ok(fs::read_to_string(file(name)?)?.trim().to_owned());
     let parts = Parts {
-        machine: trial::machine(),
-        root: PathBuf::new(),
-        kernel: file("vmlinuz")?,
-        release: line("release")?,
-        modules: Vec::new(),
-        programs: Vec::new(),
-        shares: Vec::new(),
-        base: PathBuf::new(),
-        dependencies: String::new(),
-        all_firmware: false,
         kit: Some(Kit {
             initramfs: file("initramfs")?,
             qemu,
         }),
+        ..Parts::bare(trial::machine(), file("vmlinuz")?, line("release")?)
     };
     Ok((parts, line("version")?))
 }

@@ -4,7 +4,7 @@
 
 use crate::kit::Kit;
 use crate::{Kernel, Machine};
-use anyhow::{ensure, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use serde_json::Value;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -42,7 +42,7 @@ pub fn make(targets: &[&str]) -> Result<()> {
 }
 
 /// What a program of the toolchain root makes of a file on its standard input.
-pub fn filter(command: &[&str], input: &Path) -> Result<Vec<u8>> {
+pub(crate) fn filter(command: &[&str], input: &Path) -> Result<Vec<u8>> {
     let output = Command::new(checkout().join("scripts/in-root"))
         .args(command)
         .stdin(fs::File::open(input)?)
@@ -50,6 +50,20 @@ pub fn filter(command: &[&str], input: &Path) -> Result<Vec<u8>> {
     let complaint = String::from_utf8_lossy(&output.stderr);
     ensure!(output.status.success(), "{command:?}: {complaint}");
     Ok(output.stdout)
+}
+
+/// A file as the kernel's firmware loader takes it with the suffix `zst` or `xz`. The level is the
+/// default, as in linux-firmware, unless it has to be `quick`.
+pub fn compress(file: &Path, suffix: &str, quick: bool) -> Result<Vec<u8>> {
+    // The kernel wants the size in a zstd frame's header.
+    let size = format!("--stream-size={}", file.metadata()?.len());
+    let (mut command, lowest) = match suffix {
+        "zst" => (vec!["zstd", &size], "-1"),
+        "xz" => (vec!["xz", "--check=crc32"], "-0"),
+        other => bail!("the kernel loads no .{other} file"),
+    };
+    command.extend(quick.then_some(lowest));
+    filter(&command, file)
 }
 
 /// A cargo command for the workspace.
@@ -128,6 +142,23 @@ pub struct Parts {
 }
 
 impl Parts {
+    /// A kernel, and nothing yet for it to run.
+    pub(crate) fn bare(machine: Machine, kernel: PathBuf, release: String) -> Self {
+        Self {
+            machine,
+            kernel,
+            release,
+            root: PathBuf::new(),
+            modules: Vec::new(),
+            programs: Vec::new(),
+            shares: Vec::new(),
+            base: PathBuf::new(),
+            dependencies: String::new(),
+            all_firmware: false,
+            kit: None,
+        }
+    }
+
     /// Builds whatever is missing or out of date.
     pub fn build(machine: &Machine) -> Result<Self> {
         if machine.arch.is_arm64() {
@@ -154,22 +185,13 @@ impl Parts {
                 (release, kernel, fwctl, "build/nvgsp-debug.ko")
             }
         };
+        let shares = machine.shares.iter().map(|name| entry(name));
         let mut parts = Self {
-            machine: machine.clone(),
-            shares: machine
-                .shares
-                .iter()
-                .map(|name| entry(name))
-                .collect::<Result<_>>()?,
-            base: entry("guest-base")?.join("tree"),
             root,
-            kernel,
-            release,
-            modules: Vec::new(),
+            shares: shares.collect::<Result<_>>()?,
+            base: entry("guest-base")?.join("tree"),
             programs: vec![env::current_exe()?.with_file_name("vm-agent")],
-            dependencies: String::new(),
-            all_firmware: false,
-            kit: None,
+            ..Self::bare(machine.clone(), kernel, release)
         };
 
         if machine.nvgsp {
@@ -198,18 +220,12 @@ impl Parts {
         let release = first_line(root.join("release"))?.replace("arm64", flavour);
         let programs = build.join("arm64/cargo/aarch64-unknown-linux-gnu/release");
         let programs = ["vm-agent", "gspctl", "fwtest"].map(|name| programs.join(name));
+        let image = root.join(format!("usr/lib/modules/{release}/vmlinuz"));
         let mut parts = Self {
-            machine: machine.clone(),
-            kernel: root.join(format!("usr/lib/modules/{release}/vmlinuz")),
             base: root.join("guest"),
             root,
-            release,
             programs: programs.into(),
-            modules: Vec::new(),
-            shares: Vec::new(),
-            dependencies: String::new(),
-            all_firmware: false,
-            kit: None,
+            ..Self::bare(machine.clone(), image, release)
         };
         let kernel = entry(&format!("{flavour}/kernel"))?;
         parts.add_module("fwctl.ko", kernel.join("fwctl/fwctl.ko"), "");

@@ -64,10 +64,10 @@ fn beside_the_rom(guest: &Guest) -> Result<()> {
     })
 }
 
-/// Leaves a file only in the form that `command` makes of it.
-fn compress(card: &Card, stem: &str, suffix: &str, command: &[&str]) -> Result<()> {
+/// Leaves a file only in its compressed form.
+fn compress(card: &Card, stem: &str, suffix: &str) -> Result<()> {
     let (guest, file) = (card.guest, name(card, stem));
-    let packed = parts::filter(command, &guest.parts.firmware_dir().join(&file))?;
+    let packed = parts::compress(&guest.parts.firmware_dir().join(&file), suffix, true)?;
     guest.hide_firmware(&file)?;
     let path = format!("/lib/firmware/{file}.{suffix}");
     guest.defer(format!("rm -f {path}"));
@@ -80,14 +80,7 @@ fn compressed(guest: &Guest) -> Result<()> {
     let turn = Mutex::new(());
     on_each(guest, &[QUICK, "tu116"], "", |card| {
         for stem in ["gsp", "bootloader", "booter_load", "gen_bootloader"] {
-            if card.is_quick() {
-                // The kernel wants the size in the frame's header.
-                let path = guest.parts.firmware_dir().join(name(card, stem));
-                let size = format!("--stream-size={}", path.metadata()?.len());
-                compress(card, stem, "zst", &["zstd", "-1", &size])?;
-            } else {
-                compress(card, stem, "xz", &["xz", "-0", "--check=crc32"])?;
-            }
+            compress(card, stem, if card.is_quick() { "zst" } else { "xz" })?;
         }
         let _turn = turn.lock();
         card.bind()?;
