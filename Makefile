@@ -79,7 +79,7 @@ run shell trial:
 kit: ## Pack the trial for other hosts in build/nvgsp-kit.tar.gz
 check-kit: ## Run that kit in a guest, on the model passed through by vfio-pci
 kit check-kit:
-	$(call programs,vm-kit vm-agent nvgsp-trial)
+	$(call programs,vm vm-kit vm-agent nvgsp-trial)
 	@$(CARGO_OUT)/vm-kit $@
 
 test: ## Run every test, or those with FILTER=text in their names

@@ -36,6 +36,7 @@ pub use log::Mark;
 pub use machine::{Arch, Kernel, Machine, Passthrough};
 pub use measure::{Allocations, Footprint};
 pub use parts::Parts;
+pub use qemu::share;
 pub use runner::Suite;
 pub use session::{Session, Subject};
 

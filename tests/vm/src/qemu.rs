@@ -76,6 +76,13 @@ fn escaped(path: &Path) -> String {
     path.to_string_lossy().replace(',', ",,")
 }
 
+/// QEMU's arguments that let a guest mount a directory by 9p, for reading.
+pub fn share(tag: &str, path: &Path) -> [String; 2] {
+    let options = "security_model=none,readonly=on,multidevs=remap";
+    let share = format!("local,path={},mount_tag={tag},{options}", escaped(path));
+    ["-virtfs".into(), share]
+}
+
 /// The toolchain root's QEMU, run by the root's own loader so that it needs no namespace.
 fn emulator(root: &Path, arch: Arch) -> Command {
     let libraries = root.join("usr/lib/x86_64-linux-gnu");
@@ -200,10 +207,7 @@ impl Qemu {
         };
         add_hardware(&mut qemu, &parts.machine, devices);
         for (tag, path) in parts.machine.shares.iter().zip(&parts.shares) {
-            qemu.arg("-virtfs").arg(format!(
-                "local,path={},mount_tag={tag},security_model=none,readonly=on,multidevs=remap",
-                escaped(path)
-            ));
+            qemu.args(share(tag, path));
         }
         qemu.args(&parts.machine.qemu_arguments);
         qemu.arg("-kernel").arg(&parts.kernel);

@@ -12,7 +12,7 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 use std::{env, fs};
 use vm::foreign::Tree;
-use vm::{kit, parts, trial, Driver, Gpu, Guest, Job, Kernel, Machine, Output, Parts};
+use vm::{kit, parts, share, trial, Driver, Gpu, Guest, Job, Kernel, Machine, Output, Parts};
 
 /// A VGA-class GPU would be the boot display of the guest, which the launcher refuses.
 const CHIP: &str = "gh100";
@@ -20,6 +20,7 @@ const DEADLINE: Duration = Duration::from_secs(1800);
 /// Emulated twice, a boot may outlast the launcher's patience with KVM.
 const WITH_KVM: &str = "export NVGSP_ACCEL=kvm";
 const SIGINT: u8 = 2;
+const SHARED: &str = "ro,trans=virtio,cache=loose,msize=512000";
 
 const QEMU: &str = r#"#!/bin/sh
 echo $$ >/tmp/qemu.pid
@@ -38,6 +39,18 @@ fn directory() -> PathBuf {
     parts::checkout().join("build/check-kit")
 }
 
+fn quoted(path: &Path) -> String {
+    format!("'{}'", path.to_string_lossy().replace('\'', r"'\''"))
+}
+
+fn cache() -> Result<PathBuf> {
+    let root = parts::toolchain()?;
+    Ok(root
+        .parent()
+        .context("the toolchain is in no cache")?
+        .into())
+}
+
 /// A host with the kit unpacked, whose GPU nvgsp holds.
 struct Host {
     guest: Guest,
@@ -50,16 +63,22 @@ impl Host {
         let mut tar = Command::new("tar");
         tar.arg("-xzf").arg(archive).arg("-C").arg(directory());
         ensure!(tar.status()?.success(), "cannot unpack the kit");
-        let share = format!(
-            "local,path={},mount_tag=kit,security_model=none,readonly=on",
-            directory().to_string_lossy().replace(',', ",,")
-        );
+        let shares = [
+            ("kit", directory()),
+            ("checkout", parts::checkout().into()),
+            ("cache", cache()?),
+        ];
 
         let mut parts = Parts::build(&Machine {
             test_programs: false,
             stock_modules: true,
             shares: vec!["toolchain"],
-            qemu_arguments: vec!["-virtfs".into(), share],
+            qemu_arguments: shares
+                .iter()
+                .flat_map(|(tag, path)| share(tag, path))
+                .collect(),
+            // With any more, some would lie above 4 GiB, and there the guest's KVM resets it.
+            memory_mib: 2560,
             iommu: true,
             slots: 1,
             firmware: Some(vec![CHIP.into()]),
@@ -79,14 +98,16 @@ impl Host {
         guest.put("/bin/qemu-system-x86_64", QEMU)?;
         guest.put("/bin/sudo", SUDO)?;
         guest.sh(load_kvm)?;
-        guest.sh("set -e; modprobe -a 9pnet_virtio 9p
+        guest.sh(format!(
+            "set -e; modprobe -a 9pnet_virtio 9p
              for tag in toolchain kit; do
                  mkdir /$tag
-                 mount -t 9p -o ro,trans=virtio,cache=loose,msize=512000 $tag /$tag
+                 mount -t 9p -o {SHARED} $tag /$tag
              done
              chmod 755 /bin/qemu-system-x86_64 /bin/sudo
              chmod 666 /dev/kvm
-             mkfifo -m 666 /tmp/sudo.in /tmp/sudo.out")?;
+             mkfifo -m 666 /tmp/sudo.in /tmp/sudo.out"
+        ))?;
         let gpu = guest.gpus().remove(0);
         guest.load(Driver::Nvgsp, &gpu)?;
         Ok(Self { guest, gpu })
@@ -198,16 +219,50 @@ impl Host {
         ensure!(report["host"]["passed_through"] == true && report["physical_gpu"] == false);
         self.expect_back()
     }
+
+    /// The guest has no compiler, so all is built out here, and its `make` does nothing.
+    fn checkout(&self) -> Result<()> {
+        Parts::build(&Machine {
+            nouveau: true,
+            ..Machine::new(Kernel::Stock)
+        })?;
+        let (guest, logs) = (&self.guest, parts::checkout().join("build/run"));
+        fs::create_dir_all(&logs)?;
+        let vm = env::current_exe()?.with_file_name("vm");
+        let [checkout, cache, logs, vm] = [parts::checkout(), &cache()?, &logs, &vm].map(quoted);
+        guest.sh(format!(
+            "set -e; mkdir -p {checkout} {cache}
+             mount -t 9p -o {SHARED} checkout {checkout}
+             mount -t 9p -o {SHARED} cache {cache}
+             mount -t tmpfs logs {logs}
+             echo '#!/bin/sh' >/bin/make && chmod +x /bin/make"
+        ))?;
+
+        let settings = format!("{WITH_KVM} NVGSP_DEVICE={}", self.gpu.address);
+        let prints = |line: String, text: &str| {
+            let job = guest.spawn(format!("{settings}; {line}"))?;
+            let output = job.echoed().wait_for(DEADLINE)?;
+            let right = output.status == 0 && output.stdout.contains(text);
+            ensure!(right, "`{line}` did not print {text:?} and succeed");
+            self.expect_back()
+        };
+        let typist = "while echo 'gspctl info; exit'; do sleep 5; done";
+        prints(format!("{typist} | {vm} shell"), "570.144")?;
+        let traced = format!("NVGSP_PEER=nouveau NVGSP_TRACE=/tmp/run.trace {vm} run");
+        prints(traced, "nouveau has booted the GPU")?;
+        guest.sh("grep -q '^W ' /tmp/run.trace").map(drop)
+    }
 }
 
 fn check(archive: &Path) -> Result<()> {
     type Case = fn(&Host) -> Result<()>;
-    let cases: [(&str, Case); 5] = [
+    let cases: [(&str, Case); 6] = [
         ("a GPU in use is left alone", Host::in_use),
         ("a user's trial passes, and the GPU returns", Host::trial),
         ("the GPU returns after Ctrl-C", Host::interrupt),
         ("the GPU returns after SIGKILL", Host::kill),
         ("the GPU returns after QEMU has crashed", Host::crash),
+        ("make shell and make run take DEVICE=", Host::checkout),
     ];
     let host = Host::boot(archive)?;
     let mut failed = 0;

@@ -137,13 +137,17 @@ struct Load {
 
 fn own_guest(terminal: bool, subject: &mut Subject) -> Result<(Parts, Option<Load>)> {
     let driver = driver()?;
-    let machine = Machine {
+    let mut machine = Machine {
         nvgsp: matches!(driver, None | Some(Driver::Nvgsp)),
         nouveau: driver == Some(Driver::Nouveau),
         nova_core: driver == Some(Driver::NovaCore),
         terminal,
         ..Machine::new(Kernel::Stock)
     };
+    if matches!(subject, Subject::Device(_)) {
+        // vfio-pci locks all of it in the host's memory.
+        machine.memory_mib = 1024;
+    }
     let load = driver.map(|driver| Load {
         name: driver.module().into(),
         line: driver.load_line().into(),
@@ -172,7 +176,10 @@ fn foreign_guest(terminal: bool, subject: &mut Subject) -> Result<(Parts, Option
     let in_tree = |driver: Driver| tree.find(driver.module()).map(PathBuf::from);
     let file = match (module, setting("PEER"), driver) {
         (Some(file), ..) => Some(file),
-        (None, None, _) => Driver::ALL.into_iter().find_map(in_tree),
+        (None, None, _) => Driver::ALL.into_iter().find_map(in_tree).or_else(|| {
+            eprintln!("  LINUX   its modules.order has no GPU driver, so one has to be built in");
+            None
+        }),
         (None, Some(_), Some(peer)) => {
             Some(in_tree(peer).with_context(|| format!("LINUX= has no module {peer}"))?)
         }
@@ -293,7 +300,6 @@ fn run(terminal: bool) -> Result<()> {
 fn run_trial() -> Result<()> {
     let others = ["CMD", "PEER", "MODULE", "LINUX", "PARAMS", "KERNEL"];
     exclude("a trial", &others)?;
-    ensure!(arch()? == Arch::X86_64, "a trial runs only on x86-64");
     let mut subject = subject()?;
     let parts = build(trial::machine(), &mut subject)?;
     let setting = trial::Setting {
