@@ -34,7 +34,7 @@ $(obj)/helpers.rs: $(sys-headers) FORCE
 
 targets += bindings.rs helpers.rs
 
-nvgsp-crate := $(addprefix $(obj)/src/nvgsp.,o ll rsi s)
+nvgsp-crate := $(obj)/src/nvgsp.o $(obj)/src/nvgsp.ll
 $(nvgsp-crate): export NVGSP_BINDINGS := $(abspath $(obj)/bindings.rs)
 $(nvgsp-crate): export NVGSP_HELPERS := $(abspath $(obj)/helpers.rs)
 $(nvgsp-crate): $(obj)/bindings.rs $(obj)/helpers.rs

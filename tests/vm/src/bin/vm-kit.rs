@@ -77,7 +77,7 @@ impl Host {
                 .iter()
                 .flat_map(|(tag, path)| share(tag, path))
                 .collect(),
-            // With any more, some would lie above 4 GiB, and there the guest's KVM resets it.
+            // Room for a guest of `make run`. With 3 GiB, this one dies when it uses its KVM.
             memory_mib: 2560,
             iommu: true,
             slots: 1,
