@@ -108,7 +108,8 @@ pub const MUTANTS: &[Mutant] = &[
 
     // FWSEC and Booter.
     Mutant::new("board-wait", PIO, BOOTER, "|| `board_is_ready(gpu)`", "Ok(true)"),
-    Mutant::new("board-halt-wait", PIO, BOOTER, "BOARD_HALT_TIMEOUT, || `gsp.is_halted()`", "Ok(true)").given("late-halt"),
+    // The halt has to come after the image has loaded, or the wait for that covers it.
+    Mutant::new("board-halt-wait", PIO, BOOTER, "BOARD_HALT_TIMEOUT, || `gsp.is_halted()`", "Ok(true)").given("late-halt=1800"),
     Mutant::new("flash-grant-wait", "ad102", "gpu/rom.rs", "gpu.read::<regs::FLASH_GRANT>()?.allowed()", "true").given("flash-guarded"),
     skip("frts", PIO, BOOTER, "make_frts(gpu, job, *region)"),
     skip("bootloader-context", PIO, FWSEC, "gsp.point_at_host(DMA_CONTEXT)"),
