@@ -10,7 +10,7 @@ mod script;
 use anyhow::Result;
 use gpu_model::rm::Board;
 use std::{env, fs};
-use vm::{parts, Gpu, Guest, Kernel, Machine, Suite};
+use vm::{parts, Gpu, Guest, Kernel, Machine, Suite, SHARE_OPTIONS};
 
 /// Where the guest mounts the root that `scripts/monitors` makes.
 const ROOT: &str = "/run/monitors";
@@ -40,7 +40,7 @@ fn install(guest: &Guest) -> Result<()> {
     parts::make(&["nvml"])?;
     guest.sh(format!(
         "set -e; modprobe 9pnet_virtio; modprobe 9p; mkdir -p {ROOT}
-         mount -t 9p -o ro,trans=virtio,cache=loose,msize=512000 monitors {ROOT}
+         mount -t 9p -o {SHARE_OPTIONS} monitors {ROOT}
          for tree in dev proc sys tmp; do mount -o rbind /$tree {ROOT}/$tree; done
          mount -t tmpfs local {ROOT}/usr/local; cd {ROOT}/usr/local
          mkdir -p bin lib/nvgsp; cp /bin/gspctl bin"

@@ -36,7 +36,7 @@ pub use log::Mark;
 pub use machine::{Arch, Kernel, Machine, Passthrough};
 pub use measure::{Allocations, Footprint};
 pub use parts::Parts;
-pub use qemu::share;
+pub use qemu::{share, SHARE_OPTIONS};
 pub use runner::Suite;
 pub use session::{Session, Subject};
 

@@ -76,6 +76,9 @@ fn escaped(path: &Path) -> String {
     path.to_string_lossy().replace(',', ",,")
 }
 
+/// The options with which a guest mounts a [`share`].
+pub const SHARE_OPTIONS: &str = "ro,trans=virtio,cache=loose,msize=512000";
+
 /// QEMU's arguments that let a guest mount a directory by 9p, for reading.
 pub fn share(tag: &str, path: &Path) -> [String; 2] {
     let options = "security_model=none,readonly=on,multidevs=remap";

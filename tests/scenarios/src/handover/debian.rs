@@ -5,7 +5,7 @@
 use super::{expect_drivers, expect_unloaded, has, plug_card, CHIP, VFIO};
 use anyhow::{ensure, Context, Result};
 use std::time::Instant;
-use vm::{Driver, Gpu, Guest};
+use vm::{Driver, Gpu, Guest, SHARE_OPTIONS};
 
 /// The cache entry that holds the host's root.
 pub const SHARE: &str = "libvirt-root";
@@ -52,7 +52,7 @@ impl<'a> Host<'a> {
             "set -e
              modprobe -a 9p 9pnet_virtio overlay
              mkdir -p /share /changes {ROOT}
-             mount -t 9p -o ro,trans=virtio,cache=loose,msize=512000 {SHARE} /share
+             mount -t 9p -o {SHARE_OPTIONS} {SHARE} /share
              mount -t tmpfs changes /changes
              mkdir /changes/upper /changes/work
              mount -t overlay -o lowerdir=/share,upperdir=/changes/upper,workdir=/changes/work \

@@ -12,7 +12,10 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 use std::{env, fs};
 use vm::foreign::Tree;
-use vm::{kit, parts, share, trial, Driver, Gpu, Guest, Job, Kernel, Machine, Output, Parts};
+use vm::{
+    kit, parts, share, trial, Driver, Gpu, Guest, Job, Kernel, Machine, Output, Parts,
+    SHARE_OPTIONS,
+};
 
 /// A VGA-class GPU would be the boot display of the guest, which the launcher refuses.
 const CHIP: &str = "gh100";
@@ -20,7 +23,6 @@ const DEADLINE: Duration = Duration::from_secs(1800);
 /// Emulated twice, a boot may outlast the launcher's patience with KVM.
 const WITH_KVM: &str = "export NVGSP_ACCEL=kvm";
 const SIGINT: u8 = 2;
-const SHARED: &str = "ro,trans=virtio,cache=loose,msize=512000";
 
 const QEMU: &str = r#"#!/bin/sh
 echo $$ >/tmp/qemu.pid
@@ -102,7 +104,7 @@ impl Host {
             "set -e; modprobe -a 9pnet_virtio 9p
              for tag in toolchain kit; do
                  mkdir /$tag
-                 mount -t 9p -o {SHARED} $tag /$tag
+                 mount -t 9p -o {SHARE_OPTIONS} $tag /$tag
              done
              chmod 755 /bin/qemu-system-x86_64 /bin/sudo
              chmod 666 /dev/kvm
@@ -232,8 +234,8 @@ impl Host {
         let [checkout, cache, logs, vm] = [parts::checkout(), &cache()?, &logs, &vm].map(quoted);
         guest.sh(format!(
             "set -e; mkdir -p {checkout} {cache}
-             mount -t 9p -o {SHARED} checkout {checkout}
-             mount -t 9p -o {SHARED} cache {cache}
+             mount -t 9p -o {SHARE_OPTIONS} checkout {checkout}
+             mount -t 9p -o {SHARE_OPTIONS} cache {cache}
              mount -t tmpfs logs {logs}
              echo '#!/bin/sh' >/bin/make && chmod +x /bin/make"
         ))?;
