@@ -5,6 +5,7 @@
 //! A [`Machine`] describes the guest, [`Parts::build`] makes what goes into it, and [`Guest`] is
 //! the running thing. `Documentation/testing.rst` shows how scenarios use them.
 
+mod acpi;
 mod channel;
 mod checks;
 mod cpio;

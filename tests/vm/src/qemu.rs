@@ -2,7 +2,7 @@
 
 //! QEMU's command line and process.
 
-use crate::{image, interrupt, Arch, Kernel, Machine, Parts, Passthrough, DEADLINE};
+use crate::{acpi, image, interrupt, Arch, Kernel, Machine, Parts, Passthrough, DEADLINE};
 use anyhow::{bail, ensure, Context, Result};
 use rustix::process::{kill_process, set_parent_process_death_signal, Pid, Signal};
 use serde_json::Value;
@@ -209,6 +209,11 @@ impl Qemu {
             }
         };
         add_hardware(&mut qemu, &parts.machine, devices);
+        if parts.machine.kernel == Kernel::Debug && parts.machine.passthrough.is_none() {
+            let table = scratch.join("ssdt");
+            fs::write(&table, acpi::slot_routing(parts.machine.slots))?;
+            qemu.args(["-acpitable", &format!("sig=SSDT,data={}", escaped(&table))]);
+        }
         for (tag, path) in parts.machine.shares.iter().zip(&parts.shares) {
             qemu.args(share(tag, path));
         }
