@@ -25,7 +25,6 @@ pub fn cramped() -> Machine {
     Machine {
         high_memory: true,
         arguments: vec!["swiotlb=16384,force".into()],
-        // A kexec copies all the guest's files, so this one has few.
         firmware: Some(vec![QUICK.into()]),
         ..Machine::new(Kernel::Debug)
     }

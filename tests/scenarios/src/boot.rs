@@ -11,7 +11,13 @@ pub const ONE_PER_LOADER: [&str; 3] = ["tu102", "ga102", "gh100"];
 
 pub fn register(suite: &mut Suite) {
     for chip in Family::ALL.map(Family::chip) {
-        suite.debug(format!("twice::{chip}"), move |g| twice(g, chip));
+        // `faults::interrupt` boots the other families under the checkers.
+        let kernel = match ONE_PER_LOADER.contains(&chip.name()) {
+            true => Kernel::Debug,
+            false => Kernel::Stock,
+        };
+        let name = format!("twice::{chip}");
+        suite.on(Machine::new(kernel), name, move |g| twice(g, chip));
     }
     for chip in Chip::ALL {
         suite

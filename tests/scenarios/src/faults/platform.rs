@@ -17,7 +17,12 @@ pub fn register(suite: &mut Suite) {
     };
     suite.on(iommu, "platform::iommu", iommu_and_failure);
 
-    suite.on(cramped(), "platform::kexec", kexec);
+    // A kexec copies all the guest's files, so this one has few.
+    let small = Machine {
+        firmware: Some(vec![QUICK.into()]),
+        ..Machine::new(Kernel::Stock)
+    };
+    suite.on(small, "platform::kexec", kexec);
     suite.on(cramped(), "platform::high_memory", high_memory);
 }
 
