@@ -55,14 +55,14 @@ impl Services {
 }
 
 /// A GPU that the driver is bound to.
-pub(crate) struct Card {
+pub(crate) struct NvgspDriver {
     services: Option<Services>,
     _sysfs: Directory<Gsp>,
     _debugfs: Directory<Gsp>,
     gsp: Arc<Gsp>,
 }
 
-impl sys::driver::Driver for Card {
+impl sys::driver::Driver for NvgspDriver {
     const ID_TABLE: pci::IdTable<()> = &PCI_TABLE;
 
     // Long enough for a script's commands to share one boot.

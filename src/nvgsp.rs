@@ -43,7 +43,7 @@ kernel::module_firmware!(gsp::boot::Declaration);
 #[pin_data]
 struct Nvgsp {
     #[pin]
-    _driver: Registration<sys::driver::Adapter<driver::Card>>,
+    _driver: Registration<sys::driver::Adapter<driver::NvgspDriver>>,
     _settings: settings::Registry,
 }
 

@@ -17,7 +17,7 @@ use kernel::{
 
 use super::{
     errno, helpers,
-    pci::{raw, DeviceLocked, Function, Lease},
+    pci::{raw, DeviceLocked, Function, UnbindGuard},
 };
 
 /// What the PCI core's error recovery has to tell.
@@ -74,9 +74,9 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
 }
 
 /// Waits, when it is dropped, for the [`Function`] to be no more.
-struct Lender(Arc<Completion>);
+struct UnbindWaiter(Arc<Completion>);
 
-impl Drop for Lender {
+impl Drop for UnbindWaiter {
     fn drop(&mut self) {
         self.0.wait_for_completion();
     }
@@ -87,12 +87,12 @@ impl Drop for Lender {
 /// # Invariants
 ///
 /// Only `unbind` changes `state`.
-pub(crate) struct Binding<T> {
-    state: UnsafeCell<Option<(T, Lender)>>,
+pub(crate) struct DeviceData<T> {
+    state: UnsafeCell<Option<(T, UnbindWaiter)>>,
 }
 
 // SAFETY: The callbacks share a `T`, and `unbind` takes it on any thread while none of them runs.
-unsafe impl<T: Driver> Sync for Binding<T> {}
+unsafe impl<T: Driver> Sync for DeviceData<T> {}
 
 /// Registers `T` through `kernel::driver::Registration`.
 pub(crate) struct Adapter<T>(PhantomData<T>);
@@ -104,15 +104,15 @@ fn raw_device(pdev: &pci::Device) -> *mut bindings::device {
 
 impl<T: Driver> pci::Driver for Adapter<T> {
     type IdInfo = ();
-    type Data<'bound> = Binding<T>;
+    type Data<'bound> = DeviceData<T>;
     const ID_TABLE: pci::IdTable<()> = T::ID_TABLE;
 
     fn probe<'bound>(
         pdev: &'bound pci::Device<Core<'_>>,
         _info: Option<&'bound ()>,
-    ) -> impl PinInit<Binding<T>, Error> + 'bound {
+    ) -> impl PinInit<DeviceData<T>, Error> + 'bound {
         // This runs once the data has its memory, so nothing can fail after the device is bound.
-        try_init!(Binding::<T> {
+        try_init!(DeviceData::<T> {
             state: UnsafeCell::new(Some(Self::bind(pdev)?)),
             _: {
                 // SAFETY: This drops the count that the PCI core takes for a probe, and `unbind`
@@ -123,14 +123,14 @@ impl<T: Driver> pci::Driver for Adapter<T> {
     }
 
     // Not left to `Drop`, which runs after the PCI core has let the device and its bridge sleep.
-    fn unbind<'bound>(pdev: &'bound pci::Device<Core<'_>>, this: Pin<&Binding<T>>) {
+    fn unbind<'bound>(pdev: &'bound pci::Device<Core<'_>>, this: Pin<&DeviceData<T>>) {
         // SAFETY: Unbinding holds the device lock, and keeps the device awake after a barrier, so
         // no callback is using `state`.
         let (state, locked) = unsafe {
             helpers::nvgsp_pm_disable(raw_device(pdev));
             ((*this.state.get()).take(), DeviceLocked::assume())
         };
-        if let Some((driver, _lender)) = state {
+        if let Some((driver, _waiter)) = state {
             driver.unbind(&locked);
         }
     }
@@ -158,12 +158,12 @@ impl<T: Driver> Adapter<T> {
         ..pin_init::zeroed()
     };
 
-    fn bind(pdev: &pci::Device<Core<'_>>) -> Result<(T, Lender)> {
+    fn bind(pdev: &pci::Device<Core<'_>>) -> Result<(T, UnbindWaiter)> {
         if !T::wants(pdev) {
             return Err(ENODEV);
         }
-        let lender = Lender(Arc::pin_init(Completion::new(), GFP_KERNEL)?);
-        let lease = Lease(lender.0.clone());
+        let waiter = UnbindWaiter(Arc::pin_init(Completion::new(), GFP_KERNEL)?);
+        let guard = UnbindGuard(waiter.0.clone());
         let dev = raw_device(pdev);
         // SAFETY: The device lock is held during a probe, if not by this task then by one that
         // waits for it.
@@ -176,10 +176,10 @@ impl<T: Driver> Adapter<T> {
         // SAFETY: Borrowed above.
         let give_back = || unsafe { helpers::nvgsp_device_return_lock(dev) };
         let _borrowed = borrowed.then(|| ScopeGuard::new(give_back));
-        // SAFETY: Neither a failing probe nor an unbind ends before `lender` is dropped, which
-        // waits for the lease.
-        let function = unsafe { Function::new(pdev, lease) }?;
-        Ok((T::probe(pdev, function, &locked)?, lender))
+        // SAFETY: Neither a failing probe nor an unbind ends before `waiter` is dropped, which
+        // waits for the guard.
+        let function = unsafe { Function::new(pdev, guard) }?;
+        Ok((T::probe(pdev, function, &locked)?, waiter))
     }
 
     /// Gives `EBUSY` in the moment before a probe has stored its data.
@@ -188,11 +188,13 @@ impl<T: Driver> Adapter<T> {
     ///
     /// `dev` is bound to this driver, and `unbind` does not run before this returns.
     unsafe fn with(dev: *mut bindings::device, call: impl FnOnce(&T) -> Result) -> Result {
-        // SAFETY: By this function's contract the data is NULL or the `Binding<T>` that
+        // SAFETY: By this function's contract the data is NULL or the `DeviceData<T>` that
         // `pci::Adapter` has stored, and by its invariant `state` does not change.
         let state = unsafe {
-            let binding = bindings::dev_get_drvdata(dev).cast::<Binding<T>>().as_ref();
-            binding.and_then(|binding| (*binding.state.get()).as_ref())
+            let data = bindings::dev_get_drvdata(dev)
+                .cast::<DeviceData<T>>()
+                .as_ref();
+            data.and_then(|data| (*data.state.get()).as_ref())
         };
         call(&state.ok_or(EBUSY)?.0)
     }
@@ -294,7 +296,7 @@ impl<T: Driver> Adapter<T> {
 // SAFETY: The layout is that of `pci::Adapter`, whose probe stores the data.
 unsafe impl<T: Driver> DriverLayout for Adapter<T> {
     type DriverType = bindings::pci_driver;
-    type DriverData<'bound> = Binding<T>;
+    type DriverData<'bound> = DeviceData<T>;
     const DEVICE_DRIVER_OFFSET: usize = pci::Adapter::<Self>::DEVICE_DRIVER_OFFSET;
 }
 

@@ -92,23 +92,23 @@ global_lock! {
     unsafe(uninit) static WANTED: Mutex<KVec<Wanted>> = KVec::new();
 }
 
-/// Makes [`Share`] ready for use.
+/// Makes [`SharedFile`] ready for use.
 ///
 /// # Safety
 ///
-/// Must be called once, before any [`Share`] is made.
+/// Must be called once, before any [`SharedFile`] is made.
 pub(crate) unsafe fn init() {
     // SAFETY: By this function's contract.
     unsafe { WANTED.init() };
 }
 
 /// An interest in a file. All who have one at the same time get the same copy.
-pub(crate) struct Share {
+pub(crate) struct SharedFile {
     key: usize,
     slot: Arc<Slot>,
 }
 
-impl Share {
+impl SharedFile {
     /// Joins those who want the file that `key` stands for.
     pub(crate) fn new(key: usize) -> Result<Self> {
         let mut all = WANTED.lock();
@@ -137,7 +137,7 @@ impl Share {
     }
 }
 
-impl Drop for Share {
+impl Drop for SharedFile {
     fn drop(&mut self) {
         let mut all = WANTED.lock();
         all.retain(|wanted| {

@@ -23,6 +23,12 @@ pub(crate) fn uevent(pci: &Function, first: &CStr, second: Option<&CStr>) {
     unsafe { bindings::kobject_uevent_env(kobject(pci), change, env.as_mut_ptr()) };
 }
 
+/// The value in a uevent's variable, `NAME=value`.
+pub(crate) fn uevent_value(variable: &CStr) -> &str {
+    let text = variable.to_str().unwrap_or_default();
+    text.split_once('=').map_or(text, |(_, value)| value)
+}
+
 /// Wakes those who poll one of the driver's files in sysfs.
 pub(crate) fn sysfs(pci: &Function, file: &CStr) {
     // SAFETY: `pci` holds the kobject, and both names are C strings.

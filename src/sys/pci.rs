@@ -25,28 +25,28 @@ pub(crate) const BAR0_SIZE: usize = SZ_16M;
 ///
 /// # Invariants
 ///
-/// The device stays bound until `_lease` is dropped, which is the last thing that happens to a
+/// The device stays bound until `_unbind_guard` is dropped, which is the last thing that happens to a
 /// `Function`. No reference of lifetime `'static` leaves it.
 pub(crate) struct Function {
     bar: pci::Bar<'static, BAR0_SIZE>,
     pdev: &'static pci::Device<Bound>,
-    _enabled: Enabled,
-    _lease: Lease,
+    _enable_guard: EnableGuard,
+    _unbind_guard: UnbindGuard,
 }
 
 /// Tells the unbinding task that the [`Function`] is no more.
-pub(super) struct Lease(pub(super) Arc<Completion>);
+pub(super) struct UnbindGuard(pub(super) Arc<Completion>);
 
-impl Drop for Lease {
+impl Drop for UnbindGuard {
     fn drop(&mut self) {
         self.0.complete_all();
     }
 }
 
 /// Undoes `pci_enable_device_mem()`.
-struct Enabled(&'static pci::Device<Bound>);
+struct EnableGuard(&'static pci::Device<Bound>);
 
-impl Drop for Enabled {
+impl Drop for EnableGuard {
     fn drop(&mut self) {
         // SAFETY: The device is bound, and we enabled it.
         unsafe { bindings::pci_disable_device(raw(self.0)) };
@@ -138,19 +138,19 @@ impl Function {
     ///
     /// # Safety
     ///
-    /// The device must stay bound until `lease` is dropped.
-    pub(super) unsafe fn new(pdev: &pci::Device<Core<'_>>, lease: Lease) -> Result<Self> {
+    /// The device must stay bound until `guard` is dropped.
+    pub(super) unsafe fn new(pdev: &pci::Device<Core<'_>>, guard: UnbindGuard) -> Result<Self> {
         check_bars(pdev)?;
         pdev.enable_device_mem()?;
         // SAFETY: It is bound for as long as we use it, by this function's contract.
         let pdev = unsafe { &*core::ptr::from_ref::<pci::Device<Bound>>(pdev) };
-        let enabled = Enabled(pdev);
+        let enabled = EnableGuard(pdev);
         // INVARIANT: By this function's contract.
         let function = Self {
             bar: pdev.iomap_region_sized(0, c"nvgsp")?,
             pdev,
-            _enabled: enabled,
-            _lease: lease,
+            _enable_guard: enabled,
+            _unbind_guard: guard,
         };
         // A GSP that an earlier kernel left running still holds that kernel's addresses.
         function.stop_dma();

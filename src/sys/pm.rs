@@ -7,25 +7,25 @@ use kernel::{error::to_result, prelude::*, sync::Arc};
 use super::{helpers, pci::Function};
 
 /// A count on the function's usage. Once the last is dropped, the function may be suspended.
-pub(crate) struct Awake(Arc<Function>);
+pub(crate) struct RuntimePmRef(Arc<Function>);
 
-impl Awake {
+impl RuntimePmRef {
     /// Resumes the function if it is suspended, which calls back into the driver.
-    pub(crate) fn resume(pci: &Arc<Function>) -> Result<Self> {
+    pub(crate) fn resume_and_get(pci: &Arc<Function>) -> Result<Self> {
         // SAFETY: `pci` holds the device.
         to_result(unsafe { helpers::nvgsp_pm_resume_and_get(pci.raw_device()) })?;
         Ok(Self(pci.clone()))
     }
 
     /// Leaves a suspended function as it is.
-    pub(crate) fn keep(pci: &Arc<Function>) -> Self {
+    pub(crate) fn get_noresume(pci: &Arc<Function>) -> Self {
         // SAFETY: `pci` holds the device.
         unsafe { helpers::nvgsp_pm_get_noresume(pci.raw_device()) };
         Self(pci.clone())
     }
 }
 
-impl Drop for Awake {
+impl Drop for RuntimePmRef {
     fn drop(&mut self) {
         // SAFETY: We hold the device, and a count on it.
         unsafe { helpers::nvgsp_pm_put(self.0.raw_device()) };

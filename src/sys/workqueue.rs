@@ -98,12 +98,12 @@ impl Work {
     pub(crate) fn enable(
         self: &Arc<Self>,
         function: impl Fn() + Send + Sync + 'static,
-    ) -> Result<Enabled> {
+    ) -> Result<WorkGuard> {
         let function: Function = Arc::new(function, GFP_KERNEL)?;
         *self.function.lock() = Some(function);
         // SAFETY: The item is initialised.
         unsafe { bindings::enable_delayed_work(self.raw()) };
-        Ok(Enabled(self.clone()))
+        Ok(WorkGuard(self.clone()))
     }
 
     /// Has it run after `delay`, unless it is pending or disabled. An interrupt handler may call
@@ -128,9 +128,9 @@ impl Work {
 }
 
 /// Keeps a [`Work`] enabled. Dropping it cancels the work, and releases its function.
-pub(crate) struct Enabled(Arc<Work>);
+pub(crate) struct WorkGuard(Arc<Work>);
 
-impl Drop for Enabled {
+impl Drop for WorkGuard {
     fn drop(&mut self) {
         self.0.disable();
         let function = self.0.function.lock().take();

@@ -20,7 +20,7 @@ use crate::{
     gpu::Gpu,
     sys::{
         dma::{self, Buffer},
-        firmware::{File, Pages, Share},
+        firmware::{File, Pages, SharedFile},
     },
 };
 
@@ -31,14 +31,14 @@ enum Backing {
         table: Pin<KBox<SGTable<Owned<Pages>>>>,
         /// GSP pages of it come before the image.
         skip: usize,
-        _share: Share,
+        _share: SharedFile,
     },
     /// A copy in pieces.
     Copied(KVVec<Buffer>),
 }
 
 impl Backing {
-    fn map(gpu: &Gpu, file: &Arc<File>, skip: usize, _share: Share) -> Result<Self> {
+    fn map(gpu: &Gpu, file: &Arc<File>, skip: usize, _share: SharedFile) -> Result<Self> {
         let (device, pages) = (gpu.pci.bound().as_ref(), Pages(file.clone()));
         let table = SGTable::new(device, pages, DataDirection::ToDevice, GFP_KERNEL);
         Ok(Self::Mapped {
@@ -71,7 +71,7 @@ impl Image {
     #[inline(never)]
     pub(super) fn load(gpu: &Gpu) -> Result<Self> {
         let kind = gpu.family().gsp_file;
-        let share = Share::new(kind as usize)?;
+        let share = SharedFile::new(kind as usize)?;
         let file = share.get_or_load(|| {
             let size = pages::buffer_size(kind.max_size(), PAGE_SIZE);
             let file = Name::Gsp.load_at(gpu, pages::FILE_START, size)?;

@@ -7,6 +7,8 @@
 #![deny(clippy::arithmetic_side_effects, clippy::indexing_slicing)]
 
 #[cfg(CONFIG_NVGSP_KUNIT_TEST)]
+mod samples;
+#[cfg(CONFIG_NVGSP_KUNIT_TEST)]
 mod tests;
 
 use core::fmt;

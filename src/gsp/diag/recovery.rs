@@ -13,6 +13,7 @@ use kernel::{
 use crate::{
     abi::raw,
     gpu::{is_denied, regs, Gpu},
+    sys::notify,
 };
 
 /// A request for a reboot is about the host, so it shows on every GPU and outlives a reset.
@@ -42,8 +43,7 @@ impl Action {
 
     /// The name in sysfs and the log.
     pub(crate) fn name(self) -> &'static str {
-        let variable = self.uevent().to_str().unwrap_or_default();
-        variable.trim_start_matches("NVGSP_RECOVERY_ACTION=")
+        notify::uevent_value(self.uevent())
     }
 }
 

@@ -8,7 +8,7 @@ use super::{state::State, Gsp, BOOT_TIMEOUT};
 use crate::{
     abi::raw::{self, rm_control_id},
     gsp::rm::{board::Features, clients::ClientId, Status},
-    sys::{pm::Awake, wait::Deadline},
+    sys::{pm::RuntimePmRef, wait::Deadline},
 };
 
 /// How long a close waits for its client to be freed, before it leaves that to a work item.
@@ -28,7 +28,7 @@ pub(crate) enum Recipient {
 pub(crate) struct Client {
     gsp: Arc<Gsp>,
     id: ClientId,
-    _awake: Awake,
+    _pm_ref: RuntimePmRef,
 }
 
 impl Client {
@@ -36,7 +36,7 @@ impl Client {
     /// is finished at its first call.
     pub(crate) fn new(gsp: Arc<Gsp>) -> Result<Self> {
         let client = Self {
-            _awake: Awake::resume(&gsp.gpu.pci)?,
+            _pm_ref: RuntimePmRef::resume_and_get(&gsp.gpu.pci)?,
             id: gsp.clients.reserve()?,
             gsp,
         };

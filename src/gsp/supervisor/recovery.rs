@@ -9,7 +9,7 @@ use super::{
     state::{Change, State},
     Gsp, BOOT_TIMEOUT,
 };
-use crate::sys::{pci::DeviceLocked, pm::Awake, wait::Deadline};
+use crate::sys::{pci::DeviceLocked, pm::RuntimePmRef, wait::Deadline};
 
 /// How often in a row a firmware that keeps failing is booted again.
 const MAX_ATTEMPTS: u32 = 3;
@@ -120,7 +120,7 @@ impl Gsp {
 
     /// Resets the GPU and boots the firmware again, because someone asks, and waits for that.
     pub(crate) fn recover(&self) -> Result {
-        let _awake = Awake::resume(&self.gpu.pci)?;
+        let _pm_ref = RuntimePmRef::resume_and_get(&self.gpu.pci)?;
         let ours = {
             let mut requests = self.requests.lock();
             requests.made += 1;

@@ -99,8 +99,7 @@ impl State {
 
     /// The name in sysfs, uevents and dumps.
     pub(crate) fn name(self) -> &'static str {
-        let variable = self.uevent().to_str().unwrap_or_default();
-        variable.trim_start_matches("NVGSP_STATE=")
+        notify::uevent_value(self.uevent())
     }
 
     /// What a caller is told in this state, or `None` if it should wait for the next.

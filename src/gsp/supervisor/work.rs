@@ -9,8 +9,8 @@ use super::{
     Gsp,
 };
 use crate::sys::{
-    pm::Awake,
-    workqueue::{Enabled, Work},
+    pm::RuntimePmRef,
+    workqueue::{Work, WorkGuard},
 };
 
 /// A firmware that has run for this long has recovered, even if nobody has called it.
@@ -22,7 +22,7 @@ const POLL_WITHOUT_INTERRUPT: Delta = Delta::from_millis(250);
 const DEVICE_LOCK_RETRY: Delta = Delta::from_millis(20);
 
 /// The work items run for as long as this lives.
-pub(crate) struct Workers(#[expect(dead_code)] [Enabled; 3]);
+pub(crate) struct Workers(#[expect(dead_code)] [WorkGuard; 3]);
 
 impl Gsp {
     /// Starts the work in the background.
@@ -94,7 +94,7 @@ impl Gsp {
             return;
         }
         // Dropping this lets a GPU that is idle afterwards be suspended.
-        let _awake = Awake::keep(&self.gpu.pci);
+        let _pm_ref = RuntimePmRef::get_noresume(&self.gpu.pci);
         // Only tried, since its holder may be waiting for this work to end. The outcome of each
         // step is in the state.
         let tried = self.gpu.pci.try_locked(|locked| {

@@ -45,6 +45,9 @@ mod abi {
     }
 }
 pub mod exercise;
+#[cfg(test)]
+#[path = "../../../src/gsp/boot/layout/samples.rs"]
+mod layout_samples;
 #[path = "../../../src/firmware/samples.rs"]
 #[allow(dead_code, reason = "some of it serves only tests")]
 mod samples;

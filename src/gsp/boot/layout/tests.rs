@@ -2,21 +2,10 @@
 
 //! The layout's KUnit suite.
 
-use super::{Error as Refusal, FspInputs, FspSizes, Heap, Inputs, Layout, FRTS_SIZE, GIB, MIB};
-use kernel::prelude::*;
-
-/// A GA102 with 24 GiB and no display.
-const GA102: Inputs = Inputs {
-    vram: 24 * GIB,
-    vga_workspace: None,
-    lock: None,
-    frts_size: FRTS_SIZE,
-    heap: Heap::LIBOS3,
-    scrubbed: Some(256 * MIB),
-    bootloader_size: 0x6000,
-    image_size: 63_541_248,
-    retry: 0,
+use super::{
+    samples::GA102, Error as Refusal, FspInputs, FspSizes, Heap, Inputs, Layout, GIB, MIB,
 };
+use kernel::prelude::*;
 
 /// The layout for `inputs`, or a failed test.
 fn layout(inputs: Inputs) -> Result<Layout> {

@@ -4,23 +4,12 @@
 
 use super::{for_all, refusal};
 use crate::gsp::boot::layout::{FspInputs, FspSizes, Heap, Inputs, Layout, FRTS_SIZE};
+use crate::layout_samples::GA102;
 use proptest::{option, prelude::*};
 use std::cell::Cell;
 
 const MIB: u64 = 1 << 20;
 const GIB: u64 = 1 << 30;
-
-const GA102: Inputs = Inputs {
-    vram: 24 * GIB,
-    vga_workspace: None,
-    lock: None,
-    frts_size: FRTS_SIZE,
-    heap: Heap::LIBOS3,
-    scrubbed: Some(256 * MIB),
-    bootloader_size: 0x6000,
-    image_size: 63_541_248,
-    retry: 0,
-};
 
 const GH100: FspInputs = FspInputs {
     vram: 80 * GIB,
