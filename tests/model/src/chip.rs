@@ -239,10 +239,11 @@ impl Chip {
 
     /// Other boards of the same chips. Their names are taken wherever a chip's is.
     #[rustfmt::skip]
-    pub const OTHER_BOARDS: [(&str, Self); 5] = [
+    pub const OTHER_BOARDS: [(&str, Self); 6] = [
         ("t4", chip("tu104", 0x164, Family::Tu10x, 0x1eb8, 16, "Tesla T4")),
         ("a6000", chip("ga102", 0x172, Family::Ga10x, 0x2230, 48, "NVIDIA RTX A6000")),
         ("l40s", chip("ad102", 0x192, Family::Ada, 0x26b9, 48, "NVIDIA L40S")),
+        ("h100nvl", chip("gh100", 0x180, Family::Hopper, 0x2321, 94, "NVIDIA H100 NVL")),
         ("rtx4090m", chip("ad103", 0x193, Family::Ada, 0x2717, 16, "NVIDIA GeForce RTX 4090 Laptop GPU")),
         ("rtxpro6000", chip("gb202", 0x1b2, Family::Gb20x, 0x2bb1, 96, "NVIDIA RTX PRO 6000 Blackwell Workstation Edition")),
     ];

@@ -56,12 +56,14 @@ kinds! {
     CrashContained "crash-contained" Now "the GSP reports the crash of one task, and goes on";
     CrashSilent "crash-silent" Now "the GSP crashes with its core active, and leaves no report";
     CrashCorrupt "crash-corrupt" Now "the same, with flaw N (0) in a report: mark, size, pointer, scratch group, host address, EMEM address";
+    EccCrash "ecc-crash" Now "N (1) uncorrectable DRAM errors crash the GSP; Turing, GA100 and Hopper show their count until a reset";
     CrashQueue "crash-queue" Held "crash reports go to aperture N: 0 the host's queue, 1 VRAM, 2 DMEM, 3 EMEM";
     CrashScratch "crash-scratch" Held "the crash wayfinder is in scratch group N (4), of which 1 is the mailboxes";
     CoreAway "core-away" Now "the RISC-V core of a healthy GSP is inactive for N (3000) ms, and commands wait";
     GspFatal "gsp-fatal" Now "Blackwell's GSP has a fatal hardware error from sources N (0x40), of which 1 is poison";
     GspEcc "gsp-ecc" Now "GB10x's GSP has an uncorrectable error with ECC status N (0x2000, EMEM)";
-    ResetIgnored "reset-ignored" Held "a function level reset leaves the GSP and WPR2 as they are";
+    SecFault "sec-fault" Now "from Hopper on, a security fault with the causes N (the GSP's lockstep); clearing the faults ends it, and no reset does";
+    ResetIgnored "reset-ignored" Held "a reset leaves the GSP, WPR2 and the scratch registers as they are";
     ResetDead "reset-dead" Step "the function never returns from its reset; clearing the faults brings it back, cold";
     BarFirewall "bar-firewall" Held "after a reset or power-on, BAR0 reads all ones for N (1500) ms";
     SlowBoot "slow-boot" Held "after a reset or power-on, the boot firmware takes N (6000) ms once BAR0 answers";
@@ -79,6 +81,7 @@ kinds! {
     FspGarbage "fsp-garbage" Step "the FSP answers with a packet of the wrong type";
     FspBusy "fsp-busy" Held "after a reset or power-on, the FSP's command queue is not empty for N (50) ms";
     FspNoBoost "fsp-no-boost" Held "Blackwell's FSP cannot boost the clocks";
+    FspBootError "fsp-boot-error" Held "the FSP's own boot has failed, with codes from N (0x56) up in its scratch registers";
     FspOld "fsp-old" Held "Hopper's FSP is too old for the timer's offset to be written";
     FuseError "fuse-error" Held "the FSP's check of the fuses has failed with N (1)";
     FmcError "fmc-error" Step "the FMC fails with N (0xb) in mailbox 0";
@@ -96,6 +99,7 @@ kinds! {
     CoreAwayInBoot "core-away-in-boot" Step "the RISC-V core is inactive for N (30) ms before INIT_DONE";
     BadPage "bad-page" Held "a load of the firmware over the page N (40) MiB below the end of VRAM fails with an ECC error";
     ScrubberError "scrubber-error" Step "Ada's scrubber halts with its work undone";
+    NocatInBoot "nocat-in-boot" Step "N (1) NOCAT records come before INIT_DONE, or before the fault that takes its place";
     HangInBoot "hang-in-boot" Step "INIT_DONE never comes";
     InitError "init-error" Step "INIT_DONE carries status N (0x62)";
     UnloadUnanswered "unload-unanswered" Step "the GSP hangs at the unload command";
@@ -137,6 +141,14 @@ kinds! {
     DrainPeers "drain-peers" Now "the firmware says whether, N (1), peer traffic must be drained";
     NeedsReboot "needs-reboot" Now "the firmware says whether, N (1), the machine must be rebooted";
     RecoveryEvent "recovery-event" Now "a recovery action event of type N (3), which is unknown";
+    NvlinkFatalEvent "nvlink-fatal-event" Now "the firmware tells of a fatal NVLink error with the flags N (0): 1 recoverable, 2 lazy";
+    NvlinkDegraded "nvlink-degraded" Now "the firmware says that NVLink N (0) has degraded the GPU";
+    NvlinkNotDegraded "nvlink-not-degraded" Now "the same event, saying that it has not";
+    NvlinkFaultUp "nvlink-fault-up" Now "the firmware tells of a fault on NVLink N (0)";
+    RcTriggered "rc-triggered" Now "a channel error of type N (141), of which 141 awaits an acknowledgement";
+    Nocat "nocat" Now "N (1) NOCAT records of an engine's failure";
+    HostileNocat "hostile-nocat" Now "a NOCAT record with hostile texts, an unknown type and too long a buffer";
+    IdleEvents "idle-events" Now "one each of the events that an idle GPU may send, and that need no answer";
     HostileXid "hostile-xid" Now "an Xid whose text has escapes, bad UTF-8 and no terminator";
     ShortEvent "short-event" Now "event N (0x1006) without its payload";
     Lockdown "lockdown" Now "the GSP's registers are locked down for N (100) ms";
@@ -153,6 +165,9 @@ kinds! {
     DeviceId "device-id" Held "the PCI device id is N (0x2342), a Grace Hopper's (set it at start)";
     ChipIdUnreadable "chip-id-unreadable" Held "the chip id reads 0xbadf0000 plus N (0x5040)";
     VramUnreadable "vram-unreadable" Held "the VRAM size reads 0xbadf0000 plus N (0x5040)";
+    ChipIdTimeout "chip-id-timeout" Held "the chip id reads 0xbad00000 plus N (0x100), as after a timeout inside the GPU";
+    VramTimeout "vram-timeout" Held "the VRAM size reads the same";
+    EccCountTimeout "ecc-count-timeout" Held "so does each ECC counter but the one that other faults raise";
     PromptFalcons "prompt-falcons" Held "scrubbing and core switches are over at the first look, for drivers that time out on a loaded host";
     NoRiscv "no-riscv" Held "the GSP reports no RISC-V core";
     TimerLocked "timer-locked" Held "the host may not write the time";

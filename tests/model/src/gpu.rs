@@ -9,6 +9,7 @@ mod booter;
 mod bus;
 mod clock;
 mod crash;
+mod events;
 mod faults;
 mod flash;
 mod fsp;
@@ -16,6 +17,7 @@ mod gsp;
 mod power;
 mod registers;
 mod rpc;
+mod scratch;
 mod vram;
 
 use std::{
@@ -147,6 +149,10 @@ pub(crate) struct Gpu {
     rm: Rm,
     faults: faults::Armed,
     link: Link,
+    /// The scratch register that outlasts a function level reset.
+    bus_scratch: u32,
+    /// The causes of a security fault, which outlasts every reset.
+    sec_fault: Option<u32>,
     /// Whether a driver has ever accessed BAR0.
     touched: bool,
     /// Counts the loads, so that the verdict on an abandoned one is dropped.
@@ -228,6 +234,8 @@ impl Gpu {
             config,
             faults,
             link: Link::Up,
+            bus_scratch: 0,
+            sec_fault: None,
             touched: false,
             loads: 0,
             image_check: None,
@@ -276,6 +284,7 @@ impl Gpu {
             highest_address: self.memory.highest_address(),
             asleep: self.pci.in_d3(),
             crash_bytes_unread: (self.hw.session.crash_queue).map_or(0, |queue| queue.unread()),
+            ecc_acks_due: self.hw.session.acks_due,
             struck: self.faults.struck.clone(),
             fwsec_words: self.rom.fwsec.as_ref().map_or(0, Fwsec::words),
             image_size: self.firmware.image.bytes().len() as u64,

@@ -53,6 +53,8 @@ pub(crate) struct ConfigSpace {
     bars: Vec<(usize, u64)>,
     /// The register and the bit that show Blackwell's BAR firewall.
     firewall: Option<(usize, u32)>,
+    /// The register with the causes of a security fault.
+    sec_fault: Option<usize>,
 }
 
 /// The speed and the width, as both the link's capabilities and its status hold them.
@@ -152,6 +154,11 @@ impl ConfigSpace {
             Family::Gb20x => Some((0x2b8, 1 << 24)),
             _ => None,
         };
+        let sec_fault = match chip.family() {
+            Family::Hopper | Family::Gb20x => Some(0x2b4),
+            Family::Gb10x => Some(DVSEC + 0x14),
+            _ => None,
+        };
         add_sriov(&mut fields, chip);
         let bars = BARS.map(|(index, size)| match index {
             _ if quirks.huge_bar != Some(index) => (index, size),
@@ -160,6 +167,7 @@ impl ConfigSpace {
         });
         Self {
             firewall,
+            sec_fault,
             ..Self::new(fields, &bars)
         }
     }
@@ -202,6 +210,7 @@ impl ConfigSpace {
             writable,
             bars: bars.to_vec(),
             firewall: None,
+            sec_fault: None,
         }
     }
 
@@ -220,6 +229,12 @@ impl ConfigSpace {
         if let Some((at, bit)) = self.firewall {
             let value = self.word(at) & !bit | if up { bit } else { 0 };
             put(&mut self.bytes, at, &words(&[value]));
+        }
+    }
+
+    pub fn show_sec_fault(&mut self, causes: u32) {
+        if let Some(at) = self.sec_fault {
+            put(&mut self.bytes, at, &causes.to_le_bytes());
         }
     }
 

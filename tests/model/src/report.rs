@@ -146,6 +146,10 @@ pub struct Report {
     pub boots: u64,
     /// Resets of the function or its bus by the guest.
     pub resets: u64,
+    /// Those of them that took effect.
+    pub real_resets: u64,
+    /// Those of them that were of the bus.
+    pub bus_resets: u64,
     /// Resets, and losses of power in D3hot, that cut off a healthy running firmware.
     pub resets_without_unload: u64,
     /// The highest address that the GPU's DMA has ever reached.
@@ -161,6 +165,9 @@ pub struct Report {
     pub crash_bytes_unread: u32,
     /// Loads of the firmware that failed on the bad page.
     pub bad_page_hits: u64,
+    /// Acknowledgements of ECC errors that came, and those that this firmware still awaits.
+    pub ecc_acks: u64,
+    pub ecc_acks_due: u64,
     pub unloads: u64,
     pub interrupts: u64,
     pub events: u64,

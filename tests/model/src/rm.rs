@@ -12,6 +12,7 @@ mod ecc;
 mod equipment;
 mod faults;
 mod identity;
+mod link_setup;
 mod nvlink;
 mod objects;
 mod params;
@@ -74,6 +75,8 @@ pub struct Report {
     pub controls: BTreeMap<u32, Arrivals>,
     /// The SHA-256, in hex, of the parameters of each vGPU type upload.
     pub uploads: Vec<String>,
+    /// How often the masks of the NVLinks were synchronised.
+    pub nvlink_syncs: u64,
     /// Objects that were allocated, clients included.
     pub allocations: u64,
     /// Objects that were still there when the driver unloaded the firmware.
@@ -95,6 +98,7 @@ struct State {
     ecc: ecc::Ecc,
     bus: bus::Bus,
     links: nvlink::Links,
+    link_setup: link_setup::Setup,
     sensors: sensors::Sensors,
     objects: Objects,
     /// How many vGPU types this firmware has been given.
@@ -120,6 +124,7 @@ impl Rm {
                 ecc: ecc::Ecc::new(&board),
                 bus: bus::Bus::new(&board, &faults),
                 links: nvlink::Links::new(&board, &faults),
+                link_setup: link_setup::Setup::new(&board, &faults),
                 faults,
                 sensors: sensors::Sensors::default(),
                 objects: Objects::default(),
@@ -153,6 +158,7 @@ impl Rm {
         let state = &mut self.state;
         state.bus = bus::Bus::new(&state.board, &state.faults);
         state.links = nvlink::Links::new(&state.board, &state.faults);
+        state.link_setup = link_setup::Setup::new(&state.board, &state.faults);
     }
 
     pub(crate) fn express(&self) -> Express {
@@ -179,7 +185,9 @@ impl Rm {
         state.faults.set(kind, fault);
         match kind {
             BoardFault::LinkErrors => state.bus.count(true),
-            BoardFault::NvlinkErrors | BoardFault::NvlinkUnused => state.links.count(&state.faults),
+            BoardFault::NvlinkErrors | BoardFault::NvlinkUnused => {
+                state.links.count(&state.board, &state.faults)
+            }
             _ => {}
         }
     }
@@ -188,7 +196,7 @@ impl Rm {
         let state = &mut self.state;
         state.faults = faults::Faults::default();
         state.bus.count(false);
-        state.links.count(&state.faults);
+        state.links.count(&state.board, &state.faults);
     }
 
     /// The scratch register whose two bits the reset statuses report.

@@ -4,6 +4,7 @@
 
 mod boot;
 mod crash;
+mod events;
 mod examiner;
 mod extras;
 mod faults;

@@ -29,6 +29,7 @@ impl Gpu {
             self.pci.show_firewall(up);
         }
         self.pci.show_link(self.rm.express().now);
+        self.pci.show_sec_fault(self.sec_fault.unwrap_or(0));
         match self.is_gone() {
             true => data.fill(0xff),
             false => self.pci.read(at, data),
@@ -84,6 +85,7 @@ impl Gpu {
         self.reset_config();
         self.note_cut_off();
         if self.faults.held(FaultKind::ResetIgnored).is_none() {
+            self.report.real_resets += 1;
             self.power_on();
         }
         if self.faults.strike(FaultKind::ResetDead).is_some() {
@@ -95,10 +97,14 @@ impl Gpu {
     pub fn bus_reset(&mut self) {
         self.retrain_link();
         // QEMU resets each device that it plugs in, which must not undo the faults set at start.
-        match self.touched {
-            true => self.function_reset(),
-            false => self.reset_config(),
+        if !self.touched {
+            return self.reset_config();
         }
+        self.report.bus_resets += 1;
+        if self.faults.held(FaultKind::ResetIgnored).is_none() {
+            self.bus_scratch = 0;
+        }
+        self.function_reset();
     }
 
     pub fn unmap(&mut self, address: u64, size: u64) {
@@ -133,7 +139,7 @@ impl Gpu {
 
     /// Carries the falcon's interrupt through the tree to the host.
     pub(super) fn signal(&mut self) {
-        let cut_off = self.is_gone() || self.is_frozen();
+        let cut_off = self.is_gone() || self.is_frozen() || self.sec_fault.is_some();
         let hw = &mut self.hw;
         hw.tree
             .set_gsp_line(hw.gsp.irq_status & hw.gsp.irq_mask != 0);

@@ -5,22 +5,18 @@
 use std::time::Duration;
 
 use super::{
+    events,
     gsp::{Phase, LOCKDOWN_NOTICE},
     power::Link,
     rpc::{Mark, Outgoing, CONTINUATION},
     Gpu, Task, Wpr2,
 };
 use crate::{
-    bytes::{put, words, Fields},
+    bytes::{put, Fields},
     falcon::IRQ_MESSAGE,
     queue::{self, Damage, Record, MAX_PAYLOAD},
     Fault, FaultKind, Moment,
 };
-
-const ERROR_LOG: u32 = 0x1006;
-const RECOVERY_ACTION: u32 = 0x1022;
-const HOSTILE_TEXT: &[u8] =
-    b"\x1b[2J\x1b]0;title\x07\r\n<0>forged line\n%s%n\"\\\xff\xfe\xc2\x9b\xe2\x80\xae\x08\x7f";
 
 /// The faults that are waiting or being held.
 pub(super) struct Armed {
@@ -62,25 +58,13 @@ impl Armed {
     }
 }
 
-fn xid(number: u32, text: &[u8]) -> Outgoing {
-    let mut payload = words(&[number, 0, 3]);
-    payload.extend(text);
-    payload.resize(272, 0);
-    Outgoing::event(ERROR_LOG, payload)
-}
-
-fn xids(number: u32, count: u32) -> impl Iterator<Item = Outgoing> {
-    (0..count).map(move |_| xid(number, b"a fault played by the model"))
-}
-
-fn recovery_action(kind: u32, value: u32) -> Outgoing {
-    Outgoing::event(RECOVERY_ACTION, words(&[kind, (value != 0).into()]))
-}
-
 impl Gpu {
     pub fn inject(&mut self, fault: Fault) {
         let is_up = self.hw.session.phase == Phase::Running
-            || matches!(fault.kind, FaultKind::OffBus | FaultKind::LinkFrozen);
+            || matches!(
+                fault.kind,
+                FaultKind::OffBus | FaultKind::LinkFrozen | FaultKind::SecFault
+            );
         let at_once = fault.kind.moment() == Moment::Now && fault.command.is_none() && is_up;
         if at_once {
             self.faults.struck.push(fault);
@@ -102,10 +86,10 @@ impl Gpu {
         if self.hw.session.looks_full {
             self.end_ring_full();
         }
-        let was_gone = self.is_gone();
+        let was_lost = self.is_gone() || self.sec_fault.is_some();
         self.link = Link::Up;
-        if was_gone {
-            self.power_on();
+        if was_lost {
+            self.power_cycle();
             self.reset_config();
         }
     }
@@ -124,7 +108,7 @@ impl Gpu {
         let at_once =
             |fault: &Fault| fault.kind == FaultKind::PowerLoss && fault.argument == Some(1);
         if !self.faults.strike_all(at_once).is_empty() {
-            self.power_on();
+            self.power_cycle();
         }
         if self.faults.strike(FaultKind::Wpr2Up).is_some() {
             self.stop_firmware(Phase::Stale);
@@ -169,8 +153,10 @@ impl Gpu {
     }
 
     pub(super) fn play(&mut self, fault: Fault) {
+        if self.post_events(fault).is_some() {
+            return;
+        }
         let (session, memory) = (&mut self.hw.session, &self.memory);
-        let outbox = &mut session.outbox;
         // A pointer that cannot be written, with bus mastering off, is no fault of the host's.
         let mut break_pointer = false;
         match fault.kind {
@@ -181,6 +167,11 @@ impl Gpu {
             | FaultKind::CrashSilent
             | FaultKind::CrashCorrupt
             | FaultKind::CrashInBoot => self.crash(fault),
+            FaultKind::EccCrash => {
+                self.count_ecc_errors(fault.or(1));
+                self.crash(fault)
+            }
+            FaultKind::SecFault => self.security_fault(fault),
             FaultKind::CoreAway => self.leave_core(fault.millis(3000)),
             FaultKind::CoreAwayInBoot => self.leave_core(fault.millis(30)),
             FaultKind::GspFatal => self.fatal_error(fault),
@@ -202,39 +193,13 @@ impl Gpu {
                     self.schedule(fault.millis(0), Task::EndRingFull);
                 }
             }
-            FaultKind::UnknownEvent => {
-                outbox.push_back(Outgoing::event(fault.or(0x1fff), vec![0xa5; 100]))
-            }
-            FaultKind::EventBurst => outbox.extend(
-                Self::routine_events()
-                    .into_iter()
-                    .cycle()
-                    .take(fault.or(500) as usize),
-            ),
             FaultKind::EventStream => {
                 session.stream = Some(fault);
                 session.disturbed |= fault.argument == Some(1);
             }
-            FaultKind::Xid => outbox.extend(xids(79, fault.or(1))),
-            FaultKind::XidOf => outbox.extend(xids(fault.or(64), 1)),
-            FaultKind::XidFlood => outbox.extend(xids(95, fault.or(300)).chain(xids(64, 1))),
-            FaultKind::NeedsReset | FaultKind::NeedsDrain => {
-                let bit = u32::from(fault.kind == FaultKind::NeedsDrain);
-                let others = self.rm.reset_marks() & !(1 << bit);
-                self.rm
-                    .set_reset_marks(others | u32::from(fault.or(1) != 0) << bit);
-                outbox.push_back(recovery_action(0, 0));
-            }
-            FaultKind::DrainPeers => outbox.push_back(recovery_action(1, fault.or(1))),
-            FaultKind::NeedsReboot => outbox.push_back(recovery_action(2, fault.or(1))),
-            FaultKind::RecoveryEvent => outbox.push_back(recovery_action(fault.or(3), 1)),
-            FaultKind::HostileXid => outbox.push_back(xid(79, &HOSTILE_TEXT.repeat(8)[..260])),
-            FaultKind::ShortEvent => {
-                outbox.push_back(Outgoing::event(fault.or(ERROR_LOG), Vec::new()))
-            }
             FaultKind::Lockdown => {
                 let mark = Mark::Lockdown(fault.millis(100));
-                outbox.push_back(Outgoing {
+                session.outbox.push_back(Outgoing {
                     mark,
                     ..Outgoing::event(LOCKDOWN_NOTICE, vec![1])
                 });
@@ -290,7 +255,7 @@ impl Gpu {
         let mut messages = Vec::new();
         for index in 0..count - usize::from(has(FaultKind::MissingRecord) && count > 1) {
             if self.faults.held(FaultKind::EventsBetween).is_some() {
-                messages.extend(Self::routine_events());
+                messages.extend(events::routine());
             }
             let payload = reply
                 .payload
@@ -337,7 +302,7 @@ impl Gpu {
             .outbox
             .pop_front()
             .filter(|_| stream.argument != Some(1));
-        queued.or_else(|| Self::routine_events().into_iter().next_back())
+        queued.or_else(|| events::routine().into_iter().next_back())
     }
 
     pub(super) fn storm(&mut self, until: Duration) {

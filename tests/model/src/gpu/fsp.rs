@@ -14,6 +14,8 @@ use crate::{
 };
 
 pub(super) const REGISTERS: Range<u32> = 0x8f_0000..0x8f_4000;
+/// Four words that explain a failure.
+const SCRATCH: Range<u32> = 0x8f_0320..0x8f_0330;
 const VERSION: u32 = 0x8f_0334;
 const FUSE_CHECK: u32 = 0x8f_033c;
 const EMEM_CONTROL: u32 = 0x8f_2ac0;
@@ -75,8 +77,8 @@ impl Mailbox {
             COMMAND_TAIL => self.command.1,
             ANSWER_HEAD => self.answer.0,
             ANSWER_TAIL => self.answer.1,
-            // The falcon's description, and the scratch words that explain a failure.
-            0x8f_2108 | 0x8f_212c | 0x8f_0320..=0x8f_032c => 0,
+            // The falcon's description.
+            0x8f_2108 | 0x8f_212c => 0,
             _ => return None,
         })
     }
@@ -98,6 +100,13 @@ impl Gpu {
             COMMAND_TAIL if self.fsp_busy() => Some(self.hw.fsp.command.0 + 4),
             VERSION => Some(self.fsp_version()),
             FUSE_CHECK => Some(fuse_error.map_or(0, |fault| fault.or(1))),
+            _ if SCRATCH.contains(&register) => {
+                let (fault, index) = (
+                    self.faults.held(FaultKind::FspBootError),
+                    (register - SCRATCH.start) / 4,
+                );
+                Some(fault.map_or(0, |fault| fault.or(0x56).wrapping_add(index)))
+            }
             _ => self.hw.fsp.read(register),
         }
     }

@@ -6,6 +6,7 @@ use std::{collections::VecDeque, time::Duration};
 
 use super::{
     crash::CrashQueue,
+    events,
     rpc::{Command, Mark, Outgoing},
     Gpu, Task, Wpr2, INIT_TIME, REJECTED,
 };
@@ -22,9 +23,7 @@ use crate::{
 
 const INIT_DONE: u32 = 0x1001;
 const RUN_SEQUENCER: u32 = 0x1002;
-const LIBOS_PRINT: u32 = 0x100c;
 pub(super) const LOCKDOWN_NOTICE: u32 = 0x101c;
-const NOCAT_RECORD: u32 = 0x1020;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) enum Phase {
@@ -102,6 +101,8 @@ pub(super) struct Session {
     pub untaken: VecDeque<(u64, Mark)>,
     /// Whether a fault has struck that may make the host give up on a command.
     pub disturbed: bool,
+    /// The ECC errors that the host has yet to acknowledge.
+    pub acks_due: u64,
     pub looks_full: bool,
     pub stream: Option<Fault>,
     /// During a lockdown, how often the host has used the interrupt registers.
@@ -228,29 +229,26 @@ impl Gpu {
         }
     }
 
-    pub(super) fn routine_events() -> [Outgoing; 2] {
-        [
-            Outgoing::event(NOCAT_RECORD, vec![0; 1212]),
-            Outgoing::event(LIBOS_PRINT, vec![0; 8]),
-        ]
-    }
-
     pub(super) fn post_sequencer(&mut self) {
         let fault = sequencer::FAULTS
             .into_iter()
             .find_map(|kind| self.faults.strike(kind));
         let (run, payload) = Run::new(&self.program, fault);
         let session = &mut self.hw.session;
-        session.outbox.extend([
-            Outgoing::event(NOCAT_RECORD, vec![0; 1212]),
-            Outgoing::event(RUN_SEQUENCER, payload),
-        ]);
+        session
+            .outbox
+            .extend([events::assertion(), Outgoing::event(RUN_SEQUENCER, payload)]);
         (session.run, session.phase) = (run, Phase::Sequencing);
         self.hw.gsp.set(MAILBOX0, SUSPENDED);
         self.reach(Step::SequencerPosted);
     }
 
     pub(super) fn init_done(&mut self) {
+        if let Some(fault) = self.faults.strike(FaultKind::NocatInBoot) {
+            self.play(fault);
+            // A failure would drop what is not yet in the ring.
+            self.pump();
+        }
         let kinds = [
             FaultKind::HaltInBoot,
             FaultKind::CrashInBoot,
@@ -286,7 +284,7 @@ impl Gpu {
                 [1, 0, 1, 0].map(|engaged| Outgoing::event(LOCKDOWN_NOTICE, vec![engaged])),
             );
         }
-        session.outbox.extend(Self::routine_events());
+        session.outbox.extend(events::routine());
         session.outbox.push_back(done);
         session.phase = Phase::Running;
     }

@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use super::{faults::Armed, gsp::Phase, Gpu, Hardware};
-use crate::FaultKind;
+use crate::{Family, Fault, FaultKind};
 
 /// Longer than the 100 ms that Linux waits after a reset, so that a driver has to wait too.
 const RESET_TIME: Duration = Duration::from_millis(130);
@@ -54,7 +54,13 @@ impl Startup {
 }
 
 impl Gpu {
-    /// Loses all state, as in a reset or without power.
+    /// Loses even what outlasts a reset.
+    pub(super) fn power_cycle(&mut self) {
+        (self.bus_scratch, self.sec_fault) = (0, None);
+        self.power_on();
+    }
+
+    /// Loses the state that a reset clears.
     pub(super) fn power_on(&mut self) {
         self.stop_firmware(Phase::Off);
         let startup = Startup::new(&self.faults, Some(self.now()));
@@ -81,6 +87,9 @@ impl Gpu {
 
     /// The boot firmware's progress, which is never complete at the first look.
     pub(super) fn readiness(&mut self) -> u32 {
+        if self.firmware.fmc.is_some() && self.faults.held(FaultKind::FspBootError).is_some() {
+            return 0x09;
+        }
         let uptime = self.uptime();
         let ready = std::mem::replace(&mut self.hw.startup.asked, true)
             && uptime >= self.hw.startup.ready
@@ -111,6 +120,17 @@ impl Gpu {
         self.hw.load = None;
         self.hw.tasks.clear();
         self.link = link;
+    }
+
+    /// The chip shuts itself off, and leaves the causes in configuration space.
+    pub(super) fn security_fault(&mut self, fault: Fault) {
+        let gsp_lockstep = match self.config.chip.family() {
+            Family::Hopper => 1 << 6,
+            Family::Gb10x | Family::Gb20x => 1 << 18,
+            _ => return,
+        };
+        self.cut_link(self.link);
+        self.sec_fault = Some(fault.or(gsp_lockstep));
     }
 
     pub(super) fn freeze_link(&mut self, grace: Duration) {
@@ -153,7 +173,7 @@ impl Gpu {
         self.report.sleeps += 1;
         if self.faults.strike(FaultKind::PowerLoss).is_some() {
             self.note_cut_off();
-            self.power_on();
+            self.power_cycle();
             self.hw.unpowered = true;
         }
     }

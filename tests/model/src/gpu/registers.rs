@@ -4,7 +4,10 @@
 
 use std::ops::Range;
 
-use super::{booter::Engine, flash::FLASH_GRANT, fsp, gsp::Phase, Gpu, Wpr2, GSP_BASE, SEC2_BASE};
+use super::{
+    booter::Engine, flash::FLASH_GRANT, fsp, gsp::Phase, scratch::FUNCTION_SCRATCH, Gpu, Wpr2,
+    GSP_BASE, SEC2_BASE,
+};
 use crate::{
     bytes::{Fields, MIB},
     error::{demand, Verdict},
@@ -25,6 +28,8 @@ pub(super) const HANDOFF: u32 = 0x11_80f8;
 /// What a register gives that the host may not read.
 const LOCKED: u32 = 0xbadf_4100;
 const ABSENT: u32 = 0xbadf_5040;
+/// What all of BAR0 gives after a security fault.
+const DUMMY: u32 = 0xbadf_0200;
 /// An interrupt handler that is under way when a lockdown begins makes fewer accesses.
 const LOCKDOWN_GRACE: u32 = 8;
 
@@ -98,7 +103,7 @@ impl Gpu {
 
     pub(super) fn mirrored(&self, at: u32) -> Option<usize> {
         let offset = at.checked_sub(self.config.chip.traits().mirror)? as usize;
-        (offset < pci::SIZE).then_some(offset)
+        (offset < pci::SIZE && !self.is_bus_scratch(at)).then_some(offset)
     }
 
     pub fn bar0_read(&mut self, at: u32, data: &mut [u8]) {
@@ -106,6 +111,10 @@ impl Gpu {
         self.charge_rpc(false);
         if !self.bar0_answers() {
             data.fill(0xff);
+        } else if self.sec_fault.is_some() {
+            for (byte, at) in data.iter_mut().zip(at as usize..) {
+                *byte = DUMMY.to_le_bytes()[at % 4];
+            }
         } else if PROM.contains(&at) {
             self.read_flash((at - PROM.start) as usize, data);
         } else if let Some(offset) = self.mirrored(at) {
@@ -129,7 +138,7 @@ impl Gpu {
 
     pub fn bar0_write(&mut self, at: u32, data: &[u8]) {
         self.note_access(true);
-        if !self.bar0_answers() {
+        if !self.bar0_answers() || self.sec_fault.is_some() {
             // The write is lost.
         } else if let Some(offset) = self.mirrored(at) {
             self.config_write(offset, data);
@@ -314,12 +323,20 @@ impl Gpu {
             Some((Engine::Sec2, register)) => self.hw.sec2.read(register),
             None => self.read_chip(at),
         }?;
-        let unreadable = match at {
-            0x0 | 0xa00 => self.faults.held(FaultKind::ChipIdUnreadable),
-            0x10_0ce0 | 0x11_83a4 => self.faults.held(FaultKind::VramUnreadable),
-            _ => None,
+        let (unreadable, timeout) = match at {
+            0x0 | 0xa00 => (FaultKind::ChipIdUnreadable, FaultKind::ChipIdTimeout),
+            0x10_0ce0 | 0x11_83a4 => (FaultKind::VramUnreadable, FaultKind::VramTimeout),
+            _ => return Some(value),
         };
-        Some(unreadable.map_or(value, |fault| 0xbadf_0000 | fault.or(ABSENT) & 0xffff))
+        let refusal = self.faults.held(unreadable);
+        let refusal = refusal.map(|fault| 0xbadf_0000 | fault.or(ABSENT) & 0xffff);
+        Some(refusal.or(self.timed_out(timeout)).unwrap_or(value))
+    }
+
+    /// What a register gives whose unit did not answer, if that fault is held.
+    pub(super) fn timed_out(&self, kind: FaultKind) -> Option<u32> {
+        let fault = self.faults.held(kind)?;
+        Some(0xbad0_0000 | fault.or(0x100) & 0xf_ffff)
     }
 
     fn read_chip(&mut self, at: u32) -> Option<u32> {
@@ -373,7 +390,8 @@ impl Gpu {
                 self.read_vram(base + u64::from(at - VRAM_WINDOW.start))
             }
             RESET_MARKS => self.rm.reset_marks(),
-            FRTS_RESULT | SB_RESULT => self.plain(at),
+            FRTS_RESULT | SB_RESULT | FUNCTION_SCRATCH => self.plain(at),
+            _ if self.is_bus_scratch(at) => self.bus_scratch,
             _ if self.is_flush_register(at) => self.plain(at),
             _ if has_fsp && fsp::REGISTERS.contains(&at) => self.fsp_read(at)?,
             _ if is_inert(at) => 0,
@@ -390,6 +408,8 @@ impl Gpu {
         match at {
             FLASH_GRANT => self.ask_for_flash(value),
             RESET_MARKS => self.rm.set_reset_marks(value),
+            FUNCTION_SCRATCH => self.write_function_scratch(value),
+            _ if self.is_bus_scratch(at) => self.bus_scratch = value,
             _ if self.is_flush_register(at) || at == self.window_register() => {
                 self.hw.plain.insert(at, value);
             }

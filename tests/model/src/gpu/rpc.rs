@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use super::{gsp::Phase, Gpu, Task, REPLY_TIME, UNLOAD_TIME};
+use super::{events, gsp::Phase, Gpu, Task, REPLY_TIME, UNLOAD_TIME};
 use crate::{
     bytes::Fields,
     error::{demand, expect, Verdict},
@@ -24,6 +24,7 @@ const SYSTEM_INFO: u32 = 72;
 const REGISTRY: u32 = 73;
 const CONTROL: u32 = 76;
 const ALLOC: u32 = 103;
+const ECC_ACK: u32 = 202;
 /// More than any structure of the firmware.
 const MAX_COMMAND: usize = 2 << 20;
 
@@ -107,7 +108,9 @@ impl Gpu {
                 return Ok(());
             }
             if session.held.is_some() {
-                if !session.disturbed && session.queue.unread(&self.memory)? > 0 {
+                // NVIDIA's driver acknowledges an ECC error even while it waits for a reply.
+                let allowed = session.acks_due;
+                if !session.disturbed && u64::from(session.queue.unread(&self.memory)?) > allowed {
                     self.complain(
                         "a second command was sent while the first was unanswered".into(),
                     );
@@ -229,6 +232,7 @@ impl Gpu {
             (SYSTEM_INFO | REGISTRY, ..) => {
                 return Err(format!("command {function} was sent after the boot"))
             }
+            (ECC_ACK, ..) => self.take_ack(payload)?,
             (GUEST_INFO, ..) => {
                 handover::check_guest_info(payload)?;
                 self.report.extras.guest_info = true;
@@ -253,7 +257,7 @@ impl Gpu {
             .tasks
             .retain(|(_, task)| !matches!(task, Task::Sequencer | Task::InitDone));
         self.hw.session.phase = Phase::Unloading;
-        self.hw.session.held = Some(Self::routine_events().into_iter().chain([reply]).collect());
+        self.hw.session.held = Some(events::routine().into_iter().chain([reply]).collect());
         self.schedule_real(UNLOAD_TIME, Task::Reply);
     }
 
@@ -313,8 +317,9 @@ impl Gpu {
         session
             .outbox
             .extend(session.held.take().into_iter().flatten());
-        // Only a host that gave up on the command has sent another, and its doorbell has passed.
-        let waiting = session.disturbed && self.memory.bus_master();
+        // The doorbell has passed for what came meanwhile: an acknowledgement, or the next command
+        // of a host that gave up on this one.
+        let waiting = (session.disturbed || session.acks_due > 0) && self.memory.bus_master();
         self.pump();
         if waiting {
             self.read_commands();

@@ -75,13 +75,17 @@ impl Gpu {
             fault.and_then(|fault| plan.vram_size.checked_sub(u64::from(fault.or(40)) * MIB));
         let met = page.is_some_and(|page| (plan.reserved_start..plan.wpr_end).contains(&page));
         if met {
-            self.hw.ecc_errors += 1;
+            self.count_ecc_errors(1);
             self.report.bad_page_hits += 1;
-            if matches!(self.config.chip.family(), Family::Ga100 | Family::Hopper) {
-                self.hw.tree.latch(POISON_VECTOR);
-            }
         }
         met
+    }
+
+    pub(super) fn count_ecc_errors(&mut self, count: u32) {
+        self.hw.ecc_errors = self.hw.ecc_errors.saturating_add(count);
+        if matches!(self.config.chip.family(), Family::Ga100 | Family::Hopper) {
+            self.hw.tree.latch(POISON_VECTOR);
+        }
     }
 
     /// The counts of uncorrectable errors, on the chips where NVIDIA's driver reads them.
@@ -103,7 +107,7 @@ impl Gpu {
                 && matches!(at, 0x10_f364 | 0x10_f37c | 0x8_4a54 | 0x8_4a58 | 0x9_13c8 | 0x9_143c);
         match at - dram.min(at) {
             offset if offset == FBPA_STRIDE + 4 => Some(self.hw.ecc_errors),
-            _ => is_other.then_some(0),
+            _ => is_other.then(|| self.timed_out(FaultKind::EccCountTimeout).unwrap_or(0)),
         }
     }
 }

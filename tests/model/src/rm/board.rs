@@ -50,7 +50,7 @@ impl Board {
             Feature::Nvlink => fitted.nvlinks > 0,
             Feature::NvlinkDiscovery => !matches!(self.chip.name(), "tu106" | "tu116" | "tu117"),
             Feature::Mig => fitted.mig == Mig::Present,
-            Feature::Sriov => fitted.virtual_functions > 0,
+            Feature::Vgpu => fitted.virtual_functions > 0 && fitted.brand != Brand::GeForce,
             Feature::PlatformPower => fitted.platform_power,
             Feature::Rack => fitted.rack,
         }
@@ -117,7 +117,7 @@ impl Board {
         );
 
         // sriovCaps and sriovMaxGfid tell of the mode, and say nothing of a board that is not in it.
-        if sriov_mode && self.has(Feature::Sriov) {
+        if sriov_mode && fitted.virtual_functions > 0 {
             let functions = fitted.virtual_functions.into();
             // The first is function 4. Their BARs' sizes follow.
             info.set32s(1120, &[functions, 4]);

@@ -77,14 +77,19 @@ impl Bus {
     }
 }
 
+/// What the faults of one kind leave of a speed or a width.
+fn least(state: &State, kind: BoardFault, most: u32) -> u32 {
+    state.faults.arguments(kind).fold(most, u32::min).max(1)
+}
+
 pub(super) fn express(state: &State) -> Express {
     let healthy = Express::of(state.board.chip);
-    let least = |kind, most| state.faults.arguments(kind).fold(most, u32::min).max(1);
+    let target = least(state, BoardFault::LinkCapped, state.bus.target);
     Express {
         now: Link {
-            generation: least(BoardFault::LinkSlow, state.bus.target),
+            generation: least(state, BoardFault::LinkSlow, target),
             // A link has a power of two of them.
-            lanes: 1 << least(BoardFault::LinkNarrow, healthy.best.lanes).ilog2(),
+            lanes: 1 << least(state, BoardFault::LinkNarrow, healthy.best.lanes).ilog2(),
         },
         ..healthy
     }
@@ -93,13 +98,14 @@ pub(super) fn express(state: &State) -> Express {
 /// Knows the indices that NVIDIA's driver leaves to the firmware.
 pub(super) fn info(state: &mut State, p: &mut Params<'_>) -> Outcome {
     let Express { best, now, .. } = express(state);
+    let link = least(state, BoardFault::LinkCapped, best.generation) - 1;
     let (best, now) = (best.generation - 1, now.generation - 1);
     let bus = &mut state.bus;
     p.answer_list(|index| {
         let index = index as usize;
         Some(match index {
             // What the link can do, what it does, and what the GPU can do.
-            0x14 | 0x2d => best << 12 | now << 16 | best << 20,
+            0x14 | 0x2d => link << 12 | now << 16 | best << 20,
             0x18..=0x1b => 0,
             0x1c..=0x1f => bus.link_errors[index - 0x1c],
             0x20..=0x23 => std::mem::take(&mut bus.link_errors[index - 0x20]),

@@ -5,7 +5,7 @@
 use super::{
     bus, ecc,
     equipment::Feature::{self, *},
-    identity, nvlink,
+    identity, link_setup, nvlink,
     objects::{Class, INTERNAL_CLIENT},
     params::{Outcome, Params, Refusal, Status},
     partition, perf, repair, Memory, State,
@@ -77,14 +77,20 @@ pub(super) const TABLE: &[(u32, usize, Feature, Handler)] = &[
     (0x2080_0a4c,       4, Any,             partition::mig_mode),
     (0x2080_0a63,   4_328, Mig,             partition::mig_profiles),
     (0x2080_0181,     280, Mig,             partition::mig_capacity),
-    (ADD_VGPU_TYPE, 334_344, Sriov,           partition::add_vgpu_types),
-    (0x2080_400a,       1, Sriov,           partition::migration_support),
-    (0x2080_4006,     520, Sriov,           partition::vgpu_fb_usage),
+    (ADD_VGPU_TYPE, 334_344, Vgpu,            partition::add_vgpu_types),
+    (0x2080_400a,       1, Vgpu,            partition::migration_support),
+    (0x2080_4006,     520, Vgpu,            partition::vgpu_fb_usage),
     // What drivers ask for themselves.
     (0x2080_0137,       4, Any,             identity::gpc_mask),
     (0x2080_0138,       8, Any,             identity::tpc_mask),
     (0x2080_0a1c,      40, Any,             identity::memory_system),
-    (0x2080_0a87,   1_056, NvlinkDiscovery, nvlink::device_info),
+    (0x2080_0a87,   1_056, NvlinkDiscovery, link_setup::device_info),
+    (0x2080_0a8e,      32, Nvlink,          link_setup::controller_info),
+    (0x2080_3039,      48, Nvlink,          link_setup::synchronise),
+    (0x2080_303b,       8, Nvlink,          link_setup::init_disabled),
+    (0x2080_0a29,       1, Nvlink,          link_setup::trains_itself),
+    (0x2080_0a8f,      12, Nvlink,          link_setup::program_speed),
+    (0x2080_303a,       0, Nvlink,          link_setup::enable),
     (0x2080_0a5c,   2_068, Any,             identity::interrupt_table),
 ];
 
@@ -142,16 +148,18 @@ impl Call {
         }
         match state.board.has(feature) {
             true => handler(state, params),
-            false if self.presumes_its_feature() => Status::NotSupported
+            false if self.presumes_its_feature(state) => Status::NotSupported
                 .breach(format!("it is internal, and this board lacks {feature:?}")),
             false => Err(Status::NotSupported.into()),
         }
     }
 
     /// NVIDIA's driver sends internal controls only where it has found their feature, so nothing
-    /// says that the firmware would look for itself. It makes no such test before an upload.
-    fn presumes_its_feature(&self) -> bool {
-        INTERNAL_INTERFACES.contains(&(self.id >> 8)) && self.id != ADD_VGPU_TYPE
+    /// says that the firmware would look for itself. An upload to a board without SR-IOV is let
+    /// through, as the test of the transport.
+    fn presumes_its_feature(&self, state: &State) -> bool {
+        let has_sriov = state.board.equipment().virtual_functions > 0;
+        INTERNAL_INTERFACES.contains(&(self.id >> 8)) && (self.id != ADD_VGPU_TYPE || has_sriov)
     }
 
     fn check_address_space(

@@ -112,7 +112,7 @@ pub(super) fn status(state: &mut State, p: &mut Params<'_>) -> Outcome {
         unit.set(0, &[live.into(), live.into(), 1]);
         unit.set64s(8, &[double, double, single, single]);
     }
-    p.set(1440, &[0, 0]);
+    p.set(1440, &[state.faults.has(BoardFault::EccPoison).into(), 0]);
     Ok(())
 }
 
@@ -126,6 +126,7 @@ pub(super) fn volatile_counts(state: &mut State, p: &mut Params<'_>) -> Outcome 
 pub(super) fn aggregate_counts(state: &mut State, p: &mut Params<'_>) -> Outcome {
     let (mut counts, faults) = (state.ecc.aggregate, &state.faults);
     counts.dram_corrected += faults.sum(BoardFault::LifetimeCorrected);
+    counts.dram_corrected += faults.sum(BoardFault::LifetimeMillions) * 1_000_000;
     counts.dram_uncorrected += faults.sum(BoardFault::LifetimeUncorrected);
     p.clear();
     p.set64(16, counts.sram_corrected);
@@ -147,6 +148,7 @@ pub(super) fn clear(state: &mut State, p: &mut Params<'_>) -> Outcome {
     if p.u32(0) & 2 != 0 {
         state.ecc.aggregate = Counts::default();
         state.faults.end(BoardFault::LifetimeCorrected);
+        state.faults.end(BoardFault::LifetimeMillions);
         state.faults.end(BoardFault::LifetimeUncorrected);
     }
     Ok(())

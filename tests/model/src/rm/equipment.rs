@@ -19,7 +19,8 @@ pub(super) enum Feature {
     /// NVIDIA's driver asks the firmware whether there are NVLinks.
     NvlinkDiscovery,
     Mig,
-    Sriov,
+    /// Virtual functions, on a brand that NVIDIA's vGPU manager runs on.
+    Vgpu,
     /// The machine's own firmware shares out the power, as in a laptop.
     PlatformPower,
     /// The chip-to-chip link, and a place in a rack.
@@ -53,6 +54,8 @@ pub(super) struct Equipment {
     pub memory_sensor: bool,
     pub lanes: u32,
     pub nvlinks: usize,
+    /// How many of them, the last ones, lead nowhere by design.
+    pub spare_nvlinks: usize,
     pub mig: Mig,
     pub virtual_functions: u16,
     pub platform_power: bool,
@@ -82,6 +85,7 @@ impl Equipment {
             memory_sensor: false,
             lanes: 16,
             nvlinks: 0,
+            spare_nvlinks: 0,
             mig: Mig::Absent,
             virtual_functions: 0,
             platform_power: false,
@@ -97,8 +101,10 @@ impl Equipment {
             0x1e04 => Self { nvlinks: 2, ..plain },
             0x2204 => Self { nvlinks: 4, ..plain },
             0x2684 => Self { ecc: Some(false), ..plain },
-            // RTX 3050, 4060 Ti, 4060, 5060 Ti and 5050.
-            0x2582 | 0x2803 | 0x2882 | 0x2d04 | 0x2d83 => Self { lanes: 8, ..plain },
+            // RTX 3050, 4060 Ti, 4060 and 5050.
+            0x2582 | 0x2803 | 0x2882 | 0x2d83 => Self { lanes: 8, ..plain },
+            // RTX 5060 Ti.
+            0x2d04 => Self { lanes: 8, virtual_functions: 1, ..plain },
             // RTX 4090 Laptop.
             0x2717 => Self { platform_power: true, ram_type: GDDR6, ..plain },
             // RTX A6000 and RTX PRO 6000.
@@ -107,9 +113,10 @@ impl Equipment {
             // T4 and L40S.
             0x1eb8 => Self { virtual_functions: 16, ..server },
             0x26b9 => Self { ram_type: GDDR6, ..server },
-            // A100, H100, and the boards of GB100 and GB102.
+            // A100, H100 PCIe and NVL, and the boards of GB100 and GB102.
             0x20f1 => Self { nvlinks: 12, virtual_functions: 16, ..hbm },
             0x2331 => hbm,
+            0x2321 => Self { spare_nvlinks: 6, ram_type: HBM3, ..hbm },
             0x2901 | 0x2981 => Self { rack: true, ..hbm },
             _ => plain,
         }

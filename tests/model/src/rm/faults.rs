@@ -4,9 +4,12 @@
 
 use std::time::SystemTime;
 
-use crate::Fault;
+use crate::{Fault, FaultKind};
 
 const GET_RESET_STATUS: u32 = 0x2080_01ab;
+/// The controls that read the InfoROM's versions and its inventory, and `NV_ERR_INVALID_DATA`.
+const INFOROM_READS: [u32; 4] = [0x2080_0156, 0x2080_014b, 0x2080_013f, 0x2080_0169];
+const INVALID_DATA: u32 = 0x25;
 
 macro_rules! board_faults {
     ($($kind:ident $name:literal $default:literal $help:literal;)+) => {
@@ -40,7 +43,10 @@ board_faults! {
     DrainAndReset "drain-and-reset" 0 "a MIG board's drain and reset status is set, until a reset";
     EccPending "ecc-pending" 0 "the other ECC mode is stored, and goes live at a reset";
     RowPending "row-pending" 1 "N (1) rows wait for a reset to be remapped";
-    RemappedRows "remapped-rows" 1 "N (1) more rows have been remapped";
+    RemappedRows "remapped-rows" 1 "N (1) more rows have just been remapped for uncorrectable errors";
+    OldRows "old-rows" 1 "the same, long ago";
+    CorrectedRows "corrected-rows" 1 "N (1) more rows have just been remapped for corrected errors";
+    FailingRows "failing-rows" 0 "each reset finds one more row with uncorrectable errors";
     BankFull "bank-full" 8 "one bank has used up its spare rows";
     RowRemapFailed "row-remap-failed" 0 "a row could not be remapped";
     NoRemapRecord "no-remap-record" 0 "no record of remapped rows is found, which is healthy";
@@ -49,15 +55,23 @@ board_faults! {
     RecentPages "recent-pages" 1 "N (1) more pages have just been retired";
     SramThreshold "sram-threshold" 0 "the SRAM's uncorrected errors have exceeded the threshold";
     LifetimeCorrected "lifetime-corrected" 1 "the board has met N (1) more corrected DRAM errors";
+    LifetimeMillions "lifetime-millions" 54_700 "the same for N (54700) million";
     LifetimeUncorrected "lifetime-uncorrected" 1 "the board has met N (1) more uncorrected ones";
     EccUncorrected "ecc-uncorrected" 1 "the same, and they are in this firmware's counts too";
+    EccPoison "ecc-poison" 0 "the ECC status tells of a fatal poison error, until a reset";
+    MigOn "mig-on" 0 "MIG is on, so that the firmware enables no NVLink when it next starts";
+    OtherVbios "other-vbios" 1 "the VBIOS's revision is higher by N (1)";
+    BadInforom "bad-inforom" 0 "the InfoROM's versions and inventory cannot be read";
     LinkNarrow "link-narrow" 4 "the PCIe link has trained to N (4) lanes";
     LinkSlow "link-slow" 1 "the PCIe link has trained to generation N (1)";
+    LinkCapped "link-capped" 2 "the PCIe link can reach no more than generation N (2), whatever its ends can";
     LinkErrors "link-errors" 0 "the PCIe link has counted errors, until a reset";
     NvlinkDown "nvlink-down" 0 "NVLink N (0) is in its fault state, until a reset";
     NvlinkErrors "nvlink-errors" 0 "NVLink N (0) has counted errors, until a reset";
     NvlinkFatal "nvlink-fatal" 0 "NVLink N (0) has a fatal error on record";
     NvlinkUnused "nvlink-unused" 0 "no NVLink leads anywhere, which is healthy";
+    NvlinkDisabled "nvlink-disabled" 0x3 "the VBIOS disables the NVLinks in the mask N (0x3) when the firmware next starts";
+    NvlinkInitDisabled "nvlink-init-disabled" 0xc "the same for those in N (0xc), which a hypervisor has disabled";
     NoNvlinkRecord "no-nvlink-record" 0 "the board records no fatal NVLink errors, which is healthy";
     ThermalSlowdown "thermal-slowdown" 0x60 "the clocks are held down for the reasons N (0x60)";
     ControlError "control-error" 0x65 "the control after @ (the reset status) fails with N (0x65)";
@@ -77,6 +91,7 @@ impl BoardFault {
             | Self::DrainAndReset
             | Self::EccPending
             | Self::EccUncorrected
+            | Self::EccPoison
             | Self::LinkErrors
             | Self::NvlinkDown
             | Self::NvlinkErrors => None,
@@ -126,6 +141,10 @@ impl Faults {
             let left = held.kind.after_reset();
             held.always || left.map(|kind| held.kind = kind).is_some()
         });
+        if self.has(BoardFault::FailingRows) {
+            let kind = BoardFault::RemappedRows;
+            self.set(kind, FaultKind::Board(kind).into());
+        }
     }
 
     /// Oldest first.
@@ -149,6 +168,8 @@ impl Faults {
     /// The status with which a control is to fail.
     pub fn status_of(&self, control: u32) -> Option<u32> {
         let named = |held: &&Held| held.kind.names_a_control() && held.control == control;
-        self.0.iter().rfind(named).map(|held| held.argument)
+        let unreadable = self.has(BoardFault::BadInforom) && INFOROM_READS.contains(&control);
+        let status = self.0.iter().rfind(named).map(|held| held.argument);
+        status.or(unreadable.then_some(INVALID_DATA))
     }
 }

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Controls whose answers never change: names, versions and geometry.
+//! Controls that describe the board: names, versions and geometry.
 
 use super::{
     equipment::{Brand, Feature},
     params::{Outcome, Params, Status},
-    State,
+    BoardFault, State,
 };
 
 const GPCS: u32 = 7;
@@ -86,8 +86,9 @@ pub(super) fn gsp_features(_: &mut State, p: &mut Params<'_>) -> Outcome {
     Ok(())
 }
 
-pub(super) fn bios_info(_: &mut State, p: &mut Params<'_>) -> Outcome {
-    p.answer_list(|index| [0x9402_2648, 0x70].get(index as usize).copied())
+pub(super) fn bios_info(state: &mut State, p: &mut Params<'_>) -> Outcome {
+    let revision = (0x70 + state.faults.sum(BoardFault::OtherVbios)) as u32 & 0xff;
+    p.answer_list(|index| [0x9402_2648, revision].get(index as usize).copied())
 }
 
 pub(super) fn inforom_image_version(_: &mut State, p: &mut Params<'_>) -> Outcome {

@@ -4,6 +4,7 @@
 
 use super::{
     faults::Faults,
+    link_setup::bridged,
     params::{bits, Outcome, Params, Status},
     Board, BoardFault, State,
 };
@@ -32,15 +33,15 @@ pub(super) struct Links(Vec<Link>);
 impl Links {
     pub fn new(board: &Board, faults: &Faults) -> Self {
         let mut links = Self(vec![Link::default(); board.equipment().nvlinks]);
-        links.count(faults);
+        links.count(board, faults);
         links
     }
 
     /// Counter `c` of link `l` starts at `1000 * (l + 1) + c`, if it has anything to count.
-    pub fn count(&mut self, faults: &Faults) {
+    pub fn count(&mut self, board: &Board, faults: &Faults) {
         for (id, link) in self.0.iter_mut().enumerate() {
             let mut counting = 0;
-            if !faults.has(BoardFault::NvlinkUnused) {
+            if bridged(board, faults) >> id & 1 != 0 {
                 counting |= TRAFFIC;
             }
             if ails(faults, BoardFault::NvlinkErrors, id) {
@@ -52,15 +53,15 @@ impl Links {
             }
         }
     }
+}
 
-    /// The links in a mask, all of which must exist.
-    fn select(&mut self, mask: u64) -> Outcome<impl Iterator<Item = (usize, &mut Link)>> {
-        if mask >> self.0.len() != 0 {
-            return Err(Status::InvalidArgument.into());
-        }
-        let links = self.0.iter_mut().enumerate();
-        Ok(links.filter(move |(id, _)| mask >> id & 1 != 0))
+/// The links in a mask, all of which must be enabled.
+fn select(state: &mut State, mask: u64) -> Outcome<impl Iterator<Item = (usize, &mut Link)>> {
+    if mask & !state.link_setup.enabled() != 0 {
+        return Err(Status::InvalidArgument.into());
     }
+    let links = state.links.0.iter_mut().enumerate();
+    Ok(links.filter(move |(id, _)| mask >> id & 1 != 0))
 }
 
 fn ails(faults: &Faults, kind: BoardFault, id: usize) -> bool {
@@ -80,27 +81,6 @@ fn first_version(counter: usize) -> Option<usize> {
     })
 }
 
-/// How NVIDIA's driver learns whether there are links.
-pub(super) fn device_info(state: &mut State, p: &mut Params<'_>) -> Outcome {
-    const LINKS_PER_CONTROLLER: usize = 6;
-
-    let count = state.links.0.len();
-    if count == 0 {
-        return Err(Status::NotSupported.into());
-    }
-    let controllers = count.div_ceil(LINKS_PER_CONTROLLER);
-    p.clear();
-    p.set32(0, (1 << controllers) - 1);
-    p.set8(4, controllers as u8);
-    p.set64(16, (1 << count) - 1);
-    for id in 0..count {
-        let mut link = p.element(28, 16, id);
-        link.set(0, &[1, id as u8]);
-        link.set32(4, (id / LINKS_PER_CONTROLLER) as u32);
-    }
-    Ok(())
-}
-
 pub(super) fn c2c_info(_: &mut State, p: &mut Params<'_>) -> Outcome {
     // Up, with 10 links of 10, to a CPU.
     p.set8(0, true);
@@ -117,11 +97,12 @@ pub(super) fn platform_info(state: &mut State, p: &mut Params<'_>) -> Outcome {
 
 /// Describes those of the links asked for that exist.
 pub(super) fn link_info(state: &mut State, p: &mut Params<'_>) -> Outcome {
+    state.link_setup.check_question(p.u64(0))?;
     p.set32(8, 156_250);
     for id in bits(p.u64(0)).filter(|&id| id < state.links.0.len()) {
         let mut link = p.element(16, 56, id);
         link.clear();
-        let connected = !state.faults.has(BoardFault::NvlinkUnused);
+        let connected = bridged(&state.board, &state.faults) >> id & 1 != 0;
         // Four lanes, to a peer.
         link.set(0, &[0, connected.into(), 0, 4]);
         let states = match (connected, ails(&state.faults, BoardFault::NvlinkDown, id)) {
@@ -137,7 +118,7 @@ pub(super) fn link_info(state: &mut State, p: &mut Params<'_>) -> Outcome {
 
 pub(super) fn counters(state: &mut State, p: &mut Params<'_>) -> Outcome {
     let wanted = p.u32(0);
-    for (id, link) in state.links.select(p.u64(8))? {
+    for (id, link) in select(state, p.u64(8))? {
         let mut values = p.element(16, 264, id);
         values.clear();
         for counter in bits(wanted) {
@@ -154,7 +135,7 @@ pub(super) fn counters_v2(state: &mut State, p: &mut Params<'_>) -> Outcome {
     if wanted.len() > V2_COUNTERS {
         return Err(Status::InvalidArgument.into());
     }
-    for (id, link) in state.links.select(p.u64(0))? {
+    for (id, link) in select(state, p.u64(0))? {
         for (slot, &counter) in wanted.iter().enumerate() {
             let value = first_version(counter).map_or(0, |same| link.counters[same]);
             p.element(24, 16, id * V2_COUNTERS + slot)
@@ -166,19 +147,19 @@ pub(super) fn counters_v2(state: &mut State, p: &mut Params<'_>) -> Outcome {
 
 pub(super) fn fatal_errors(state: &mut State, p: &mut Params<'_>) -> Outcome {
     let id = p.count(0, SLOTS - 1)?;
-    let link = state.links.0.get(id).ok_or(Status::InvalidArgument)?;
+    let injected: u8 = select(state, 1 << id)?.map(|(_, link)| link.injected).sum();
     if state.faults.has(BoardFault::NoNvlinkRecord) {
         return Err(Status::NotSupported.into());
     }
     let recorded = ails(&state.faults, BoardFault::NvlinkFatal, id);
     p.set64(8, u64::MAX >> 1);
     p.set(16, &[0; 63]);
-    p.set8(16, link.injected.saturating_add(recorded.into()));
+    p.set8(16, injected.saturating_add(recorded.into()));
     Ok(())
 }
 
 pub(super) fn ecc_errors(state: &mut State, p: &mut Params<'_>) -> Outcome {
-    for (id, link) in state.links.select(p.u32(0).into())? {
+    for (id, link) in select(state, p.u32(0).into())? {
         let mut errors = p.element(4, 56, id);
         errors.clear();
         for lane in 0..4 {
@@ -189,7 +170,7 @@ pub(super) fn ecc_errors(state: &mut State, p: &mut Params<'_>) -> Outcome {
 }
 
 pub(super) fn clear_counters(state: &mut State, p: &mut Params<'_>) -> Outcome {
-    for (_, link) in state.links.select(p.u64(8))? {
+    for (_, link) in select(state, p.u64(8))? {
         for counter in bits(p.u32(0)) {
             link.counters[counter] = 0;
         }
@@ -199,7 +180,7 @@ pub(super) fn clear_counters(state: &mut State, p: &mut Params<'_>) -> Outcome {
 
 /// Whatever its kind, the error shows as the link's first fatal count.
 pub(super) fn inject_error(state: &mut State, p: &mut Params<'_>) -> Outcome {
-    for (_, link) in state.links.select(p.u64(0))? {
+    for (_, link) in select(state, p.u64(0))? {
         link.injected = link.injected.saturating_add(1);
     }
     Ok(())

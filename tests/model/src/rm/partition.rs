@@ -6,8 +6,9 @@ use sha2::{Digest, Sha256};
 
 use super::{
     equipment::Feature,
+    faults::Faults,
     params::{Outcome, Params, Status},
-    State,
+    Board, BoardFault, State,
 };
 
 /// The partition flag (memory size, and compute size from bit 2), GPCs, and eighths of the memory.
@@ -40,13 +41,22 @@ const AMOUNTS: [(&str, usize); 4] = [
     ("mappableVideoSize", 416),
 ];
 
+pub(super) fn mig_is_on(board: &Board, faults: &Faults) -> bool {
+    board.has(Feature::Mig) && faults.has(BoardFault::MigOn)
+}
+
 /// NVIDIA's driver asks this of any board.
 pub(super) fn mig_mode(state: &mut State, p: &mut Params<'_>) -> Outcome {
     const UNSUPPORTED: u32 = 0;
+    const ENABLED: u32 = 1;
     const DISABLED: u32 = 2;
 
-    let has_mig = state.board.has(Feature::Mig);
-    p.set32(0, if has_mig { DISABLED } else { UNSUPPORTED });
+    let mode = match state.board.has(Feature::Mig) {
+        false => UNSUPPORTED,
+        true if mig_is_on(&state.board, &state.faults) => ENABLED,
+        true => DISABLED,
+    };
+    p.set32(0, mode);
     Ok(())
 }
 

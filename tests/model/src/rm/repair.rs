@@ -23,6 +23,8 @@ const SPARES_PER_BANK: usize = 8;
 /// A double bit error, as the source of a retirement and of a remapping.
 const PAGE_SOURCE: u8 = 4;
 const ROW_SOURCE: u8 = 3;
+/// Single bit errors, as that of a remapping.
+const CORRECTED_ROW_SOURCE: u8 = 2;
 
 #[derive(Clone, Copy)]
 struct Repair {
@@ -30,6 +32,8 @@ struct Repair {
     pending: bool,
     /// It lies in the same bank as the others of its kind.
     crowded: bool,
+    /// Corrected errors were its cause.
+    corrected: bool,
 }
 
 /// The board's record, oldest first.
@@ -38,12 +42,16 @@ fn repairs(state: &State) -> Vec<Repair> {
         time: ERROR_TIME,
         pending: false,
         crowded: false,
+        corrected: false,
     };
     let rows = state.board.has(Feature::RowRemapping);
     let more = state.faults.all().flat_map(|held| {
         let (time, pending, crowded) = match (held.kind, rows) {
-            (BoardFault::RetiredPages, false) => (ERROR_TIME, false, false),
-            (BoardFault::RecentPages, false) | (BoardFault::RemappedRows, true) => {
+            (BoardFault::RetiredPages, false) | (BoardFault::OldRows, true) => {
+                (ERROR_TIME, false, false)
+            }
+            (BoardFault::RecentPages, false)
+            | (BoardFault::RemappedRows | BoardFault::CorrectedRows, true) => {
                 (held.time, false, false)
             }
             (BoardFault::PagePending, false) | (BoardFault::RowPending, true) => {
@@ -56,6 +64,7 @@ fn repairs(state: &State) -> Vec<Repair> {
             time,
             pending,
             crowded,
+            corrected: held.kind == BoardFault::CorrectedRows,
         };
         iter::repeat_n(repair, held.argument as usize)
     });
@@ -118,8 +127,12 @@ pub(super) fn remapped_rows(state: &mut State, p: &mut Params<'_>) -> Outcome {
     for (index, repair) in rows.iter().enumerate() {
         let mut entry = p.element(8, 12, index);
         entry.set32s(0, &[FIRST_ROW + index as u32, repair.time]);
+        let source = match repair.corrected {
+            true => CORRECTED_ROW_SOURCE,
+            false => ROW_SOURCE,
+        };
         // The partition and the sublocation come first.
-        entry.set(8, &[2, 1, ROW_SOURCE, repair.pending.into()]);
+        entry.set(8, &[2, 1, source, repair.pending.into()]);
     }
     Ok(())
 }

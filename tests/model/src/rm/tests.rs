@@ -5,6 +5,7 @@
 mod boards;
 mod controls;
 mod faults;
+mod links;
 mod objects;
 mod sensors;
 

@@ -280,12 +280,17 @@ impl Host {
         Some(self.call(65, &[0; 1656])?.payload)
     }
 
-    pub fn boot(&mut self) -> Option<Vec<u8>> {
+    /// Boots up to the wait for INIT_DONE.
+    pub fn start(&mut self) -> Option<()> {
         let (meta, libos) = self.prepare()?;
         match self.loader() {
-            Loader::Fsp => self.boot_through_fsp(meta, libos)?,
-            _ => self.boot_through_booter(meta, libos)?,
+            Loader::Fsp => self.boot_through_fsp(meta, libos),
+            _ => self.boot_through_booter(meta, libos),
         }
+    }
+
+    pub fn boot(&mut self) -> Option<Vec<u8>> {
+        self.start()?;
         self.finish_boot()
     }
 

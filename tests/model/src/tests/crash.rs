@@ -195,3 +195,19 @@ fn events_tell_of_xids_and_recovery() {
     host.reset_function();
     assert_eq!(host.read(0x1478), 0);
 }
+
+#[test]
+fn the_ecc_counts_of_a_crash_last_until_the_reset() {
+    let Some(mut host) = config("gh100").map(booted) else {
+        return;
+    };
+    host.model.inject(fault("ecc-crash=3"));
+    let report = Reader::open(&mut host).take(&mut host);
+    assert!(packets(&report).is_some());
+    assert_eq!(host.model.report().gsp, GspState::Halted);
+    // A DRAM counter, and the leaf with the poison interrupt.
+    let traces = |host: &mut Host| (host.read(0x90_65a4), host.read(0xb8_1010) & 1 << 7);
+    assert_eq!(traces(&mut host), (3, 1 << 7));
+    host.reset_function();
+    assert_eq!(traces(&mut host), (0, 0));
+}

@@ -159,3 +159,54 @@ fn a_card_can_have_an_audio_function() {
         (&[0xde, 0x10][..], &[0, 3, 4][..])
     );
 }
+
+#[test]
+fn scratch_registers_tell_which_reset_has_happened() {
+    for (chip, bus_scratch) in [("ga102", 0x8_8e10), ("gh100", 0x9_1288)] {
+        let Some(mut host) = with(chip, "reset-ignored") else {
+            return;
+        };
+        let marks = |host: &mut Host| [0x1458, bus_scratch].map(|at| host.read(at));
+        host.write(0x1458, 1);
+        host.write(bus_scratch, 2);
+        host.reset_function();
+        host.client.reset().unwrap();
+        assert_eq!(marks(&mut host), [1, 2]);
+        host.model.clear_faults();
+        host.reset_function();
+        assert_eq!(marks(&mut host), [0, 2]);
+        host.client.reset().unwrap();
+        assert_eq!(marks(&mut host), [0, 0]);
+        let report = host.model.report();
+        assert_eq!(
+            (report.resets, report.real_resets, report.bus_resets),
+            (4, 2, 2)
+        );
+        host.assert_no_complaint();
+    }
+    let Some(mut host) = config("gb202").map(Host::new) else {
+        return;
+    };
+    host.write(0x1458, 1);
+    host.assert_complaint("on Blackwell");
+}
+
+#[test]
+fn only_a_power_cycle_ends_a_security_fault() {
+    for (chip, at, cause) in [
+        ("gh100", 0x2b4, 6),
+        ("gb100", 0xb04, 18),
+        ("gb202", 0x2b4, 18),
+    ] {
+        let Some(mut host) = config(chip).map(Host::new) else {
+            return;
+        };
+        host.model.inject(fault("sec-fault"));
+        host.reset_function();
+        host.client.reset().unwrap();
+        assert_eq!([0, GSP + 8].map(|at| host.read(at)), [0xbadf_0200; 2]);
+        assert_eq!(host.config_word(at), 1 << cause, "{chip}");
+        host.model.clear_faults();
+        assert_eq!((host.read(0) & 0xff, host.config_word(at)), (0xa1, 0));
+    }
+}

@@ -53,8 +53,10 @@ fn an_internal_control_needs_its_feature() {
         (0x2080_0a87, 1056, "tu102", "tu106", "NvlinkDiscovery"),
         (0x2080_0a93, 3600, "ga102", "l40s", "Nvlink"),
         (0x2080_0a63, 4328, "gh100", "rtxpro6000", "Mig"),
-        (0x2080_4006, 520, "a6000", "ga102", "Sriov"),
-        (0x2080_400a, 1, "t4", "ad102", "Sriov"),
+        (0x2080_4006, 520, "a6000", "ga102", "Vgpu"),
+        (0x2080_400a, 1, "t4", "ad102", "Vgpu"),
+        (0x2080_400a, 1, "l40s", "gb206", "Vgpu"),
+        (0x2080_4003, 334_344, "l40s", "gb206", "Vgpu"),
         (0x2080_0afd, 24, "rtx4090m", "gb100", "PlatformPower"),
     ] {
         Host::new(with).ask(id, size, &[]);
@@ -134,6 +136,7 @@ fn configuration_space_tells_of_virtual_functions() {
         ("gb100", 0x30c, 32),
         ("rtxpro6000", 0x25c, 32),
         ("gb202", 0x25c, 0),
+        ("gb206", 0x25c, 1),
     ] {
         let space = config_space(board);
         assert_eq!(space.word(at) >> 16, total, "{board}");

@@ -1,7 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
 use super::*;
-use crate::{rm::controls::TABLE, Chip};
+use crate::{
+    rm::{controls::TABLE, equipment::Feature},
+    Chip,
+};
 
 #[test]
 fn sizes_and_targets_are_exact() {
@@ -32,6 +35,10 @@ fn no_parameters_cause_a_panic() {
                 for word in params.chunks_exact_mut(4).take(400) {
                     noise = noise.wrapping_mul(1_664_525).wrapping_add(1_013_904_223);
                     word.copy_from_slice(&(noise.rotate_left(9) & keep).to_le_bytes());
+                }
+                if feature == Feature::Nvlink && fitted {
+                    host.boot();
+                    host.synchronise();
                 }
                 assert_eq!(host.control(id, &params).1.len(), size);
                 assert!(host.rm.take_complaints().is_empty() || keep != 0 || !fitted);

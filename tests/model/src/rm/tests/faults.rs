@@ -33,6 +33,10 @@ impl Host {
             (0x2080_01ab, &[][..]),
             (0x2080_01ae, &[]),
             (0x2080_0133, &[]),
+            (0x2080_012f, &[]),
+            (0x2080_0a4c, &[]),
+            (0x2080_0810, &[1, 1]),
+            (0x2080_0156, &[]),
             (0x2080_3400, &[]),
             (0x2080_3401, &[]),
             (0x2080_1322, &[]),
@@ -53,8 +57,14 @@ impl Host {
 
 #[test]
 fn every_fault_shows_and_clears() {
-    // The sensors' tests have that one.
-    let others = |kind: &&BoardFault| **kind != BoardFault::ThermalSlowdown;
+    // These show on the sensor page or after a boot, and have tests of their own.
+    let elsewhere = [
+        BoardFault::ThermalSlowdown,
+        BoardFault::FailingRows,
+        BoardFault::NvlinkDisabled,
+        BoardFault::NvlinkInitDisabled,
+    ];
+    let others = |kind: &&BoardFault| !elsewhere.contains(kind);
     for name in BoardFault::ALL
         .iter()
         .filter(others)
@@ -84,6 +94,10 @@ fn a_reset_cures_some_and_a_reload_none() {
         ("sram-threshold", false),
         ("lifetime-corrected", false),
         ("link-narrow", false),
+        ("link-capped", false),
+        ("ecc-poison", true),
+        ("other-vbios", false),
+        ("bad-inforom", false),
     ] {
         let mut host = Host::new("gh100");
         let healthy = host.health();
@@ -257,6 +271,7 @@ fn a_refused_control_does_nothing() {
     for (fault, id, size, status) in [
         ("no-remap-record", 0x2080_1344, 6152, 0x57),
         ("no-nvlink-record", 0x2080_3009, 80, 0x56),
+        ("bad-inforom", 0x2080_0156, 16, 0x25),
         ("control-error", 0x2080_01ab, 1, 0x65),
         ("control-error=0x40@0x20800134", 0x2080_0134, 4, 0x40),
     ] {
@@ -264,4 +279,41 @@ fn a_refused_control_does_nothing() {
         assert_eq!(host.control(id, &vec![0; size]), (status, vec![0; size]));
     }
     assert_eq!(host.ask(0x2080_0133, 8, &[])[0], 1);
+}
+
+#[test]
+fn a_worn_board_counts_beyond_32_bits_and_sets_no_flag() {
+    let mut host = Host::new("gb100");
+    host.inject("lifetime-millions");
+    host.inject("corrected-rows=8");
+    assert_eq!(host.ask(0x2080_3400, 96, &[]).quad(32), 54_700_000_042);
+    assert_eq!(host.rows(), (9, 0));
+    let rows = host.ask(0x2080_1344, 6152, &[]);
+    assert_eq!([0, 1, 8].map(|row| rows[18 + 12 * row]), [3, 2, 2]);
+}
+
+#[test]
+fn failing_memory_costs_a_row_at_each_reset() {
+    let mut host = Host::new("ga100");
+    host.inject("old-rows=11");
+    host.inject("failing-rows");
+    assert_eq!(host.rows(), (12, 0));
+    host.cycle();
+    host.cycle();
+    assert_eq!(host.rows(), (14, 0));
+    let rows = host.ask(0x2080_1344, 6152, &[]);
+    let is_old = |row: usize| word(&rows, 12 + 12 * row) == word(&rows, 12);
+    assert_eq!([11, 12].map(is_old), [true, false]);
+}
+
+#[test]
+fn a_changed_board_tells_of_it_in_its_own_fields() {
+    let mut host = Host::new("gh100");
+    for name in ["ecc-poison", "mig-on", "other-vbios=2", "link-capped=3"] {
+        host.inject(name);
+    }
+    assert_eq!(host.ask(0x2080_012f, 1464, &[])[1440..1442], [1, 0]);
+    assert_eq!(host.ask(0x2080_0a4c, 4, &[])[0], 1);
+    assert_eq!(word(&host.ask(0x2080_0810, 124, &[1, 1]), 8), 0x72);
+    assert_eq!(word(&host.ask(0x2080_1823, 420, &[1, 0x2d]), 8), 0x42_2000);
 }
