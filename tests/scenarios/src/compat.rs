@@ -2,41 +2,51 @@
 
 //! What the released interface promised is still there.
 //!
-//! Each part of the interface is observed as lines of facts. Those of the release are in
+//! Each part of the interface is observed as lines of facts. Those of the releases are in
 //! `tests/scenarios/released`, and today's must include them all.
 
 mod facts;
 mod gspctl;
+mod programs;
+mod release;
 mod sparse;
+mod stored;
+mod trial;
+mod verdicts;
 
 use crate::card::{debugfs_numbers, Card};
-use anyhow::{ensure, Result};
-use facts::{fixture, recording, Facts};
-use std::{fs, process::Command};
-use vm::{parts::checkout, Guest, Suite};
+use crate::handover;
+use anyhow::Result;
+use facts::Facts;
+use release::{fixtures, make, on_host, read_fixture};
+use std::process::Command;
+use vm::{all_of, Guest, Suite};
 
 pub fn register(suite: &mut Suite) {
     suite.stock("sources", |_| header().and(make_targets()));
+    suite.stock("programs", |_| {
+        all_of([
+            programs::gpu_model()?.settle("gpu-model.txt"),
+            programs::launcher()?.settle("nvgsp-trial.txt"),
+            programs::nvml()?.settle("nvml.txt"),
+        ])
+    });
     suite.stock("interface", interface);
-}
-
-/// Runs a command in the checkout that is being observed, and gives its output.
-fn on_host(command: &mut Command) -> Result<String> {
-    let top = recording().unwrap_or_else(|| checkout().into());
-    let output = command.current_dir(top).output()?;
-    let errors = String::from_utf8_lossy(&output.stderr);
-    ensure!(output.status.success(), "{command:?} failed:\n{errors}");
-    Ok(String::from_utf8(output.stdout)?)
+    suite.stock("verdicts", verdicts::run);
+    suite.stock("trial", trial::report_and_trace);
+    suite.on(handover::machine(), "record", stored::record);
+    suite.on(handover::machine(), "permanent", stored::permanent);
+    suite.on(handover::machine(), "hook", stored::hook);
 }
 
 fn header() -> Result<()> {
     let flags = ["-fsyntax-only", "-Wall", "-Werror", "-Ibindings/uapi"];
-    on_host(Command::new("cc").args(flags).arg(fixture("header.c"))).map(drop)
+    on_host(Command::new("cc").args(flags).args(fixtures("header.c"))).map(drop)
 }
 
 fn make_targets() -> Result<()> {
     let mut facts = Facts::default();
-    for line in on_host(Command::new("make").args(["--no-print-directory", "help"]))?.lines() {
+    for line in make(&["help"])?.lines() {
         let described = line.strip_prefix("  ").and_then(|l| l.split_once(' '));
         if let Some((target, _)) = described.filter(|(target, _)| !target.is_empty()) {
             facts.add(format!("target {target}"));
@@ -50,17 +60,7 @@ fn make_targets() -> Result<()> {
 
 /// All in one life of a GH100, which has every feature.
 fn interface(guest: &Guest) -> Result<()> {
-    if let Some(release) = recording() {
-        for (name, place) in [("nvgsp.ko", "/modules"), ("gspctl", "/bin")] {
-            let path = format!("{place}/{name}");
-            guest.sh(format!("mv {path} {path}.today"))?;
-            guest.defer(format!("mv {path}.today {path}"));
-            guest.put(&path, fs::read(release.join("build").join(name))?)?;
-            guest.sh(format!("chmod +x {path}"))?;
-        }
-        // The model may have learnt of faults that the release had.
-        guest.allow_complaint("");
-    }
+    release::install(guest)?;
     let parameters = "max_scope=3 rpc_timeout_ms=60000 auto_recover=0 auto_bind=1";
     let card = Card::start(guest, "gh100", parameters)?;
     let hwmon = format!("{}/hwmon/hwmon*", card.gpu.sysfs);
@@ -69,18 +69,14 @@ fn interface(guest: &Guest) -> Result<()> {
     let mut facts = Facts::default();
     module(&card, &mut facts)?;
     // Each is checked even if one before it fails, so that a run shows every break.
-    let results = [
+    all_of([
         facts.settle("module.txt"),
         gspctl::controls(guest)?.settle("controls.txt"),
         gspctl::commands(guest)?.settle("commands.txt"),
         gspctl::vgpu_types(&card)?.settle("vgpu-types.txt"),
         gspctl::results(&card)?.settle("json.txt"),
-        gspctl::old_dump(guest)?.settle("dump.txt"),
-    ];
-    let breaks = results.into_iter().filter_map(Result::err);
-    let breaks: Vec<_> = breaks.map(|error| format!("{error:#}")).collect();
-    ensure!(breaks.is_empty(), "{}", breaks.join("\n"));
-    Ok(())
+        gspctl::old_dump(guest, &read_fixture("dump.hex")?)?.settle("dump.txt"),
+    ])
 }
 
 /// The module's parameters, and its files with their modes and the form of their contents.
@@ -98,6 +94,7 @@ fn module(card: &Card, facts: &mut Facts) -> Result<()> {
             "debugfs",
             format!("/sys/kernel/debug/nvgsp/{}", gpu.address),
         ),
+        ("module", "/sys/module/nvgsp/parameters".into()),
     ];
     for (place, path) in &places {
         let files = guest.sh(format!("cd {path} && stat -c '%n %a %F' *"))?;
@@ -111,6 +108,8 @@ fn module(card: &Card, facts: &mut Facts) -> Result<()> {
             let form = match text {
                 _ if text.parse::<i64>().is_ok() => "a decimal number",
                 _ if text.starts_with("0x") => "a hex number",
+                _ if text.starts_with("GPU-") && text.len() == 40 => "a UUID",
+                _ if text == gpu.config.chip.board() => "the board's name",
                 _ => text,
             };
             facts.add(format!("{place} {name} holds {form}"));

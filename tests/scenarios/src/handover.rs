@@ -3,7 +3,7 @@
 //! Handing a GPU to vfio-pci, and taking it back.
 
 mod debian;
-mod hook;
+pub mod hook;
 mod lending;
 mod libvirt;
 
@@ -16,25 +16,30 @@ const CHIP: &str = "gh100";
 const VFIO: &str = "vfio-pci";
 const HOOK: &str = include_str!("../../../packaging/libvirt-hook");
 
-pub fn register(suite: &mut Suite) {
-    let debug = Machine {
-        iommu: true,
-        ..Machine::new(Kernel::Debug)
-    };
-    let stock = Machine {
+/// A host that can lend a GH100.
+pub fn machine() -> Machine {
+    Machine {
         iommu: true,
         nouveau: true,
         stock_modules: true,
         firmware: Some(vec![CHIP.into()]),
         ..Machine::new(Kernel::Stock)
+    }
+}
+
+pub fn register(suite: &mut Suite) {
+    let debug = Machine {
+        iommu: true,
+        ..Machine::new(Kernel::Debug)
     };
+    let stock = machine();
     if env::var_os("NVGSP_CHECK_HANDOVER").is_some() {
         register_long(suite, &debug, &stock);
     }
     suite.on(debug, "round_trips", |guest| lending::round_trips(guest, 2));
     suite.on(stock.clone(), "whole_card", lending::whole_card);
     suite.on(stock.clone(), "load_order", lending::load_order);
-    suite.on(stock, "hook", hook::phases);
+    suite.on(stock, "hook", |guest| hook::phases(guest, HOOK));
 }
 
 /// These are too slow for `make test`, and `make check-handover` asks for them.
@@ -57,7 +62,7 @@ fn register_long(suite: &mut Suite, debug: &Machine, stock: &Machine) {
 }
 
 /// Plugs a card with an audio function.
-fn plug_card(guest: &Guest, chip: &str) -> Result<Gpu> {
+pub fn plug_card(guest: &Guest, chip: &str) -> Result<Gpu> {
     let mut config = guest.config(chip)?;
     config.audio = true;
     guest.defer("rm -rf /etc/modprobe.d /etc/modules-load.d /run/gspctl /var/lib/gspctl");
@@ -111,7 +116,7 @@ fn offer(guest: &Guest, address: &str, driver: &str) -> Result<()> {
 }
 
 /// A guest that has both functions of the card, and next to nothing else.
-fn domain(gpu: &Gpu, name: &str, managed: &str) -> String {
+pub fn domain(gpu: &Gpu, name: &str, managed: &str) -> String {
     let bus = &gpu.address[5..7];
     let hostdevs = [0, 1].map(|function| {
         format!(

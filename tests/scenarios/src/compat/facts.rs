@@ -1,24 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Sets of facts, and the fixtures that hold those of the release.
+//! Sets of facts, to hold against those of the releases.
 
-use anyhow::{ensure, Context, Result};
+use super::release::{fixtures, new_fixture, read, recording};
+use anyhow::{ensure, Result};
 use serde_json::Value;
-use std::{collections::BTreeSet, env, fs, path::PathBuf};
-use vm::parts::checkout;
-
-/// The built checkout from which the fixtures are to be taken anew, if any.
-pub fn recording() -> Option<PathBuf> {
-    env::var_os("NVGSP_RELEASE").map(PathBuf::from)
-}
-
-pub fn fixture(name: &str) -> PathBuf {
-    checkout().join("tests/scenarios/released").join(name)
-}
-
-pub fn read_fixture(name: &str) -> Result<String> {
-    fs::read_to_string(fixture(name)).with_context(|| format!("cannot read the fixture {name}"))
-}
+use std::{collections::BTreeSet, fs};
 
 /// Lines of words. A line also stands for any that it begins with.
 #[derive(Default)]
@@ -66,25 +53,84 @@ impl Facts {
         }
     }
 
+    fn holds(&self, fact: &str) -> bool {
+        self.0.contains(fact) || self.has_longer(fact)
+    }
+
     fn has_longer(&self, fact: &str) -> bool {
         let start = format!("{fact} ");
         let next = self.0.range(start.clone()..).next();
         next.is_some_and(|other| other.starts_with(&start))
     }
 
-    /// Checks that no fact of a fixture is missing; or, when recording, writes that fixture.
+    /// Adds the commands in a program's help, and their flags in short and long form.
+    pub fn add_commands(
+        &mut self,
+        program: &str,
+        run: impl Fn(&str) -> Result<String>,
+    ) -> Result<()> {
+        let mut commands = vec![program.to_owned()];
+        while let Some(command) = commands.pop() {
+            let help = run(&format!("{command} -h"))?;
+            let mut heading = "";
+            for line in help.lines() {
+                let Some(entry) = line.strip_prefix("  ") else {
+                    heading = line;
+                    continue;
+                };
+                let entry = entry.trim_start().split("  ").next().unwrap_or_default();
+                match heading {
+                    "Commands:" if entry != "help" => commands.push(format!("{command} {entry}")),
+                    "Options:" => {
+                        // What a value is called may change, but not whether one is needed.
+                        let value = match entry.split_once(" <") {
+                            _ if entry.contains("[<") => "may take a value",
+                            Some(_) => "takes a value",
+                            None => "takes none",
+                        };
+                        let flags = entry.split([' ', ',']).filter(|w| w.starts_with('-'));
+                        flags.for_each(|flag| self.add(format!("{command} {flag} {value}")));
+                    }
+                    _ => {}
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes those facts that no earlier release has.
+    fn record(&self, name: &str) -> Result<()> {
+        let path = new_fixture(name);
+        if path.exists() {
+            fs::remove_file(&path)?;
+        }
+        let known = Self::promised(name)?;
+        let new = |fact: &&String| !self.has_longer(fact) && !known.holds(fact);
+        let lines = self.0.iter().filter(new).map(|fact| fact.clone() + "\n");
+        match lines.collect::<String>() {
+            text if text.is_empty() => Ok(()),
+            text => Ok(fs::write(path, text)?),
+        }
+    }
+
+    fn promised(name: &str) -> Result<Self> {
+        let mut facts = Self::default();
+        for path in fixtures(name) {
+            facts.0.extend(read(&path)?.lines().map(String::from));
+        }
+        Ok(facts)
+    }
+
+    /// Checks that nothing is missing of any release's fixture of that name.
     pub fn settle(self, name: &str) -> Result<()> {
         if recording().is_some() {
-            let facts = self.0.iter().filter(|fact| !self.has_longer(fact));
-            let lines: Vec<_> = facts.map(String::as_str).collect();
-            fs::write(fixture(name), lines.join("\n") + "\n")?;
+            self.record(name)?;
         }
-        let promised = read_fixture(name)?;
-        ensure!(!promised.trim().is_empty(), "{name} promises nothing");
-        let holds = |fact: &&str| self.0.contains(*fact) || self.has_longer(fact);
-        let lost: Vec<_> = promised.lines().filter(|fact| !holds(fact)).collect();
-        let list = lost.join("\n  ");
-        ensure!(lost.is_empty(), "no longer true, of {name}:\n  {list}");
+        let mut lost = Self::promised(name)?.0;
+        ensure!(!lost.is_empty(), "{name} promises nothing");
+        lost.retain(|fact| !self.holds(fact));
+        let list = Vec::from_iter(lost).join("\n  ");
+        ensure!(list.is_empty(), "no longer true, of {name}:\n  {list}");
         Ok(())
     }
 }

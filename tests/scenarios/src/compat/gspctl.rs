@@ -2,12 +2,12 @@
 
 //! What a script can rely on in gspctl.
 
-use super::facts::{fixture, read_fixture, recording, Facts};
+use super::facts::Facts;
+use super::release::read_fixture;
 use super::sparse;
 use crate::card::Card;
 use anyhow::{Context, Result};
 use serde_json::Value;
-use std::fs;
 use vm::Guest;
 
 /// Each fact's name, and the arguments that it is about. Together they give every exit code.
@@ -55,35 +55,9 @@ pub fn controls(guest: &Guest) -> Result<Facts> {
     Ok(facts)
 }
 
-/// The commands, and their flags in short and long form.
 pub fn commands(guest: &Guest) -> Result<Facts> {
     let mut facts = Facts::default();
-    let mut commands = vec!["gspctl".to_owned()];
-    while let Some(command) = commands.pop() {
-        let help = guest.sh(format!("{command} -h"))?;
-        let mut heading = "";
-        for line in help.lines() {
-            let Some(entry) = line.strip_prefix("  ") else {
-                heading = line;
-                continue;
-            };
-            let entry = entry.trim_start().split("  ").next().unwrap_or_default();
-            match heading {
-                "Commands:" if entry != "help" => commands.push(format!("{command} {entry}")),
-                "Options:" => {
-                    // What a value is called may change, but not whether one is needed.
-                    let value = match entry.split_once(" <") {
-                        _ if entry.contains("[<") => "may take a value",
-                        Some(_) => "takes a value",
-                        None => "takes none",
-                    };
-                    let flags = entry.split([' ', ',']).filter(|w| w.starts_with('-'));
-                    flags.for_each(|flag| facts.add(format!("{command} {flag} {value}")));
-                }
-                _ => {}
-            }
-        }
-    }
+    facts.add_commands("gspctl", |line| guest.sh(line))?;
     Ok(facts)
 }
 
@@ -104,7 +78,9 @@ pub fn vgpu_types(card: &Card) -> Result<Facts> {
     Ok(facts)
 }
 
-fn observe(guest: &Guest, facts: &mut Facts, name: &str, line: &str) -> Result<()> {
+/// Adds the exit code and the JSON keys of a shell line. Names that differ only after a colon
+/// share their keys.
+pub fn observe(guest: &Guest, facts: &mut Facts, name: &str, line: &str) -> Result<()> {
     let output = guest.run(line)?;
     let result: Value = serde_json::from_str(&output.stdout)
         .with_context(|| format!("`{line}` printed no JSON: {output}"))?;
@@ -112,7 +88,7 @@ fn observe(guest: &Guest, facts: &mut Facts, name: &str, line: &str) -> Result<(
     if let Some(kind) = result["error"]["kind"].as_str() {
         facts.add(format!("{name} fails as {kind}"));
     }
-    facts.add_shape(name, &result);
+    facts.add_shape(name.split(':').next().unwrap_or(name), &result);
     Ok(())
 }
 
@@ -132,17 +108,12 @@ pub fn results(card: &Card) -> Result<Facts> {
     run(&AFTER_A_HALT)?;
     let unprivileged = "su nobody -c 'gspctl --json call gsp_get_features'";
     observe(guest, &mut facts, "not-root", unprivileged)?;
-
-    if recording().is_some() {
-        let dump = sparse::encode(&guest.get("/tmp/dump")?)?;
-        fs::write(fixture("dump.hex"), dump)?;
-    }
     Ok(facts)
 }
 
-/// Every value that is decoded from the release's dump.
-pub fn old_dump(guest: &Guest) -> Result<Facts> {
-    guest.put("/tmp/old", sparse::decode(&read_fixture("dump.hex")?)?)?;
+/// Every value that is decoded from a release's dump.
+pub fn old_dump(guest: &Guest, dump: &str) -> Result<Facts> {
+    guest.put("/tmp/old", sparse::decode(dump)?)?;
     let mut facts = Facts::default();
     facts.add_values("dump", &guest.json("gspctl --json dump /tmp/old")?);
     Ok(facts)

@@ -1,16 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The shipped hook, called as libvirt calls it.
+//! The hook, called as libvirt calls it.
 
-use super::{domain, plug_card, refuses, Syslog, CHIP, HOOK};
+use super::{domain, plug_card, refuses, Syslog, CHIP};
 use anyhow::{ensure, Result};
 use vm::Guest;
 
-pub fn phases(guest: &Guest) -> Result<()> {
+pub fn phases(guest: &Guest, script: &str) -> Result<()> {
     let gpu = plug_card(guest, CHIP)?;
     let (address, log) = (&gpu.address, Syslog::start(guest)?);
-    guest.put("/tmp/strict", HOOK)?;
-    guest.put("/tmp/lenient", HOOK.replace("=refuse", "=warn"))?;
+    guest.put("/tmp/strict", script)?;
+    guest.put("/tmp/lenient", script.replace("=refuse", "=warn"))?;
     guest.put("/tmp/xml", domain(&gpu, "one", "yes"))?;
     let line = |hook: &str, phase: &str| format!("sh /tmp/{hook} one {phase} - - </tmp/xml");
     let passes = |hook, phase| {

@@ -214,3 +214,249 @@ fn controls_keep_their_names() {
         CE_GET_FAULT_METHOD_BUFFER_SIZE = 0x2080_2a08,
     }
 }
+
+/// What commit c730e51 added.
+mod second_release {
+    use super::Called;
+    use nvgsp::ecc::{Aggregate, Configuration, Counts, SramBuckets};
+    use nvgsp::inventory::Board;
+    use nvgsp::memory::{Cause, Page, RemappedRows, RetiredPages, Row, SpareRows};
+    use nvgsp::sensors::{Sensor, Throttle};
+    use nvgsp::vgpu::{self, Field, Form, Summary, Types};
+    use nvgsp::{bytes, log, nvlink, pcie, video};
+    use nvgsp::{Address, Device, Error, Gpu, GpuName, RecoveryAction, State, Status, System};
+    use nvgsp::{Uuid, Watch, Watched, Xid};
+    use std::fmt::{Debug, Display};
+    use std::{hash::Hash, io, os::fd::AsFd, time::Duration};
+
+    type Read<T> = fn(&Gpu) -> io::Result<T>;
+    type Asked<T> = fn(&Device) -> Called<T>;
+
+    // Signatures.
+    const _: fn(Address) -> [u32; 4] = Address::parts;
+    const _: fn(&[u8], usize) -> Option<bool> = bytes::flag_at;
+    const _: fn(&Error) -> bool = Error::is_unsupported;
+    const _: fn(&str) -> Option<Uuid> = Uuid::parse;
+    const _: fn(&str) -> Option<GpuName> = GpuName::parse;
+    const _: fn(GpuName) -> Option<Address> = GpuName::address;
+    const _: fn(&System, Address) -> Option<Gpu> = System::gpu;
+    const _: fn(&System, GpuName) -> Option<Gpu> = System::find;
+    const _: Read<String> = Gpu::name;
+    const _: Read<Uuid> = Gpu::uuid;
+    const _: [Read<u64>; 3] = [Gpu::vram_size, Gpu::recoveries, Gpu::xid_count];
+    const _: Read<State> = Gpu::state;
+    const _: Read<RecoveryAction> = Gpu::recovery_action;
+    const _: Read<Throttle> = Gpu::throttle;
+    const _: Read<Vec<Xid>> = Gpu::xids;
+    const _: fn(&Gpu) -> Option<String> = Gpu::last_error;
+    const _: fn(&Gpu, Sensor) -> io::Result<i64> = Gpu::sensor;
+    const _: fn(&Gpu, Watched) -> io::Result<Watch> = Gpu::watch;
+    const _: [fn(&Gpu) -> pcie::Link; 3] =
+        [Gpu::pcie_link, Gpu::pcie_max_link, Gpu::pcie_port_max_link];
+    const _: fn(&Watch) -> io::Result<String> = Watch::read;
+    const _: fn(&[Watch], Option<Duration>) -> io::Result<Vec<usize>> =
+        |watches, timeout| Watch::wait(watches, timeout);
+    const _: fn(&[u8]) -> Option<Vec<Xid>> = Xid::parse_section;
+    const _: [Asked<bool>; 3] = [
+        Device::ecc_active,
+        Device::reset_required,
+        Device::drain_and_reset_recommended,
+    ];
+    const _: [Asked<String>; 3] = [
+        Device::gpu_part_number,
+        Device::vbios_version,
+        Device::inforom_version,
+    ];
+    const _: [Asked<u32>; 2] = [Device::module_id, Device::memory_bus_width];
+    const _: Asked<Configuration> = Device::ecc_configuration;
+    const _: Asked<Counts> = Device::ecc_volatile;
+    const _: Asked<Aggregate> = Device::ecc_aggregate;
+    const _: Asked<Board> = Device::board;
+    const _: Asked<RemappedRows> = Device::remapped_rows;
+    const _: Asked<SpareRows> = Device::spare_rows;
+    const _: Asked<RetiredPages> = Device::retired_pages;
+    const _: Asked<Vec<nvlink::Link>> = Device::nvlinks;
+    const _: Asked<pcie::Generations> = Device::pcie_generations;
+    const _: Asked<pcie::Traffic> = Device::pcie_traffic;
+    const _: fn(&Device, bool) -> Called<()> = Device::configure_ecc;
+    const _: fn(&Device, &[u8; 3]) -> Called<String> = Device::inforom_object_version;
+    const _: fn(&Device, &[nvlink::Link], nvlink::Counter) -> Called<Vec<u64>> =
+        Device::nvlink_errors;
+    const _: fn(&Device, pcie::Counter) -> Called<u32> = Device::pcie_errors;
+    const _: fn(&Device, &Types) -> Called<()> = Device::upload_vgpu_types;
+    const _: fn(&Device, video::Engine) -> Called<u32> = Device::video_sampling_period;
+    const _: [fn(&Counts) -> u64; 2] = [Counts::sram_uncorrected, Counts::uncorrected];
+    const _: fn(&RemappedRows, Cause) -> usize = RemappedRows::count;
+    const _: fn(&RetiredPages, Cause) -> usize = RetiredPages::count;
+    const _: fn(nvlink::LinkState) -> bool = nvlink::LinkState::is_up;
+    const _: fn(nvlink::LinkState) -> &'static str = nvlink::LinkState::name;
+    const _: fn(&nvlink::Link) -> bool = nvlink::Link::is_in_use;
+    const _: fn(&pcie::Link) -> Option<u32> = pcie::Link::generation;
+    const _: fn(Throttle) -> Vec<String> = Throttle::names;
+    const _: fn(Throttle) -> Throttle = Throttle::slowdowns;
+    const _: fn(usize) -> Result<Types, usize> = Types::zeroed;
+    const _: fn(&[u8; vgpu::SIZE]) -> Result<Types, usize> = Types::from_params;
+    const _: fn(&Types) -> &[u8] = Types::params;
+    const _: fn(&Types) -> bool = Types::discards;
+    const _: fn(&mut Types) = Types::discard_earlier;
+    const _: fn(&mut Types, usize, &Field, &[u8]) -> Option<()> = Types::set;
+    const _: fn(&Types) -> Vec<Summary> = Types::summaries;
+
+    // Structures that can be built, and so may gain no field.
+    const _: fn([u8; 16]) -> Uuid = Uuid;
+    const _: fn(u32) -> Throttle = Throttle;
+    const _: fn(u32) -> nvlink::LinkState = nvlink::LinkState;
+    const _: fn(Form) -> usize = |form| match form {
+        Form::Number(size) | Form::Text(size) | Form::Bytes(size) => size,
+    };
+
+    // Fields and variants of the types that may gain more.
+    macro_rules! fields {
+        ($($owner:ty { $($($field:ident)+: $type:ty),+ })+) => {
+            $($($(const _: fn($owner) -> $type = |value| value.$field;)+)+)+
+        };
+    }
+    fields! {
+        Configuration { configured default: bool }
+        Counts { dram_corrected dram_uncorrected sram_corrected: u64 }
+        Counts { sram_uncorrected_parity sram_uncorrected_secded: u64 }
+        SramBuckets { l2 sm pcie microcontroller other: u64 }
+        Aggregate { counts: Counts, sram_buckets: SramBuckets, sram_threshold_exceeded: bool }
+        Board { marketing_name serial part_number board_part_number: Option<String> }
+        Board { revision build_date memory_part_number: Option<String> }
+        Row { partition sublocation: u8, cause: Cause, pending: bool, time: u32 }
+        RemappedRows { rows: Vec<Row>, pending failed: bool }
+        SpareRows { max high partial low none: u32 }
+        Page { number number_without_ecc: u64, cause: Cause, pending: bool, time: u32 }
+        RetiredPages { pages: Vec<Page>, pending: bool }
+        nvlink::Link { id line_rate_mbps data_rate_kibps: u32, connected: bool, lanes: u8 }
+        nvlink::Link { state: nvlink::LinkState }
+        pcie::Link { speed_gts: Option<f64>, width: Option<u8> }
+        pcie::Generations { current link_max gpu_max: u32 }
+        pcie::Traffic { tx_bytes rx_bytes: u32 }
+        Field { name: &'static str, form: Form }
+        Summary { id max_instances: u32, name class: String, fb_length: u64 }
+        Xid { number: u32, count count_since_boot first_ns last_ns: u64, text: String }
+    }
+    const _: fn(u32) -> Error = Error::Malformed;
+    const _: fn(usize) -> GpuName = GpuName::Index;
+    const _: fn(Address) -> GpuName = GpuName::Address;
+    const _: fn(Uuid) -> GpuName = GpuName::Uuid;
+    const _: [Watched; 3] = [Watched::Xids, Watched::State, Watched::RecoveryAction];
+    const _: [Sensor; 14] = {
+        use Sensor::*;
+        [
+            GpuTemperature,
+            MemoryTemperature,
+            Power,
+            AveragePower,
+            PowerLimit,
+            GraphicsClock,
+            MemoryClock,
+            VideoClock,
+            SmClock,
+            GpuLoad,
+            MemoryLoad,
+            EncoderLoad,
+            DecoderLoad,
+            PState,
+        ]
+    };
+
+    // Traits.
+    const _: () = {
+        const fn compared<T: Debug + Send + Sync + Clone + Eq>() {}
+        const fn copied<T: Debug + Send + Sync + Copy + PartialEq>() {}
+        const fn empty<T: Default>() {}
+        const fn shown<T: Copy + Eq + Display>() {}
+        const fn hashed<T: Hash>() {}
+        const fn polled<T: Debug + Send + Sync + AsFd>() {}
+
+        type Plain = (Configuration, Counts, SramBuckets, Aggregate, Cause, Row);
+        type Links = (
+            nvlink::Link,
+            nvlink::LinkState,
+            pcie::Generations,
+            pcie::Traffic,
+        );
+        type Records = (Board, RemappedRows, RetiredPages, Xid);
+        type Choices = (
+            nvlink::Counter,
+            pcie::Counter,
+            Sensor,
+            Watched,
+            video::Engine,
+        );
+        type Others = (SpareRows, Page, Throttle);
+        compared::<(
+            Plain,
+            Links,
+            Records,
+            Choices,
+            Others,
+            Form,
+            Field,
+            Summary,
+            Types,
+        )>();
+        copied::<(Plain, Links, Choices, Others, Form, Field, pcie::Link)>();
+        empty::<(Plain, Links, Records, Others, pcie::Link)>();
+        shown::<State>();
+        shown::<RecoveryAction>();
+        shown::<Uuid>();
+        shown::<GpuName>();
+        hashed::<(Address, Uuid)>();
+        polled::<Watch>();
+    };
+
+    #[test]
+    fn constants_keep_their_values() {
+        use nvlink::LinkState;
+
+        let statuses = [Status::OBJECT_NOT_FOUND.0, Status::INVALID_STATE.0];
+        assert_eq!(statuses, [0x57, 0x40]);
+        let states = [LinkState::ACTIVE, LinkState::FAULT, LinkState::SLEEP];
+        assert_eq!(states.map(|state| state.0), [3, 4, 5]);
+        let engines = [video::Engine::Encoder, video::Engine::Decoder];
+        assert_eq!(engines.map(|engine| engine as u32), [1, 2]);
+        assert_eq!([vgpu::MAX_TYPES, vgpu::SIZE], [64, 334_344]);
+        assert!(vgpu::FIELDS.iter().any(|field| field.name == "name"));
+        assert!(log::ALL.contains(&"logmnoc") && log::ALL.contains(&"logkrnl"));
+        assert_eq!(nvgsp::FIRMWARE_VERSION, "570.144");
+    }
+
+    #[test]
+    fn values_keep_their_names() {
+        macro_rules! check {
+            ($($type:ty { $($value:ident $name:literal)+ })+) => {$($(
+                assert_eq!(<$type>::$value.name(), $name);
+                assert!(<$type>::ALL.contains(&<$type>::$value));
+            )+)+};
+        }
+        check! {
+            State {
+                Booting "booting" Running "running" Suspended "suspended"
+                Recovering "recovering" Failed "failed" Gone "gone"
+            }
+            RecoveryAction {
+                None "none" Reset "reset" DrainPeers "drain-peers"
+                DrainAndReset "drain-and-reset" Reboot "reboot"
+            }
+            nvlink::Counter {
+                Replays "replays" Recoveries "recoveries" CrcFlit "crc_flit" CrcData "crc_data"
+                EccData "ecc_data" ReceiveErrors "receive_errors" LinkDowned "link_downed"
+                Fatal "fatal"
+            }
+            pcie::Counter {
+                CORRECTABLE "correctable" NONFATAL "nonfatal" FATAL "fatal"
+                UNSUPPORTED_REQUESTS "unsupported_requests" LINE_CODE "line_code" CRC "crc"
+                NAKS_RECEIVED "naks_received" FAILED_L0S_EXITS "failed_l0s_exits"
+                RECEIVER "receiver" REPLAYS "replays" REPLAY_ROLLOVERS "replay_rollovers"
+                BAD_DLLP "bad_dllp" BAD_TLP "bad_tlp" NAKS_SENT "naks_sent"
+            }
+        }
+        let causes = [Cause::Correctable, Cause::Uncorrectable, Cause::Other];
+        let names = ["correctable", "uncorrectable", "other"];
+        assert_eq!(causes.map(Cause::name), names);
+    }
+}
