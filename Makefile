@@ -180,7 +180,8 @@ lint-kunit: build/debug-kernel.path ## clippy on the driver with its KUnit suite
 lint-stack: build/stock/nvgsp.ko ## Check that every stack frame is under 2 KiB
 	@$(IN_ROOT) scripts/check-stack $< 2048
 
-lint-tools: build/bindings.rs ## rustfmt and clippy on the Cargo workspace
+lint-tools: build/bindings.rs ## rustfmt and clippy on the Cargo workspace, and the order of its imports
+	$(call cargo,run) --quiet -p check-imports -- tools/*
 	@scripts/cargo fmt --all --check
 	$(call cargo,clippy) --workspace --all-targets -- -D warnings
 

@@ -6,8 +6,8 @@ use anyhow::{Context, Result};
 use gpu_model::{Config, Trace};
 use serde_json::{json, Value};
 use std::fs;
-use vm::trial::{self, Report, Walk};
-use vm::{parts, Driver, Gpu, Guest, Kernel, Machine, Parts, Session, Subject, Suite};
+use vm::trial::{Report, Walk};
+use vm::{kit, parts, Driver, Gpu, Guest, Kernel, Machine, Parts, Session, Subject, Suite};
 
 /// A chip and its faults; the step that fails, if any; the assumptions that are then contradicted.
 #[rustfmt::skip]
@@ -21,18 +21,18 @@ const OPPOSITES: [(&str, &str, &str, &[&str]); 6] = [
 ];
 
 pub fn register(suite: &mut Suite) {
-    suite.on(trial::machine(), "passes", passes);
-    suite.on(trial::machine(), "trace_replays", trace_replays);
+    suite.on(kit::machine(), "passes", passes);
+    suite.on(kit::machine(), "trace_replays", trace_replays);
     for (chip, faults, step, contradicted) in OPPOSITES {
         let name = faults.split(['@', ',']).next().unwrap_or(faults);
-        suite.on(trial::machine(), format!("marks::{name}"), move |guest| {
+        suite.on(kit::machine(), format!("marks::{name}"), move |guest| {
             marks(guest, chip, faults, step, contradicted)
         });
     }
 }
 
 fn try_out(guest: &Guest, gpu: &Gpu) -> (Walk, Report) {
-    let walk = Walk::take(guest, &gpu.address, &|_| ());
+    let walk = Walk::take(guest, &gpu.address, &|| guest.check_models(), &|_| ());
     let report = Report::new(&walk, false, Value::Null);
     (walk, report)
 }

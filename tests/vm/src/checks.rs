@@ -4,29 +4,15 @@
 
 use crate::ktap::{self, Verdict};
 use crate::{lock, Guest};
-use anyhow::{bail, ensure, Result};
+use anyhow::{ensure, Result};
 
 const KMEMLEAK: &str = "/sys/kernel/debug/kmemleak";
 const KUNIT: &str = "/sys/kernel/debug/kunit";
 
 impl Guest {
-    /// Lets this scenario provoke kernel warnings whose first line holds `text`.
-    pub fn allow_warning(&self, text: &str) {
-        lock(&self.log).allowed.push(text.into());
-    }
-
     /// Lets this scenario provoke complaints of a model that hold `text`.
     pub fn allow_complaint(&self, text: &str) {
         lock(&self.allowed_complaints).push(text.into());
-    }
-
-    /// Fails if the kernel has warned since the last call.
-    pub fn check_log(&self) -> Result<()> {
-        self.mark()?;
-        match lock(&self.log).take_warning() {
-            Some(report) => bail!("the kernel warned:\n{}", report.trim_end()),
-            None => Ok(()),
-        }
     }
 
     /// Fails if a model has complained since the last call.
@@ -62,7 +48,7 @@ impl Guest {
         let checked = self.check_models().and(self.check_log());
         self.forget_gpus();
         lock(&self.allowed_complaints).clear();
-        lock(&self.log).allowed.clear();
+        self.allow_no_warning();
         checked.and(tidied)
     }
 

@@ -2,9 +2,8 @@
 
 //! GPUs in the guest's slots. Each is a new model, so one guest can serve many scenarios.
 
-use crate::qemu::Scratch;
 use crate::{lock, wait_for, Arch, Guest, DEADLINE};
-use anyhow::{ensure, Context, Result};
+use anyhow::{Context, Result};
 use gpu_model::{Config, Model};
 use serde_json::{json, Value};
 use std::fmt;
@@ -61,7 +60,7 @@ impl Gpu {
         mut config: Config,
         arch: Arch,
         slot: usize,
-        scratch: &Scratch,
+        scratch: &Path,
     ) -> Result<(Self, Value)> {
         config.platform.get_or_insert(arch.platform());
         if config.serial == 0 {
@@ -153,7 +152,7 @@ impl Guest {
     /// Hot-plugs a new GPU. If a driver is loaded, its probe may still be running on return.
     pub fn plug_with(&self, config: Config) -> Result<Gpu> {
         let slot = lock(&self.slots).free()?;
-        let (gpu, device) = Gpu::start(config, self.parts.machine.arch, slot, &self.scratch)?;
+        let (gpu, device) = Gpu::start(config, self.parts.machine.arch, slot, self.scratch.path())?;
         lock(&self.slots).gpus.push(gpu.clone());
         // The guest sees a card once it has function 0, and ejects all functions together.
         if let Some(audio) = gpu.audio_device() {
@@ -189,19 +188,6 @@ impl Guest {
     /// The GPUs that the guest booted with, or that the scenario has plugged.
     pub fn gpus(&self) -> Vec<Gpu> {
         lock(&self.slots).gpus.clone()
-    }
-
-    /// The words at these offsets in BAR0 of the device at `address`. While a driver holds it,
-    /// this needs `iomem=relaxed`.
-    pub fn registers(&self, address: &str, offsets: &[u32]) -> Result<Vec<u32>> {
-        let list: Vec<_> = offsets.iter().map(u32::to_string).collect();
-        let list = list.join(" ");
-        let output = self.run(format!("vm-agent /sys/bus/pci/devices/{address} {list}"))?;
-        let words = output.stdout.split_whitespace().map(str::parse);
-        let words: Vec<u32> = words.collect::<Result<_, _>>()?;
-        let whole = output.status == 0 && words.len() == offsets.len();
-        ensure!(whole, "cannot read the registers of {address}: {output}");
-        Ok(words)
     }
 
     /// Lets go of the models. Their complaints no longer count.

@@ -1,25 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A running guest: its shell, its files and its log.
+//! A running guest, with what scenarios need beside its shell, its files and its log.
 
-use crate::channel::Channel;
 use crate::gpu::Slots;
-use crate::log::Log;
-use crate::qemu::{self, Qemu, Scratch};
-use crate::qmp::Qmp;
-use crate::{lock, Gpu, Job, Mark, Output, Parts};
+use crate::{lock, qemu, Gpu, Job, Output, Parts, DEADLINE};
 use anyhow::{ensure, Context, Result};
 use gpu_model::Config;
-use serde_json::Value;
-use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
+use nvgsp_host::file::private_folder;
+use std::ops::Deref;
+use std::path::Path;
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
-use vm_agent::Kind;
+use tempfile::TempDir;
 
-/// How long any one step may take. It tells a hang from a busy host, and measures nothing.
-pub const DEADLINE: Duration = Duration::from_secs(180);
-const BOOT_DEADLINE: Duration = Duration::from_secs(600);
 const MIN_POLL: Duration = Duration::from_millis(30);
 const MAX_POLL: Duration = Duration::from_millis(500);
 
@@ -39,25 +33,18 @@ pub struct Guest {
     /// What it is made of.
     pub parts: Parts,
     // Fields drop in this order: QEMU must go before the models that serve it.
-    qemu: Mutex<Qemu>,
+    guest: nvgsp_vm::Guest,
     pub(crate) slots: Mutex<Slots>,
-    pub(crate) channel: Arc<Channel>,
-    qmp: Mutex<Qmp>,
-    pub(crate) log: Mutex<Log>,
     pub(crate) deferred: Mutex<Vec<String>>,
     pub(crate) allowed_complaints: Mutex<Vec<String>>,
-    console: PathBuf,
-    pub(crate) scratch: Scratch,
+    pub(crate) scratch: TempDir,
 }
 
-fn tail(console: &Path) -> String {
-    let text = fs::read(console).unwrap_or_default();
-    let text = String::from_utf8_lossy(&text);
-    let lines: Vec<_> = text.lines().collect();
-    let last = lines[lines.len().saturating_sub(60)..].join("\n");
-    match last.is_empty() {
-        true => format!("{} is empty", console.display()),
-        false => format!("{} ends with:\n{last}", console.display()),
+impl Deref for Guest {
+    type Target = nvgsp_vm::Guest;
+
+    fn deref(&self) -> &Self::Target {
+        &self.guest
     }
 }
 
@@ -65,60 +52,37 @@ impl Guest {
     /// Boots a guest with these GPUs in its first slots, and no driver loaded.
     /// Its serial console goes to the file `console`.
     pub fn boot(parts: &Parts, configs: &[Config], console: &Path) -> Result<Self> {
-        let scratch = Scratch::new()?;
-        let (mut gpus, mut devices) = (Vec::new(), Vec::new());
+        let (scratch, mut gpus) = (private_folder()?, Vec::new());
+        let mut hardware = qemu::hardware(&parts.machine, scratch.path())?;
         for (slot, config) in configs.iter().enumerate() {
-            let (gpu, device) = Gpu::start(config.clone(), parts.machine.arch, slot, &scratch)?;
-            devices.extend(gpu.audio_device());
+            let (gpu, device) =
+                Gpu::start(config.clone(), parts.machine.arch, slot, scratch.path())?;
+            for device in gpu.audio_device().into_iter().chain([device]) {
+                hardware.extend(["-device".into(), device.to_string()]);
+            }
             gpus.push(gpu);
-            devices.push(device);
         }
-        fs::create_dir_all(console.parent().context("the console needs a file")?)?;
+        let image = qemu::image(parts, scratch.path())?;
+        let guest = nvgsp_vm::Guest::boot(&image, &hardware, console, None)?;
+        Ok(Self::new(guest, parts, gpus, scratch))
+    }
 
-        let start = || {
-            let (qemu, agent, control) = Qemu::start(parts, &devices, &scratch, console)?;
-            let (channel, qmp) = (Channel::new(agent)?, Qmp::new(control)?);
-            // QEMU has read it by now, and it is large.
-            let _ = fs::remove_file(scratch.join("initramfs"));
-            let passthrough = parts.machine.passthrough.as_ref();
-            let deadline = passthrough.and_then(|gpu| gpu.boot_deadline);
-            channel.await_hello(deadline.unwrap_or(BOOT_DEADLINE))?;
-            anyhow::Ok((qemu, channel, qmp))
-        };
-        let (qemu, channel, qmp) = start().with_context(|| tail(console))?;
-        let guest = Self {
+    pub(crate) fn new(
+        guest: nvgsp_vm::Guest,
+        parts: &Parts,
+        gpus: Vec<Gpu>,
+        scratch: TempDir,
+    ) -> Self {
+        // QEMU has read it by now, and it is large.
+        let _ = fs::remove_file(scratch.path().join("initramfs"));
+        Self {
             parts: parts.clone(),
-            qemu: Mutex::new(qemu),
+            guest,
             slots: Mutex::new(Slots::new(parts.machine.slots, gpus)),
-            channel,
-            qmp: Mutex::new(qmp),
-            log: Mutex::default(),
             deferred: Mutex::default(),
             allowed_complaints: Mutex::default(),
-            console: console.into(),
             scratch,
-        };
-        guest.check_log().context("while the guest booted")?;
-        guest.take_transcript();
-        Ok(guest)
-    }
-
-    /// Starts a shell line, and leaves it running.
-    pub fn spawn(&self, line: impl AsRef<str>) -> Result<Job> {
-        let line = line.as_ref();
-        self.channel.request(Kind::Run, line, line.as_bytes())
-    }
-
-    /// Runs a shell line, whatever its status.
-    pub fn run(&self, line: impl AsRef<str>) -> Result<Output> {
-        self.spawn(line)?.wait()
-    }
-
-    /// Runs a shell line that must succeed, and returns its output without the final newline.
-    pub fn sh(&self, line: impl AsRef<str>) -> Result<String> {
-        let output = self.run(&line)?;
-        ensure!(output.status == 0, "`{}` failed: {output}", line.as_ref());
-        Ok(output.stdout.trim_end_matches('\n').into())
+        }
     }
 
     /// Runs a shell line that must fail.
@@ -127,12 +91,6 @@ impl Guest {
         let line = line.as_ref();
         ensure!(output.status != 0, "`{line}` should have failed: {output}");
         Ok(output)
-    }
-
-    /// Runs a shell line that must succeed and print JSON.
-    pub fn json(&self, line: impl AsRef<str>) -> Result<Value> {
-        let text = self.sh(&line)?;
-        serde_json::from_str(&text).with_context(|| format!("`{}` printed {text}", line.as_ref()))
     }
 
     /// Repeats a shell line until it succeeds.
@@ -149,30 +107,6 @@ impl Guest {
         lock(&self.deferred).push(line.into());
     }
 
-    /// Writes a file in the guest.
-    pub fn put(&self, path: &str, content: impl AsRef<[u8]>) -> Result<()> {
-        let data = [path.as_bytes(), b"\0", content.as_ref()].concat();
-        let title = format!("put {path}");
-        self.channel.request(Kind::Put, &title, &data)?.bytes()?;
-        Ok(())
-    }
-
-    /// Reads a file in the guest.
-    pub fn get(&self, path: &str) -> Result<Vec<u8>> {
-        let title = format!("get {path}");
-        self.channel
-            .request(Kind::Get, &title, path.as_bytes())?
-            .bytes()
-    }
-
-    /// Reads a text file in the guest, without its final newline.
-    pub fn read(&self, path: impl AsRef<str>) -> Result<String> {
-        let content = self.get(path.as_ref())?;
-        Ok(String::from_utf8_lossy(&content)
-            .trim_end_matches('\n')
-            .into())
-    }
-
     /// Moves a file of `/lib/firmware` away until the scenario ends, and returns where it went.
     /// The scenario may put something else in its place.
     pub fn hide_firmware(&self, name: &str) -> Result<String> {
@@ -180,35 +114,6 @@ impl Guest {
         self.sh(format!("mv {path} {path}.hidden"))?;
         self.defer(format!("mv -f {path}.hidden {path}"));
         Ok(format!("{path}.hidden"))
-    }
-
-    /// The present end of the kernel's log.
-    pub fn mark(&self) -> Result<Mark> {
-        let mut log = lock(&self.log);
-        let records = self
-            .channel
-            .request(Kind::Log, "read the log", &[])?
-            .bytes()?;
-        log.extend(&String::from_utf8_lossy(&records));
-        Ok(log.end())
-    }
-
-    /// The kernel's log since a mark.
-    pub fn log_since(&self, mark: Mark) -> Result<String> {
-        self.mark()?;
-        Ok(lock(&self.log).since(mark))
-    }
-
-    /// The lines since a mark that have the level of an error, or worse.
-    pub fn errors_since(&self, mark: Mark) -> Result<Vec<String>> {
-        self.mark()?;
-        Ok(lock(&self.log).errors_since(mark))
-    }
-
-    /// The kernel's log since the scenario began.
-    pub fn log(&self) -> Result<String> {
-        let start = lock(&self.log).start;
-        self.log_since(start)
     }
 
     /// The first line of the scenario's log that holds `text`. There must be one already.
@@ -226,11 +131,6 @@ impl Guest {
             Ok(self.log()?.contains(text))
         })?;
         self.logged(text)
-    }
-
-    /// Sends QEMU a command, such as `system_wakeup`.
-    pub fn qmp(&self, command: &str, arguments: Value) -> Result<Value> {
-        lock(&self.qmp).execute(command, arguments)
     }
 
     /// Suspends to RAM, with every device in D3, and turns back just short of the platform's sleep,
@@ -267,30 +167,6 @@ impl Guest {
         ))?;
         self.check_log()?;
         let _reboot = self.spawn("kexec -e")?;
-        self.channel.await_hello(BOOT_DEADLINE)
-    }
-
-    /// All that the serial console has shown: warnings and worse.
-    pub fn console(&self) -> Result<String> {
-        Ok(String::from_utf8_lossy(&fs::read(&self.console)?).into())
-    }
-
-    /// The end of the console, if the guest has died.
-    pub fn last_words(&self) -> Option<String> {
-        (!lock(&self.qemu).is_running()).then(|| tail(&self.console))
-    }
-
-    /// Pulls the plug. Whatever waits on the guest gets an error.
-    pub fn stop(&self) {
-        lock(&self.qemu).stop();
-    }
-
-    /// The commands and the kernel's log since the last call, which is where a scenario begins.
-    pub fn take_transcript(&self) -> String {
-        let commands = std::mem::take(&mut *lock(&self.channel.transcript));
-        let mut log = lock(&self.log);
-        let lines = log.since(log.start);
-        log.start = log.end();
-        format!("{commands}\nKernel log:\n{lines}")
+        self.await_reboot()
     }
 }

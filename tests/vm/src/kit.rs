@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The kit: a guest that is ready to boot, and a launcher, for hosts that cannot build them.
+//! Packs the kit: a guest that is ready to boot, and a launcher, for hosts that cannot build them.
 
 use crate::parts::checkout;
-use crate::{image, trial, Parts};
+use crate::{image, Kernel, Machine, Parts};
 use anyhow::{ensure, Context, Result};
-use std::path::{Path, PathBuf};
+use nvgsp_vm::trial;
+use std::path::PathBuf;
 use std::process::Command;
 use std::{env, fs};
 
@@ -14,14 +15,26 @@ pub const NAME: &str = "nvgsp-kit";
 /// The name of its program.
 pub const LAUNCHER: &str = "nvgsp-trial";
 
-/// Where distributions have QEMU. Red Hat's keep it out of the path.
-const QEMU: [&str; 3] = ["qemu-system-x86_64", "qemu-kvm", "/usr/libexec/qemu-kvm"];
+/// The guest of a trial.
+pub fn machine() -> Machine {
+    Machine {
+        memory_mib: trial::MEMORY_MIB,
+        test_programs: false,
+        slots: 1,
+        arguments: vec![trial::KERNEL_ARGUMENT.into()],
+        ..Machine::new(Kernel::Stock)
+    }
+}
 
-/// What an unpacked kit boots with.
-#[derive(Clone, Debug)]
-pub(crate) struct Kit {
-    pub(crate) initramfs: PathBuf,
-    pub(crate) qemu: PathBuf,
+/// The commit of the checkout, if git can tell.
+pub fn version() -> String {
+    let mut git = Command::new("git");
+    git.args(["describe", "--always", "--dirty"]);
+    let output = git.current_dir(checkout()).output().ok();
+    let output = output.filter(|output| output.status.success());
+    output.map_or(env!("CARGO_PKG_VERSION").into(), |output| {
+        String::from_utf8_lossy(&output.stdout).trim().into()
+    })
 }
 
 /// Packs a guest into `build/nvgsp-kit.tar.gz`, and returns that path.
@@ -33,11 +46,12 @@ pub fn pack(parts: &Parts) -> Result<PathBuf> {
 
     image::write(parts, &kit.join("initramfs"))?;
     fs::write(kit.join("release"), format!("{}\n", parts.release))?;
-    fs::write(kit.join("version"), format!("{}\n", trial::version()))?;
+    fs::write(kit.join("version"), format!("{}\n", version()))?;
     let licence = "usr/share/doc/firmware-nvidia-graphics/copyright";
     for (name, from) in [
         ("vmlinuz", parts.kernel.clone()),
         (LAUNCHER, env::current_exe()?.with_file_name(LAUNCHER)),
+        ("gspctl", checkout().join("build/gspctl")),
         ("README.rst", checkout().join("Documentation/trial.rst")),
         ("COPYING", checkout().join("COPYING")),
         ("COPYING.firmware", parts.root.join(licence)),
@@ -54,39 +68,4 @@ pub fn pack(parts: &Parts) -> Result<PathBuf> {
     ensure!(status.success(), "cannot write {}", archive.display());
     fs::remove_dir_all(kit)?;
     Ok(archive)
-}
-
-/// The host's QEMU, or the one that the user names, and the first line of its version.
-pub fn find_qemu(named: Option<&Path>) -> Result<(PathBuf, String)> {
-    let runs = |path: &Path| {
-        let output = Command::new(path).arg("--version").output().ok()?;
-        let text = String::from_utf8_lossy(&output.stdout);
-        let version = text.lines().next().filter(|_| output.status.success())?;
-        Some((path.into(), version.into()))
-    };
-    match named {
-        Some(path) => runs(path).with_context(|| format!("cannot run {}", path.display())),
-        None => QEMU.iter().find_map(|name| runs(name.as_ref())).context(
-            "QEMU is missing: install your distribution's qemu-system-x86 or qemu-kvm, or give --qemu",
-        ),
-    }
-}
-
-/// The guest of the kit in `directory`, and the version of nvgsp that it holds.
-pub fn open(directory: &Path, qemu: PathBuf) -> Result<(Parts, String)> {
-    let file = |name: &str| {
-        let path = directory.join(name);
-        let lacking = format!("{} is missing: unpack the whole kit", path.display());
-        ensure!(path.is_file(), lacking);
-        Ok(path)
-    };
-    let line = |name| anyhow::Ok(fs::read_to_string(file(name)?)?.trim().to_owned());
-    let parts = Parts {
-        kit: Some(Kit {
-            initramfs: file("initramfs")?,
-            qemu,
-        }),
-        ..Parts::bare(trial::machine(), file("vmlinuz")?, line("release")?)
-    };
-    Ok((parts, line("version")?))
 }

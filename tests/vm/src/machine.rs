@@ -2,10 +2,8 @@
 
 //! The description of a guest.
 
-use crate::vfio::Address;
 use gpu_model::{Cpu, Platform};
 use std::fmt;
-use std::time::Duration;
 
 /// Which kernel a guest boots.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,19 +50,6 @@ impl Arch {
     }
 }
 
-/// A GPU of the host in a guest's first slot. vfio-pci must hold it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Passthrough {
-    /// Its address on the host.
-    pub address: Address,
-    /// QEMU's accelerator.
-    pub accelerator: String,
-    /// How long the guest may take to boot, if less than usual.
-    pub boot_deadline: Option<Duration>,
-    /// Whether every access has to pass through QEMU.
-    pub traced: bool,
-}
-
 /// A kind of guest. Scenarios that ask for equal ones share a boot.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Machine {
@@ -93,8 +78,6 @@ pub struct Machine {
     pub high_memory: bool,
     /// How many PCIe slots it has for GPUs.
     pub slots: usize,
-    /// The real GPU that it has in place of models.
-    pub passthrough: Option<Passthrough>,
     /// More for its kernel's command line.
     pub arguments: Vec<String>,
     /// More for QEMU's command line.
@@ -125,7 +108,6 @@ impl Machine {
             iommu: false,
             high_memory: false,
             slots: 4,
-            passthrough: None,
             arguments: Vec::new(),
             qemu_arguments: Vec::new(),
             firmware: None,

@@ -2,7 +2,6 @@
 
 //! Has `make` and `cargo` build what a guest is made of, and finds the results.
 
-use crate::kit::Kit;
 use crate::{Kernel, Machine};
 use anyhow::{bail, ensure, Context, Result};
 use serde_json::Value;
@@ -137,8 +136,6 @@ pub struct Parts {
     pub(crate) dependencies: String,
     /// Whether it holds the firmware files that any driver may ask for.
     pub all_firmware: bool,
-    /// What takes the place of the root and of the files above, in an unpacked kit.
-    pub(crate) kit: Option<Kit>,
 }
 
 impl Parts {
@@ -155,7 +152,6 @@ impl Parts {
             base: PathBuf::new(),
             dependencies: String::new(),
             all_firmware: false,
-            kit: None,
         }
     }
 

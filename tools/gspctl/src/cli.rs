@@ -2,10 +2,10 @@
 
 //! The command line. The help, the man page and the completions are all made from it.
 
-use crate::commands::{bind, exec};
+use crate::commands::{bind, call, check, dump, ecc, exec, hook, logs, sensors, trial};
 use crate::select::Selection;
-use clap::{builder::PossibleValuesParser, Args, Parser, Subcommand};
-use std::{path::PathBuf, time::Duration};
+use clap::{Parser, Subcommand};
+use std::path::PathBuf;
 
 /// Inspect and manage NVIDIA GPUs through the nvgsp driver
 #[derive(Parser)]
@@ -28,7 +28,7 @@ pub enum Command {
     /// Show a GPU's name, chip, VRAM, UUID and firmware version
     Info,
     /// Say whether each GPU is fit for work: ok, unknown, reset or replace
-    Check(Check),
+    Check(check::Args),
     /// Show the part and serial numbers, and the versions of the VBIOS and the InfoROM
     Inventory,
     /// List the controls that the driver allows, and try the read-only ones on this GPU
@@ -36,7 +36,7 @@ pub enum Command {
     /// Show or set the ECC mode
     Ecc {
         #[command(subcommand)]
-        action: Option<Ecc>,
+        action: Option<ecc::Action>,
     },
     /// Show the remapped rows and the retired pages
     Memory,
@@ -45,7 +45,7 @@ pub enum Command {
     /// Show the NVLinks' states and errors
     Nvlink,
     /// Show temperatures, power, clocks and load
-    Sensors(Sensors),
+    Sensors(sensors::Args),
     /// Show the Xids, with their counts and meanings
     Xids {
         /// Then wait for new ones, until interrupted
@@ -62,19 +62,28 @@ pub enum Command {
     #[command(subcommand, arg_required_else_help = false)]
     Vgpu(Vgpu),
     /// Show the firmware's logs, the queue's counters and the recent messages
-    Logs(Logs),
+    Logs(logs::Args),
     /// Send any allowed control, at the least scope that it needs
-    Call(Call),
+    Call(call::Args),
     /// Show whether a GPU is running, and its last error
     Health,
     /// Reset a GPU and boot its firmware again
     Recover,
     /// Decode or save the dump of a failure, or of a running GPU
-    Dump(Dump),
-    #[command(flatten)]
-    Handover(bind::Command),
-    #[command(flatten)]
-    Exec(exec::Command),
+    Dump(dump::Args),
+    /// Take a GPU from its driver and give it to nvgsp
+    Bind(bind::Bind),
+    /// Take a GPU from nvgsp, and give it back to its driver or hand it to vfio-pci
+    Unbind(bind::Unbind),
+    /// Check the kernel, modules, firmware files, other drivers and permissions
+    Doctor,
+    /// What the shipped libvirt hook runs
+    #[command(hide = true)]
+    LibvirtHook(hook::Hook),
+    /// Run a monitor, such as nvtop, with nvgsp's NVML library in place of NVIDIA's
+    Exec(exec::Args),
+    /// Try nvgsp on a GPU inside a virtual machine, give the GPU back and write a report
+    Trial(trial::Args),
     /// Gather all that a bug report needs in one file, without serial numbers or UUIDs
     Report {
         /// Where to write it; - is standard output
@@ -90,36 +99,6 @@ pub enum Command {
     },
 }
 
-#[derive(Args)]
-pub struct Check {
-    /// Reset each GPU whose verdict is reset, and check it again
-    #[arg(long)]
-    pub repair: bool,
-    /// Also list the checks that passed or do not apply
-    #[arg(short, long)]
-    pub verbose: bool,
-}
-
-#[derive(Clone, Copy, Subcommand)]
-pub enum Ecc {
-    /// Show the mode and the error counts (the default)
-    Show,
-    /// Turn ECC on, from the GPU's next reset
-    Enable,
-    /// Turn ECC off, from the GPU's next reset
-    Disable,
-}
-
-#[derive(Args)]
-pub struct Sensors {
-    /// Print a line at this interval (1 second if none is given) until interrupted
-    #[arg(short, long, value_name = "SECONDS", num_args = 0..=1, default_missing_value = "1", value_parser = seconds)]
-    pub watch: Option<Duration>,
-    /// Stop after this many lines
-    #[arg(short = 'n', long, requires = "watch", value_parser = clap::value_parser!(u64).range(1..))]
-    pub count: Option<u64>,
-}
-
 #[derive(Subcommand)]
 pub enum Vgpu {
     /// Send vGPU types to the firmware
@@ -130,60 +109,4 @@ pub enum Vgpu {
         #[arg(long)]
         replace: bool,
     },
-}
-
-#[derive(Args)]
-pub struct Logs {
-    /// Print this buffer's contents in hex
-    #[arg(value_parser = PossibleValuesParser::new(nvgsp::log::ALL))]
-    pub buffer: Option<String>,
-    /// Write the raw buffers into this folder
-    #[arg(long, value_name = "DIR")]
-    pub save: Option<PathBuf>,
-}
-
-#[derive(Args)]
-pub struct Call {
-    /// A name from `gspctl controls`, or an id in hex
-    pub control: String,
-    /// The parameters as hex bytes, in memory order
-    #[arg(long, group = "params")]
-    pub hex: Option<String>,
-    /// A text file of such hex; - is standard input
-    #[arg(long, value_name = "FILE", group = "params")]
-    pub hex_file: Option<PathBuf>,
-    /// A binary file of the parameters; - is standard input
-    #[arg(short, long, group = "params")]
-    pub file: Option<PathBuf>,
-    /// Fill short parameters up with zeros
-    #[arg(long, requires = "params")]
-    pub pad: bool,
-    /// Write the reply's parameters to this binary file
-    #[arg(short, long, value_name = "FILE")]
-    pub output: Option<PathBuf>,
-    /// Allow scopes 2 and 3, which taint the kernel until the next boot
-    #[arg(long)]
-    pub allow_taint: bool,
-}
-
-#[derive(Args)]
-pub struct Dump {
-    /// A saved dump; - is standard input. Without it, the dump that the kernel holds
-    pub file: Option<PathBuf>,
-    /// Take a dump of the GPU as it is now, which does not disturb it
-    #[arg(long, conflicts_with = "file")]
-    pub now: bool,
-    /// Save the kernel's dump to this new file, and free its place for the next
-    #[arg(long, value_name = "FILE", conflicts_with = "file")]
-    pub save: Option<PathBuf>,
-}
-
-fn seconds(text: &str) -> Result<Duration, &'static str> {
-    let interval = text
-        .parse()
-        .ok()
-        .and_then(|s| Duration::try_from_secs_f64(s).ok());
-    interval
-        .filter(|interval| !interval.is_zero())
-        .ok_or("expected a number of seconds above 0, such as 0.5")
 }

@@ -2,7 +2,7 @@
 
 //! Files that the user names.
 
-use crate::failure::{Failure, Kind, Result};
+use nvgsp_host::failure::{Failure, Kind, Result};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};

@@ -4,29 +4,24 @@
 
 #![forbid(unsafe_code)]
 
-mod catalogue;
-mod chips;
 mod cli;
 mod commands;
-mod failure;
-#[cfg(test)]
-mod fake;
-mod file;
+mod dispatch;
 mod hex;
 mod input;
-mod kmsg;
 mod output;
 mod select;
 mod several;
-mod time;
+mod views;
 
 use clap::Parser;
 use cli::Cli;
-use failure::{Failure, Kind, Result};
+use nvgsp_host::failure::{Failure, Kind, Result};
 use output::Printer;
 use std::process::ExitCode;
 
 fn main() -> ExitCode {
+    nvgsp_vm::vfio::serve_if_asked();
     let (printer, outcome) = match Cli::try_parse() {
         Ok(cli) => {
             let printer = Printer { json: cli.json };
@@ -48,7 +43,7 @@ fn main() -> ExitCode {
 
 /// Runs the command and prints its result. Returns the exit code.
 fn run(cli: &Cli, printer: Printer) -> Result<u8> {
-    let output = commands::run(cli, &nvgsp::System::new(), printer)?;
+    let output = dispatch::run(cli, &nvgsp::System::new(), printer)?;
     printer.print(&output)?;
     Ok(output.verdict.map_or(0, |kind| kind as u8))
 }

@@ -2,7 +2,7 @@
 
 //! Results, as aligned text and as JSON.
 
-use crate::failure::{Failure, Kind, Result};
+use nvgsp_host::failure::{Failure, Kind, Result};
 use serde_json::{json, Value};
 use std::io::{self, Write};
 

@@ -2,8 +2,9 @@
 
 //! Which GPU a command acts on.
 
-use crate::failure::{Failure, Kind, Result};
 use nvgsp::{Address, Device, Gpu, System};
+use nvgsp_host::failure::{Failure, Kind, Result};
+use nvgsp_host::lookup::{self, nothing_bound};
 
 pub use nvgsp::GpuName as Selector;
 
@@ -53,8 +54,6 @@ pub struct Target<'a> {
     pub list: &'a [Selector],
 }
 
-const SEE_LIST: &str = "`gspctl list` shows the GPUs";
-
 impl<'a> Target<'a> {
     /// No GPU was chosen.
     pub fn new(system: &'a System) -> Self {
@@ -81,6 +80,16 @@ impl<'a> Target<'a> {
         match &self.selector {
             Some(name) => std::slice::from_ref(name),
             None => self.list,
+        }
+    }
+
+    /// Lets a command's own `address` argument stand for `--gpu`.
+    pub fn or_address(self, address: Option<Address>) -> Result<Self> {
+        match (address, self.selector) {
+            (None, _) => Ok(self),
+            (Some(address), None) => Ok(self.only(Selector::Address(address))),
+            _ => Err(Failure::new(Kind::Usage, "the GPU is named twice")
+                .hint("give an address or --gpu, not both")),
         }
     }
 
@@ -113,18 +122,24 @@ impl<'a> Target<'a> {
 
     /// The chosen GPU, whichever driver holds it.
     pub fn any(self) -> Result<Gpu> {
-        let name = self.selector.unwrap_or(Selector::Index(0));
-        self.system.find(name).ok_or_else(|| {
-            let message = match (name, self.system.bound_gpus().len()) {
-                (Selector::Address(address), _) => format!("there is no NVIDIA GPU at {address}"),
-                (_, 0) => return nothing_bound(self.system),
-                (Selector::Index(_), count) => {
-                    format!("there is no {name}: nvgsp holds {count}, numbered from 0")
-                }
-                _ => format!("nvgsp holds no GPU with the UUID {name}"),
-            };
-            Failure::new(Kind::NotFound, message).hint(SEE_LIST)
-        })
+        lookup::find(self.system, self.selector.unwrap_or(Selector::Index(0)))
+    }
+
+    /// The chosen GPU, which nvgsp must hold.
+    pub fn bound(self) -> Result<Gpu> {
+        let gpu = self.any()?;
+        lookup::require_bound(&gpu).map(|()| gpu)
+    }
+
+    /// The chosen GPUs, or else all that nvgsp holds or should hold, on the bus or not.
+    pub fn covered(self) -> Vec<Selector> {
+        match self.chosen() {
+            [] => lookup::ours(self.system)
+                .into_iter()
+                .map(Selector::Address)
+                .collect(),
+            names => self.resolve(names),
+        }
     }
 
     /// The chosen GPUs, or all of them if none was chosen.
@@ -133,21 +148,6 @@ impl<'a> Target<'a> {
             [] => Ok(self.system.gpus()),
             names => names.iter().map(|&name| self.only(name).any()).collect(),
         }
-    }
-
-    /// The chosen GPU, which nvgsp must hold.
-    pub fn bound(self) -> Result<Gpu> {
-        let gpu = self.any()?;
-        if gpu.is_bound() {
-            return Ok(gpu);
-        }
-        let address = gpu.address();
-        let holder = gpu.driver().unwrap_or("no driver".into());
-        Err(Failure::new(
-            Kind::NotFound,
-            format!("{address} is bound to {holder}, not to nvgsp"),
-        )
-        .hint(bind_hint(&gpu)))
     }
 
     /// Refuses to guess among several GPUs, for a command that changes one.
@@ -169,39 +169,15 @@ impl<'a> Target<'a> {
     }
 }
 
-pub fn bind_hint(gpu: &Gpu) -> String {
-    let address = gpu.address();
-    match gpu.pending_dump() {
-        Some(_) => format!(
-            "{address} has failed: `gspctl dump` says why, and `gspctl bind {address}` tries again"
-        ),
-        None => format!("`gspctl bind {address}` gives that GPU to nvgsp"),
-    }
-}
-
-/// Why nvgsp holds no GPU.
-pub fn nothing_bound(system: &System) -> Failure {
-    let Some(gpu) = system.gpus().into_iter().next() else {
-        return Failure::new(Kind::NotFound, "this machine has no NVIDIA GPU")
-            .hint("`lspci -d 10de:` shows what is on the PCI bus");
-    };
-    let message = if system.driver_loaded() {
-        "nvgsp holds no GPU"
-    } else {
-        "the nvgsp module is not loaded"
-    };
-    Failure::new(Kind::NotFound, message).hint(bind_hint(&gpu))
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fake::Machine;
+    use nvgsp_host::fake::Machine;
 
     fn choose(machine: &Machine, text: Option<&str>) -> std::result::Result<String, String> {
         let target = Target {
             selector: text.map(|text| Selector::parse(text).unwrap()),
-            ..machine.target()
+            ..Target::new(&machine.system)
         };
         target
             .bound()
@@ -224,7 +200,7 @@ mod tests {
         assert!(choose(&machine, Some("01:00.0"))
             .unwrap_err()
             .contains("bound to nouveau"));
-        assert!(machine.target().explicit().is_err());
+        assert!(Target::new(&machine.system).explicit().is_err());
     }
 
     #[test]
@@ -240,7 +216,7 @@ mod tests {
         let Ok(Selection::List(names)) = Selection::parse(&text) else {
             panic!("{text} is no list");
         };
-        let resolved = machine.target().resolve(&names);
+        let resolved = Target::new(&machine.system).resolve(&names);
         assert_eq!(names.len(), 5);
         assert_eq!(
             resolved.iter().map(Selector::to_string).collect::<Vec<_>>(),

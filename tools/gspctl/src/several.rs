@@ -2,9 +2,9 @@
 
 //! One command on several GPUs.
 
-use crate::failure::Result;
 use crate::output::{section, Output};
 use crate::select::{Selector, Target};
+use nvgsp_host::failure::Result;
 use serde_json::{json, Value};
 use std::{panic, thread};
 
@@ -73,8 +73,8 @@ pub fn join(names: &[Selector], outputs: Vec<Output>) -> Output {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::failure::Kind;
-    use crate::fake::Machine;
+    use nvgsp_host::failure::Kind;
+    use nvgsp_host::fake::Machine;
     use std::sync::{Condvar, Mutex};
     use std::time::Duration;
 
@@ -97,7 +97,7 @@ mod tests {
         let machine = Machine::new();
         machine.gpu("0000:02:00.0", Some("nvgsp"));
         let names = ["01:00.0", "02:00.0", "7"].map(|name| Selector::parse(name).unwrap());
-        let output = each(machine.target(), &names, |target| {
+        let output = each(Target::new(&machine.system), &names, |target| {
             target.bound()?;
             Ok(Output::new(json!({"a": 1}), "a").failing_if(true, Kind::Unhealthy))
         });

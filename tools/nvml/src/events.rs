@@ -7,7 +7,7 @@ use crate::abi::{COMPUTE_INSTANCE_ID_ANY, EVENT_RECOVERY_ACTION, EVENT_XID, GPU_
 use crate::error::{Error, Result};
 use crate::ffi::Argument;
 use crate::lock;
-use crate::registry::{self, Card};
+use crate::registry::{self, KnownGpu};
 use nvgsp::{RecoveryAction, Watch, Watched};
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Mutex;
@@ -18,7 +18,7 @@ const LOOK_AGAIN: Duration = Duration::from_millis(500);
 
 /// What a set has reported of one GPU.
 struct Subscription {
-    card: &'static Card,
+    card: &'static KnownGpu,
     types: u64,
     /// Counts by number and by first time, since they start again with each probe.
     xids: BTreeMap<(u32, u64), u64>,
@@ -134,7 +134,7 @@ impl EventSet {
             .ok_or(Error::InvalidArgument)?)
     }
 
-    pub fn register(&self, card: &'static Card, types: u64) -> Result<()> {
+    pub fn register(&self, card: &'static KnownGpu, types: u64) -> Result<()> {
         self.with(|set| {
             if let Some(old) = set
                 .iter_mut()

@@ -6,7 +6,7 @@ use crate::abi::Handle;
 use crate::error::{Error, Result};
 use crate::ffi::Argument;
 use crate::lock;
-use crate::registry::{self, Card};
+use crate::registry::{self, KnownGpu};
 use nvgsp::{Device, State};
 use std::cell::OnceCell;
 use std::io;
@@ -14,7 +14,7 @@ use std::sync::MutexGuard;
 
 /// A GPU that was not lost when the call began.
 pub struct Gpu {
-    pub card: &'static Card,
+    pub card: &'static KnownGpu,
     state: State,
     /// Opened when it is first needed. An open file would keep the GPU awake, so it ends here.
     fwctl: OnceCell<Result<(Device, MutexGuard<'static, ()>)>>,
@@ -37,7 +37,7 @@ fn require_running(state: State) -> Result<()> {
 }
 
 impl Gpu {
-    pub fn new(card: &'static Card) -> Result<Self> {
+    pub fn new(card: &'static KnownGpu) -> Result<Self> {
         Ok(Self {
             card,
             state: card.state()?,

@@ -10,7 +10,7 @@ use std::sync::Mutex;
 use std::time::Instant;
 
 /// A GPU that has been seen. It is never freed, so its handle is valid for good and never reused.
-pub struct Card {
+pub struct KnownGpu {
     pub sysfs: nvgsp::Gpu,
     pub uuid: Option<Uuid>,
     /// Held while the fwctl device is open, so that a process takes one of the GPU's files at most.
@@ -19,7 +19,7 @@ pub struct Card {
     pub periods: [Mutex<Option<(u32, Instant)>>; 2],
 }
 
-impl Card {
+impl KnownGpu {
     pub fn handle(&'static self) -> Handle {
         std::ptr::from_ref(self).addr()
     }
@@ -57,9 +57,9 @@ fn uuid_of(gpu: &nvgsp::Gpu) -> Result<Option<Uuid>> {
 struct Registry {
     /// Those not yet shut down. `None` before the first.
     inits: Option<usize>,
-    seen: Vec<&'static Card>,
+    seen: Vec<&'static KnownGpu>,
     /// By index. Until the last `nvmlShutdown()` it only grows.
-    numbered: Vec<&'static Card>,
+    numbered: Vec<&'static KnownGpu>,
 }
 
 static REGISTRY: Mutex<Registry> = Mutex::new(Registry {
@@ -71,25 +71,25 @@ static REGISTRY: Mutex<Registry> = Mutex::new(Registry {
 impl Registry {
     fn add(&mut self, sysfs: nvgsp::Gpu, uuid: Option<Uuid>) {
         let address = sysfs.address();
-        let same = |card: &&Card| (card.sysfs.address(), card.uuid) == (address, uuid);
-        let card = self.seen.iter().copied().find(same).unwrap_or_else(|| {
-            let card = Box::leak(Box::new(Card {
+        let same = |entry: &&KnownGpu| (entry.sysfs.address(), entry.uuid) == (address, uuid);
+        let entry = self.seen.iter().copied().find(same).unwrap_or_else(|| {
+            let entry = Box::leak(Box::new(KnownGpu {
                 sysfs,
                 uuid,
                 fwctl: Mutex::default(),
                 periods: Default::default(),
             }));
-            self.seen.push(card);
-            card
+            self.seen.push(entry);
+            entry
         });
         if !self.numbered.iter().any(same) {
-            self.numbered.push(card);
+            self.numbered.push(entry);
         }
     }
 }
 
 /// Numbers the GPUs that have come since the last time, and returns all that have a number.
-pub fn scan() -> Vec<&'static Card> {
+pub fn scan() -> Vec<&'static KnownGpu> {
     let held = System::new().bound_gpus().into_iter();
     let found: Vec<_> = held
         .filter_map(|gpu| Some((uuid_of(&gpu).ok()?, gpu)))
@@ -134,12 +134,12 @@ pub fn require_init() -> Result<()> {
 }
 
 /// The GPUs by index.
-pub fn numbered() -> Vec<&'static Card> {
+pub fn numbered() -> Vec<&'static KnownGpu> {
     lock(&REGISTRY).numbered.clone()
 }
 
-pub fn by_handle(handle: Handle) -> Result<&'static Card> {
+pub fn by_handle(handle: Handle) -> Result<&'static KnownGpu> {
     let registry = lock(&REGISTRY);
-    let card = registry.seen.iter().find(|card| card.handle() == handle);
-    card.copied().ok_or(Error::InvalidArgument)
+    let entry = registry.seen.iter().find(|entry| entry.handle() == handle);
+    entry.copied().ok_or(Error::InvalidArgument)
 }

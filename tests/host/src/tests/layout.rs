@@ -3,7 +3,7 @@
 //! The layout of VRAM.
 
 use super::{for_all, refusal};
-use crate::gsp::boot::layout::{FspInputs, FspSizes, Heap, Inputs, Layout, FRTS_SIZE};
+use crate::gsp::boot::layout::{FspInputs, FspSizes, Heap, Inputs, Layout};
 use crate::layout_samples::GA102;
 use proptest::{option, prelude::*};
 use std::cell::Cell;

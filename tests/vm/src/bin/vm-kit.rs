@@ -13,8 +13,7 @@ use std::time::{Duration, Instant};
 use std::{env, fs};
 use vm::foreign::Tree;
 use vm::{
-    kit, parts, share, trial, Driver, Gpu, Guest, Job, Kernel, Machine, Output, Parts,
-    SHARE_OPTIONS,
+    kit, parts, share, Driver, Gpu, Guest, Job, Kernel, Machine, Output, Parts, SHARE_OPTIONS,
 };
 
 /// A VGA-class GPU would be the boot display of the guest, which the launcher refuses.
@@ -172,6 +171,7 @@ impl Host {
 
     fn interrupt(&self) -> Result<()> {
         let launcher = self.launcher("--output cut --trace cut.trace");
+        let launcher = launcher.replace(kit::LAUNCHER, "gspctl trial");
         let mut job = self.launch(&format!("{WITH_KVM}; {launcher} 2>&1"))?;
         job.wait_for_output_within("boot: NVIDIA", DEADLINE)?;
         job.signal(SIGINT)?;
@@ -190,7 +190,7 @@ impl Host {
         job.kill()?;
         job.wait()?;
         self.guest
-            .wait_until("! grep -qsa -e '--keepe[r]' /proc/[0-9]*/cmdline")?;
+            .wait_until("! grep -qsa -e '--vfio-helpe[r]' /proc/[0-9]*/cmdline")?;
         self.expect_back()
     }
 
@@ -291,7 +291,7 @@ fn check(archive: &Path) -> Result<()> {
 }
 
 fn main() -> Result<()> {
-    let archive = kit::pack(&Parts::build(&trial::machine())?)?;
+    let archive = kit::pack(&Parts::build(&kit::machine())?)?;
     println!("Wrote {}", archive.display());
     match env::args().nth(1).as_deref() {
         Some("check-kit") => check(&archive),

@@ -4,6 +4,8 @@
 
 use anyhow::{bail, ensure, Context, Result};
 use gpu_model::{Chip, Config, Fault, FaultKind, GspState};
+use nvgsp_vm::trial::{self, Trial};
+use nvgsp_vm::{interrupt, vfio};
 use std::error::Error;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -11,9 +13,7 @@ use std::str::FromStr;
 use std::time::Duration;
 use std::{env, fs};
 use vm::foreign::Tree;
-use vm::{
-    all_of, parts, trial, vfio, Arch, Driver, Guest, Kernel, Machine, Parts, Session, Subject,
-};
+use vm::{all_of, kit, parts, Arch, Driver, Guest, Kernel, Machine, Parts, Session, Subject};
 
 const MOST_GPUS: usize = 8;
 /// One of each family, the three ways to boot first.
@@ -293,7 +293,7 @@ fn run(terminal: bool) -> Result<()> {
             .as_ref()
             .map_or("none".into(), |load| load.name.clone()),
     };
-    Session::catch_interrupts()?;
+    interrupt::catch()?;
     session.run(|guest| visit(guest, load.as_ref(), &addresses))
 }
 
@@ -301,15 +301,19 @@ fn run_trial() -> Result<()> {
     let others = ["CMD", "PEER", "MODULE", "LINUX", "PARAMS", "KERNEL"];
     exclude("a trial", &others)?;
     let mut subject = subject()?;
-    let parts = build(trial::machine(), &mut subject)?;
-    let setting = trial::Setting {
-        directory: "build/trial".into(),
+    let parts = build(kit::machine(), &mut subject)?;
+    ensure!(subject.addresses().len() == 1, "a trial is of one GPU");
+    let passed_through = matches!(subject, Subject::Device(_));
+    let trial = Trial::new("build/trial".as_ref(), kit::version(), None, passed_through)?;
+    let session = Session {
+        parts,
+        subject,
+        console: trial.file("console"),
         trace: setting("TRACE").map(PathBuf::from),
-        version: trial::version(),
-        qemu: None,
+        driver: "nvgsp".into(),
     };
-    Session::catch_interrupts()?;
-    trial::run(parts, subject, &setting)
+    interrupt::catch()?;
+    session.run(|guest| trial.run(guest, &|| guest.check_models(), &trial::print))
 }
 
 fn main() -> ExitCode {

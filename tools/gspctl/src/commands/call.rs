@@ -2,14 +2,37 @@
 
 //! `call`: any control that the driver allows.
 
-use crate::cli::Call;
-use crate::failure::{Failure, Kind, Result};
 use crate::output::{fields, Output};
 use crate::select::Target;
 use crate::{hex, input};
 use nvgsp::{bytes, controls};
+use nvgsp_host::failure::{Failure, Kind, Result};
 use serde_json::json;
-use std::fs;
+use std::{fs, path::PathBuf};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A name from `gspctl controls`, or an id in hex
+    pub control: String,
+    /// The parameters as hex bytes, in memory order
+    #[arg(long, group = "params")]
+    pub hex: Option<String>,
+    /// A text file of such hex; - is standard input
+    #[arg(long, value_name = "FILE", group = "params")]
+    pub hex_file: Option<PathBuf>,
+    /// A binary file of the parameters; - is standard input
+    #[arg(short, long, group = "params")]
+    pub file: Option<PathBuf>,
+    /// Fill short parameters up with zeros
+    #[arg(long, requires = "params")]
+    pub pad: bool,
+    /// Write the reply's parameters to this binary file
+    #[arg(short, long, value_name = "FILE")]
+    pub output: Option<PathBuf>,
+    /// Allow scopes 2 and 3, which taint the kernel until the next boot
+    #[arg(long)]
+    pub allow_taint: bool,
+}
 
 fn control_id(text: &str) -> Result<u32> {
     controls::find(text).ok_or_else(|| {
@@ -26,7 +49,7 @@ fn control_id(text: &str) -> Result<u32> {
     })
 }
 
-fn given_params(args: &Call) -> Result<Option<Vec<u8>>> {
+fn given_params(args: &Args) -> Result<Option<Vec<u8>>> {
     if let Some(text) = &args.hex {
         let bad = |why| Failure::new(Kind::Usage, format!("--hex: {why}"));
         return hex::parse(text).map(Some).map_err(bad);
@@ -39,7 +62,7 @@ fn given_params(args: &Call) -> Result<Option<Vec<u8>>> {
     args.file.as_deref().map(input::read).transpose()
 }
 
-pub fn run(target: Target<'_>, args: &Call) -> Result<Output> {
+pub fn run(target: Target<'_>, args: &Args) -> Result<Output> {
     let id = control_id(&args.control)?;
     let label = controls::label(id);
     let given = given_params(args)?;

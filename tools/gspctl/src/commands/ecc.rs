@@ -2,35 +2,31 @@
 
 //! `ecc`: the mode, and the error counts.
 
-use super::if_offered;
-use crate::failure::{Failure, Kind, Result};
 use crate::output::{cell, fields, table, Output};
 use crate::select::Target;
+use crate::views::if_offered;
 use nvgsp::{ecc::Counts, Device};
+use nvgsp_host::failure::{Failure, Kind, Result};
 use serde_json::{json, Value};
 
-/// Each count's key, label and value.
-pub fn named(counts: &Counts) -> [(&'static str, &'static str, u64); 5] {
-    [
-        ("dram_corrected", "DRAM corrected", counts.dram_corrected),
-        (
-            "dram_uncorrected",
-            "DRAM uncorrected",
-            counts.dram_uncorrected,
-        ),
-        ("sram_corrected", "SRAM corrected", counts.sram_corrected),
-        (
-            "sram_uncorrected_parity",
-            "SRAM uncorrected, parity",
-            counts.sram_uncorrected_parity,
-        ),
-        (
-            "sram_uncorrected_secded",
-            "SRAM uncorrected, SEC-DED",
-            counts.sram_uncorrected_secded,
-        ),
-    ]
+#[derive(Clone, Copy, clap::Subcommand)]
+pub enum Action {
+    /// Show the mode and the error counts (the default)
+    Show,
+    /// Turn ECC on, from the GPU's next reset
+    Enable,
+    /// Turn ECC off, from the GPU's next reset
+    Disable,
 }
+
+/// In the order of [`Counts::named`].
+const LABELS: [&str; 5] = [
+    "DRAM corrected",
+    "DRAM uncorrected",
+    "SRAM corrected",
+    "SRAM uncorrected, parity",
+    "SRAM uncorrected, SEC-DED",
+];
 
 fn explain(error: nvgsp::Error) -> Failure {
     let failure = Failure::from(error);
@@ -77,11 +73,11 @@ pub fn show(target: Target<'_>) -> Result<Output> {
     let mut rows = vec![["ERRORS", "VOLATILE", "AGGREGATE"]
         .map(String::from)
         .to_vec()];
-    for (index, (key, label, _)) in named(&Counts::default()).into_iter().enumerate() {
-        json["volatile"][key] = json!(volatile.map(|counts| named(&counts)[index].2));
-        json["aggregate"][key] = json!(aggregate.map(|counts| named(&counts)[index].2));
+    for (index, (key, _)) in Counts::default().named().into_iter().enumerate() {
+        json["volatile"][key] = json!(volatile.map(|counts| counts.named()[index].1));
+        json["aggregate"][key] = json!(aggregate.map(|counts| counts.named()[index].1));
         rows.push(vec![
-            label.into(),
+            LABELS[index].into(),
             cell(&json["volatile"][key]),
             cell(&json["aggregate"][key]),
         ]);

@@ -2,9 +2,8 @@
 
 //! `exec`: runs a program with nvgsp's NVML.
 
-use crate::failure::{Failure, Kind, Result};
 use crate::{output::Output, select::Target};
-use clap::Subcommand;
+use nvgsp_host::failure::{Failure, Kind, Result};
 use std::ffi::{OsStr, OsString};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -13,33 +12,27 @@ use std::{env, io, process};
 const LIBRARY: &str = "libnvidia-ml.so.1";
 const SEARCH_PATH: &str = "LD_LIBRARY_PATH";
 
-#[derive(Subcommand)]
-pub enum Command {
-    /// Run a monitor, such as nvtop, with nvgsp's NVML library in place of NVIDIA's
-    Exec {
-        /// The program and its arguments
-        #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
-        line: Vec<OsString>,
-    },
+#[derive(clap::Args)]
+pub struct Args {
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
+    line: Vec<OsString>,
 }
 
-impl Command {
-    /// Returns only if the program cannot be started.
-    pub fn run(&self, target: Target<'_>) -> Result<Output> {
-        let Self::Exec { line } = self;
-        let ([], [program, arguments @ ..]) = (target.chosen(), &line[..]) else {
-            let message = "exec takes no --gpu: the program sees every GPU that nvgsp holds";
-            return Err(Failure::new(Kind::Usage, message));
-        };
-        let gspctl = env::current_exe()
-            .map_err(|error| Failure::io("read", "/proc/self/exe".as_ref(), &error))?;
-        let path = search_path(&library_folder(&gspctl)?, env::var_os(SEARCH_PATH))?;
-        let error = process::Command::new(program)
-            .args(arguments)
-            .env(SEARCH_PATH, path)
-            .exec();
-        Err(cannot_run(program, &error))
-    }
+/// Returns only if the program cannot be started.
+pub fn run(target: Target<'_>, Args { line }: &Args) -> Result<Output> {
+    let ([], [program, arguments @ ..]) = (target.chosen(), &line[..]) else {
+        let message = "exec takes no --gpu: the program sees every GPU that nvgsp holds";
+        return Err(Failure::new(Kind::Usage, message));
+    };
+    let gspctl = env::current_exe()
+        .map_err(|error| Failure::io("read", "/proc/self/exe".as_ref(), &error))?;
+    let path = search_path(&library_folder(&gspctl)?, env::var_os(SEARCH_PATH))?;
+    let error = process::Command::new(program)
+        .args(arguments)
+        .env(SEARCH_PATH, path)
+        .exec();
+    Err(cannot_run(program, &error))
 }
 
 fn cannot_run(program: &OsStr, error: &io::Error) -> Failure {

@@ -2,52 +2,12 @@
 
 //! `health` and `recover`.
 
-use crate::failure::{Failure, Kind, Result, SEE_HEALTH};
 use crate::output::{cell, fields, Output};
 use crate::select::Target;
-use nvgsp::{Gpu, State};
-use serde_json::{json, Value};
-use std::fs;
-
-pub const RUNNING: &str = "running";
-pub const GONE: &str = "gone";
-
-pub const POWER_CYCLE: &str = "if a reset does not bring the GPU back, it needs a power cycle";
-
-pub fn state(gpu: &Gpu) -> String {
-    gpu.read("nvgsp/state").unwrap_or(GONE.into())
-}
-
-/// Whether the GPU was unloaded only to save power, and boots as soon as it is opened.
-pub fn is_asleep(gpu: &Gpu) -> bool {
-    gpu.state().is_ok_and(|state| state == State::Suspended)
-        && gpu
-            .read("power/control")
-            .is_ok_and(|control| control == "auto")
-}
-
-/// A GPU that is asleep passes.
-pub fn require_running(gpu: &Gpu) -> Result<()> {
-    match state(gpu).as_str() {
-        RUNNING => Ok(()),
-        _ if is_asleep(gpu) => Ok(()),
-        state => Err(Failure::new(
-            Kind::Unhealthy,
-            format!("the state of {} is {state}", gpu.address()),
-        )
-        .hint(SEE_HEALTH)),
-    }
-}
-
-pub fn read(gpu: &Gpu) -> Value {
-    json!({
-        "address": gpu.address().to_string(),
-        "state": state(gpu),
-        "last_error": gpu.last_error(),
-        "recoveries": gpu.recoveries().ok(),
-        "dump_pending": gpu.pending_dump().is_some(),
-    })
-}
+use crate::views::health::read;
+use nvgsp::Gpu;
+use nvgsp_host::failure::{Kind, Result};
+use nvgsp_host::state::{is_asleep, reset, GONE, POWER_CYCLE, RUNNING};
 
 fn describe(gpu: &Gpu) -> Output {
     let json = read(gpu);
@@ -83,29 +43,10 @@ pub fn recover(target: Target<'_>) -> Result<Output> {
     Ok(describe(&gpu))
 }
 
-/// Resets the GPU, and waits until it runs again.
-pub fn reset(gpu: &Gpu) -> Result<()> {
-    let path = gpu.path("nvgsp/recover");
-    match fs::write(&path, "1") {
-        Ok(()) => Ok(()),
-        Err(error) if matches!(error.raw_os_error(), Some(libc::EACCES | libc::EROFS)) => {
-            Err(Failure::io("write", &path, &error))
-        }
-        Err(error) => {
-            let cause = gpu.last_error().unwrap_or(error.to_string());
-            Err(Failure::new(
-                Kind::Unhealthy,
-                format!("{} did not recover: {cause}", gpu.address()),
-            )
-            .hint(format!("`gspctl dump` shows more; {POWER_CYCLE}")))
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fake::Machine;
+    use nvgsp_host::fake::Machine;
 
     #[test]
     fn a_failed_gpu_shows_its_error_as_plain_text() {
@@ -114,7 +55,7 @@ mod tests {
         let folder = "/sys/bus/pci/devices/0000:01:00.0/nvgsp";
         machine.file(&format!("{folder}/state"), "failed\n");
         machine.file(&format!("{folder}/last_error"), b"Xid \x1b[31m\xff\n");
-        let output = show(machine.target()).unwrap();
+        let output = show(Target::new(&machine.system)).unwrap();
         assert_eq!(output.json["last_error"], r"Xid \x1b[31m\xff");
         assert_eq!(output.verdict, Some(Kind::Unhealthy));
         assert!(output.text.contains("gspctl recover"));

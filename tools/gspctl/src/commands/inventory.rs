@@ -2,10 +2,10 @@
 
 //! `inventory`: what a board is, for an asset list or a return.
 
-use super::if_supported;
-use crate::failure::Result;
 use crate::output::{cell, fields, Output};
 use crate::select::Target;
+use crate::views::if_supported;
+use nvgsp_host::failure::Result;
 use serde_json::{json, Value};
 
 pub fn run(target: Target<'_>) -> Result<Output> {

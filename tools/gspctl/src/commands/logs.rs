@@ -2,74 +2,27 @@
 
 //! `logs`: what debugfs and the kernel's log hold about a GPU.
 
-use crate::cli::Logs;
-use crate::failure::{Failure, Kind, Result};
-use crate::output::{cell, columns, members, section, Output};
-use crate::select::Target;
-use crate::{hex, kmsg};
-use nvgsp::log::{Log, ALL, NAMES};
-use nvgsp::{bytes, Gpu};
+use crate::output::{members, section, Output};
+use crate::views::logs::{buffer_json, buffers, buffers_text, lines_text, pairs_json, read};
+use crate::{hex, select::Target};
+use clap::builder::PossibleValuesParser;
+use nvgsp::{bytes, log::Log};
+use nvgsp_host::failure::{Failure, Kind, Result};
+use nvgsp_host::kmsg;
 use serde_json::{json, Value};
-use std::{fs, io};
+use std::{fs, path::PathBuf};
 
-pub const MOUNT_DEBUGFS: &str = "mount debugfs: mount -t debugfs none /sys/kernel/debug";
-
-pub fn read(gpu: &Gpu, name: &str) -> Result<Vec<u8>> {
-    let path = gpu.debugfs(name);
-    fs::read(&path).map_err(|error| {
-        let failure = Failure::io("read", &path, &error);
-        match error.kind() {
-            io::ErrorKind::NotFound => failure.hint(MOUNT_DEBUGFS),
-            _ => failure,
-        }
-    })
+#[derive(clap::Args)]
+pub struct Args {
+    /// Print this buffer's contents in hex
+    #[arg(value_parser = PossibleValuesParser::new(nvgsp::log::ALL))]
+    pub buffer: Option<String>,
+    /// Write the raw buffers into this folder
+    #[arg(long, value_name = "DIR")]
+    pub save: Option<PathBuf>,
 }
 
-/// Each log buffer that the GPU has, raw.
-pub fn buffers(gpu: &Gpu) -> impl Iterator<Item = (&'static str, Result<Vec<u8>>)> + '_ {
-    let all = ALL.iter().map(|&name| (name, read(gpu, name)));
-    all.filter(|(name, raw)| NAMES.contains(name) || raw.as_ref().is_ok_and(|raw| !raw.is_empty()))
-}
-
-/// `key: value` lines as an object, with the decimal values as numbers.
-pub fn pairs_json(text: &[u8]) -> Value {
-    let member = |(key, value): (String, String)| {
-        (key, value.parse::<u64>().map_or(value.into(), Value::from))
-    };
-    Value::Object(bytes::pairs(text).into_iter().map(member).collect())
-}
-
-/// A raw log buffer as an object. Its members are null if the buffer is too short to be one.
-pub fn buffer_json(name: &str, raw: &[u8]) -> Value {
-    let log = Log::parse(raw);
-    json!({
-        "name": name,
-        "words_written": log.as_ref().map(|log| log.put),
-        "bytes_held": log.as_ref().map(|log| log.data.len()),
-        "data": log.as_ref().map(|log| bytes::hex(&log.data)),
-    })
-}
-
-pub fn buffers_text(buffers: &[Value]) -> String {
-    section(
-        "Firmware logs",
-        &columns(
-            buffers,
-            &[
-                ("BUFFER", "name"),
-                ("WORDS WRITTEN", "words_written"),
-                ("BYTES HELD", "bytes_held"),
-            ],
-        ),
-    )
-}
-
-pub fn lines_text(title: &str, lines: &Value) -> String {
-    let lines: Vec<String> = lines.as_array().into_iter().flatten().map(cell).collect();
-    section(title, &lines.join("\n"))
-}
-
-pub fn run(target: Target<'_>, args: &Logs) -> Result<Output> {
+pub fn run(target: Target<'_>, args: &Args) -> Result<Output> {
     let gpu = target.bound()?;
     let raw: Vec<(&str, Vec<u8>)> = buffers(&gpu)
         .filter(|(name, _)| args.buffer.as_ref().is_none_or(|only| only == name))

@@ -2,8 +2,9 @@
 
 //! `man` and `completions`, both made from the command line's definition.
 
-use crate::{cli::Cli, failure::Kind, output::Output};
-use clap::{builder::StyledStr, Arg, Command, CommandFactory};
+use crate::output::Output;
+use clap::{builder::StyledStr, Arg, Command};
+use nvgsp_host::failure::Kind;
 use serde_json::json;
 
 const DESCRIPTION: &str = "\
@@ -84,8 +85,7 @@ fn commands(parent: &Command, path: &str) -> String {
     page
 }
 
-pub fn man() -> Output {
-    let mut cli = Cli::command();
+pub fn man(mut cli: Command) -> Output {
     cli.build();
     let exits = Kind::ALL.map(|kind| item(&(kind as u8).to_string(), kind.describe().1));
     let sections = [
@@ -113,9 +113,9 @@ pub fn man() -> Output {
     Output::new(json!({ "man": page }), page)
 }
 
-pub fn completions(shell: clap_complete::Shell) -> Output {
+pub fn completions(mut cli: Command, shell: clap_complete::Shell) -> Output {
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut Cli::command(), "gspctl", &mut script);
+    clap_complete::generate(shell, &mut cli, "gspctl", &mut script);
     // Printing would escape the tabs that indent some of these scripts.
     let script = String::from_utf8_lossy(&script).replace('\t', "    ");
     Output::new(

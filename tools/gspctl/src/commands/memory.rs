@@ -2,12 +2,12 @@
 
 //! `memory`: the rows that were remapped, and the pages that were retired.
 
-use super::if_supported;
-use crate::failure::{Failure, Kind, Result};
 use crate::output::{cell, columns, fields, members, section, Output};
 use crate::select::Target;
-use crate::time;
+use crate::views::if_supported;
 use nvgsp::memory::{Cause, Page, RemappedRows, RetiredPages, Row};
+use nvgsp_host::failure::{Failure, Kind, Result};
+use nvgsp_verdict::time;
 use serde_json::{json, Value};
 
 fn rows_json(record: RemappedRows) -> Value {

@@ -2,14 +2,13 @@
 
 //! `metrics`: what hwmon cannot carry, in the text format of Prometheus.
 
-use super::check::{self, facts::Facts, Examination, Outcome, Verdict};
-use super::{ecc, health};
-use crate::failure::{Failure, Result};
-use crate::file;
 use crate::output::Output;
 use crate::select::{Selector, Target};
 use crate::several::concurrently;
-use nvgsp::{memory::Cause, Gpu, RecoveryAction, State};
+use nvgsp::{ecc::Counts, memory::Cause, Gpu, RecoveryAction, State};
+use nvgsp_host::failure::{Failure, Result};
+use nvgsp_host::{file, state};
+use nvgsp_verdict::{facts::Facts, Examination, Outcome, Verdict};
 use serde_json::{json, Value};
 use std::path::Path;
 
@@ -136,7 +135,7 @@ impl Samples {
                 facts.aggregate.as_ref().map(|record| &record.counts),
             ),
         ] {
-            for (kind, _, count) in counts.into_iter().flat_map(ecc::named) {
+            for (kind, count) in counts.into_iter().flat_map(Counts::named) {
                 self.add(metric, &[("kind", kind)], count);
             }
         }
@@ -200,8 +199,8 @@ fn sample(target: Target<'_>, name: Selector) -> Vec<Sample> {
     };
     let gpu = target.system.find(name);
     // Looking every minute would keep it from ever saving power.
-    if !gpu.as_ref().is_some_and(health::is_asleep) {
-        samples.add_examination(&Examination::of(target.only(name)));
+    if !gpu.as_ref().is_some_and(state::is_asleep) {
+        samples.add_examination(&Examination::of(target.system, name));
     }
     let label = |read: fn(&Gpu) -> Option<String>| gpu.as_ref().and_then(read).unwrap_or_default();
     let identity = [
@@ -254,7 +253,7 @@ fn exposition(samples: &[Sample]) -> String {
 
 /// A sick GPU is a sample, not a failure: the collector must get its file.
 pub fn run(target: Target<'_>, path: Option<&Path>) -> Result<Output> {
-    let samples = concurrently(&check::covered(target), |&name| sample(target, name));
+    let samples = concurrently(&target.covered(), |&name| sample(target, name));
     let samples: Vec<Sample> = samples.into_iter().flatten().collect();
     let text = exposition(&samples);
     if let Some(path) = path.filter(|&path| path != Path::new("-")) {
@@ -275,7 +274,7 @@ pub fn run(target: Target<'_>, path: Option<&Path>) -> Result<Output> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fake::Machine;
+    use nvgsp_host::fake::Machine;
 
     #[test]
     fn labels_are_escaped_and_a_sleeping_gpu_is_left_alone() {
@@ -289,7 +288,7 @@ mod tests {
         ] {
             machine.file(&format!("/sys/bus/pci/devices/0000:01:00.0/{file}"), value);
         }
-        let text = run(machine.target(), None).unwrap().text;
+        let text = run(Target::new(&machine.system), None).unwrap().text;
         let expected = r#"# TYPE nvgsp_gpu_info gauge
 nvgsp_gpu_info{address="0000:01:00.0",name="a\"b\\c\\x0a\\x1bd",uuid="",driver="nvgsp"} 1
 nvgsp_gpu_info{address="0000:02:00.0",name="",uuid="",driver="vfio-pci"} 1

@@ -2,11 +2,11 @@
 
 //! `nvlink`: each link's state, rate and errors.
 
-use super::if_supported;
-use crate::failure::{Failure, Kind, Result};
 use crate::output::{cell, table, Output};
 use crate::select::Target;
+use crate::views::if_supported;
 use nvgsp::nvlink::{Counter, Link};
+use nvgsp_host::failure::{Failure, Kind, Result};
 use serde_json::{json, Value};
 
 pub fn run(target: Target<'_>) -> Result<Output> {

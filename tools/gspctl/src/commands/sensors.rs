@@ -1,108 +1,35 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `sensors`: what the driver shows of the firmware's shared data page.
+//! `sensors`: one reading, or a line at each interval.
 
-use super::health;
-use crate::cli::Sensors;
-use crate::failure::{Kind, Result};
 use crate::output::{cell, fields, quantity, Output, Printer};
 use crate::select::{Selector, Target};
 use crate::several;
-use nvgsp::{sensors::Sensor, Gpu};
-use serde_json::{json, Value};
-use std::thread;
+use crate::views::sensors::{read, SENSORS};
+use nvgsp::Gpu;
+use nvgsp_host::failure::{Kind, Result};
+use nvgsp_host::state;
+use serde_json::Value;
+use std::{thread, time::Duration};
 
-/// Each sensor's JSON key, label, unit, and heading in watch mode.
-const SENSORS: [(&str, Sensor, &str, &str, &str); 14] = [
-    (
-        "temperature_gpu_c",
-        Sensor::GpuTemperature,
-        "GPU temperature",
-        "C",
-        "GPU C",
-    ),
-    (
-        "temperature_memory_c",
-        Sensor::MemoryTemperature,
-        "Memory temperature",
-        "C",
-        "MEM C",
-    ),
-    ("power_w", Sensor::Power, "Power", "W", "POWER W"),
-    (
-        "power_average_w",
-        Sensor::AveragePower,
-        "Average power",
-        "W",
-        "",
-    ),
-    ("power_limit_w", Sensor::PowerLimit, "Power limit", "W", ""),
-    (
-        "clock_graphics_mhz",
-        Sensor::GraphicsClock,
-        "Graphics clock",
-        "MHz",
-        "GPU MHz",
-    ),
-    (
-        "clock_memory_mhz",
-        Sensor::MemoryClock,
-        "Memory clock",
-        "MHz",
-        "MEM MHz",
-    ),
-    (
-        "clock_video_mhz",
-        Sensor::VideoClock,
-        "Video clock",
-        "MHz",
-        "",
-    ),
-    ("clock_sm_mhz", Sensor::SmClock, "SM clock", "MHz", ""),
-    (
-        "load_gpu_percent",
-        Sensor::GpuLoad,
-        "GPU load",
-        "%",
-        "GPU %",
-    ),
-    (
-        "load_memory_percent",
-        Sensor::MemoryLoad,
-        "Memory load",
-        "%",
-        "MEM %",
-    ),
-    (
-        "load_encoder_percent",
-        Sensor::EncoderLoad,
-        "Encoder load",
-        "%",
-        "",
-    ),
-    (
-        "load_decoder_percent",
-        Sensor::DecoderLoad,
-        "Decoder load",
-        "%",
-        "",
-    ),
-    ("pstate", Sensor::PState, "P-state", "", "PSTATE"),
-];
+#[derive(clap::Args)]
+pub struct Args {
+    /// Print a line at this interval (1 second if none is given) until interrupted
+    #[arg(short, long, value_name = "SECONDS", num_args = 0..=1, default_missing_value = "1", value_parser = seconds)]
+    pub watch: Option<Duration>,
+    /// Stop after this many lines
+    #[arg(short = 'n', long, requires = "watch", value_parser = clap::value_parser!(u64).range(1..))]
+    pub count: Option<u64>,
+}
 
-/// One reading of every sensor. A value that the firmware has not written is null.
-pub fn read(gpu: &Gpu) -> Value {
-    let mut json = json!({});
-    for (key, sensor, _, unit, _) in SENSORS {
-        json[key] = match (gpu.sensor(sensor), unit) {
-            (Ok(millidegrees), "C") => json!(millidegrees as f64 / 1e3),
-            (Ok(microwatts), "W") => json!(microwatts as f64 / 1e6),
-            (value, _) => json!(value.ok()),
-        };
-    }
-    json["throttle_reasons"] = json!(gpu.throttle().ok().map(|reasons| reasons.names()));
-    json["state"] = json!(health::state(gpu));
-    json
+fn seconds(text: &str) -> std::result::Result<Duration, &'static str> {
+    let interval = text
+        .parse()
+        .ok()
+        .and_then(|s| Duration::try_from_secs_f64(s).ok());
+    interval
+        .filter(|interval| !interval.is_zero())
+        .ok_or("expected a number of seconds above 0, such as 0.5")
 }
 
 /// A line of watch mode. The widths are fixed, since later values are not known yet.
@@ -132,7 +59,7 @@ fn line(reading: &Value, with_headings: bool) -> String {
 /// Prints what `reading` gives, which is told whether it is the first. A watch outlasts a
 /// recovery, and ends when no GPU is left.
 fn watch(
-    args: &Sensors,
+    args: &Args,
     printer: Printer,
     reading: impl Fn(bool) -> (Output, bool),
 ) -> Result<Output> {
@@ -149,20 +76,20 @@ fn watch(
 
 fn watched(gpu: &Gpu, first: bool) -> Output {
     let json = read(gpu);
-    let (text, gone) = (line(&json, first), json["state"] == health::GONE);
+    let (text, gone) = (line(&json, first), json["state"] == state::GONE);
     Output::new(json, text).failing_if(gone, Kind::Unhealthy)
 }
 
 pub fn watch_several(
     target: Target<'_>,
     names: &[Selector],
-    args: &Sensors,
+    args: &Args,
     printer: Printer,
 ) -> Result<Output> {
     watch(args, printer, |first| {
         let mut output = several::each(target, names, |gpu| Ok(watched(&gpu.bound()?, false)));
         let readings = output.json.as_array().map_or(&[][..], Vec::as_slice);
-        let is_gone = |json: &Value| json["state"].is_null() || json["state"] == health::GONE;
+        let is_gone = |json: &Value| json["state"].is_null() || json["state"] == state::GONE;
         let gone = readings.iter().all(is_gone);
         let lines = readings
             .iter()
@@ -179,7 +106,7 @@ pub fn watch_several(
     })
 }
 
-pub fn run(target: Target<'_>, args: &Sensors, printer: Printer) -> Result<Output> {
+pub fn run(target: Target<'_>, args: &Args, printer: Printer) -> Result<Output> {
     let gpu = target.bound()?;
     if args.watch.is_some() {
         return watch(args, printer, |first| {
@@ -188,13 +115,13 @@ pub fn run(target: Target<'_>, args: &Sensors, printer: Printer) -> Result<Outpu
             (output, gone)
         });
     }
-    health::require_running(&gpu)?;
+    state::require_running(&gpu)?;
     let json = read(&gpu);
     let values = SENSORS
         .iter()
         .map(|(key, _, label, unit, _)| (*label, quantity(&json[key], unit)));
     let mut text = fields(values.chain([("Throttled by", cell(&json["throttle_reasons"]))]));
-    if health::is_asleep(&gpu) {
+    if state::is_asleep(&gpu) {
         text += "\nThe GPU is suspended, and reading its sensors does not wake it.";
     }
     Ok(Output::new(json, text))
@@ -203,7 +130,8 @@ pub fn run(target: Target<'_>, args: &Sensors, printer: Printer) -> Result<Outpu
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fake::Machine;
+    use serde_json::json;
+    use nvgsp_host::fake::Machine;
 
     #[test]
     fn values_are_scaled_and_absent_ones_are_null() {

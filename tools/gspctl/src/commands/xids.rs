@@ -2,57 +2,15 @@
 
 //! `xids`: the errors that a GPU has reported, by number.
 
-use crate::failure::{Failure, Kind, Result};
-use crate::output::{cell, fields, section, Output, Printer};
+use crate::output::{cell, Output, Printer};
 use crate::select::{Selector, Target};
-use crate::{catalogue, several, time};
+use crate::several;
+use crate::views::xids::{title, to_json, to_text};
 use nvgsp::{Gpu, State, Watch, Watched, Xid};
+use nvgsp_host::failure::{Failure, Kind, Result};
+use nvgsp_verdict::time;
 use serde_json::{json, Value};
 use std::io;
-
-pub fn to_json(xids: &[Xid]) -> Value {
-    let object = |xid: &Xid| {
-        json!({
-            "xid": xid.number,
-            "count": xid.count,
-            "count_since_boot": xid.count_since_boot,
-            "first": time::from_nanoseconds(xid.first_ns),
-            "last": time::from_nanoseconds(xid.last_ns),
-            "text": xid.text,
-            "meaning": catalogue::meaning(xid.number),
-            "needs_reset": catalogue::needs_reset(xid.number),
-        })
-    };
-    xids.iter().map(object).collect()
-}
-
-fn title(xid: &Xid) -> String {
-    let meaning = catalogue::meaning(xid.number).unwrap_or("gspctl does not know this number");
-    format!("Xid {}: {meaning}", xid.number)
-}
-
-/// A paragraph for each.
-pub fn to_text(xids: &[Xid]) -> String {
-    let moment = |nanoseconds| cell(&json!(time::from_nanoseconds(nanoseconds)));
-    let paragraph = |xid: &Xid| {
-        let count = format!(
-            "{}, of which {} since the firmware's boot",
-            xid.count, xid.count_since_boot
-        );
-        let details = [
-            ("Count", count),
-            ("First", moment(xid.first_ns)),
-            ("Last", moment(xid.last_ns)),
-            ("Last text", xid.text.clone()),
-        ];
-        section(&title(xid), &fields(details))
-    };
-    xids.iter()
-        .map(paragraph)
-        .collect::<String>()
-        .trim_start()
-        .to_owned()
-}
 
 fn describe(xids: &[Xid]) -> Output {
     let text = if xids.is_empty() {

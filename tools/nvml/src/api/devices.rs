@@ -7,12 +7,12 @@ use crate::abi::{self, Handle, UUID_TYPE_ASCII, UUID_TYPE_BINARY};
 use crate::error::{Error, Result};
 use crate::ffi::{export, Place, Versioned};
 use crate::gpu::Gpu;
-use crate::registry::{self, Card};
+use crate::registry::{self, KnownGpu};
 use nvgsp::{Address, Uuid};
 use std::ffi::CStr;
 
 /// The GPU that matches. One that is lost, or cannot be asked, counts only if no other does.
-fn find(matches: impl Fn(&'static Card) -> Result<bool>) -> Result<Handle> {
+fn find(matches: impl Fn(&'static KnownGpu) -> Result<bool>) -> Result<Handle> {
     let mut failure = Error::NotFound;
     for card in registry::scan() {
         match matches(card).and_then(|found| found.then(|| card.state()).transpose()) {
@@ -88,7 +88,7 @@ export! {
     }
 
     fn nvmlDeviceGetIndex(gpu: Gpu, index: Place<u32>) {
-        let position = |cards: Vec<&'static Card>| {
+        let position = |cards: Vec<&'static KnownGpu>| {
             cards.iter().position(|card| card.handle() == gpu.card.handle())
         };
         // A GPU that was away at the last nvmlInit() has no number yet.

@@ -4,9 +4,7 @@
 
 use super::*;
 use serde_json::json;
-use std::os::unix::fs::symlink;
 
-const AUDIO: &str = "0000:01:00.1";
 const USB: &str = "0000:01:00.2";
 const OTHER: &str = "0000:02:00.0";
 const VFIO: Option<&str> = Some("vfio-pci");
@@ -23,31 +21,17 @@ impl Fake {
         fake
     }
 
-    fn join_group(&self, address: &str) {
-        let (machine, group) = (&self.machine, "/sys/kernel/iommu_groups/7");
-        machine.link(&device(address, "iommu_group"), group);
-        machine.link(&format!("{group}/devices/{address}"), &device(address, ""));
-    }
-
-    fn add(&self, address: &str, vendor: &str, driver: Option<&str>) {
-        self.machine.file(&device(address, "vendor"), vendor);
-        self.machine
-            .file(&device(address, "driver_override"), "(null)");
-        driver.inspect(|driver| self.machine.attach(address, driver));
-        self.join_group(address);
-    }
-
     fn lend(&self, force: bool) -> Result<Output> {
         let args = Unbind {
             to: VFIO.map(String::from),
             force,
             ..Unbind::default()
         };
-        unbind(self.at(GPU), self, &args)
+        unbind(self.at(GPU), &self.machine, &args)
     }
 
     fn take_back(&self) -> Result<Output> {
-        bind(self.at(GPU), self, &Bind::default())
+        bind(self.at(GPU), &self.machine, &Bind::default())
     }
 
     #[track_caller]
@@ -198,11 +182,9 @@ fn the_process_that_holds_the_card_is_named() {
         fake.lend(false).unwrap();
         let machine = &fake.machine;
         machine.file(&device(AUDIO, "vfio-dev/vfio1/dev"), "");
-        machine.file("/proc/412/comm", "qemu\x1b[2J\n");
+        machine.process(412, "qemu\x1b[2J\n", target);
         let info = format!("pos:\t0\nvfio-device-syspath: /sys/devices/pci0000:00/{owner}\n");
-        machine.file("/proc/412/fdinfo/9", info);
-        machine.file("/proc/412/fd/0", "");
-        symlink(target, machine.system.path("/proc/412/fd/9")).unwrap();
+        machine.file("/proc/412/fdinfo/3", info);
         if holds {
             assert_refused(fake.take_back(), Kind::Failed, r"qemu\x1b[2J (pid 412)");
             fake.assert_lent();

@@ -88,3 +88,55 @@ fn a_gpu_is_given_back_after_rmmod() {
     assert_eq!(fake.unbind(), None);
     fake.assert_held(Some("nouveau"), "(null)");
 }
+
+#[test]
+fn a_gpu_in_use_is_refused_by_its_users_name() {
+    for (driver, node, plain, forced) in [
+        (
+            "nvidia",
+            "/dev/nvidia1",
+            Some(Kind::Failed),
+            Some(Kind::Failed),
+        ),
+        (
+            "nvidia",
+            "/dev/dri/renderD129",
+            Some(Kind::Failed),
+            Some(Kind::Failed),
+        ),
+        ("nvidia", "/dev/nvidia0", None, None),
+        (
+            "nouveau",
+            "/dev/dri/renderD129",
+            Some(Kind::NeedsFlag),
+            None,
+        ),
+        ("nouveau", "/dev/dri/renderD128", None, None),
+    ] {
+        let fake = Fake::new(Some(driver));
+        fake.set("drm/renderD129/uevent", "DEVNAME=dri/renderD129");
+        let information = format!("/proc/driver/nvidia/gpus/{GPU}/information");
+        fake.file(&information, "Device Minor: \t 1");
+        fake.process(42, "game", node);
+        if let Some(kind) = plain {
+            let refusal = bind(fake.at(GPU), &fake.machine, &Bind::default());
+            assert_refused(
+                refusal,
+                kind,
+                &format!("game (pid 42) holds it through {driver}"),
+            );
+            fake.assert_held(Some(driver), "(null)");
+        }
+        assert_eq!(fake.bind(plain.is_some()), forced);
+        assert_eq!(fake.gpu.is_bound(), forced.is_none());
+    }
+}
+
+#[test]
+fn a_gpu_that_nvidia_drm_holds_is_refused() {
+    let fake = Fake::new(Some("nvidia"));
+    fake.set("drm/card1/uevent", "");
+    fake.file("/sys/module/nvidia_drm/parameters/modeset", "Y");
+    assert_eq!(fake.bind(true), Some(Kind::Failed));
+    fake.assert_held(Some("nvidia"), "(null)");
+}

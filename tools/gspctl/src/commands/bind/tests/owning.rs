@@ -3,8 +3,8 @@
 //! `--permanent`, and the order of drivers.
 
 use super::*;
-use crate::commands::bind::permanent::{self, LOAD, OPTIONS};
-use crate::commands::doctor;
+use crate::views::doctor;
+use nvgsp_host::permanent::{self, LOAD, OPTIONS};
 use std::thread;
 
 const SECOND: &str = "0000:0a:00.0";
@@ -15,7 +15,7 @@ impl Fake {
             permanent: true,
             ..Bind::default()
         };
-        bind(self.at(address), self, &args)
+        bind(self.at(address), &self.machine, &args)
     }
 
     fn disown(&self, address: &str) -> Result<Output> {
@@ -23,7 +23,7 @@ impl Fake {
             permanent: true,
             ..Unbind::default()
         };
-        unbind(self.at(address), self, &args)
+        unbind(self.at(address), &self.machine, &args)
     }
 
     /// The lines of our modprobe.d file that start so.
@@ -75,7 +75,7 @@ fn a_gpu_that_is_away_can_be_disowned() {
     fs::remove_file(fake.gpu.path("driver")).unwrap();
     fake.machine.attach(GPU, "vfio-pci");
     fs::remove_dir_all(fake.machine.system.path(&device(SECOND, ""))).unwrap();
-    let text = doctor::run(fake.machine.target()).unwrap().text;
+    let text = doctor::run(Target::new(&fake.machine.system)).unwrap().text;
     assert!(text.contains(&format!("--permanent {SECOND}")), "{text}");
 
     fake.disown(GPU).unwrap();
@@ -114,7 +114,7 @@ fn no_address_is_lost_to_a_concurrent_change() {
     thread::scope(|scope| {
         for bus in 1..=8 {
             let address = Address::parse(&format!("{bus}:0.0")).unwrap();
-            let linux = &crate::commands::bind::kernel::Linux;
+            let linux = &nvgsp_host::kernel::Linux;
             scope.spawn(move || permanent::set(system, linux, address, true).unwrap());
         }
     });

@@ -1,0 +1,77 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `bind` and `unbind`: move a GPU between nvgsp and other drivers.
+
+#[cfg(test)]
+mod tests;
+
+use crate::output::Output;
+use crate::select::{self, Selector, Target};
+use clap::Args;
+use nvgsp::Address;
+use nvgsp_host::bind::{self, Options};
+use nvgsp_host::failure::{Failure, Kind, Result};
+use nvgsp_host::function::{Function, VFIO};
+use nvgsp_host::kernel::Kernel;
+
+#[derive(Args, Default)]
+pub struct Bind {
+    /// The GPU's PCI address
+    #[arg(value_parser = select::address)]
+    pub address: Option<Address>,
+    /// Make it nvgsp's own: at boot, and whenever libvirt or driverctl gives it back
+    #[arg(long)]
+    pub permanent: bool,
+    /// Take it even if it drives a display, or a program has it open through nouveau
+    #[arg(long)]
+    pub force: bool,
+}
+
+#[derive(Args, Default)]
+pub struct Unbind {
+    /// The GPU's PCI address
+    #[arg(value_parser = select::address)]
+    pub address: Option<Address>,
+    /// Hand every function of the card to this driver, or none
+    #[arg(long, value_name = "DRIVER", value_parser = [VFIO])]
+    pub to: Option<String>,
+    /// Undo `bind --permanent`
+    #[arg(long)]
+    pub permanent: bool,
+    /// Hand it over even if another device in its IOMMU group is in the way
+    #[arg(long, requires = "to")]
+    pub force: bool,
+}
+
+/// The chosen GPU's function. One that is named by its address need not be on the bus.
+fn function<'a>(target: Target<'a>, kernel: &'a dyn Kernel) -> Result<Function<'a>> {
+    let address = match target.selector {
+        Some(Selector::Address(address)) => address,
+        _ => target.any()?.address(),
+    };
+    Ok(Function::new(target.system, kernel, address))
+}
+
+pub fn bind(target: Target<'_>, kernel: &dyn Kernel, args: &Bind) -> Result<Output> {
+    let target = target.or_address(args.address)?;
+    if target.selector.is_none() {
+        return Err(
+            Failure::new(Kind::Usage, "bind needs the GPU's PCI address")
+                .hint("`gspctl list` shows the addresses"),
+        );
+    }
+    let options = Options {
+        permanent: args.permanent,
+        force: args.force,
+    };
+    Ok(bind::bind(function(target, kernel)?, options)?.into())
+}
+
+pub fn unbind(target: Target<'_>, kernel: &dyn Kernel, args: &Unbind) -> Result<Output> {
+    let target = target.or_address(args.address)?.explicit()?;
+    let options = Options {
+        permanent: args.permanent,
+        force: args.force,
+    };
+    Ok(bind::unbind(function(target, kernel)?, options, args.to.is_some())?.into())
+}

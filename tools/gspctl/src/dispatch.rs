@@ -1,0 +1,113 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Runs the command that was asked for, on each GPU that was chosen.
+
+use crate::cli::{Cli, Command, Vgpu};
+use crate::commands::{
+    bind, call, check, controls, dump, ecc, exec, health, inventory, list, logs, manual, memory,
+    metrics, nvlink, report, sensors, trial, vgpu, xids,
+};
+use crate::output::{Output, Printer};
+use crate::select::{Selection, Target};
+use crate::{several, views};
+use clap::CommandFactory;
+use nvgsp::{Gpu, System};
+use nvgsp_host::failure::{Failure, Kind, Result};
+use nvgsp_host::kernel::Linux;
+
+pub fn run(cli: &Cli, system: &System, printer: Printer) -> Result<Output> {
+    let command = &cli.command;
+    let target = Target::new(system);
+    let names = match &cli.gpu {
+        None => return run_on(target, command, printer),
+        Some(Selection::One(name)) => return run_on(target.only(*name), command, printer),
+        Some(Selection::All) if covers_many(command) => return run_on(target, command, printer),
+        Some(Selection::All) => target.name_each(all_for(command, system))?,
+        Some(Selection::List(names)) => target.resolve(names),
+    };
+    match command {
+        _ if covers_many(command) => run_on(target.these(&names), command, printer),
+        Command::Sensors(args) if args.watch.is_some() => {
+            sensors::watch_several(target, &names, args, printer)
+        }
+        Command::Xids { follow: true } => xids::follow_several(target, &names, printer),
+        Command::Call(args) if args.output.is_some() => Err(one_file("--output")),
+        Command::Dump(args) if args.save.is_some() => Err(one_file("--save")),
+        Command::Logs(args) if args.save.is_some() => Err(one_file("--save")),
+        _ => Ok(several::each(target, &names, |target| {
+            run_on(target, command, printer)
+        })),
+    }
+}
+
+/// Whether the command gives one result, however many GPUs it looks at.
+fn covers_many(command: &Command) -> bool {
+    match command {
+        Command::Dump(args) => args.file.is_some(),
+        Command::List
+        | Command::Check(_)
+        | Command::Metrics { .. }
+        | Command::Doctor
+        | Command::LibvirtHook(_)
+        | Command::Exec(_)
+        | Command::Trial(_)
+        | Command::Report { .. }
+        | Command::Man
+        | Command::Completions { .. } => true,
+        _ => false,
+    }
+}
+
+/// The GPUs that `--gpu all` stands for.
+fn all_for(command: &Command, system: &System) -> Vec<Gpu> {
+    match command {
+        Command::Bind(_) => system.gpus(),
+        Command::Dump(args) if !args.now => dump::candidates(system),
+        _ => system.bound_gpus(),
+    }
+}
+
+fn one_file(option: &str) -> Failure {
+    Failure::new(
+        Kind::Usage,
+        format!("{option} names one place, so it takes one GPU"),
+    )
+    .hint("run the command once for each GPU")
+}
+
+fn run_on(target: Target<'_>, command: &Command, printer: Printer) -> Result<Output> {
+    match command {
+        Command::List => list::run(target),
+        Command::Info => views::info::run(target),
+        Command::Check(args) => Ok(check::run(target, args)),
+        Command::Inventory => inventory::run(target),
+        Command::Controls => controls::run(target),
+        Command::Ecc { action } => match action.unwrap_or(ecc::Action::Show) {
+            ecc::Action::Show => ecc::show(target),
+            ecc::Action::Enable => ecc::set(target, true),
+            ecc::Action::Disable => ecc::set(target, false),
+        },
+        Command::Memory => memory::run(target),
+        Command::Pcie => views::pcie::run(target),
+        Command::Nvlink => nvlink::run(target),
+        Command::Sensors(args) => sensors::run(target, args, printer),
+        Command::Xids { follow: false } => xids::show(target),
+        Command::Xids { follow: true } => xids::follow_one(target, printer),
+        Command::Metrics { output } => metrics::run(target, output.as_deref()),
+        Command::Vgpu(Vgpu::Upload { file, replace }) => vgpu::upload(target, file, *replace),
+        Command::Logs(args) => logs::run(target, args),
+        Command::Call(args) => call::run(target, args),
+        Command::Health => health::show(target),
+        Command::Recover => health::recover(target),
+        Command::Dump(args) => dump::run(target, args),
+        Command::Bind(args) => bind::bind(target, &Linux, args),
+        Command::Unbind(args) => bind::unbind(target, &Linux, args),
+        Command::Doctor => views::doctor::run(target),
+        Command::LibvirtHook(hook) => hook.run(target.system),
+        Command::Exec(args) => exec::run(target, args),
+        Command::Trial(args) => trial::run(target, args, printer),
+        Command::Report { output } => report::run(target, output),
+        Command::Man => Ok(manual::man(Cli::command())),
+        Command::Completions { shell } => Ok(manual::completions(Cli::command(), *shell)),
+    }
+}

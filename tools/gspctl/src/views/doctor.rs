@@ -1,0 +1,73 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What stands between this machine and a running GPU.
+
+mod finding;
+mod gpu;
+mod host;
+#[cfg(test)]
+mod tests;
+
+use crate::output::{table, Output};
+use crate::select::Target;
+use finding::{fail, warn, Finding};
+use nvgsp_host::failure::{Kind, Result};
+use nvgsp_host::{lookup::nothing_bound, permanent};
+use serde_json::{json, Value};
+
+pub fn run(target: Target<'_>) -> Result<Output> {
+    let host = host::Host::new(target.system);
+    let gpus = target.all()?;
+    let mut checks: Vec<_> = host
+        .checks()
+        .into_iter()
+        .map(|(name, finding)| (name, None, finding))
+        .collect();
+    if gpus.is_empty() {
+        let why = nothing_bound(target.system);
+        checks.push(("gpu", None, fail(why.message, why.hint.unwrap_or_default())));
+    }
+    if target.selector.is_none() {
+        let own = permanent::addresses(target.system).into_iter();
+        for address in own.filter(|address| target.system.gpu(*address).is_none()) {
+            let finding = warn(
+                "it is nvgsp's own, but no GPU is there",
+                format!("if the card has moved, run `gspctl unbind --permanent {address}`"),
+            );
+            checks.push(("gpu", Some(address.to_string()), finding));
+        }
+    }
+    for gpu in &gpus {
+        let address = gpu.address().to_string();
+        checks.extend(
+            gpu::checks(&host, gpu)
+                .into_iter()
+                .map(|(name, finding)| (name, Some(address.clone()), finding)),
+        );
+    }
+
+    let mut objects: Vec<Value> = Vec::new();
+    let mut rows = Vec::new();
+    for (name, address, finding) in &checks {
+        let (result, detail, remedy) = match finding {
+            Finding::Ok(detail) => ("ok", detail, None),
+            Finding::Warn(detail, remedy) => ("warn", detail, Some(remedy)),
+            Finding::Fail(detail, remedy) => ("fail", detail, Some(remedy)),
+        };
+        objects.push(json!({ "check": name, "address": address, "result": result, "detail": detail, "remedy": remedy }));
+        let subject = address
+            .as_ref()
+            .map_or(name.to_string(), |address| format!("{address} {name}"));
+        rows.push(vec![result.into(), subject, detail.clone()]);
+        rows.extend(
+            remedy.map(|remedy| vec![String::new(), String::new(), format!("-> {remedy}")]),
+        );
+    }
+    let failed = checks
+        .iter()
+        .any(|check| matches!(check.2, Finding::Fail(..)));
+    Ok(
+        Output::new(json!({ "ok": !failed, "checks": objects }), table(rows))
+            .failing_if(failed, Kind::Failed),
+    )
+}

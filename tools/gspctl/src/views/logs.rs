@@ -1,0 +1,67 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What debugfs holds about a GPU.
+
+use crate::output::{cell, columns, section};
+use nvgsp::log::{Log, ALL, NAMES};
+use nvgsp::{bytes, Gpu};
+use nvgsp_host::failure::{Failure, Result};
+use serde_json::{json, Value};
+use std::{fs, io};
+
+pub const MOUNT_DEBUGFS: &str = "mount debugfs: mount -t debugfs none /sys/kernel/debug";
+
+pub fn read(gpu: &Gpu, name: &str) -> Result<Vec<u8>> {
+    let path = gpu.debugfs(name);
+    fs::read(&path).map_err(|error| {
+        let failure = Failure::io("read", &path, &error);
+        match error.kind() {
+            io::ErrorKind::NotFound => failure.hint(MOUNT_DEBUGFS),
+            _ => failure,
+        }
+    })
+}
+
+/// Each log buffer that the GPU has, raw.
+pub fn buffers(gpu: &Gpu) -> impl Iterator<Item = (&'static str, Result<Vec<u8>>)> + '_ {
+    let all = ALL.iter().map(|&name| (name, read(gpu, name)));
+    all.filter(|(name, raw)| NAMES.contains(name) || raw.as_ref().is_ok_and(|raw| !raw.is_empty()))
+}
+
+/// `key: value` lines as an object, with the decimal values as numbers.
+pub fn pairs_json(text: &[u8]) -> Value {
+    let member = |(key, value): (String, String)| {
+        (key, value.parse::<u64>().map_or(value.into(), Value::from))
+    };
+    Value::Object(bytes::pairs(text).into_iter().map(member).collect())
+}
+
+/// A raw log buffer as an object. Its members are null if the buffer is too short to be one.
+pub fn buffer_json(name: &str, raw: &[u8]) -> Value {
+    let log = Log::parse(raw);
+    json!({
+        "name": name,
+        "words_written": log.as_ref().map(|log| log.put),
+        "bytes_held": log.as_ref().map(|log| log.data.len()),
+        "data": log.as_ref().map(|log| bytes::hex(&log.data)),
+    })
+}
+
+pub fn buffers_text(buffers: &[Value]) -> String {
+    section(
+        "Firmware logs",
+        &columns(
+            buffers,
+            &[
+                ("BUFFER", "name"),
+                ("WORDS WRITTEN", "words_written"),
+                ("BYTES HELD", "bytes_held"),
+            ],
+        ),
+    )
+}
+
+pub fn lines_text(title: &str, lines: &Value) -> String {
+    let lines: Vec<String> = lines.as_array().into_iter().flatten().map(cell).collect();
+    section(title, &lines.join("\n"))
+}

@@ -1,0 +1,239 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Moves a GPU between nvgsp and other drivers.
+
+use crate::failure::{Failure, Kind, Result};
+use crate::function::{Binding, Function, Note, GPU_DRIVERS, VFIO};
+use crate::state::wait_for_probe;
+use crate::vfio::{self, Move};
+use crate::{chips, kernel, kmsg, lookup, order, permanent, users};
+use nvgsp::{Gpu, GpuName, DRIVER};
+
+#[derive(Clone, Copy, Default)]
+pub struct Options {
+    /// Also puts the GPU on the list of nvgsp's own, or takes it off.
+    pub permanent: bool,
+    /// Goes on where the harm is one that a user may choose.
+    pub force: bool,
+}
+
+/// What a move did.
+pub struct Outcome<'a> {
+    pub gpu: Move<'a>,
+    /// The card's other functions.
+    pub functions: Vec<Move<'a>>,
+    /// What the GPU now is, if that was to change.
+    pub permanent: Option<bool>,
+    pub warnings: Vec<String>,
+}
+
+impl<'a> Outcome<'a> {
+    fn begin(gpu: Function<'a>) -> Self {
+        Self {
+            gpu: (gpu, gpu.binding()),
+            functions: Vec::new(),
+            permanent: None,
+            warnings: Vec::new(),
+        }
+    }
+}
+
+fn find(function: Function<'_>) -> Result<Gpu> {
+    lookup::find(function.system, GpuName::Address(function.address))
+}
+
+/// NVIDIA's driver waits in its unbind, beyond killing, until the last user has gone. The others
+/// let go, and their programs lose the GPU.
+fn check_unused(gpu: Function<'_>, force: bool) -> Result<()> {
+    let (address, driver) = (gpu.address, gpu.driver().unwrap_or_default());
+    let waits = driver == "nvidia";
+    if !GPU_DRIVERS.contains(&driver.as_str()) || force && !waits {
+        return Ok(());
+    }
+    let busy = |kind, user: &str| {
+        Failure::new(
+            kind,
+            format!("{address} is in use: {user} holds it through {driver}"),
+        )
+    };
+    match users::describe(&users::find(gpu.system, &users::nodes(&gpu), &[])) {
+        Some(users) if waits => Err(busy(Kind::Failed, &users)
+            .hint("stop that program or its service first: nvidia would wait for it without end")),
+        Some(users) => Err(busy(Kind::NeedsFlag, &users)
+            .hint("stop that program first, or add --force to take the GPU from under it")),
+        None if users::has_nvidia_drm(&gpu) => Err(busy(Kind::Failed, "nvidia_drm")
+            .hint("leave the desktop, and run `modprobe -r nvidia_drm`")),
+        None => Ok(()),
+    }
+}
+
+fn check_takeable(gpu: &Gpu, force: bool) -> Result<()> {
+    let address = gpu.address();
+    if chips::predates_gsp(gpu) {
+        return Err(Failure::new(
+            Kind::Unsupported,
+            format!("{address} is older than Turing and has no GSP"),
+        )
+        .hint("use nouveau for this GPU"));
+    }
+    if chips::drives_display(gpu) && !force {
+        return Err(Failure::new(
+            Kind::NeedsFlag,
+            format!(
+                "{address} is the boot display or has a screen lit, and nvgsp drives no display"
+            ),
+        )
+        .hint("add --force to take it anyway: its screens will go dark"));
+    }
+    Ok(())
+}
+
+/// Has nvgsp probe a GPU whose `driver_override` names it.
+fn start(function: Function<'_>, gpu: &Gpu) -> Result<()> {
+    let earlier = kmsg::errors(function.system, gpu);
+    // The old driver keeps the GPU until nvgsp is known to load.
+    kernel::load(function.system, function.kernel, DRIVER)?;
+    wait_for_probe(gpu);
+    if gpu.is_bound() {
+        return Ok(());
+    }
+    function.detach()?;
+    function.attach(DRIVER).map_err(|error| {
+        // The errno says little, but the driver's first error names the cause.
+        let address = gpu.address();
+        let prefix = format!("{DRIVER} {address}: ");
+        let lines = kmsg::errors(function.system, gpu);
+        let mut fresh = lines.iter().filter(|line| !earlier.contains(line));
+        let cause = fresh.find_map(|line| Some(line.split_once(&prefix)?.1.to_owned()));
+        let message = format!(
+            "nvgsp could not start {address}: {}",
+            cause.unwrap_or(error.to_string())
+        );
+        Failure::new(Kind::Unhealthy, message).hint(
+            "`gspctl doctor` checks the firmware files, and `gspctl dump` shows a failed boot",
+        )
+    })
+}
+
+/// Moves a GPU to nvgsp, or leaves it where it was.
+fn take(function: Function<'_>, gpu: &Gpu) -> Result<()> {
+    let mut before = function.binding();
+    if before.driver_override == DRIVER {
+        // It was reserved for nvgsp, so it has no other driver to go back to.
+        if before.driver.is_empty() {
+            return start(function, gpu);
+        }
+        before.driver_override.clear();
+    }
+    // Coming back from `unbind --to` changes nothing about where `unbind` will send it.
+    let was_lent = before.driver_override == VFIO && function.recall(Note::Lent).is_some();
+    function.set_override(DRIVER)?;
+    let noted = if was_lent {
+        Ok(())
+    } else {
+        function.remember(Note::Taken, &before)
+    };
+    noted
+        .and_then(|()| start(function, gpu))
+        .map_err(|mut failure| {
+            if !was_lent {
+                function.forget(Note::Taken);
+            }
+            failure.and_undoing(function.restore(&before));
+            failure
+        })
+}
+
+/// Gives the GPU to nvgsp, and takes back the rest of a card that was lent.
+pub fn bind(function: Function<'_>, args: Options) -> Result<Outcome<'_>> {
+    let Function {
+        system,
+        kernel,
+        address,
+    } = function;
+    let gpu = find(function)?;
+    wait_for_probe(&gpu);
+    let mut outcome = Outcome::begin(function);
+    if args.permanent {
+        permanent::check_changeable(system, address, true)?;
+    }
+    let _groups = vfio::lock(function)?;
+    if !gpu.is_bound() {
+        // A GPU that nvgsp has lent, or calls its own, gave up its screens then.
+        let known = function.recall(Note::Lent).is_some() || permanent::is_own(system, address);
+        check_unused(function, args.force)?;
+        check_takeable(&gpu, args.force || known && function.is_bound_to(VFIO))?;
+        take(function, &gpu)?;
+    }
+    outcome.functions = vfio::take_back(function, &mut outcome.warnings);
+
+    if args.permanent {
+        permanent::set(system, kernel, address, true).map_err(|failure| Failure {
+            message: format!(
+                "nvgsp holds {address}, but not for good: {}",
+                failure.message
+            ),
+            ..failure
+        })?;
+        outcome.permanent = Some(true);
+    }
+    let hazards = order::hazards(system, &gpu).into_iter().flatten();
+    let warnings = hazards.map(|hazard| format!("{}: {}", hazard.detail, hazard.remedy));
+    outcome.warnings.extend(warnings);
+    Ok(outcome)
+}
+
+/// Returns a GPU to where `bind` found it.
+fn give_back(function: Function<'_>) -> Result<()> {
+    let home = function.recall(Note::Taken);
+    function.detach()?;
+    function.forget(Note::Taken);
+    if let Some(home) = home {
+        return function.restore(&home);
+    }
+    // Not drivers_probe: nvgsp itself could take the GPU again.
+    function.restore(&Binding::default())?;
+    let _ = GPU_DRIVERS.iter().find(|d| function.attach(d).is_ok());
+    Ok(())
+}
+
+/// Takes the GPU from nvgsp. It goes back to its driver, or with the whole card `to_vfio`.
+pub fn unbind(function: Function<'_>, args: Options, to_vfio: bool) -> Result<Outcome<'_>> {
+    let Function {
+        system,
+        kernel,
+        address,
+    } = function;
+    // A GPU can be struck off the list while it is with another driver, or has left the machine.
+    let is_disowned = args.permanent && permanent::is_own(system, address);
+    if !is_disowned {
+        find(function)?;
+    }
+    let mut outcome = Outcome::begin(function);
+    if args.permanent {
+        permanent::check_changeable(system, address, false)?;
+    }
+
+    let is_held = match function.driver() {
+        Some(driver) => driver == DRIVER || driver == VFIO && to_vfio,
+        // After rmmod the GPU has no driver, but still waits to be given back.
+        None => function.path("").exists() && function.recall(Note::Taken).is_some(),
+    };
+    if is_held && to_vfio {
+        vfio::check_lendable(function, args.force)?;
+        outcome.functions = vfio::lend(function, &|_| ())?;
+        outcome.functions.pop();
+    } else if is_held {
+        let _groups = vfio::lock(function)?;
+        give_back(function)?;
+        outcome.functions = vfio::take_back(function, &mut outcome.warnings);
+    } else if to_vfio || !is_disowned {
+        lookup::require_bound(&find(function)?)?;
+    }
+
+    if args.permanent {
+        permanent::set(system, kernel, address, false)?;
+        outcome.permanent = Some(false);
+    }
+    Ok(outcome)
+}

@@ -1,0 +1,193 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A machine made of ordinary files, with a PCI core and a modprobe, for the tests of every tool.
+
+use crate::file::link_name;
+use crate::function::Function;
+use crate::{kernel::Kernel, permanent::PARAMETER};
+use nvgsp::{Address, Gpu, System, DRIVER};
+use std::cell::Cell;
+use std::{fs, io, os::unix::fs::symlink, path::Path};
+
+pub const GPU: &str = "0000:01:00.0";
+pub const AUDIO: &str = "0000:01:00.1";
+
+/// The path of a PCI function's attribute.
+pub fn device(address: &str, attribute: &str) -> String {
+    format!("/sys/bus/pci/devices/{address}/{attribute}")
+}
+
+pub struct Machine {
+    pub system: System,
+    /// The module that is not installed.
+    pub missing: Cell<&'static str>,
+    /// A driver, and the device whose probe it fails.
+    pub broken: Cell<(&'static str, &'static str)>,
+    /// How many more times it does, if not for ever.
+    pub failures: Cell<Option<u32>>,
+    _root: tempfile::TempDir,
+}
+
+impl Machine {
+    #[expect(clippy::new_without_default)]
+    pub fn new() -> Self {
+        let root = tempfile::tempdir().unwrap();
+        Self {
+            system: System::at(root.path()),
+            missing: Cell::default(),
+            broken: Cell::default(),
+            failures: Cell::default(),
+            _root: root,
+        }
+    }
+
+    pub fn file(&self, path: &str, contents: impl AsRef<[u8]>) {
+        let path = self.system.path(path);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, contents).unwrap();
+    }
+
+    pub fn link(&self, path: &str, target: &str) {
+        let path = self.system.path(path);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        let _ = fs::remove_file(&path);
+        symlink(self.system.path(target), path).unwrap();
+    }
+
+    pub fn driver(&self, name: &str) {
+        self.file(&format!("/sys/bus/pci/drivers/{name}/bind"), "");
+    }
+
+    pub fn attach(&self, address: &str, driver: &str) {
+        self.driver(driver);
+        self.link(
+            &device(address, "driver"),
+            &format!("/sys/bus/pci/drivers/{driver}"),
+        );
+        if driver == DRIVER {
+            self.link(
+                &format!("/sys/class/fwctl/{address}/device"),
+                &device(address, ""),
+            );
+        }
+    }
+
+    /// Adds a GA102.
+    pub fn gpu(&self, address: &str, driver: Option<&str>) -> Gpu {
+        for (name, value) in [
+            ("vendor", "0x10de\n"),
+            ("device", "0x2204\n"),
+            ("class", "0x030000\n"),
+            ("boot_vga", "0\n"),
+            ("driver_override", "(null)\n"),
+        ] {
+            self.set(address, name, value);
+        }
+        if let Some(driver) = driver {
+            self.attach(address, driver);
+        }
+        self.system.gpu(self.function(address).address).unwrap()
+    }
+
+    /// Adds a function that is no GPU to IOMMU group 7.
+    pub fn add(&self, address: &str, vendor: &str, driver: Option<&str>) {
+        self.set(address, "vendor", vendor);
+        self.set(address, "driver_override", "(null)");
+        driver.inspect(|driver| self.attach(address, driver));
+        self.join_group(address);
+    }
+
+    pub fn join_group(&self, address: &str) {
+        let group = "/sys/kernel/iommu_groups/7";
+        self.link(&device(address, "iommu_group"), group);
+        self.link(&format!("{group}/devices/{address}"), &device(address, ""));
+    }
+
+    pub fn set(&self, address: &str, attribute: &str, value: &str) {
+        self.file(&device(address, attribute), value);
+    }
+
+    pub fn text(&self, path: &str) -> Option<String> {
+        fs::read_to_string(self.system.path(path)).ok()
+    }
+
+    pub fn function(&self, address: &str) -> Function<'_> {
+        Function::new(&self.system, self, Address::parse(address).unwrap())
+    }
+
+    /// A function's driver, and its `driver_override` as the kernel shows it.
+    pub fn binding(&self, address: &str) -> (Option<String>, String) {
+        let function = self.function(address);
+        (
+            link_name(&function.path("driver")),
+            function.read("driver_override"),
+        )
+    }
+
+    /// Adds a process whose file 3 is `open`.
+    pub fn process(&self, pid: u32, name: &str, open: &str) {
+        self.file(&format!("/proc/{pid}/comm"), name);
+        self.file(&format!("/proc/{pid}/fd/0"), "");
+        symlink(open, self.system.path(&format!("/proc/{pid}/fd/3"))).unwrap();
+    }
+
+    /// Loads a driver's module after all others.
+    pub fn load(&self, driver: &str) {
+        let module = driver.replace('-', "_");
+        self.driver(driver);
+        self.file(&format!("/sys/module/{module}/initstate"), "live");
+        self.link(
+            &format!("/sys/bus/pci/drivers/{driver}/module"),
+            &format!("/sys/module/{module}"),
+        );
+        let earlier = self.text("/proc/modules").unwrap_or_default();
+        self.file(
+            "/proc/modules",
+            format!("{module} 4096 0 - Live\n{earlier}"),
+        );
+    }
+}
+
+impl Kernel for Machine {
+    fn write(&self, attribute: &Path, value: &str) -> io::Result<()> {
+        let name = |path: &Path| path.file_name().unwrap().to_str().unwrap().to_owned();
+        let driver = name(attribute.parent().unwrap());
+        match name(attribute).as_str() {
+            "unbind" => fs::remove_file(self.system.path(&device(value, "driver"))),
+            "bind" => {
+                let (held, wanted) = self.binding(value);
+                let matches = ["(null)", &driver].contains(&wanted.as_str());
+                let fails = self.broken.get() == (&driver, value) && self.failures.get() != Some(0);
+                if fails {
+                    self.failures.set(self.failures.get().map(|left| left - 1));
+                }
+                if held.is_some() || !matches || !attribute.exists() || fails {
+                    return Err(io::Error::from_raw_os_error(libc::ENODEV));
+                }
+                self.attach(value, &driver);
+                Ok(())
+            }
+            "driver_override" if value.is_empty() => fs::write(attribute, "(null)"),
+            _ => fs::write(attribute, value),
+        }
+    }
+
+    fn modprobe(&self, arguments: &[&str]) -> std::result::Result<String, String> {
+        match arguments[0] {
+            "-D" => {}
+            module if module == self.missing.get() => return Err("not found".into()),
+            DRIVER => {
+                self.load(DRIVER);
+                self.file(PARAMETER, "");
+                if self.binding(GPU).1 == DRIVER {
+                    let bind = self.system.path("/sys/bus/pci/drivers/nvgsp/bind");
+                    let _ = self.write(&bind, GPU);
+                }
+            }
+            module => self.load(module),
+        }
+        Ok(String::new())
+    }
+
+    fn pause(&self) {}
+}

@@ -1,0 +1,194 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! One PCI function of any kind: its driver, and notes of where it came from.
+
+use crate::failure::{Failure, Kind, Result};
+use crate::file::{link_name, RUN};
+use crate::kernel::Kernel;
+use nvgsp::{Address, System};
+use std::{fs, io, path::PathBuf};
+
+pub const VFIO: &str = "vfio-pci";
+/// The other drivers of these GPUs.
+pub const GPU_DRIVERS: [&str; 4] = ["nvidia", "nouveau", "nova-core", "NovaCore"];
+
+/// A GPU may need seconds after the reset with which vfio-pci lets go of it.
+const TRIES_AFTER_VFIO: u32 = 5;
+
+/// A function's driver and `driver_override`. An empty name stands for none.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Binding {
+    pub driver: String,
+    pub driver_override: String,
+}
+
+/// Where a function was before a command moved it.
+#[derive(Clone, Copy)]
+pub enum Note {
+    /// Before `bind`.
+    Taken,
+    /// Before `unbind --to`.
+    Lent,
+}
+
+#[derive(Clone, Copy)]
+pub struct Function<'a> {
+    pub system: &'a System,
+    pub kernel: &'a dyn Kernel,
+    pub address: Address,
+}
+
+impl<'a> Function<'a> {
+    pub fn new(system: &'a System, kernel: &'a dyn Kernel, address: Address) -> Self {
+        Self {
+            system,
+            kernel,
+            address,
+        }
+    }
+
+    pub fn path(&self, attribute: &str) -> PathBuf {
+        let devices = self.system.path("/sys/bus/pci/devices");
+        devices.join(self.address.to_string()).join(attribute)
+    }
+
+    /// An attribute's value, which is empty if there is none.
+    pub fn read(&self, attribute: &str) -> String {
+        let text = fs::read_to_string(self.path(attribute)).unwrap_or_default();
+        text.trim().into()
+    }
+
+    pub fn driver(&self) -> Option<String> {
+        link_name(&self.path("driver"))
+    }
+
+    pub fn is_bound_to(&self, driver: &str) -> bool {
+        self.driver().as_deref() == Some(driver)
+    }
+
+    pub fn virtual_functions(&self) -> u32 {
+        self.read("sriov_numvfs").parse().unwrap_or(0)
+    }
+
+    pub fn binding(&self) -> Binding {
+        Binding {
+            driver: self.driver().unwrap_or_default(),
+            driver_override: self.read("driver_override").replace("(null)", ""),
+        }
+    }
+
+    /// The other functions of the same card: audio, USB and its type-C controller. Virtual
+    /// functions can share the slot, and in a virtual machine so can any other device.
+    pub fn siblings(&self) -> Vec<Self> {
+        let own = self.address.to_string();
+        let slot = own.trim_end_matches(|c| c != '.');
+        (0..8)
+            .filter_map(|number| Address::parse(&format!("{slot}{number}")))
+            .filter(|address| *address != self.address)
+            .map(|address| Self { address, ..*self })
+            .filter(|other| other.read("vendor") == self.read("vendor"))
+            .filter(|other| !other.path("physfn").exists())
+            .collect()
+    }
+
+    /// All functions of a GPU's card. The GPU is last, since the others depend on its power.
+    pub fn card(&self) -> Vec<Self> {
+        [self.siblings(), vec![*self]].concat()
+    }
+
+    pub fn set_override(&self, driver: &str) -> Result<()> {
+        let path = self.path("driver_override");
+        let written = self.kernel.write(&path, driver);
+        written.map_err(|e| Failure::io("write", &path, &e))
+    }
+
+    fn driver_file(&self, driver: &str, name: &str) -> PathBuf {
+        self.system
+            .path(&format!("/sys/bus/pci/drivers/{driver}/{name}"))
+    }
+
+    /// Returns when the probe has ended, even for a driver that probes asynchronously.
+    pub fn attach(&self, driver: &str) -> io::Result<()> {
+        let path = self.driver_file(driver, "bind");
+        match self.kernel.write(&path, &self.address.to_string()) {
+            // The kernel has offered it to that driver meanwhile.
+            Err(_) if self.is_bound_to(driver) => Ok(()),
+            result => result,
+        }
+    }
+
+    pub fn detach(&self) -> Result<()> {
+        let Some(driver) = self.driver() else {
+            return Ok(());
+        };
+        let path = self.driver_file(&driver, "unbind");
+        let written = self.kernel.write(&path, &self.address.to_string());
+        written.map_err(|e| Failure::io("write", &path, &e))
+    }
+
+    /// Frees the function so that no driver but this one can take it, whatever its table of ids.
+    pub fn reserve_for(&self, driver: &str) -> Result<()> {
+        self.set_override(driver)?;
+        self.detach()
+    }
+
+    /// Puts the function back as it was.
+    pub fn restore(&self, binding: &Binding) -> Result<()> {
+        let (address, driver) = (self.address, &binding.driver);
+        let tries = match self.is_bound_to(VFIO) {
+            true => TRIES_AFTER_VFIO,
+            false => 1,
+        };
+        let mut attached = Ok(());
+        if driver.is_empty() {
+            self.detach()?;
+        } else if !self.is_bound_to(driver) {
+            self.reserve_for(driver)?;
+            attached = (1..tries).fold(self.attach(driver), |attached, _| {
+                attached.or_else(|_| {
+                    self.kernel.pause();
+                    self.attach(driver)
+                })
+            });
+        }
+        self.set_override(&binding.driver_override)?;
+        attached.map_err(|error| {
+            Failure::new(
+                Kind::Failed,
+                format!("{address} now has no driver, as {driver} did not take it back: {error}"),
+            )
+            .hint(format!(
+                "load {driver} if it is not loaded; the kernel's log (dmesg) may say more"
+            ))
+        })
+    }
+
+    fn note_file(&self, note: Note) -> PathBuf {
+        let suffix = match note {
+            Note::Taken => "",
+            Note::Lent => ".lent",
+        };
+        self.system.path(&format!("{RUN}/{}{suffix}", self.address))
+    }
+
+    pub fn remember(&self, note: Note, binding: &Binding) -> Result<()> {
+        let path = self.note_file(note);
+        let text = format!("{}\n{}\n", binding.driver, binding.driver_override);
+        fs::create_dir_all(self.system.path(RUN))
+            .and_then(|()| fs::write(&path, text))
+            .map_err(|e| Failure::io("write", &path, &e))
+    }
+
+    pub fn recall(&self, note: Note) -> Option<Binding> {
+        let text = fs::read_to_string(self.note_file(note)).ok()?;
+        let (driver, driver_override) = text.split_once('\n')?;
+        Some(Binding {
+            driver: driver.into(),
+            driver_override: driver_override.trim().into(),
+        })
+    }
+
+    pub fn forget(&self, note: Note) {
+        let _ = fs::remove_file(self.note_file(note));
+    }
+}

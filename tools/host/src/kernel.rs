@@ -1,0 +1,68 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! What binding asks of the kernel, behind a trait so that tests can stand in for it.
+
+use crate::failure::{Failure, Kind, Result, AS_ROOT};
+use nvgsp::{System, DRIVER};
+use std::{fs, io, path::Path, process::Command, thread, time::Duration};
+
+pub trait Kernel {
+    fn write(&self, attribute: &Path, value: &str) -> io::Result<()>;
+    /// Runs modprobe, and gives its output or its complaint.
+    fn modprobe(&self, arguments: &[&str]) -> std::result::Result<String, String>;
+    /// Waits before another try.
+    fn pause(&self) {
+        thread::sleep(Duration::from_secs(1));
+    }
+}
+
+pub struct Linux;
+
+impl Kernel for Linux {
+    fn write(&self, attribute: &Path, value: &str) -> io::Result<()> {
+        fs::write(attribute, format!("{value}\n"))
+    }
+
+    fn modprobe(&self, arguments: &[&str]) -> std::result::Result<String, String> {
+        let run = |program| Command::new(program).args(arguments).output();
+        let output = run("modprobe")
+            .or_else(|_| run("/sbin/modprobe"))
+            .map_err(|e| format!("cannot run modprobe: {e}"))?;
+        let text = |bytes| String::from_utf8_lossy(bytes).trim().to_owned();
+        if output.status.success() {
+            Ok(text(&output.stdout))
+        } else {
+            Err(text(&output.stderr))
+        }
+    }
+}
+
+/// Whether a PCI driver of that name is loaded, or built in.
+pub fn has_driver(system: &System, driver: &str) -> bool {
+    system.path("/sys/bus/pci/drivers").join(driver).exists()
+}
+
+/// Loads a PCI driver whose module has the same name, unless it is there.
+pub fn load(system: &System, kernel: &dyn Kernel, driver: &str) -> Result<()> {
+    if has_driver(system, driver) {
+        return Ok(());
+    }
+    let mut arguments = vec![driver];
+    // Without auto_bind=0, nvgsp would also take every other free GPU.
+    let has_auto_bind = |plan: String| plan.contains("auto_bind=");
+    if driver == DRIVER && !kernel.modprobe(&["-D", DRIVER]).is_ok_and(has_auto_bind) {
+        arguments.push("auto_bind=0");
+    }
+    let (why, hint) = match kernel.modprobe(&arguments) {
+        Ok(_) if has_driver(system, driver) => return Ok(()),
+        // A Rust module refuses a repeated parameter with EEXIST, which modprobe takes for "loaded".
+        Ok(_) => (
+            "modprobe succeeded, but the driver is absent".into(),
+            format!("give each parameter only once: `modprobe -D {driver}` shows them"),
+        ),
+        Err(why) if why.contains("not permitted") => (why, AS_ROOT.into()),
+        Err(why) if driver == DRIVER => (why, "`gspctl doctor` finds what is missing".into()),
+        Err(why) => (why, format!("boot a kernel that has {driver}")),
+    };
+    Err(Failure::new(Kind::Failed, format!("cannot load {driver}: {why}")).hint(hint))
+}

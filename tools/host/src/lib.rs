@@ -1,0 +1,26 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The host's PCI functions and drivers: who holds a card, moving it, giving it back, and the files
+//! that decide who gets it at boot.
+
+#![forbid(unsafe_code)]
+
+pub mod bind;
+pub mod chips;
+pub mod failure;
+#[doc(hidden)]
+pub mod fake;
+pub mod file;
+pub mod function;
+mod group;
+pub mod kernel;
+pub mod kmsg;
+pub mod lookup;
+mod modprobe;
+pub mod order;
+pub mod permanent;
+pub mod preflight;
+pub mod state;
+pub mod syslog;
+mod users;
+pub mod vfio;

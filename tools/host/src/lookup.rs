@@ -1,0 +1,85 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Which GPUs there are, which of them are nvgsp's, and what to say of one that is not.
+
+use crate::failure::{Failure, Kind, Result};
+use crate::{chips, permanent};
+use nvgsp::{Address, Gpu, GpuName, System, DRIVER};
+
+/// The GPU that `name` stands for, whichever driver holds it.
+pub fn find(system: &System, name: GpuName) -> Result<Gpu> {
+    system.find(name).ok_or_else(|| {
+        let message = match (name, system.bound_gpus().len()) {
+            (GpuName::Address(address), _) => format!("there is no NVIDIA GPU at {address}"),
+            (_, 0) => return nothing_bound(system),
+            (GpuName::Index(_), count) => {
+                format!("there is no {name}: nvgsp holds {count}, numbered from 0")
+            }
+            _ => format!("nvgsp holds no GPU with the UUID {name}"),
+        };
+        Failure::new(Kind::NotFound, message).hint("`gspctl list` shows the GPUs")
+    })
+}
+
+/// Fails unless nvgsp holds the GPU.
+pub fn require_bound(gpu: &Gpu) -> Result<()> {
+    if gpu.is_bound() {
+        return Ok(());
+    }
+    let holder = gpu.driver().unwrap_or("no driver".into());
+    let message = format!("{} is bound to {holder}, not to nvgsp", gpu.address());
+    Err(Failure::new(Kind::NotFound, message).hint(bind_hint(gpu)))
+}
+
+pub fn bind_hint(gpu: &Gpu) -> String {
+    let address = gpu.address();
+    match gpu.pending_dump() {
+        Some(_) => format!(
+            "{address} has failed: `gspctl dump` says why, and `gspctl bind {address}` tries again"
+        ),
+        None => format!("`gspctl bind {address}` gives that GPU to nvgsp"),
+    }
+}
+
+/// Why nvgsp holds no GPU.
+pub fn nothing_bound(system: &System) -> Failure {
+    let Some(gpu) = system.gpus().into_iter().next() else {
+        return Failure::new(Kind::NotFound, "this machine has no NVIDIA GPU")
+            .hint("`lspci -d 10de:` shows what is on the PCI bus");
+    };
+    let message = if system.driver_loaded() {
+        "nvgsp holds no GPU"
+    } else {
+        "the nvgsp module is not loaded"
+    };
+    Failure::new(Kind::NotFound, message).hint(bind_hint(&gpu))
+}
+
+/// vfio-pci, or one of its variants such as nvgrace_gpu_vfio_pci.
+pub fn is_vfio(driver: &str) -> bool {
+    driver.replace('_', "-").ends_with("vfio-pci")
+}
+
+/// Whether nvgsp holds the GPU, has lent it out, or would hold it if its probe had worked.
+fn is_ours(system: &System, gpu: &Gpu) -> bool {
+    let wanted = gpu.read("driver_override").unwrap_or_default();
+    let takes_all = || {
+        system
+            .read("/sys/module/nvgsp/parameters/auto_bind")
+            .is_ok_and(|flag| flag == "Y")
+    };
+    match gpu.driver() {
+        _ if wanted == DRIVER => true,
+        Some(driver) => driver == DRIVER || is_vfio(&driver),
+        None if !matches!(&*wanted, "" | "(null)") => false,
+        None => gpu.pending_dump().is_some() || (takes_all() && !chips::predates_gsp(gpu)),
+    }
+}
+
+/// The GPUs that nvgsp holds, has lent or should hold, on the bus or not.
+pub fn ours(system: &System) -> Vec<Address> {
+    let mut addresses = permanent::addresses(system);
+    let gpus = system.gpus().into_iter().filter(|gpu| is_ours(system, gpu));
+    addresses.extend(gpus.map(|gpu| gpu.address()));
+    addresses.into_iter().collect()
+}

@@ -1,0 +1,163 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Why a card cannot go to a guest of ours, and how to mend each reason. Nothing here moves it.
+
+use crate::failure::{Failure, Kind, Result};
+use crate::function::{Function, VFIO};
+use crate::{chips, group::Group, users};
+use nvgsp::{Address, Gpu, System};
+use rustix::fs::{flock, FlockOperation};
+use std::fs::{self, File};
+
+#[cfg(test)]
+mod tests;
+
+const CAP_IPC_LOCK: u32 = 14;
+/// What QEMU maps for DMA beside the guest's RAM, with room to spare.
+const OVERHEAD_MIB: u64 = 64;
+
+/// The process that will start QEMU.
+#[derive(Clone, Copy)]
+pub struct Client {
+    pub pid: i32,
+    pub memory_mib: u64,
+}
+
+/// The GPU at the address in `text`.
+pub fn find(system: &System, text: &str) -> Result<Gpu> {
+    let address = Address::parse(text).ok_or_else(|| {
+        Failure::new(
+            Kind::Usage,
+            format!("{text:?} is no PCI address, such as 0000:01:00.0"),
+        )
+    })?;
+    system.gpu(address).ok_or_else(|| {
+        let gpus: Vec<_> = system
+            .gpus()
+            .iter()
+            .map(|gpu| gpu.address().to_string())
+            .collect();
+        let message = match gpus.is_empty() {
+            true => format!("{address} is no NVIDIA GPU, and this machine has none"),
+            false => format!("{address} is no NVIDIA GPU; try {}", gpus.join(" or ")),
+        };
+        Failure::new(Kind::NotFound, message)
+    })
+}
+
+/// Keeps a second run from taking our vfio-pci for the card's own driver, while the file is open.
+pub fn lock(gpu: &Gpu) -> Result<File> {
+    let folder = File::open(gpu.path("")).map_err(|e| Failure::io("open", &gpu.path(""), &e))?;
+    flock(&folder, FlockOperation::NonBlockingLockExclusive).map_err(|_| {
+        Failure::new(
+            Kind::Failed,
+            format!("another run has {}: wait for it", gpu.address()),
+        )
+    })?;
+    Ok(folder)
+}
+
+/// Fails with every reason at once, so that one reboot can mend them all.
+pub fn examine(function: Function<'_>, client: Option<Client>) -> Result<()> {
+    let (system, card) = (function.system, function.card());
+    let gpu = find(system, &function.address.to_string())?;
+    let (groups, count) = (Group::of(&card), function.virtual_functions());
+    let pretended = function.read("iommu_group/name") == "vfio-noiommu";
+    let mut reasons: Vec<String> = [
+        chips::predates_gsp(&gpu).then(|| {
+            "It is older than Turing, and has no GSP. Use a GTX 16 or RTX 20, or a later GPU."
+                .into()
+        }),
+        (!function.path("iommu_group").exists() || pretended).then(|| {
+            "No IOMMU guards it. Turn on VT-d or AMD-Vi in the firmware's set-up and, on Intel, \
+             boot with intel_iommu=on."
+                .into()
+        }),
+        screen(&gpu),
+        (count > 0).then(|| {
+            format!(
+                "It has {count} virtual functions. Stop their guests, and write 0 to its \
+                 sriov_numvfs."
+            )
+        }),
+        users::has_nvidia_drm(&function).then(|| {
+            "nvidia_drm holds it. Leave the desktop, and run: sudo modprobe -r nvidia_drm".into()
+        }),
+        client.and_then(|client| locked_memory(system, client)),
+    ]
+    .into_iter()
+    .flatten()
+    .collect();
+    let obstacles = groups.iter().flat_map(|group| group.obstacles(&card));
+    reasons.extend(obstacles.map(|(name, driver)| {
+        format!(
+            "{name}, which {driver} drives, is in its IOMMU group. Move the GPU to another slot \
+             or, if you can spare that device: echo {name} | sudo tee \
+             /sys/bus/pci/drivers/{driver}/unbind"
+        )
+    }));
+    reasons.extend(card.iter().flat_map(usb_devices));
+
+    let nodes: Vec<_> = card.iter().flat_map(users::nodes).collect();
+    let mut users = users::find(system, &nodes, &[]);
+    users.extend(groups.iter().flat_map(Group::users));
+    users.sort_by_key(|user| user.pid);
+    users.dedup_by_key(|user| user.pid);
+    reasons.extend(users.iter().map(|users::User { pid, name, file }| {
+        format!("It is in use: {name} (process {pid}) has {file} open. End that program.")
+    }));
+    if reasons.is_empty() {
+        return Ok(());
+    }
+    let (address, reasons) = (function.address, reasons.join("\n- "));
+    let message =
+        format!("{address} cannot be passed through, and nothing was changed:\n- {reasons}");
+    Err(Failure::new(Kind::Failed, message))
+}
+
+fn screen(gpu: &Gpu) -> Option<String> {
+    let outputs = chips::outputs(gpu);
+    if let Some((output, _)) = outputs.iter().find(|(_, lit)| *lit) {
+        return Some(format!(
+            "It shows a screen on {output}. Plug that screen into another GPU."
+        ));
+    }
+    // Where no driver lists the outputs, the firmware's console may still be on one.
+    let spare = !outputs.is_empty() || gpu.driver().as_deref() == Some(VFIO);
+    (gpu.read("boot_vga").is_ok_and(|flag| flag == "1") && !spare).then(|| {
+        "It shows the boot console. Make another GPU the primary one in the firmware's set-up \
+         or, on a machine without a screen, give it to vfio-pci yourself first."
+            .into()
+    })
+}
+
+fn usb_devices(function: &Function<'_>) -> Vec<String> {
+    let devices = users::subtree(&function.path("")).into_iter();
+    devices
+        .filter(|path| path.join("idVendor").exists())
+        .filter_map(|path| Some(path.file_name()?.to_str()?.to_owned()))
+        // The controller's own hubs are named usb1, usb2 and so on.
+        .filter(|name| !name.starts_with("usb"))
+        .map(|name| format!("The USB device {name} is plugged into the card. Unplug it."))
+        .collect()
+}
+
+fn locked_memory(system: &System, Client { pid, memory_mib }: Client) -> Option<String> {
+    let field = |file: &str, name: &str| {
+        let text = fs::read_to_string(system.path(&format!("/proc/{pid}/{file}"))).ok()?;
+        let rest = text.lines().find_map(|line| line.strip_prefix(name))?;
+        rest.split_whitespace().next().map(String::from)
+    };
+    let capabilities = field("status", "CapEff:").and_then(|s| u64::from_str_radix(&s, 16).ok());
+    let exempt = capabilities.is_some_and(|bits| bits & (1 << CAP_IPC_LOCK) != 0);
+    // "unlimited" is no number.
+    let limit = field("limits", "Max locked memory")?.parse::<u64>().ok()? >> 20;
+    let needed = memory_mib + OVERHEAD_MIB;
+    (!exempt && limit < needed).then(|| {
+        format!(
+            "The guest needs {needed} MiB of locked memory, and the limit of {limit} MiB cannot \
+             be raised from here. Raise memlock in /etc/security/limits.conf, or for the \
+             container, and log in again."
+        )
+    })
+}

@@ -1,0 +1,117 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Lends all functions of a card to vfio-pci, and takes them back.
+
+use crate::failure::{Failure, Kind, Result};
+use crate::function::{Binding, Function, Note, VFIO};
+use crate::group::{Group, GroupLock};
+use crate::kernel;
+
+/// A function, and where it was before this command.
+pub type Move<'a> = (Function<'a>, Binding);
+
+/// Fails if vfio-pci would refuse the card or, without `force`, no guest could open it.
+pub fn check_lendable(gpu: Function<'_>, force: bool) -> Result<()> {
+    let (address, card) = (gpu.address, &gpu.card());
+    if gpu.virtual_functions() > 0 {
+        let message = format!("{address} has virtual functions enabled, so {VFIO} would refuse it");
+        return Err(Failure::new(Kind::Failed, message).hint("write 0 to its sriov_numvfs"));
+    }
+    let groups = Group::of(card);
+    let unsafe_mode = "/sys/module/vfio/parameters/enable_unsafe_noiommu_mode";
+    if groups.is_empty() && !gpu.system.read(unsafe_mode).is_ok_and(|on| on == "Y") {
+        let message = format!("{address} is behind no IOMMU, and {VFIO} needs one");
+        return Err(Failure::new(Kind::Unsupported, message).hint(
+            "turn on VT-d or AMD-Vi in the firmware's setup, and on Intel boot with intel_iommu=on",
+        ));
+    }
+    let obstacles = groups.iter().flat_map(|group| group.obstacles(card));
+    let obstacles: Vec<_> = obstacles
+        .map(|(name, driver)| format!("{name} ({driver})"))
+        .collect();
+    if obstacles.is_empty() || force {
+        return Ok(());
+    }
+    let message = format!(
+        "no guest could open {address}, since the host's drivers hold more of its IOMMU group: {}",
+        obstacles.join(", ")
+    );
+    Err(Failure::new(Kind::NeedsFlag, message).hint(
+        "unbind those or move the card to another slot; --force hands the card over all the same",
+    ))
+}
+
+fn lend_one((function, before): &Move<'_>) -> Result<()> {
+    // The note comes first, so that `bind` can clear up after an interruption.
+    function.remember(Note::Lent, before)?;
+    function.reserve_for(VFIO)?;
+    function.attach(VFIO).map_err(|error| {
+        let message = format!("{VFIO} did not take {}: {error}", function.address);
+        Failure::new(Kind::Failed, message).hint("the kernel's log (dmesg) may say more")
+    })
+}
+
+/// Gives vfio-pci the whole card, or leaves all of it where it was. `begin` is told of each
+/// function that has to move. Returns them all, the GPU last.
+pub fn lend<'a>(gpu: Function<'a>, begin: &dyn Fn(&Move<'_>)) -> Result<Vec<Move<'a>>> {
+    kernel::load(gpu.system, gpu.kernel, VFIO)?;
+    let moves: Vec<Move<'_>> = gpu.card().iter().map(|f| (*f, f.binding())).collect();
+    for (index, step) in moves
+        .iter()
+        .enumerate()
+        .filter(|(_, step)| step.1.driver != VFIO)
+    {
+        begin(step);
+        if let Err(mut failure) = lend_one(step) {
+            give_back(&moves[..=index], &mut |_, result| {
+                failure.and_undoing(result)
+            });
+            return Err(failure);
+        }
+    }
+    Ok(moves)
+}
+
+/// Undoes `lend`, and tells `end` how each function fared. One's failure holds up no other.
+pub fn give_back(moves: &[Move<'_>], end: &mut dyn FnMut(&Move<'_>, Result<()>)) {
+    for step @ (function, home) in moves.iter().rev().filter(|step| step.1.driver != VFIO) {
+        // Without privilege nothing has moved, and a second complaint would only confuse.
+        if function.binding() != *home {
+            end(step, function.restore(home));
+        }
+        function.forget(Note::Lent);
+    }
+}
+
+/// The other functions that `lend` moved, with their homes, unless somebody has moved them since.
+fn lent(gpu: Function<'_>) -> Vec<Move<'_>> {
+    let siblings = gpu.siblings().into_iter();
+    siblings
+        .filter(|function| function.binding().driver_override == VFIO)
+        .filter_map(|function| Some((function, function.recall(Note::Lent)?)))
+        .collect()
+}
+
+/// Makes sure that no guest has what `take_back` would move, or the GPU, while the result lives.
+pub(crate) fn lock(gpu: Function<'_>) -> Result<Vec<Option<GroupLock>>> {
+    let mut functions: Vec<_> = lent(gpu).into_iter().map(|(other, _)| other).collect();
+    if !gpu.is_bound_to(nvgsp::DRIVER) {
+        functions.push(gpu);
+    }
+    let groups = Group::of(&functions);
+    groups.iter().map(|group| group.lock(gpu)).collect()
+}
+
+/// Returns the other functions to where an earlier command lent them from. Each that fails to go
+/// there makes a warning, since the GPU works without it.
+pub(crate) fn take_back<'a>(gpu: Function<'a>, warnings: &mut Vec<String>) -> Vec<Move<'a>> {
+    let lent = lent(gpu);
+    let moves = lent.iter().map(|(f, _)| (*f, f.binding())).collect();
+    give_back(&lent, &mut |_, result| {
+        warnings.extend(result.err().map(|failure| failure.message))
+    });
+    gpu.card()
+        .iter()
+        .for_each(|function| function.forget(Note::Lent));
+    moves
+}

@@ -1,0 +1,240 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What was found about one GPU, and the verdict that follows.
+
+use nvgsp::GpuName;
+use nvgsp_host::failure::{Failure, Kind};
+use serde_json::{json, Value};
+use std::fmt;
+
+/// From the best to the worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Verdict {
+    Ok,
+    Unknown,
+    Reset,
+    Replace,
+}
+
+impl Verdict {
+    pub const ALL: [Self; 4] = [Self::Ok, Self::Unknown, Self::Reset, Self::Replace];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Ok => "ok",
+            Self::Unknown => "unknown",
+            Self::Reset => "reset",
+            Self::Replace => "replace",
+        }
+    }
+
+    /// What chooses the exit code.
+    pub fn kind(self) -> Option<Kind> {
+        match self {
+            Self::Ok => None,
+            Self::Unknown => Some(Kind::Unhealthy),
+            Self::Reset => Some(Kind::Reset),
+            Self::Replace => Some(Kind::Replace),
+        }
+    }
+}
+
+impl fmt::Display for Verdict {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+/// The result of one check.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Outcome {
+    NotApplicable,
+    Ok,
+    Warn,
+    Unknown,
+    Reset,
+    Replace,
+}
+
+impl Outcome {
+    fn verdict(self) -> Verdict {
+        match self {
+            Self::NotApplicable | Self::Ok | Self::Warn => Verdict::Ok,
+            Self::Unknown => Verdict::Unknown,
+            Self::Reset => Verdict::Reset,
+            Self::Replace => Verdict::Replace,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::NotApplicable => "not_applicable",
+            Self::Warn => "warn",
+            _ => self.verdict().name(),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Finding {
+    pub outcome: Outcome,
+    /// What was read, for programs.
+    pub value: Value,
+    /// What is amiss, for people.
+    pub detail: Option<String>,
+    pub remedy: Option<String>,
+}
+
+impl Finding {
+    pub fn ok(value: impl Into<Value>) -> Self {
+        Self {
+            outcome: Outcome::Ok,
+            value: value.into(),
+            detail: None,
+            remedy: None,
+        }
+    }
+
+    pub fn not_applicable() -> Self {
+        Self {
+            outcome: Outcome::NotApplicable,
+            ..Self::ok(Value::Null)
+        }
+    }
+
+    pub fn unknown(value: impl Into<Value>, why: &Failure) -> Self {
+        let remedy = why
+            .hint
+            .as_deref()
+            .unwrap_or("check again; if it stays so, send a `gspctl report`");
+        Self::ok(value).but(Outcome::Unknown, &why.message, remedy)
+    }
+
+    pub fn but(
+        self,
+        outcome: Outcome,
+        detail: impl Into<String>,
+        remedy: impl Into<String>,
+    ) -> Self {
+        Self {
+            outcome,
+            detail: Some(detail.into()),
+            remedy: Some(remedy.into()),
+            ..self
+        }
+    }
+
+    pub fn unless(
+        self,
+        amiss: bool,
+        outcome: Outcome,
+        detail: impl Into<String>,
+        remedy: impl Into<String>,
+    ) -> Self {
+        if amiss {
+            self.but(outcome, detail, remedy)
+        } else {
+            self
+        }
+    }
+
+    pub fn of(self, name: &'static str) -> Check {
+        Check {
+            name,
+            finding: self,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Check {
+    pub name: &'static str,
+    pub finding: Finding,
+}
+
+#[derive(Debug)]
+pub struct Report {
+    /// Its address, unless the user's name for it stands for no GPU.
+    pub gpu: GpuName,
+    pub board: Option<String>,
+    pub driver: Option<String>,
+    /// `None` for a GPU that is out with a guest.
+    pub verdict: Option<Verdict>,
+    pub checks: Vec<Check>,
+}
+
+/// The worst that `checks` give.
+pub fn verdict_of(checks: &[Check]) -> Option<Verdict> {
+    checks
+        .iter()
+        .map(|check| check.finding.outcome.verdict())
+        .max()
+}
+
+impl Report {
+    pub fn json(&self) -> Value {
+        let check = |Check { name, finding }: &Check| {
+            json!({
+                "name": name,
+                "result": finding.outcome.name(),
+                "value": finding.value,
+                "detail": finding.detail,
+                "remedy": finding.remedy,
+            })
+        };
+        json!({
+            "address": self.gpu.address().map(|address| address.to_string()),
+            "name": self.board,
+            "driver": self.driver,
+            "verdict": self.verdict.map(Verdict::name),
+            "checks": self.checks.iter().map(check).collect::<Value>(),
+        })
+    }
+
+    pub fn heading(&self) -> String {
+        let board = self.board.as_ref().map(|name| format!(" ({name})"));
+        let verdict = self.verdict.map_or_else(
+            || {
+                format!(
+                    "out with {}, not judged",
+                    self.driver.as_deref().unwrap_or("-")
+                )
+            },
+            |verdict| verdict.to_string(),
+        );
+        format!("{}{}: {verdict}", self.gpu, board.unwrap_or_default())
+    }
+
+    /// The checks that did not pass, the worst first. One failure to read may be the cause of
+    /// many, and is told once.
+    pub fn troubles(&self) -> Vec<&Check> {
+        let mut troubles: Vec<&Check> = Vec::new();
+        for check in self
+            .checks
+            .iter()
+            .filter(|check| check.finding.outcome >= Outcome::Warn)
+        {
+            let is_told = |told: &&Check| told.finding.detail == check.finding.detail;
+            if check.finding.outcome != Outcome::Unknown || !troubles.iter().any(is_told) {
+                troubles.push(check);
+            }
+        }
+        troubles.sort_by_key(|check| std::cmp::Reverse(check.finding.outcome));
+        troubles
+    }
+
+    /// A line for each trouble, with its remedy.
+    pub fn findings(&self) -> Vec<String> {
+        let line = |Check { name, finding }: &Check| {
+            let [detail, remedy] =
+                [&finding.detail, &finding.remedy].map(|text| text.as_deref().unwrap_or_default());
+            format!("{} {name}: {detail} -> {remedy}", finding.outcome.name())
+        };
+        self.troubles().into_iter().map(line).collect()
+    }
+
+    /// One line for a log.
+    pub fn summary(&self) -> String {
+        [vec![self.heading()], self.findings()].concat().join("; ")
+    }
+}

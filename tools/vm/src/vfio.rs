@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Has vfio-pci hold one of the host's GPUs for a guest.
+//!
+//! A helper process moves the card, and moves it back when its socket closes. So the card returns
+//! however its client ends, and nothing else needs to run as root.
+
+mod helper;
+
+pub use helper::serve_if_asked;
+
+use anyhow::{bail, ensure, Context, Result};
+use nvgsp::{Address, System};
+use nvgsp_host::{file::private_folder, function::Function, kernel::Linux, preflight};
+use std::env;
+use std::io::{BufRead, BufReader};
+use std::net::Shutdown;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::process::Command;
+
+/// Reads the address of a GPU of this host, and fails if it is plain that it cannot be passed through.
+/// This changes nothing and needs no privilege; the helper looks again, and sees more.
+pub fn examine(address: &str) -> Result<Address> {
+    let system = System::new();
+    let address = preflight::find(&system, address)?.address();
+    preflight::examine(Function::new(&system, &Linux, address), None)?;
+    Ok(address)
+}
+
+/// A card that vfio-pci holds for us.
+pub(crate) struct VfioBinding {
+    helper: BufReader<UnixStream>,
+    address: Address,
+}
+
+impl VfioBinding {
+    /// Moves the card, for a guest with that much memory.
+    pub(crate) fn begin(address: Address, memory_mib: u64) -> Result<Self> {
+        let scratch = private_folder()?;
+        let socket = scratch.path().join("helper");
+        let listener = UnixListener::bind(&socket)?;
+
+        let program = env::current_exe()?;
+        let mut start = Command::new(&program);
+        if !rustix::process::geteuid().is_root() {
+            eprintln!("  SUDO    to move {address} to vfio-pci and back; QEMU runs as you");
+            start = Command::new("sudo");
+            start.arg(&program);
+        }
+        start.arg(helper::START).arg(&socket);
+        start.args([address.to_string(), memory_mib.to_string()]);
+        let started = start.status().is_ok_and(|status| status.success());
+        ensure!(
+            started,
+            "moving {address} needs root: install sudo and be allowed to use it, or run as root"
+        );
+
+        let mut binding = Self {
+            helper: BufReader::new(listener.accept()?.0),
+            address,
+        };
+        binding.listen()?;
+        Ok(binding)
+    }
+
+    /// Waits until the card is back with its drivers. QEMU must have ended.
+    pub(crate) fn end(mut self) -> Result<()> {
+        // A helper that has died shows in what follows.
+        let _ = self.helper.get_ref().shutdown(Shutdown::Write);
+        self.listen()
+    }
+
+    /// Shows the helper's notes until it has finished a task.
+    fn listen(&mut self) -> Result<()> {
+        let mut errors = Vec::new();
+        for line in (&mut self.helper).lines() {
+            let line = line.context("cannot hear the process that moves the GPU")?;
+            match line.split_once(' ').unwrap_or((&line, "")) {
+                (helper::NOTE, text) => eprintln!("  VFIO    {text}"),
+                (helper::ERROR, text) => errors.push(text.to_owned()),
+                _ if errors.is_empty() => return Ok(()),
+                _ => bail!("{}", errors.join("\n")),
+            }
+        }
+        bail!(
+            "the process that moves {} has died; if vfio-pci still holds it, a reboot gives it back",
+            self.address
+        )
+    }
+}

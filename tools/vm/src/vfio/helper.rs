@@ -1,0 +1,140 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The process that moves a card. It is the client's own program, started again as root.
+//!
+//! It writes lines to the client: any number of notes and errors, and then [`DONE`]; once for
+//! the taking and, unless that failed, once for the giving back.
+
+use crate::{all_of, interrupt};
+use anyhow::{anyhow, Context, Result};
+use nvgsp::System;
+use nvgsp_host::file::link_name;
+use nvgsp_host::function::Function;
+use nvgsp_host::kernel::{Kernel, Linux};
+use nvgsp_host::preflight::{self, Client};
+use nvgsp_host::vfio::{self, Move};
+use rustix::net::sockopt::socket_peercred;
+use rustix::process::{prlimit, setsid, Resource, Rlimit};
+use std::io::{self, Write};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::fs::{chown, MetadataExt};
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
+use std::process::{self, Command, Stdio};
+use std::sync::Arc;
+use std::{env, fs};
+
+pub(super) const START: &str = "--start-vfio-helper";
+const SERVE: &str = "--vfio-helper";
+
+pub(super) const NOTE: &str = "note";
+pub(super) const ERROR: &str = "error";
+const DONE: &str = "done";
+
+/// If this process was started as a helper, does that work and exits. `main` calls it first.
+pub fn serve_if_asked() {
+    let arguments = env::args_os().skip(1);
+    let arguments: Vec<_> = arguments
+        .map(|a| a.to_string_lossy().into_owned())
+        .collect();
+    let served = match &arguments[..] {
+        [mode, socket, rest @ ..] if mode == START => start(socket, rest),
+        [mode, address, memory_mib] if mode == SERVE => serve(address, memory_mib),
+        _ => return,
+    };
+    if let Err(error) = &served {
+        eprintln!("error: {error:#}");
+    }
+    process::exit(served.is_err().into());
+}
+
+/// Leaves the helper running in a session of its own, out of reach of the terminal and of sudo.
+fn start(socket: &str, arguments: &[String]) -> Result<()> {
+    let mut helper = Command::new(env::current_exe()?);
+    helper.arg(SERVE).args(arguments);
+    helper.stdin(OwnedFd::from(UnixStream::connect(socket)?));
+    helper.stdout(Stdio::null()).stderr(Stdio::null());
+    // SAFETY: The closure makes one system call, and neither allocates nor takes a lock.
+    unsafe { helper.pre_exec(|| Ok(setsid().map(drop)?)) };
+    helper.spawn()?;
+    Ok(())
+}
+
+fn serve(address: &str, memory_mib: &str) -> Result<()> {
+    for signal in interrupt::SIGNALS {
+        signal_hook::flag::register(signal, Arc::default())?;
+    }
+    let socket = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
+    // The work goes on when nobody listens any more.
+    let say = |kind: &str, text: &str| drop(writeln!(&socket, "{kind} {text}"));
+    let conclude = |result: Result<()>| {
+        let error = result.err().map(|error| format!("{error:#}"));
+        for line in error.unwrap_or_default().lines() {
+            say(ERROR, line);
+        }
+        say(DONE, "");
+    };
+    let wait = || {
+        conclude(Ok(()));
+        let _ = io::copy(&mut &socket, &mut io::sink());
+    };
+    let note = |text: &str| say(NOTE, text);
+    conclude(hold(address, memory_mib.parse()?, &socket, &note, &wait));
+    Ok(())
+}
+
+/// Lets a user open the GPU's group while `wait` runs.
+fn lend_group(gpu: Function<'_>, user: u32, wait: &dyn Fn()) -> Result<()> {
+    let group = link_name(&gpu.path("iommu_group")).context("the GPU has left its group")?;
+    let node = format!("/dev/vfio/{group}");
+    let owner = fs::metadata(&node).with_context(|| format!("cannot find {node}"))?;
+    chown(&node, Some(user), None).with_context(|| format!("cannot lend {node}"))?;
+    wait();
+    // The node goes away with a GPU that has left the bus.
+    let _ = chown(&node, Some(owner.uid()), None);
+    Ok(())
+}
+
+fn home<'a>((_, home): &'a Move<'_>) -> &'a str {
+    Some(&*home.driver)
+        .filter(|name| !name.is_empty())
+        .unwrap_or("no driver")
+}
+
+fn hold(
+    address: &str,
+    memory_mib: u64,
+    socket: &UnixStream,
+    note: &dyn Fn(&str),
+    wait: &dyn Fn(),
+) -> Result<()> {
+    let system = System::new();
+    let gpu = preflight::find(&system, address)?;
+    let _lock = preflight::lock(&gpu)?;
+    let gpu = Function::new(&system, &Linux, gpu.address());
+
+    let peer = socket_peercred(socket)?;
+    let unlimited = Rlimit {
+        current: None,
+        maximum: None,
+    };
+    // If this is not allowed, the check of the limit says whether it matters.
+    let _ = prlimit(Some(peer.pid), Resource::Memlock, unlimited);
+    let pid = peer.pid.as_raw_nonzero().get();
+    preflight::examine(gpu, Some(Client { pid, memory_mib }))?;
+    // It may be built in, or loaded on demand.
+    let _ = Linux.modprobe(&["vfio_iommu_type1"]);
+
+    let moves = vfio::lend(gpu, &|step| {
+        note(&format!("taking {} from {}", step.0.address, home(step)))
+    })?;
+    let mut outcomes = vec![lend_group(gpu, peer.uid.as_raw(), wait)];
+    vfio::give_back(&moves, &mut |step, result| match result {
+        Ok(()) => note(&format!("{} is back with {}", step.0.address, home(step))),
+        Err(failure) => outcomes.push(Err(anyhow!(
+            "{}. dmesg may say why. Switching the machine off and on mends it.",
+            failure.message
+        ))),
+    });
+    all_of(outcomes)
+}
