@@ -12,12 +12,9 @@ pub const ONE_PER_LOADER: [&str; 3] = ["tu102", "ga102", "gh100"];
 pub fn register(suite: &mut Suite) {
     for chip in Family::ALL.map(Family::chip) {
         // `faults::interrupt` boots the other families under the checkers.
-        let kernel = match ONE_PER_LOADER.contains(&chip.name()) {
-            true => Kernel::Debug,
-            false => Kernel::Stock,
-        };
+        let machine = Machine::debug_if(ONE_PER_LOADER.contains(&chip.name()));
         let name = format!("twice::{chip}");
-        suite.on(Machine::new(kernel), name, move |g| twice(g, chip));
+        suite.on(machine, name, move |g| twice(g, chip));
     }
     for chip in Chip::ALL {
         suite

@@ -6,19 +6,18 @@ use super::boot::{boots, ONE_PER_LOADER};
 use anyhow::Result;
 use gpu_model::{Chip, Loader};
 use std::collections::BTreeSet;
-use vm::{Gpu, Guest, Kernel, Machine, Suite};
+use vm::{Gpu, Guest, Machine, Suite};
 
 pub fn register(suite: &mut Suite) {
     for chip in ONE_PER_LOADER {
-        let machine = |debug| Machine::new(if debug { Kernel::Debug } else { Kernel::Stock });
         // The checkers are slow, and these chips share most of their ways out of a probe.
         suite.on(
-            machine(chip != "ga102"),
+            Machine::debug_if(chip != "ga102"),
             format!("missing_firmware::{chip}"),
             move |g| missing_firmware(g, chip),
         );
         suite.on(
-            machine(chip == "tu102"),
+            Machine::debug_if(chip == "tu102"),
             format!("truncated_firmware::{chip}"),
             move |g| truncated_firmware(g, chip),
         );

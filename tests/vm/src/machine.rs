@@ -115,6 +115,15 @@ impl Machine {
         }
     }
 
+    /// The usual guest, with the debug kernel if the checkers are worth their time.
+    pub fn debug_if(checked: bool) -> Self {
+        Self::new(if checked {
+            Kernel::Debug
+        } else {
+            Kernel::Stock
+        })
+    }
+
     /// The stock kernel with all three drivers.
     pub fn with_peers() -> Self {
         Self {

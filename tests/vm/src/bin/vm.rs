@@ -118,6 +118,8 @@ fn build(machine: Machine, subject: &mut Subject) -> Result<Parts> {
         ..machine
     };
     let Subject::Models(gpus) = subject else {
+        // vfio-pci locks all of it in the host's memory.
+        machine.memory_mib = machine.memory_mib.min(1024);
         return Parts::build(&machine);
     };
     machine.slots = gpus.len();
@@ -137,17 +139,13 @@ struct Load {
 
 fn own_guest(terminal: bool, subject: &mut Subject) -> Result<(Parts, Option<Load>)> {
     let driver = driver()?;
-    let mut machine = Machine {
+    let machine = Machine {
         nvgsp: matches!(driver, None | Some(Driver::Nvgsp)),
         nouveau: driver == Some(Driver::Nouveau),
         nova_core: driver == Some(Driver::NovaCore),
         terminal,
         ..Machine::new(Kernel::Stock)
     };
-    if matches!(subject, Subject::Device(_)) {
-        // vfio-pci locks all of it in the host's memory.
-        machine.memory_mib = 1024;
-    }
     let load = driver.map(|driver| Load {
         name: driver.module().into(),
         line: driver.load_line().into(),

@@ -130,8 +130,8 @@ pub fn run(target: Target<'_>, args: &Args, printer: Printer) -> Result<Output> 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use serde_json::json;
     use nvgsp_host::fake::Machine;
+    use serde_json::json;
 
     #[test]
     fn values_are_scaled_and_absent_ones_are_null() {
