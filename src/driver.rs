@@ -14,7 +14,7 @@ use crate::{
     gpu::Gpu,
     gsp::supervisor::{Gsp, Workers},
     monitor,
-    settings::Settings,
+    slots::Slot,
     sys::{
         self,
         driver::BusEvent,
@@ -78,8 +78,8 @@ impl sys::driver::Driver for NvgspDriver {
         pci: Function,
         locked: &DeviceLocked<'_>,
     ) -> Result<Self> {
-        let settings = Settings::of(&pci)?;
-        let gsp = Gsp::new(Gpu::new(pdev, pci)?, settings)?;
+        let Slot { settings, history } = Slot::of(&pci)?;
+        let gsp = Gsp::new(Gpu::new(pdev, pci)?, settings, history)?;
         let mut card = Self {
             _debugfs: Directory::debugfs(&gsp.gpu.pci, gsp.clone(), monitor::DEBUGFS)?,
             _sysfs: Directory::sysfs(&gsp.gpu.pci, gsp.clone(), monitor::SYSFS)?,
@@ -117,10 +117,12 @@ impl sys::driver::Driver for NvgspDriver {
         self.gsp.resume();
     }
 
+    fn reset_prepare(&self, locked: &DeviceLocked<'_>) {
+        self.gsp.reset_prepare(locked);
+    }
+
     fn reset_done(&self, locked: &DeviceLocked<'_>) {
-        self.gsp.resume();
-        // The outcome is in the state.
-        let _ = self.gsp.boot(locked);
+        self.gsp.reset_done(locked);
     }
 
     fn runtime_suspend(&self) -> Result {

@@ -7,6 +7,7 @@ pub(crate) mod ecc;
 pub(crate) mod interrupt;
 pub(crate) mod memory;
 pub(crate) mod regs;
+pub(crate) mod reset;
 pub(crate) mod rom;
 pub(crate) mod timer;
 pub(crate) mod window;

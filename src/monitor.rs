@@ -11,9 +11,11 @@ use kernel::{
 
 use crate::{
     abi::raw,
+    gpu::reset::Outcome,
     gsp::{
         diag::{
             dump,
+            history::Summary,
             logs::{Log, LOG_SIZE},
             xids,
         },
@@ -48,6 +50,20 @@ pub(crate) static SYSFS: &[File<Gsp>] = &[
     File::read_only(c"xid_count", |gsp, out| line(out, gsp.diag.xids.total())),
     File::large(c"xids", xids::SIZE, |gsp, out| gsp.diag.xids.show(out)),
     File::write_only(c"recover", recover),
+    // Its history
+    File::read_only(c"history_start", |gsp, out| line(out, history(gsp).start)),
+    File::read_only(c"resets", |gsp, out| line(out, history(gsp).resets)),
+    File::read_only(c"last_reset", |gsp, out| {
+        line(out, history(gsp).last_reset.map_or("none", Outcome::name))
+    }),
+    File::read_only(c"crashes", |gsp, out| line(out, history(gsp).crashes)),
+    File::read_only(c"crash_times", crash_times),
+    File::read_only(c"bad_vram", |gsp, out| {
+        line(out, u8::from(history(gsp).bad_vram))
+    }),
+    File::large(c"xids_since_reset", xids::SIZE, |gsp, out| {
+        gsp.diag.history.xids.show(out)
+    }),
     // Settings
     File::read_write(
         c"max_scope",
@@ -124,6 +140,17 @@ fn uuid(gsp: &Gsp, out: &mut Cursor<'_>) -> Result {
 fn line(out: &mut Cursor<'_>, value: impl Display) -> Result {
     writeln!(out, "{value}");
     Ok(())
+}
+
+fn history(gsp: &Gsp) -> Summary {
+    gsp.diag.history.summary()
+}
+
+fn crash_times(gsp: &Gsp, out: &mut Cursor<'_>) -> Result {
+    for (index, time) in history(gsp).crash_times().enumerate() {
+        write!(out, "{}{time}", if index == 0 { "" } else { " " });
+    }
+    line(out, "")
 }
 
 fn recover(gsp: &Gsp, input: &[u8]) -> Result {

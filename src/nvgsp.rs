@@ -11,6 +11,7 @@ mod gpu;
 mod gsp;
 mod monitor;
 mod settings;
+mod slots;
 mod sys;
 
 use kernel::{driver::Registration, prelude::*, InPlaceModule, ModuleMetadata};
@@ -44,15 +45,16 @@ kernel::module_firmware!(gsp::boot::Declaration);
 struct Nvgsp {
     #[pin]
     _driver: Registration<sys::driver::Adapter<driver::NvgspDriver>>,
-    _settings: settings::Registry,
+    _slots: slots::Registry,
 }
 
 impl InPlaceModule for Nvgsp {
     fn init(module: &'static ThisModule) -> impl PinInit<Self, Error> {
         try_pin_init!(Self {
             // SAFETY: A module is initialised once, and no probe runs before its driver is there.
-            _settings: unsafe { settings::Registry::new() }?,
+            _slots: unsafe { slots::Registry::new() },
             _: {
+                settings::check_parameters()?;
                 // SAFETY: As above.
                 unsafe { sys::firmware::init() };
                 sys::hook::register()?;

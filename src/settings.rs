@@ -11,59 +11,34 @@ use kernel::{
     time::Delta,
 };
 
-use crate::{module_parameters, sys::pci::Function};
+use crate::module_parameters;
 
 /// `FWCTL_RPC_DEBUG_WRITE_FULL`.
 const MAX_SCOPE: u32 = 3;
 /// Keeps a wait that cannot be killed well short of the kernel's report of a hung task.
 const MAX_TIMEOUT_MS: u32 = 60_000;
 
-/// The domain, and the bus, slot and function.
-type Address = (u32, u16);
-
-kernel::sync::global_lock! {
-    // SAFETY: `Registry::new` initialises it, before the driver is registered.
-    unsafe(uninit) static ALL: Mutex<KVec<(Address, Arc<Settings>)>> = KVec::new();
-}
-
-/// Keeps each GPU's settings while it is away with another driver, until this is dropped.
-pub(crate) struct Registry(());
-
-impl Registry {
-    /// Checks the module's parameters.
-    ///
-    /// # Safety
-    ///
-    /// This is called once, and before [`Settings::of`].
-    pub(crate) unsafe fn new() -> Result<Self> {
-        let scope = module_parameters::max_scope.value();
-        if scope > MAX_SCOPE {
-            pr_err!(
-                "max_scope is {}, and must be from 0 to {}\n",
-                scope,
-                MAX_SCOPE
-            );
-            return Err(EINVAL);
-        }
-        let timeout_ms = module_parameters::rpc_timeout_ms.value();
-        if !is_valid_timeout(timeout_ms) {
-            pr_err!(
-                "rpc_timeout_ms is {}, and must be from 1 to {}\n",
-                timeout_ms,
-                MAX_TIMEOUT_MS
-            );
-            return Err(EINVAL);
-        }
-        // SAFETY: By this function's contract.
-        unsafe { ALL.init() };
-        Ok(Self(()))
+/// Checks the module's parameters.
+pub(crate) fn check_parameters() -> Result {
+    let scope = module_parameters::max_scope.value();
+    if scope > MAX_SCOPE {
+        pr_err!(
+            "max_scope is {}, and must be from 0 to {}\n",
+            scope,
+            MAX_SCOPE
+        );
+        return Err(EINVAL);
     }
-}
-
-impl Drop for Registry {
-    fn drop(&mut self) {
-        *ALL.lock() = KVec::new();
+    let timeout_ms = module_parameters::rpc_timeout_ms.value();
+    if !is_valid_timeout(timeout_ms) {
+        pr_err!(
+            "rpc_timeout_ms is {}, and must be from 1 to {}\n",
+            timeout_ms,
+            MAX_TIMEOUT_MS
+        );
+        return Err(EINVAL);
     }
+    Ok(())
 }
 
 fn is_valid_timeout(ms: u32) -> bool {
@@ -78,21 +53,14 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
-    /// Those that belong to the function's address.
-    pub(crate) fn of(pci: &Function) -> Result<Arc<Self>> {
-        let address = (pci.domain(), pci.bound().dev_id());
-        let mut all = ALL.lock();
-        if let Some((_, settings)) = all.iter().find(|(known, _)| *known == address) {
-            return Ok(settings.clone());
-        }
+    /// The defaults.
+    pub(crate) fn new() -> Result<Arc<Self>> {
         let defaults = Self {
             max_scope: Atomic::new(module_parameters::max_scope.value()),
             rpc_timeout_ms: Atomic::new(module_parameters::rpc_timeout_ms.value()),
             auto_recover: Atomic::new(module_parameters::auto_recover.value()),
         };
-        let settings = Arc::new(defaults, GFP_KERNEL)?;
-        all.push((address, settings.clone()), GFP_KERNEL)?;
-        Ok(settings)
+        Ok(Arc::new(defaults, GFP_KERNEL)?)
     }
 
     /// The highest fwctl scope that user space may use.

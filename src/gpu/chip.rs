@@ -138,6 +138,8 @@ pub(crate) struct Family {
     pub(crate) interrupt_leaves: u32,
     /// Whether [`regs::RESET_MARKS`] has its second mark.
     pub(crate) has_drain_mark: bool,
+    /// Whether [`regs::RESET_WITNESS`] may be used.
+    pub(crate) has_reset_witness: bool,
     /// Whether a falcon can be told to raise its pending interrupts again.
     pub(crate) has_retrigger: bool,
     /// Whether the GSP has an interrupt for fatal errors of its hardware.
@@ -207,6 +209,7 @@ const TU10X: Family = Family {
     sriov_capability: 0xbcc,
     interrupt_leaves: 8,
     has_drain_mark: false,
+    has_reset_witness: true,
     has_retrigger: false,
     has_fatal_interrupt: false,
     has_ecc_interrupt: false,
@@ -302,6 +305,7 @@ const BLACKWELL_BOOT: FspBoot = FspBoot {
 const GB10X: Family = Family {
     signature: ".fwsignature_gb10x",
     boot: Boot::Fsp(BLACKWELL_BOOT),
+    has_reset_witness: false,
     has_fatal_interrupt: true,
     has_ecc_interrupt: true,
     ecc_counts: None,

@@ -44,6 +44,9 @@ register! {
         15:0 error;
     }
 
+    /// Holds what is written to it until a reset (`NV_PBUS_VBIOS_SCRATCH(0x16)`).
+    pub(crate) RESET_WITNESS(u32) @ 0x1458 {}
+
     /// What the GPU needs, as whoever found that out has noted it (`NV_PBUS_SW_SCRATCH(30)`).
     pub(crate) RESET_MARKS(u32) @ 0x1478 {
         /// A reset, once its work has ended.

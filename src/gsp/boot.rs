@@ -14,7 +14,6 @@ mod layout;
 mod pages;
 mod times;
 
-pub(super) use board::reset;
 pub(crate) use files::Declaration;
 pub(crate) use times::Times;
 
@@ -26,7 +25,7 @@ use crate::{
     firmware::bootloader::Bootloader,
     gpu::{
         chip::{Boot, Libos},
-        fail, is_denied, memory, split, timer, Gpu,
+        fail, is_denied, memory, reset, split, timer, Gpu,
     },
     gsp::rpc::Queue,
     sys::{dma::Buffer, parallel, pci::DeviceLocked},
@@ -144,7 +143,7 @@ impl Bootstrap {
     }
 
     /// Does all that can be refused for a bad file or ROM. The GPU is changed only if it is found
-    /// in use, and then only after every file has been checked.
+    /// in use, and then only after every file has been checked. `report` hears of that reset.
     #[inline(never)]
     pub(super) fn prepare(
         &mut self,
@@ -152,6 +151,7 @@ impl Bootstrap {
         times: &Times,
         crash_queue: Option<&Buffer>,
         locked: &DeviceLocked<'_>,
+        report: &dyn Fn(reset::Outcome),
     ) -> Result<Payload> {
         let bootloader = Bootloader::parse(self.bootloader.data())
             .map_err(|cause| Name::Bootloader.refuse(gpu, cause))?;
@@ -169,7 +169,7 @@ impl Bootstrap {
         let image = image?;
         image.describe(&mut meta)?;
         if found? == Found::InUse {
-            board::reclaim(gpu, times, method, locked)?;
+            board::reclaim(gpu, times, method, locked, report)?;
         }
 
         if self.retry > 0 {
@@ -185,6 +185,21 @@ impl Bootstrap {
             _image: image,
             _bootloader: copy,
         })
+    }
+
+    /// Resets the GPU, and tells `report` what has come of that.
+    pub(super) fn reset(
+        &self,
+        gpu: &Gpu,
+        locked: &DeviceLocked<'_>,
+        report: &dyn Fn(reset::Outcome),
+    ) -> Result {
+        board::reset(gpu, &*self.method, locked, report)
+    }
+
+    /// Whether bad memory keeps the firmware from its usual place in VRAM.
+    pub(super) fn avoids_bad_vram(&self) -> bool {
+        self.retry > 0
     }
 
     /// Has the next boot put the firmware lower in VRAM, because this one has met bad memory.

@@ -3,6 +3,7 @@
 //! How a failure is noticed, and what it leaves: logs, crash reports, Xids and the dump.
 
 pub(crate) mod dump;
+pub(crate) mod history;
 pub(crate) mod logs;
 pub(crate) mod recovery;
 pub(crate) mod xids;
@@ -14,8 +15,8 @@ use kernel::{prelude::*, sync::Arc};
 
 use crate::{gpu::Gpu, gsp::rpc::Trace};
 use health::Health;
+use history::History;
 use logs::Logs;
-use recovery::Recovery;
 use xids::Xids;
 
 /// All of that for one GPU. It outlives any one boot of the firmware.
@@ -23,7 +24,7 @@ use xids::Xids;
 pub(crate) struct Diagnostics {
     pub(crate) logs: Logs,
     pub(crate) trace: Arc<Trace>,
-    pub(crate) recovery: Recovery,
+    pub(crate) history: Arc<History>,
     pub(crate) xids: Arc<Xids>,
     #[pin]
     pub(super) health: Health,
@@ -32,12 +33,12 @@ pub(crate) struct Diagnostics {
 
 impl Diagnostics {
     #[inline(never)]
-    pub(super) fn new(gpu: &Arc<Gpu>) -> Result<Arc<Self>> {
-        let xids = Arc::pin_init(Xids::new(gpu.clone()), GFP_KERNEL)?;
+    pub(super) fn new(gpu: &Arc<Gpu>, history: Arc<History>) -> Result<Arc<Self>> {
+        let xids = Arc::pin_init(Xids::new(gpu.clone(), history.xids.clone()), GFP_KERNEL)?;
         let diagnostics = try_pin_init!(Self {
             logs: Logs::new(gpu)?,
             trace: Arc::pin_init(Trace::new(), GFP_KERNEL)?,
-            recovery: Recovery::new(),
+            history,
             health <- Health::new(gpu, xids.clone()),
             xids,
             gpu: gpu.clone(),
@@ -48,7 +49,7 @@ impl Diagnostics {
     /// Makes ready for a firmware that is about to start.
     pub(super) fn restart(&self) -> Result {
         self.xids.restart();
-        self.recovery.restart();
+        self.history.recovery.restart();
         self.health.restart()?;
         self.logs.restart()
     }

@@ -30,7 +30,7 @@ use crate::{
     gpu::Gpu,
     gsp::{
         boot::Times,
-        diag::{dump, Diagnostics},
+        diag::{dump, history::History, Diagnostics},
         rm::{
             board::Identity,
             clients::Clients,
@@ -84,11 +84,17 @@ pub(crate) struct Gsp {
 
 impl Gsp {
     /// Allocates what every boot needs, and leaves the GPU as it is.
-    pub(crate) fn new(gpu: Arc<Gpu>, settings: Arc<Settings>) -> Result<Arc<Self>> {
+    pub(crate) fn new(
+        gpu: Arc<Gpu>,
+        settings: Arc<Settings>,
+        history: Arc<History>,
+    ) -> Result<Arc<Self>> {
         let workqueue = Workqueue::new(gpu.dev().name())?;
         let event_work = Work::new(&workqueue, new_delayed_work!("nvgsp_event_work"))?;
         let irq = Arc::pin_init(IrqState::new(event_work.clone()), GFP_KERNEL)?;
-        let diag = Diagnostics::new(&gpu)?;
+        // Whoever had the GPU before may have reset it.
+        history.ask_witness(&gpu);
+        let diag = Diagnostics::new(&gpu, history)?;
         let controller = Controller::new(&gpu, &diag, &irq)?;
         let class = kernel::static_lock_class!();
         let gsp = try_pin_init!(Self {

@@ -29,8 +29,8 @@ pub(crate) enum BusEvent {
     Reset,
     /// The device can be used again.
     Recovered,
-    /// The core has given up.
-    Dead,
+    /// The core has given up, on this device or on another below the same port.
+    GivenUp,
 }
 
 /// A driver's state for one device.
@@ -54,13 +54,16 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
     /// Gives it up. The device is awake.
     fn unbind(self, locked: &DeviceLocked<'_>);
 
-    /// The device is about to lose its state: to sleep, a reset or a shutdown.
+    /// The device is about to lose its state: to sleep or a shutdown.
     fn suspend(&self, locked: &DeviceLocked<'_>);
 
     /// The system has woken. User space, and perhaps the disks, have not.
     fn resume(&self);
 
-    /// Someone else's reset is over.
+    /// Someone else is about to reset the device.
+    fn reset_prepare(&self, locked: &DeviceLocked<'_>);
+
+    /// That reset is over, whether it has worked or not.
     fn reset_done(&self, locked: &DeviceLocked<'_>);
 
     /// The device is idle, and about to lose its power. `EBUSY` keeps it awake.
@@ -153,7 +156,7 @@ impl<T: Driver> Adapter<T> {
         error_detected: Some(Self::error_detected),
         slot_reset: Some(Self::slot_reset),
         resume: Some(Self::error_resume),
-        reset_prepare: Some(Self::quiesce),
+        reset_prepare: Some(Self::reset_prepare),
         reset_done: Some(Self::reset_done),
         ..pin_init::zeroed()
     };
@@ -238,9 +241,14 @@ impl<T: Driver> Adapter<T> {
         errno(unsafe { Self::with(dev, resume) })
     }
 
-    extern "C" fn quiesce(pdev: *mut bindings::pci_dev) {
-        // SAFETY: Shutdown and reset call a bound device's driver, under the device lock.
+    extern "C" fn shutdown(pdev: *mut bindings::pci_dev) {
+        // SAFETY: A shutdown calls a bound device's driver, under the device lock.
         unsafe { Self::with_lock(&raw mut (*pdev).dev, T::suspend) };
+    }
+
+    extern "C" fn reset_prepare(pdev: *mut bindings::pci_dev) {
+        // SAFETY: A reset calls a bound device's driver, under the device lock.
+        unsafe { Self::with_lock(&raw mut (*pdev).dev, T::reset_prepare) };
     }
 
     extern "C" fn reset_done(pdev: *mut bindings::pci_dev) {
@@ -273,7 +281,7 @@ impl<T: Driver> Adapter<T> {
                 bindings::pci_ers_result_PCI_ERS_RESULT_NEED_RESET,
             ),
             _ => (
-                BusEvent::Dead,
+                BusEvent::GivenUp,
                 bindings::pci_ers_result_PCI_ERS_RESULT_DISCONNECT,
             ),
         };
@@ -311,7 +319,7 @@ unsafe impl<T: Driver> RegistrationOps for Adapter<T> {
         // SAFETY: The structure is ours until it is registered, which our caller allows.
         unsafe {
             let raw = &mut *driver.get();
-            raw.shutdown = Some(Self::quiesce);
+            raw.shutdown = Some(Self::shutdown);
             raw.err_handler = handlers;
             raw.driver.pm = pm;
             // A boot is mostly waiting, so several GPUs can boot in the time of one.

@@ -22,3 +22,30 @@ void nvgsp_pci_stop_dma(struct pci_dev *pdev)
 		pdev->is_busmaster = 0;
 	}
 }
+
+bool nvgsp_pci_has_reset_method(struct pci_dev *pdev)
+{
+	return pdev->reset_methods[0];
+}
+
+/*
+ * __pci_reset_function_locked(), with the bridge locked as pci_reset_function()
+ * has it, since the reset may be one of the bus.
+ *
+ * The bridge's locks come before the device lock, which our caller holds, so
+ * they are only tried. Whoever resets this function holds them already, and is
+ * either our caller or waits for it.
+ */
+int nvgsp_pci_reset(struct pci_dev *pdev)
+{
+	struct pci_dev *bridge = pci_upstream_bridge(pdev);
+	bool locked = bridge && device_trylock(&bridge->dev);
+	bool blocked = bridge && pci_cfg_access_trylock(bridge);
+	int err = __pci_reset_function_locked(pdev);
+
+	if (blocked)
+		pci_cfg_access_unlock(bridge);
+	if (locked)
+		device_unlock(&bridge->dev);
+	return err;
+}

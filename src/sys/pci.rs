@@ -21,6 +21,11 @@ use super::helpers;
 /// How much of BAR0 every supported GPU has.
 pub(crate) const BAR0_SIZE: usize = SZ_16M;
 
+/// The cause and the remedy, for a function that the PCI core's error recovery has given up on.
+pub(crate) const LEFT_FROZEN: &str =
+    "the kernel has not recovered the card from a fatal bus error, \
+    and keeps it frozen; remove the card's functions and rescan the bus";
+
 /// A function that the driver is bound to. Unbinding waits until this is dropped.
 ///
 /// # Invariants
@@ -92,6 +97,11 @@ fn is_present(pdev: &pci::Device) -> bool {
     unsafe { bindings::pci_device_is_present(raw(pdev)) }
 }
 
+fn is_frozen(pdev: &pci::Device) -> bool {
+    // SAFETY: The reference holds the device.
+    unsafe { helpers::nvgsp_pci_is_frozen(raw(pdev)) }
+}
+
 /// Whether the BAR at that index is 64 bits wide. This is so even if the kernel has dropped it.
 fn is_wide(pdev: &pci::Device<Bound>, bar: u32) -> bool {
     let register = (bindings::PCI_BASE_ADDRESS_0 + 4 * bar) as usize;
@@ -111,6 +121,10 @@ fn aperture_bars(pdev: &pci::Device<Bound>) -> [u32; 3] {
 
 /// Fails unless the function answers, and the kernel has found room for each aperture.
 fn check_bars(pdev: &pci::Device<Bound>) -> Result {
+    if is_frozen(pdev) {
+        dev_err!(pdev, "{}\n", LEFT_FROZEN);
+        return Err(EIO);
+    }
     if !is_present(pdev) {
         dev_err!(
             pdev,
@@ -191,10 +205,9 @@ impl Function {
         self.pdev
     }
 
-    /// Whether a bus error has frozen the link. Nothing may then be sent to the device.
+    /// Whether a bus error has frozen the link. The device is then to be left alone.
     pub(crate) fn is_frozen(&self) -> bool {
-        // SAFETY: The device is bound.
-        unsafe { helpers::nvgsp_pci_is_frozen(self.raw()) }
+        is_frozen(self.pdev)
     }
 
     /// Reads a register. Outside the BAR or over a frozen link that gives all ones, as an absent
@@ -215,7 +228,12 @@ impl Function {
 
     /// Whether configuration space answers. Over a frozen link it is not asked.
     pub(crate) fn is_present(&self) -> bool {
-        !self.is_frozen() && is_present(self.pdev)
+        !self.is_frozen() && self.config_space_answers()
+    }
+
+    /// The same, but it is asked regardless. The link may work though the kernel calls it frozen.
+    pub(crate) fn config_space_answers(&self) -> bool {
+        is_present(self.pdev)
     }
 
     /// Lets the device reach host memory.
@@ -225,11 +243,10 @@ impl Function {
     }
 
     /// Cuts the device off from host memory, and waits for what is under way.
+    ///
+    /// This is tried over a frozen link too, which may still carry DMA, and whose reset may come
+    /// only after the memory has been freed. A link that is really down resets the device.
     pub(crate) fn stop_dma(&self) {
-        if self.is_frozen() {
-            // The reset that thaws the link does it.
-            return;
-        }
         // SAFETY: The device is bound.
         unsafe { helpers::nvgsp_pci_stop_dma(self.raw()) };
     }
@@ -245,6 +262,12 @@ impl Function {
         // SAFETY: Locked above.
         unsafe { helpers::nvgsp_device_unlock(self.raw_device()) };
         Some(result)
+    }
+
+    /// Whether the kernel has a way to reset the function, and is allowed to use it.
+    pub(crate) fn has_reset_method(&self) -> bool {
+        // SAFETY: The device is bound.
+        unsafe { helpers::nvgsp_pci_has_reset_method(self.raw()) }
     }
 
     /// Resets the function and restores its configuration, with bus mastering off.
@@ -265,7 +288,7 @@ impl Function {
             if u32::from(command) & bindings::PCI_COMMAND_MEMORY != 0 {
                 bindings::pci_save_state(self.raw());
             }
-            let mut status = bindings::__pci_reset_function_locked(self.raw());
+            let mut status = helpers::nvgsp_pci_reset(self.raw());
             // Hundreds of accesses that each run into a timeout can stall the host.
             if self.is_present() {
                 bindings::pci_restore_state(self.raw());

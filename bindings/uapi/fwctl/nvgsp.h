@@ -87,7 +87,9 @@ struct fwctl_info_nvgsp {
  * @last_ns: When the last came.
  * @text: That of the last: printable ASCII, NUL-terminated.
  *
- * The file has one for each number, in order of first appearance.
+ * The file has one for each number, in order of first appearance. So has
+ * "xids_since_reset", in which @count and @first_ns go back to the GPU's last
+ * reset rather than to the probe.
  */
 struct nvgsp_xid {
 	__u32 xid;

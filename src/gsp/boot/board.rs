@@ -9,6 +9,7 @@ use crate::{
     gpu::{
         fail,
         memory::{self, Wpr2},
+        reset::{self, Outcome, Witness},
         Gpu,
     },
     sys::pci::DeviceLocked,
@@ -47,13 +48,14 @@ pub(super) fn reclaim(
     times: &Times,
     method: &mut dyn Method,
     locked: &DeviceLocked<'_>,
+    report: &dyn Fn(Outcome),
 ) -> Result {
     dev_notice!(
         gpu.dev(),
         "WPR2 is up, left by an earlier firmware; resetting the GPU\n"
     );
     gpu.pci.evict_framebuffer()?;
-    times.step("reset", || reset(gpu, locked))?;
+    times.step("reset", || reset(gpu, method, locked, report))?;
     match inspect(gpu, times, method)? {
         Found::Idle => Ok(()),
         Found::InUse => Err(fail!(
@@ -64,18 +66,32 @@ pub(super) fn reclaim(
     }
 }
 
-/// Resets the PCI function, which stops every processor on the GPU and takes WPR2 down, and waits
-/// for its registers. Gives `ENODEV` if the GPU is not there afterwards.
-pub(crate) fn reset(gpu: &Gpu, locked: &DeviceLocked<'_>) -> Result {
-    let was_there = gpu.pci.is_present();
-    let outcome = gpu.pci.reset(locked);
-    if was_there && !gpu.pci.is_present() && !gpu.pci.is_frozen() {
-        return Err(fail!(
-            gpu,
-            ENODEV,
-            "the GPU has not come back from its reset; a power cycle is needed"
-        ));
+/// Resets the GPU, which stops every processor on it and takes WPR2 down, and tells `report` what
+/// has come of that. A reset that has no effect is no error, since a boot may work all the same.
+pub(super) fn reset(
+    gpu: &Gpu,
+    method: &dyn Method,
+    locked: &DeviceLocked<'_>,
+    report: &dyn Fn(Outcome),
+) -> Result {
+    let has_wpr2 = || memory::wpr2(gpu).is_ok_and(|wpr2| wpr2 == Wpr2::Up);
+    let witness = Witness::set(gpu);
+    let had_wpr2 = gpu.is_present() && has_wpr2();
+    reset::function(gpu, locked).inspect_err(|&err| match err == EOPNOTSUPP {
+        true => report(Outcome::Unavailable),
+        false => report(Outcome::Failed),
+    })?;
+
+    let kept_state = match witness.and_then(|witness| witness.saw_reset(gpu)) {
+        Some(saw_reset) => !saw_reset,
+        // WPR2 means nothing until the board's own firmware has finished.
+        None => had_wpr2 && method.wait_until_ready(gpu).is_ok() && has_wpr2(),
+    };
+    if kept_state {
+        dev_warn!(gpu.dev(), "the reset has had no effect on the GPU\n");
+        report(Outcome::Ineffective);
+    } else {
+        report(Outcome::Done);
     }
-    gpu.wait_until_reachable()?;
-    outcome.map_err(|err| fail!(gpu, EIO, "cannot reset the GPU ({err:?})"))
+    Ok(())
 }

@@ -47,23 +47,54 @@ impl Action {
     }
 }
 
-/// What one GPU's firmware has asked for.
+/// One of the marks for a reset that the GPU keeps.
+struct Mark {
+    /// Whether it was there at the last look in this boot.
+    seen: Atomic<bool>,
+    stands: Atomic<bool>,
+}
+
+impl Mark {
+    fn new() -> Self {
+        Self {
+            seen: Atomic::new(false),
+            stands: Atomic::new(false),
+        }
+    }
+
+    /// A firmware can take a mark back. One that has vanished between two boots, as it may in a
+    /// sleep, still stands.
+    fn update(&self, is_there: bool) {
+        if self.seen.xchg(is_there, Relaxed) || is_there {
+            self.stands.store(is_there, Relaxed);
+        }
+    }
+}
+
+/// What one GPU's firmware has asked for since the last reset.
 pub(crate) struct Recovery {
-    reset: Atomic<bool>,
-    drain_and_reset: Atomic<bool>,
+    reset: Mark,
+    drain_and_reset: Mark,
     drain_peers: Atomic<bool>,
 }
 
 impl Recovery {
     pub(super) fn new() -> Self {
         Self {
-            reset: Atomic::new(false),
-            drain_and_reset: Atomic::new(false),
+            reset: Mark::new(),
+            drain_and_reset: Mark::new(),
             drain_peers: Atomic::new(false),
         }
     }
 
     pub(super) fn restart(&self) {
+        self.reset.seen.store(false, Relaxed);
+        self.drain_and_reset.seen.store(false, Relaxed);
+    }
+
+    pub(super) fn clear(&self) {
+        self.reset.stands.store(false, Relaxed);
+        self.drain_and_reset.stands.store(false, Relaxed);
         self.drain_peers.store(false, Relaxed);
     }
 
@@ -81,11 +112,12 @@ impl Recovery {
     /// Reads the marks for a reset. They are on the GPU, and outlive a firmware that was unloaded.
     pub(crate) fn refresh(&self, gpu: &Gpu) -> Result {
         let marks = gpu.read::<regs::RESET_MARKS>()?;
-        let valid = !is_denied(marks.into());
-        let can_drain = gpu.family().has_drain_mark;
-        self.reset.store(valid && marks.reset(), Relaxed);
-        self.drain_and_reset
-            .store(valid && can_drain && marks.drain_and_reset(), Relaxed);
+        if !is_denied(marks.into()) {
+            let can_drain = gpu.family().has_drain_mark;
+            self.reset.update(marks.reset());
+            self.drain_and_reset
+                .update(can_drain && marks.drain_and_reset());
+        }
         Ok(())
     }
 
@@ -93,9 +125,9 @@ impl Recovery {
     pub(crate) fn action(&self, failed: bool) -> Action {
         if REBOOT.load(Relaxed) {
             Action::Reboot
-        } else if failed || self.reset.load(Relaxed) {
+        } else if failed || self.reset.stands.load(Relaxed) {
             Action::Reset
-        } else if self.drain_and_reset.load(Relaxed) {
+        } else if self.drain_and_reset.stands.load(Relaxed) {
             Action::DrainAndReset
         } else if self.drain_peers.load(Relaxed) {
             Action::DrainPeers

@@ -33,61 +33,110 @@ const DEFINED: u32 = 256;
 const SPARE: usize = 32;
 const RECORDS: usize = DEFINED as usize + SPARE + 1;
 
-/// The most that [`Xids::show`] writes.
+/// The most that [`Table::show`] writes.
 pub(crate) const SIZE: usize = RECORDS * size_of::<raw::nvgsp_xid>();
 
-struct Table {
+/// A record for each number that has come.
+#[pin_data]
+pub(crate) struct Table {
     /// Allocated in full, since an Xid may come just when memory is short.
-    records: KVVec<raw::nvgsp_xid>,
-    repeats: RateLimit,
+    #[pin]
+    records: Mutex<KVVec<raw::nvgsp_xid>>,
+}
+
+fn record_of(
+    records: &mut KVVec<raw::nvgsp_xid>,
+    mut xid: u32,
+    now: u64,
+) -> Option<&mut raw::nvgsp_xid> {
+    let known = |xid| records.iter().any(|record| record.xid == xid);
+    let spare_used = records
+        .iter()
+        .filter(|record| record.xid >= DEFINED)
+        .count();
+    if xid >= DEFINED && spare_used >= SPARE && !known(xid) {
+        xid = raw::NVGSP_XID_OTHER;
+    }
+    if !known(xid) {
+        let new = raw::nvgsp_xid {
+            xid,
+            first_ns: now,
+            ..FromZeros::new_zeroed()
+        };
+        records.push_within_capacity(new).ok()?;
+    }
+    records.iter_mut().find(|record| record.xid == xid)
 }
 
 impl Table {
-    fn record_of(&mut self, mut xid: u32, now: u64) -> Option<&mut raw::nvgsp_xid> {
-        let records = &mut self.records;
-        let known = |xid| records.iter().any(|record| record.xid == xid);
-        let spare_used = records
-            .iter()
-            .filter(|record| record.xid >= DEFINED)
-            .count();
-        if xid >= DEFINED && spare_used >= SPARE && !known(xid) {
-            xid = raw::NVGSP_XID_OTHER;
+    pub(super) fn new() -> impl PinInit<Self, Error> {
+        try_pin_init!(Self {
+            records <- new_mutex!(KVVec::with_capacity(RECORDS, GFP_KERNEL)?),
+        })
+    }
+
+    /// Counts an Xid, and says whether it is the first of its number in this boot.
+    fn add(&self, xid: u32, now: u64, text: &dyn Display) -> bool {
+        record_of(&mut self.records.lock(), xid, now).is_none_or(|record| {
+            record.count = record.count.saturating_add(1);
+            record.count_since_boot = record.count_since_boot.saturating_add(1);
+            record.last_ns = now;
+            set_field(record.text.as_mut_bytes(), text);
+            record.count_since_boot == 1
+        })
+    }
+
+    fn restart(&self) {
+        for record in self.records.lock().iter_mut() {
+            record.count_since_boot = 0;
         }
-        if !known(xid) {
-            let new = raw::nvgsp_xid {
-                xid,
-                first_ns: now,
-                ..FromZeros::new_zeroed()
-            };
-            records.push_within_capacity(new).ok()?;
-        }
-        records.iter_mut().find(|record| record.xid == xid)
+    }
+
+    pub(super) fn clear(&self) {
+        self.records.lock().clear();
+    }
+
+    /// Forgets all that came before the firmware's present boot.
+    pub(super) fn keep_this_boot(&self) {
+        self.records.lock().retain(|record| {
+            if record.count > record.count_since_boot {
+                (record.count, record.first_ns) = (record.count_since_boot, record.last_ns);
+            }
+            record.count > 0
+        });
+    }
+
+    /// Writes the records. The driver is only for little-endian machines, as its firmware is.
+    pub(crate) fn show(&self, out: &mut Cursor<'_>) -> Result {
+        out.push(self.records.lock().as_bytes());
+        Ok(())
     }
 }
 
-/// The Xids of one GPU since its probe.
+/// The Xids of one GPU.
 #[pin_data]
 pub(crate) struct Xids {
     gpu: Arc<Gpu>,
     #[pin]
-    table: Mutex<Table>,
+    since_probe: Table,
+    since_reset: Arc<Table>,
+    #[pin]
+    repeats: Mutex<RateLimit>,
 }
 
 impl Xids {
-    pub(super) fn new(gpu: Arc<Gpu>) -> impl PinInit<Self, Error> {
+    pub(super) fn new(gpu: Arc<Gpu>, since_reset: Arc<Table>) -> impl PinInit<Self, Error> {
         try_pin_init!(Self {
             gpu,
-            table <- new_mutex!(Table {
-                records: KVVec::with_capacity(RECORDS, GFP_KERNEL)?,
-                repeats: RateLimit::new(),
-            }),
+            since_probe <- Table::new(),
+            since_reset,
+            repeats <- new_mutex!(RateLimit::new()),
         })
     }
 
     pub(super) fn restart(&self) {
-        for record in self.table.lock().records.iter_mut() {
-            record.count_since_boot = 0;
-        }
+        self.since_probe.restart();
+        self.since_reset.restart();
     }
 
     /// Counts an Xid. The first of its number in a boot is always logged, and repeats within a
@@ -95,15 +144,9 @@ impl Xids {
     #[inline(never)]
     pub(crate) fn record(&self, xid: u32, text: impl Display) {
         let now = wall_clock_ns();
-        let mut table = self.table.lock();
-        let first = table.record_of(xid, now).is_none_or(|record| {
-            record.count = record.count.saturating_add(1);
-            record.count_since_boot = record.count_since_boot.saturating_add(1);
-            record.last_ns = now;
-            set_field(record.text.as_mut_bytes(), &text);
-            record.count_since_boot == 1
-        });
-        if first || table.repeats.allows() {
+        // First, so that it is there for whoever sees the count rise.
+        self.since_reset.add(xid, now, &text);
+        if self.since_probe.add(xid, now, &text) || self.repeats.lock().allows() {
             let domain = self.gpu.pci.domain();
             let [bus, function] = self.gpu.pci.bound().dev_id().to_be_bytes();
             let slot = function >> 3;
@@ -113,22 +156,19 @@ impl Xids {
                 format_args!("NVRM: Xid (PCI:{domain:04x}:{bus:02x}:{slot:02x}): {xid}, {text}")
             );
         }
-        drop(table);
         notify::sysfs(&self.gpu.pci, c"xid_count");
     }
 
-    /// How many there have been.
+    /// How many there have been since the probe.
     pub(crate) fn total(&self) -> u64 {
-        let table = self.table.lock();
-        table
-            .records
+        let records = self.since_probe.records.lock();
+        records
             .iter()
             .fold(0, |sum, record| sum.saturating_add(record.count))
     }
 
-    /// Writes the records. The driver is only for little-endian machines, as its firmware is.
+    /// Writes the records of those.
     pub(crate) fn show(&self, out: &mut Cursor<'_>) -> Result {
-        out.push(self.table.lock().records.as_bytes());
-        Ok(())
+        self.since_probe.show(out)
     }
 }

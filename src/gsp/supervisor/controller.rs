@@ -7,9 +7,9 @@ use kernel::{prelude::*, sync::Arc, time::Delta};
 use super::{events::Events, Gsp};
 use crate::{
     abi,
-    gpu::{ecc, fail, Gpu},
+    gpu::{ecc, fail, memory, Gpu},
     gsp::{
-        boot::{self, Bootstrap},
+        boot::Bootstrap,
         diag::{dump, Diagnostics},
         rm::{
             self,
@@ -109,9 +109,16 @@ impl Controller {
         gpu.begin_attempt();
         times.clear();
         let unexplained = |err: &Error| gpu.explain(format_args!("the boot failed: {err:?}"));
+        let report = |outcome| gsp.diag.history.note_reset(outcome);
         let payload = self
             .bootstrap
-            .prepare(gpu, times, gsp.diag.health.crashcat.queue(), locked)
+            .prepare(
+                gpu,
+                times,
+                gsp.diag.health.crashcat.queue(),
+                locked,
+                &report,
+            )
             .inspect_err(unexplained)?;
         gsp.sensors.restart()?;
         gsp.diag.restart()?;
@@ -164,13 +171,15 @@ impl Controller {
         }
         rm.deadline = own_deadline(gsp);
         let features = Features::discover(gpu, &info, &mut rm);
-        gsp.diag.recovery.refresh(gpu)?;
+        let (history, identity) = (&gsp.diag.history, Identity::new(&info));
+        history.note_boot(identity.uuid.0, self.bootstrap.avoids_bad_vram());
+        history.recovery.refresh(gpu)?;
         // A client that the firmware refuses now is asked for again at its next call.
         rm.deadline = own_deadline(gsp);
         let _ = gsp.clients.rebuild(&mut rm);
         rm.queue.check()?;
 
-        gsp.identity.populate(Identity::new(&info));
+        gsp.identity.populate(identity);
         self.firmware = Firmware::Running(Running {
             internal,
             since: Instant::now(),
@@ -218,7 +227,7 @@ impl Controller {
             self.stop(gsp, None);
             gsp.gpu.begin_attempt();
         }
-        self.reset(&gsp.gpu, locked)?;
+        self.reset(gsp, locked)?;
         self.start(gsp, locked)
     }
 
@@ -237,24 +246,30 @@ impl Controller {
         if let (Firmware::Crashed, Some(locked)) = (&self.firmware, locked) {
             if gpu.is_present() {
                 // It has said why if it fails, and the next boot looks at WPR2 again.
-                let _ = self.reset(gpu, locked);
+                let _ = self.reset(gsp, locked);
             }
         }
     }
 
-    /// Resets the GPU, whatever runs on it.
-    fn reset(&mut self, gpu: &Gpu, locked: &DeviceLocked<'_>) -> Result {
+    /// Rids the GPU of whatever runs on it, by a reset if there can be one. The history tells
+    /// whether there was.
+    fn reset(&mut self, gsp: &Gsp, locked: &DeviceLocked<'_>) -> Result {
+        let gpu = &*gsp.gpu;
+        let report = |outcome| gsp.diag.history.note_reset(outcome);
         self.firmware = Firmware::Crashed;
         self.queue.waiter.use_polling();
-        if let Err(err) = boot::reset(gpu, locked) {
+        if let Err(err) = self.bootstrap.reset(gpu, locked, &report) {
             if !gpu.is_present() {
                 return Err(err);
             }
-            // The last resort: the steps of an unload, with no help from the firmware.
-            gpu.pci.allow_dma();
-            let torn_down = self.bootstrap.tear_down(gpu);
-            gpu.pci.stop_dma();
-            torn_down?;
+            // The last resort: the steps of an unload, with no help from the firmware. They must
+            // not meet a board that is starting, after a reset that the kernel took for failed.
+            if memory::wpr2_is_up(gpu)? {
+                gpu.pci.allow_dma();
+                let torn_down = self.bootstrap.tear_down(gpu);
+                gpu.pci.stop_dma();
+                torn_down?;
+            }
         }
         self.firmware = Firmware::Absent;
         Ok(())

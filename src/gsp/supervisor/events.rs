@@ -62,7 +62,7 @@ impl Handler for Events {
             }
             Event::Xid(log) => diag.xids.record(log.xid, Printable(&log.text)),
             Event::Timeout => diag.xids.record(xids::RPC_TIMEOUT, "GSP RPC timeout"),
-            Event::RecoveryAction(event) => match diag.recovery.note(&self.gpu, event)? {
+            Event::RecoveryAction(event) => match diag.history.recovery.note(&self.gpu, event)? {
                 // The work item announces it.
                 true => self.irq.queue_work(),
                 false => self.log(format_args!("ignoring recovery event {}", event.kind)),

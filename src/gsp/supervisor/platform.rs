@@ -9,9 +9,12 @@ use super::{
     Gsp,
 };
 use crate::{
-    gpu::fail,
+    gpu::{fail, reset::Outcome},
     gsp::diag::dump,
-    sys::{driver::BusEvent, pci::DeviceLocked},
+    sys::{
+        driver::BusEvent,
+        pci::{DeviceLocked, LEFT_FROZEN},
+    },
 };
 
 impl Gsp {
@@ -28,6 +31,24 @@ impl Gsp {
     /// Has the firmware booted once the workqueue thaws, and with it the disks.
     pub(crate) fn resume(&self) {
         self.change(Change::Resume);
+    }
+
+    /// Unloads the firmware, because someone else is about to reset the GPU.
+    pub(crate) fn reset_prepare(&self, locked: &DeviceLocked<'_>) {
+        self.suspend(locked);
+        if self.state.get() == State::Suspended {
+            self.diag.history.leave_witness(&self.gpu);
+        }
+    }
+
+    /// Boots the firmware after that reset. The outcome is in the state.
+    pub(crate) fn reset_done(&self, locked: &DeviceLocked<'_>) {
+        let history = &self.diag.history;
+        if self.state.get() == State::Suspended && history.ask_witness(&self.gpu) == Some(false) {
+            history.note_reset(Outcome::Ineffective);
+        }
+        self.resume();
+        let _ = self.boot(locked);
     }
 
     /// Unloads an idle firmware. A GPU that has failed stays awake, and so stays failed.
@@ -53,23 +74,36 @@ impl Gsp {
     /// Takes part in the PCI core's recovery from a bus error, and then recovers the firmware.
     pub(crate) fn bus_event(&self, event: BusEvent, locked: &DeviceLocked<'_>) -> Result {
         match event {
-            BusEvent::Error => self.handle_bus_error(),
-            BusEvent::Reset => self.gpu.pci.restore(locked),
-            BusEvent::Recovered => {
-                if self.change(Change::BusRecovered {
-                    retry: self.settings.auto_recover(),
-                }) {
-                    self.advise_if_failed();
-                }
-                Ok(())
-            }
-            BusEvent::Dead => {
-                self.gpu
-                    .add_advice(format_args!("the link stays down; a power cycle is needed"));
-                self.change(Change::Lost);
-                Ok(())
-            }
+            BusEvent::Error => return self.handle_bus_error(),
+            BusEvent::Reset => return self.gpu.pci.restore(locked),
+            BusEvent::Recovered => self.recover_from_bus_error(),
+            BusEvent::GivenUp => self.handle_failed_bus_recovery(),
         }
+        Ok(())
+    }
+
+    fn recover_from_bus_error(&self) {
+        let retry = self.settings.auto_recover();
+        if self.change(Change::BusRecovered { retry }) {
+            self.advise_if_failed();
+        }
+    }
+
+    /// The core gives up on every device below the port if one has no driver that takes part, as
+    /// is usual for a card's audio function. So this alone says nothing of the GPU.
+    fn handle_failed_bus_recovery(&self) {
+        let gpu = &*self.gpu;
+        if gpu.pci.is_present() {
+            return self.recover_from_bus_error();
+        }
+        match gpu.pci.config_space_answers() {
+            true => gpu.add_advice(format_args!("{LEFT_FROZEN}")),
+            false => gpu.add_advice(format_args!("the link stays down; a power cycle is needed")),
+        }
+        self.change(match gpu.pci.is_frozen() {
+            true => Change::LeftFrozen,
+            false => Change::Lost,
+        });
     }
 
     fn handle_bus_error(&self) -> Result {
@@ -109,5 +143,9 @@ impl Gsp {
             controller.stop(self, Some(locked));
             Ok(())
         });
+        // Nothing is written to a GPU that the probe has refused.
+        if self.identity().is_ok() {
+            self.diag.history.leave_witness(&self.gpu);
+        }
     }
 }

@@ -51,6 +51,9 @@ impl Gsp {
             // The unload that follows resets the GPU.
             return;
         }
+        if !self.gpu.pci.is_frozen() {
+            self.diag.history.note_crash();
+        }
         controller.contain(self);
         let _ = self.conclude(Err(EIO), self.settings.auto_recover());
         self.advise_if_failed();
@@ -94,7 +97,7 @@ impl Gsp {
     ) -> Result {
         if controller.attempts >= MAX_ATTEMPTS {
             self.gpu.add_advice(format_args!(
-                "gave up after {MAX_ATTEMPTS} resets; a power cycle is needed"
+                "gave up after {MAX_ATTEMPTS} tries; a power cycle is needed"
             ));
             controller.stop(self, None);
             return self.conclude(Err(EIO), false);
@@ -133,7 +136,7 @@ impl Gsp {
         };
         let deadline = Deadline::after(BOOT_TIMEOUT).killable();
         self.state.wait(deadline, |state| {
-            state == State::Removed || outcome().is_some()
+            matches!(state, State::Frozen | State::Removed) || outcome().is_some()
         })?;
         outcome().unwrap_or(Err(ENODEV))
     }

@@ -34,6 +34,8 @@ pub(crate) enum State {
     Failed,
     /// The GPU does not answer.
     Gone,
+    /// The PCI core has given up on a frozen link. Only the core can thaw one.
+    Frozen,
     /// The driver is leaving it.
     Removed,
 }
@@ -53,6 +55,8 @@ pub(super) enum Change {
     BusRecovered {
         retry: bool,
     },
+    /// The PCI core has given up, and leaves the link frozen.
+    LeftFrozen,
     Suspend,
     Resume,
     RuntimeSuspend,
@@ -68,6 +72,9 @@ impl State {
         Some(match (self, change) {
             (Removed, _) => return None,
             (_, Change::Remove) => Removed,
+            (_, Change::LeftFrozen) => Frozen,
+            (Frozen, Change::BusError) => BusError,
+            (Frozen, _) => return None,
             (RuntimeSuspended, Change::RuntimeResume) => Booting,
             (Suspended, Change::Resume) => Booting,
             (RuntimeSuspended | Suspended, _) => return None,
@@ -93,7 +100,7 @@ impl State {
             Self::Recovering | Self::BusError => c"NVGSP_STATE=recovering",
             Self::Suspended | Self::RuntimeSuspended => c"NVGSP_STATE=suspended",
             Self::Failed => c"NVGSP_STATE=failed",
-            Self::Gone | Self::Removed => c"NVGSP_STATE=gone",
+            Self::Gone | Self::Frozen | Self::Removed => c"NVGSP_STATE=gone",
         }
     }
 
@@ -109,7 +116,7 @@ impl State {
             Self::Running => Some(Ok(())),
             Self::Recovering | Self::BusError => Some(Err(EAGAIN)),
             Self::Failed => Some(Err(EIO)),
-            Self::Gone | Self::Removed => Some(Err(ENODEV)),
+            Self::Gone | Self::Frozen | Self::Removed => Some(Err(ENODEV)),
         }
     }
 }
@@ -145,9 +152,10 @@ impl StateMachine {
 
     /// What the GPU needs in order to be fit again.
     pub(crate) fn recovery_action(&self) -> Action {
-        self.diag
-            .recovery
-            .action(matches!(self.get(), State::Failed | State::Gone))
+        self.diag.history.recovery.action(matches!(
+            self.get(),
+            State::Failed | State::Gone | State::Frozen
+        ))
     }
 
     /// Makes `change`, and says whether it had an effect.
@@ -223,6 +231,13 @@ mod tests {
         assert!(play(&[Booted, BusError, Failed { retry: true }, Requested]) == State::BusError);
         assert!(play(&[Lost, BusError, BusRecovered { retry: true }, Booted]) == State::Running);
         assert!(play(&[Booted, BusError, BusRecovered { retry: false }]) == State::Failed);
+    }
+
+    #[test]
+    fn only_the_pci_core_ends_a_frozen_link() {
+        assert!(play(&[BusError, LeftFrozen, Requested, Suspend, Resume]) == State::Frozen);
+        assert!(play(&[BusError, Suspend, LeftFrozen, Resume]) == State::Frozen);
+        assert!(play(&[LeftFrozen, BusError, BusRecovered { retry: true }]) == State::Recovering);
     }
 
     #[test]

@@ -82,6 +82,13 @@ impl<'a> Card<'a> {
         Self::new(guest, guest.plug(chip)?)
     }
 
+    /// The same, with or without an audio function, for which the guest has no driver.
+    pub fn plug_audio(guest: &'a Guest, chip: &str, audio: bool) -> Result<Self> {
+        let mut config = guest.config(chip)?;
+        config.audio = audio;
+        Self::new(guest, guest.plug_with(config)?)
+    }
+
     pub fn new(guest: &'a Guest, gpu: Gpu) -> Result<Self> {
         let mark = Cell::new(guest.mark()?);
         Ok(Self { guest, gpu, mark })
@@ -89,11 +96,15 @@ impl<'a> Card<'a> {
 
     /// Plugs a GPU in, and loads nvgsp on it.
     pub fn start(guest: &'a Guest, chip: &str, parameters: &str) -> Result<Self> {
-        let card = Self::plug(guest, chip)?;
-        guest.insmod(parameters)?;
-        card.is("running")?;
-        card.begin()?;
-        Ok(card)
+        Self::plug(guest, chip)?.load(parameters)
+    }
+
+    /// Loads nvgsp, which must take it, and begins a new case.
+    pub fn load(self, parameters: &str) -> Result<Self> {
+        self.guest.insmod(parameters)?;
+        self.is("running")?;
+        self.begin()?;
+        Ok(self)
     }
 
     /// Whether it is the chip that gets the longest lists of cases.
@@ -244,6 +255,27 @@ impl<'a> Card<'a> {
         Ok(())
     }
 
+    /// Has the kernel forget the card's functions and find them again, and waits for the probe.
+    pub fn remove_and_rescan(&self) -> Result<()> {
+        let sysfs = &self.gpu.sysfs;
+        let functions = sysfs.trim_end_matches('0');
+        self.guest.sh(format!(
+            "for f in {functions}?; do echo 1 >$f/remove; done && echo 1 >/sys/bus/pci/rescan"
+        ))?;
+        self.guest
+            .wait_until(format!("ls {sysfs}/fwctl/fwctl*/dev"))
+    }
+
+    /// Checks how many resets the driver has counted, and how the last try has ended.
+    pub fn has_resets(&self, count: u64, last: &str) -> Result<()> {
+        let seen = (self.read("resets")?.parse()?, self.read("last_reset")?);
+        ensure!(
+            seen == (count, last.to_owned()),
+            "the resets are {seen:?}, not {count} and {last}"
+        );
+        Ok(())
+    }
+
     /// What the driver has logged of this GPU since the case began.
     pub fn lines(&self) -> Result<Vec<String>> {
         let log = self.guest.log_since(self.mark.get())?;
@@ -319,7 +351,14 @@ impl<'a> Card<'a> {
 
     /// For each Xid number, its count and its count since the firmware's boot.
     pub fn xids(&self) -> Result<BTreeMap<u32, (u32, u32)>> {
-        let records = self.guest.get(&format!("{}/nvgsp/xids", self.gpu.sysfs))?;
+        self.xids_in("xids")
+    }
+
+    /// The same, from another file of that form.
+    pub fn xids_in(&self, file: &str) -> Result<BTreeMap<u32, (u32, u32)>> {
+        let records = self
+            .guest
+            .get(&format!("{}/nvgsp/{file}", self.gpu.sysfs))?;
         let counts = |record| (word(record, 0), (word(record, 8), word(record, 16)));
         Ok(records.chunks(256).map(counts).collect())
     }

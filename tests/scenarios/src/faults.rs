@@ -2,6 +2,7 @@
 
 //! What goes wrong with GPUs in the field, and what `Documentation/faults.rst` promises for each.
 
+mod bus;
 mod files;
 mod interrupts;
 mod memory;
@@ -11,6 +12,7 @@ mod queue;
 mod recovery;
 mod removal;
 mod reports;
+mod resets;
 mod sleep;
 mod soak;
 
@@ -26,6 +28,8 @@ pub fn register(suite: &mut Suite) {
     interrupts::register(suite);
     removal::register(suite);
     platform::register(suite);
+    bus::register(suite);
+    resets::register(suite);
     sleep::register(suite);
     reports::register(suite);
     memory::register(suite);

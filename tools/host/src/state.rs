@@ -49,7 +49,8 @@ pub fn wait_for_probe(gpu: &Gpu) {
     }
 }
 
-/// Resets the GPU, and waits until it runs again.
+/// Has the GPU reset and booted, and waits until it runs again. [`Gpu::last_reset`] then tells
+/// whether it was a reset or a mere boot.
 pub fn reset(gpu: &Gpu) -> Result<()> {
     let path = gpu.path("nvgsp/recover");
     match fs::write(&path, "1") {
@@ -59,11 +60,15 @@ pub fn reset(gpu: &Gpu) -> Result<()> {
         }
         Err(error) => {
             let cause = gpu.last_error().unwrap_or(error.to_string());
+            let remedy = match gpu.state() {
+                Ok(State::Gone) => "remove it and rescan; failing that, it needs a power cycle",
+                _ => POWER_CYCLE,
+            };
             Err(Failure::new(
                 Kind::Unhealthy,
                 format!("{} did not recover: {cause}", gpu.address()),
             )
-            .hint(format!("`gspctl dump` shows more; {POWER_CYCLE}")))
+            .hint(format!("`gspctl dump` shows more; {remedy}")))
         }
     }
 }

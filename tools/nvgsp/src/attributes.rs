@@ -25,7 +25,7 @@ macro_rules! words {
                 match self { $(Self::$variant => $word,)* }
             }
 
-            fn parse(text: &str) -> Option<Self> {
+            pub(crate) fn parse(text: &str) -> Option<Self> {
                 Self::ALL.iter().copied().find(|value| value.name() == text)
             }
         }
@@ -46,7 +46,7 @@ words! {
         Suspended "suspended" "It is unloaded to save power. Opening the device boots it.",
         Recovering "recovering" "The driver is resetting the GPU.",
         Failed "failed" "It is dead, and stays so until somebody asks for a reset.",
-        Gone "gone" "The GPU has left the bus.",
+        Gone "gone" "The GPU has left the bus, or the kernel keeps its link frozen.",
     }
     /// What the firmware wants done about a fault.
     RecoveryAction {
@@ -55,6 +55,14 @@ words! {
         DrainPeers "drain-peers" "Stop the traffic between it and other GPUs.",
         DrainAndReset "drain-and-reset" "Let its work end, and then reset it.",
         Reboot "reboot" "Reboot the host. A reset of the GPU does not end this.",
+    }
+    /// How the latest try at resetting a GPU has ended.
+    ResetOutcome {
+        None "none" "There has been no try.",
+        Done "done" "The GPU was reset.",
+        Unavailable "unavailable" "The kernel has no method for it, or is allowed none.",
+        Failed "failed" "The kernel reported an error, or the GPU did not come back.",
+        Ineffective "ineffective" "The GPU showed that it had kept its state.",
     }
 }
 

@@ -29,6 +29,7 @@ mod device;
 pub mod dump;
 pub mod ecc;
 mod error;
+mod history;
 mod info;
 pub mod inventory;
 mod ioctl;
@@ -47,7 +48,7 @@ mod watch;
 mod xid;
 
 pub use address::Address;
-pub use attributes::{RecoveryAction, State};
+pub use attributes::{RecoveryAction, ResetOutcome, State};
 pub use device::{Device, Reply};
 pub use error::Error;
 pub use info::{Control, Info};

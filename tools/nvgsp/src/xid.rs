@@ -9,7 +9,7 @@ use std::{fs, io};
 /// The size of `struct nvgsp_xid`.
 const RECORD: usize = 256;
 
-/// All that is known of one Xid number on one GPU, since the probe.
+/// All that is known of one Xid number on one GPU, since the probe or the last reset.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Xid {
@@ -60,7 +60,16 @@ impl Gpu {
 
     /// Each number that has come since the probe, in the order of their first coming.
     pub fn xids(&self) -> io::Result<Vec<Xid>> {
-        let table = fs::read(self.path("nvgsp/xids"))?;
+        self.xid_table("nvgsp/xids")
+    }
+
+    /// The same since the last true reset, whether that was before the probe or after it.
+    pub fn xids_since_reset(&self) -> io::Result<Vec<Xid>> {
+        self.xid_table("nvgsp/xids_since_reset")
+    }
+
+    fn xid_table(&self, attribute: &str) -> io::Result<Vec<Xid>> {
+        let table = fs::read(self.path(attribute))?;
         Xid::parse(&table, u32::from_ne_bytes, u64::from_ne_bytes)
             .ok_or_else(|| io::Error::new(io::ErrorKind::InvalidData, "a record is cut short"))
     }

@@ -21,6 +21,7 @@ fn bad_page(guest: &Guest) -> Result<()> {
         assert_eq!((report.bad_page_hits, report.boots), (1, 1));
         ensure!(report.extras.wpr_margin > 100 << 20);
         ensure!(card.count_lines(XID)? == 1 && card.read("xid_count")? == "1");
+        assert_eq!(card.read("bad_vram")?, "1");
         match card.is_quick() {
             true => stays_low(card).and_then(|()| runs_out_of_room(card)),
             false => Ok(()),
@@ -33,6 +34,7 @@ fn stays_low(card: &Card) -> Result<()> {
     card.guest.sh(card.recover_line())?;
     let report = card.report();
     assert_eq!((report.bad_page_hits, report.boots), (0, 1));
+    assert_eq!(card.read("bad_vram")?, "1");
     Ok(())
 }
 
@@ -49,5 +51,6 @@ fn runs_out_of_room(card: &Card) -> Result<()> {
     // The top is good by now, and is tried again.
     card.guest.sh(card.recover_line())?;
     assert_eq!(card.report().extras.wpr_margin, 0);
+    assert_eq!(card.read("bad_vram")?, "0");
     Ok(())
 }

@@ -1,21 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the rest of the machine does to a GPU: resets, bus errors, kexec, an IOMMU and high memory.
+//! What the rest of the machine does to a GPU: resets, kexec, an IOMMU and high memory.
 
 use crate::boards::cramped;
 use crate::card::{gets, on_each_loader, Card, IMPATIENT, PATIENT, QUICK};
-use anyhow::{bail, ensure, Result};
+use anyhow::{ensure, Result};
 use vm::{wait_for, Guest, Kernel, Machine, Suite};
 
 pub fn register(suite: &mut Suite) {
     suite.debug("platform::reset", reset);
-    suite.debug("platform::bus_error", bus_error);
     suite.debug("platform::probe_in_a_worker", probe_in_a_worker);
-    let iommu = Machine {
-        iommu: true,
-        ..Machine::new(Kernel::Debug)
-    };
-    suite.on(iommu, "platform::iommu", iommu_and_failure);
+    suite.on(with_iommu(), "platform::iommu", iommu_and_failure);
 
     // A kexec copies all the guest's files, so this one has few.
     let small = Machine {
@@ -24,6 +19,13 @@ pub fn register(suite: &mut Suite) {
     };
     suite.on(small, "platform::kexec", kexec);
     suite.on(cramped(), "platform::high_memory", high_memory);
+}
+
+pub fn with_iommu() -> Machine {
+    Machine {
+        iommu: true,
+        ..Machine::new(Kernel::Debug)
+    }
 }
 
 fn reset(guest: &Guest) -> Result<()> {
@@ -85,45 +87,6 @@ fn iommu_and_failure(guest: &Guest) -> Result<()> {
     card.blames(&["does not answer", "unload command"])?;
     ensure!(!card.report().bus_master);
     Ok(())
-}
-
-fn bus_error(guest: &Guest) -> Result<()> {
-    let card = Card::start(guest, QUICK, PATIENT)?;
-    let file = card.open()?;
-    let recovers = |count| {
-        card.recovers(count)?;
-        let successes = || Ok(guest.log()?.matches("device recovery successful").count());
-        wait_for("the PCI core's verdict", || successes().map(|n| n == count))?;
-        gets(&file, "OK")
-    };
-    let is_named = |kind: &str| {
-        let cause = format!("PCIe bus error: uncorrectable, {kind}");
-        card.blames(&[&cause])?;
-        ensure!(card.read("last_error")? == cause && card.count_lines("Xid")? == 0);
-        card.take_dump(&[&cause])
-    };
-
-    // The link still works, so the firmware is unloaded before its reset.
-    card.raise_bus_error(false)?;
-    recovers(1)?;
-    is_named("non-fatal")?;
-    ensure!((card.report().unloads, card.report().resets_without_unload) == (1, 0));
-
-    // Until the kernel tells it, the driver cannot know that the link is frozen, and its poll may
-    // meet that. It has to recover all the same. Once told, it must keep away, which only a try
-    // with no access at all can show.
-    for count in 2..20 {
-        card.begin()?;
-        card.inject("link-frozen")?;
-        card.raise_bus_error(true)?;
-        recovers(count)?;
-        if card.report().frozen_accesses == 0 {
-            return is_named("fatal");
-        }
-        card.take_dump(&[])?;
-        card.gpu.model.take_complaints();
-    }
-    bail!("the driver touched the frozen link in every try")
 }
 
 /// For a GPU on a NUMA node the probe runs in a worker, and a reset asserts the device lock.

@@ -5,7 +5,7 @@
 //! The seed fixes the faults and the requests. Where in a caller's work a fault lands is left to
 //! the scheduler.
 
-use super::setting;
+use super::{bus, setting};
 use crate::card::{Card, QUICK};
 use crate::fwtest;
 use anyhow::{ensure, Context, Result};
@@ -145,6 +145,23 @@ fn await_calls(card: &Card) -> Result<()> {
     })
 }
 
+/// A recovery in which a reset is `allowed` but has no effect, or is not allowed.
+fn boot_without_reset(card: &Card, allowed: bool) -> Result<()> {
+    let resets = card.read("resets")?.parse()?;
+    // Blackwell has nothing that would show the first.
+    let blackwell = card.gpu.config.chip.name().starts_with("gb");
+    let outcome = if allowed && !blackwell {
+        card.inject("reset-ignored")?;
+        "ineffective"
+    } else {
+        card.write("reset_method", "")?;
+        "unavailable"
+    };
+    card.guest.sh(card.recover_line())?;
+    card.write("reset_method", "default")?;
+    card.has_resets(resets, outcome)
+}
+
 /// Plays one random fault, or two, to its end, and says whether that takes a recovery.
 fn strike(card: &Card, dice: &mut Dice) -> Result<bool> {
     let guest = card.guest;
@@ -171,19 +188,24 @@ fn strike(card: &Card, dice: &mut Dice) -> Result<bool> {
             Ok(false)
         }
         15..18 => guest.sh(card.recover_line()).map(|_| true),
-        18..23 => card.raise_bus_error(dice.below(2) == 0).map(|()| true),
+        18..23 => {
+            // With an audio function a fatal one is final, and is kept for the end.
+            let fatal = dice.below(2) == 0 && !card.gpu.config.audio;
+            card.raise_bus_error(fatal).map(|()| true)
+        }
         23..38 => card.inject(&dice.fault(FATAL)).map(|()| true),
         38..48 => {
             let both = [dice.fault(ASIDE), dice.fault(FATAL)];
             card.inject(&both.join(",")).map(|()| true)
         }
-        48..65 => card.inject(&dice.fault(ASIDE)).map(|()| false),
+        48..53 => boot_without_reset(card, dice.below(2) == 0).map(|()| true),
+        53..65 => card.inject(&dice.fault(ASIDE)).map(|()| false),
         _ => card.inject(&dice.fault(MILD)).map(|()| false),
     }
 }
 
 fn soak(guest: &Guest, chip: &str, faults: u64, seed: u64) -> Result<()> {
-    let card = Card::start(guest, chip, TIMEOUT)?;
+    let card = Card::plug_audio(guest, chip, chip == QUICK)?.load(TIMEOUT)?;
     // What is allocated once, at the first use, is no leak.
     card.fwtest(&format!("stress callers={CALLERS} calls=80"))?;
     card.inject("halt")?;
@@ -197,7 +219,12 @@ fn soak(guest: &Guest, chip: &str, faults: u64, seed: u64) -> Result<()> {
     let (mut dice, mut recoveries) = (Dice(seed), 1);
     for number in 1..=faults {
         let mut round = || {
-            recoveries += usize::from(strike(&card, &mut dice)?);
+            recoveries += usize::from(match number {
+                // Too rare for a short run to meet them by chance.
+                1 => boot_without_reset(&card, card.is_quick()).map(|()| true)?,
+                2 => card.raise_bus_error(false).map(|()| true)?,
+                _ => strike(&card, &mut dice)?,
+            });
             card.recovers(recoveries)?;
             await_calls(&card)?;
             card.gpu.model.clear_faults();
@@ -225,5 +252,10 @@ fn soak(guest: &Guest, chip: &str, faults: u64, seed: u64) -> Result<()> {
     ensure!(before.dma_mappings > 0 && after.dma_mappings == before.dma_mappings);
     ensure!(after.vmalloc_kib <= before.vmalloc_kib + SLACK_KIB);
     ensure!(after.kmalloc_kib <= before.kmalloc_kib + SLACK_KIB);
+    if card.gpu.config.audio {
+        bus::stays_gone(&card)?;
+        card.remove_and_rescan()?;
+        card.answers()?;
+    }
     Ok(())
 }

@@ -10,12 +10,13 @@ use vm::Guest;
 pub fn failure(guest: &Guest) -> Result<()> {
     let gpu = guest.plug("gh100")?;
     guest.insmod("auto_recover=0")?;
-    let well = json!({"address": gpu.address, "state": "running", "last_error": null, "recoveries": 0, "dump_pending": false});
+    let well = json!({"address": gpu.address, "state": "running", "last_error": null, "recoveries": 0,
+        "resets": 0, "last_reset": "none", "crashes": 0, "dump_pending": false});
     assert_eq!(json(guest, "health")?, well);
     prints(
         guest,
         "health",
-        &["State: running Last error: - Recoveries: 0 Dump: none"],
+        &["State: running Last error: - Recoveries: 0 Dump: none Crashes: 0 Resets: 0"],
     )?;
     refuses(guest, "dump", 3, &["no dump is waiting"])?;
 
@@ -90,7 +91,20 @@ pub fn failure(guest: &Guest) -> Result<()> {
         &["did not recover", "0xa1", "power cycle"],
     )?;
     gpu.model.clear_faults();
-    assert_eq!(json(guest, "recover")?["state"], "running");
+    let health = json(guest, "recover")?;
+    assert_eq!(
+        json!([health["state"], health["last_reset"], health["crashes"]]),
+        json!(["running", "done", 1])
+    );
+    assert_eq!(health["resets"], gpu.model.report().real_resets);
     assert_eq!(gpu.model.report().boots, 2);
+
+    guest.sh(format!("echo >{}/reset_method", gpu.sysfs))?;
+    prints(
+        guest,
+        "recover",
+        &["did not reset the GPU: its reset_method"],
+    )?;
+    assert_eq!(json(guest, "health")?["resets"], health["resets"]);
     prints(guest, "info", &["Firmware: 570.144"])
 }

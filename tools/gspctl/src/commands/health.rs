@@ -5,7 +5,7 @@
 use crate::output::{cell, fields, Output};
 use crate::select::Target;
 use crate::views::health::read;
-use nvgsp::Gpu;
+use nvgsp::{Gpu, ResetOutcome};
 use nvgsp_host::failure::{Kind, Result};
 use nvgsp_host::state::{is_asleep, reset, GONE, POWER_CYCLE, RUNNING};
 
@@ -22,11 +22,16 @@ fn describe(gpu: &Gpu) -> Output {
         ("Last error", cell(&json["last_error"])),
         ("Recoveries", cell(&json["recoveries"])),
         ("Dump", dump.into()),
+        ("Crashes", cell(&json["crashes"])),
+        ("Resets", cell(&json["resets"])),
     ]);
+    if let Some(reason) = gpu.last_reset().ok().and_then(ResetOutcome::reason) {
+        text += &format!("\nThe last try did not reset the GPU: {reason}.");
+    }
     match json["state"].as_str() {
         Some("failed") => text += &format!("\nTry `gspctl recover`; {POWER_CYCLE}."),
         Some(GONE) => text +=
-            "\nThe GPU has left the bus: check its power and its slot, then remove it and rescan.",
+            "\nThe GPU is out of reach: remove it and rescan; failing that, check its power and its slot.",
         _ => {}
     }
     let ailing = json["state"] != RUNNING && !is_asleep(gpu);

@@ -2,7 +2,7 @@
 
 //! A GPU's state and last error.
 
-use nvgsp::Gpu;
+use nvgsp::{Gpu, ResetOutcome};
 use nvgsp_host::state;
 use serde_json::{json, Value};
 
@@ -12,6 +12,9 @@ pub fn read(gpu: &Gpu) -> Value {
         "state": state::name(gpu),
         "last_error": gpu.last_error(),
         "recoveries": gpu.recoveries().ok(),
+        "resets": gpu.resets().ok(),
+        "last_reset": gpu.last_reset().ok().map(ResetOutcome::name),
+        "crashes": gpu.crashes().ok(),
         "dump_pending": gpu.pending_dump().is_some(),
     })
 }

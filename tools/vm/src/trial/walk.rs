@@ -323,6 +323,10 @@ impl Walk {
     fn recover(&mut self, rig: &Rig<'_>) -> Result<(String, Value)> {
         let health = rig.gspctl("recover", &[])?;
         rig.gspctl("info", &[])?;
-        Ok(("the firmware answers after a reset".into(), health))
+        let after = match health["last_reset"].as_str() {
+            Some("done") | None => "a reset",
+            Some(_) => "a boot, but the GPU was not reset",
+        };
+        Ok((format!("the firmware answers after {after}"), health))
     }
 }

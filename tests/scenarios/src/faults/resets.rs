@@ -1,0 +1,199 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Telling a reset from a mere boot, and what the driver remembers until there has been one.
+
+use crate::card::{on_each, Card, PATIENT, QUICK};
+use crate::fwtest::await_model;
+use anyhow::{ensure, Result};
+use vm::{wait_for, Guest, Suite};
+
+/// It has no register that witnesses a reset.
+const BLACKWELL: &str = "gb202";
+/// An internal microcontroller has halted, which calls for a reset.
+const XID: u32 = 62;
+
+pub fn register(suite: &mut Suite) {
+    suite.debug("resets::mere_boot", mere_boot);
+    suite.debug("resets::of_the_bus", of_the_bus);
+    suite.stock("resets::taken_for_failed", taken_for_failed);
+    suite.debug("resets::outlasting", outlasting);
+    suite.debug("resets::by_others", by_others);
+    suite.debug("resets::crashes", crashes);
+}
+
+/// Has the firmware report an Xid, and ask for `action` by `fault`.
+fn fall_ill(card: &Card, fault: &str, action: &str) -> Result<()> {
+    card.inject(&format!("xid-of={XID},{fault}"))?;
+    wait_for("the Xid and the action", || {
+        Ok(card.xids()?.contains_key(&XID) && card.read("recovery_action")? == action)
+    })
+}
+
+/// Checks that the Xid and `action` both stand or, with `none`, that both are forgotten.
+fn needs(card: &Card, action: &str) -> Result<()> {
+    let asked = card.read("recovery_action")?;
+    ensure!(asked == action, "the action is {asked}, not {action}");
+    let xids = card.xids_in("xids_since_reset")?;
+    ensure!(xids.contains_key(&XID) == (action != "none"), "{xids:?}");
+    Ok(())
+}
+
+fn set_reset_method(card: &Card, method: &str) -> Result<()> {
+    let output = card.write("reset_method", method)?;
+    ensure!(output.status == 0, "{output}");
+    Ok(())
+}
+
+fn mere_boot(guest: &Guest) -> Result<()> {
+    let card = Card::start(guest, QUICK, PATIENT)?;
+    fall_ill(&card, "drain-peers", "drain-peers")?;
+    set_reset_method(&card, "")?;
+    guest.sh(card.recover_line())?;
+    card.recovers(1)?;
+    needs(&card, "drain-peers")?;
+    card.has_resets(0, "unavailable")?;
+    ensure!(card.read("last_error")?.contains("reset_method"));
+
+    set_reset_method(&card, "default")?;
+    card.inject("reset-ignored")?;
+    guest.sh(card.recover_line())?;
+    card.recovers(2)?;
+    needs(&card, "drain-peers")?;
+    card.has_resets(0, "ineffective")?;
+    ensure!(card.count_lines("the reset has had no effect")? == 1);
+
+    card.gpu.model.clear_faults();
+    guest.sh(card.recover_line())?;
+    needs(&card, "none")?;
+    card.has_resets(1, "done")
+}
+
+/// The port of the stock kernel's guest never reports its link as up again, so the kernel takes
+/// a bus reset for failed, though it has taken place.
+fn taken_for_failed(guest: &Guest) -> Result<()> {
+    let card = Card::plug_audio(guest, QUICK, false)?.load(PATIENT)?;
+    set_reset_method(&card, "bus")?;
+    guest.sh(card.recover_line())?;
+    ensure!(card.report().real_resets == 1);
+    card.has_resets(0, "failed")
+}
+
+fn of_the_bus(guest: &Guest) -> Result<()> {
+    let card = Card::plug_audio(guest, QUICK, false)?.load(PATIENT)?;
+    set_reset_method(&card, "bus")?;
+    guest.sh(card.recover_line())?;
+    // The kernel says it only once in its life.
+    let warnings = guest.run("dmesg | grep 'unlocked secondary bus reset'")?;
+    ensure!(warnings.stdout.is_empty(), "{warnings}");
+    card.has_resets(1, "done")?;
+
+    // The bridge is free again. Here the PCI core holds it while the driver resets, twice.
+    card.inject("booter-error")?;
+    guest.sh(format!("echo 1 >{}/reset", card.gpu.sysfs))?;
+    card.recovers(2)?;
+    card.has_resets(4, "done")
+}
+
+/// The GPU even loses its power, and with it its own mark for a reset.
+fn outlasting(guest: &Guest) -> Result<()> {
+    let card = Card::start(guest, QUICK, PATIENT)?;
+    fall_ill(&card, "needs-reset", "reset")?;
+    card.inject("power-loss:always")?;
+    guest.suspend()?;
+    card.becomes("running")?;
+    needs(&card, "reset")?;
+
+    card.write("power/autosuspend_delay_ms", "100")?;
+    card.write("power/control", "auto")?;
+    await_model(&card.gpu, "D3hot", |report| report.asleep)?;
+    needs(&card, "reset")?;
+    card.gpu.model.clear_faults();
+    card.unbind()?;
+    card.write("power/control", "on")?;
+    card.bind()?;
+    needs(&card, "reset")?;
+    card.has_resets(0, "none")?;
+    // The older file still counts from the probe.
+    ensure!(!card.xids()?.contains_key(&XID));
+    assert_eq!(card.xids_in("xids_since_reset")?[&XID], (1, 0));
+
+    guest.sh(card.recover_line())?;
+    needs(&card, "none")
+}
+
+/// The kernel does not say how these have ended, so they count only with a witness.
+fn by_others(guest: &Guest) -> Result<()> {
+    on_each(guest, &[QUICK, BLACKWELL], PATIENT, |card| {
+        let reset = || guest.sh(format!("echo 1 >{}/reset", card.gpu.sysfs));
+        card.bind()?;
+        fall_ill(card, "drain-peers", "drain-peers")?;
+        if !card.is_quick() {
+            reset()?;
+            needs(card, "drain-peers")?;
+            card.has_resets(0, "none")?;
+            return wpr2_tells(card);
+        }
+
+        card.inject("reset-ignored")?;
+        reset()?;
+        needs(card, "drain-peers")?;
+        card.has_resets(0, "ineffective")?;
+        card.gpu.model.clear_faults();
+        reset()?;
+        needs(card, "none")?;
+        card.has_resets(1, "done")?;
+
+        card.unbind()?;
+        reset()?;
+        card.bind()?;
+        card.has_resets(2, "done")
+    })
+}
+
+/// A firmware that was not unloaded is a witness too.
+fn wpr2_tells(card: &Card) -> Result<()> {
+    card.write("nvgsp/auto_recover", "0")?;
+    card.inject("reset-ignored,halt")?;
+    card.becomes("failed")?;
+    card.guest.fails(card.recover_line())?;
+    card.has_resets(0, "ineffective")?;
+    card.gpu.model.clear_faults();
+    card.guest.sh(card.recover_line())?;
+    needs(card, "none")?;
+    card.has_resets(1, "done")
+}
+
+/// They outlast resets too, and end only with the board.
+fn crashes(guest: &Guest) -> Result<()> {
+    let card = Card::start(guest, QUICK, PATIENT)?;
+    let now = || anyhow::Ok(guest.sh("date +%s")?.parse::<u64>()?);
+    let (start, before) = (card.read("history_start")?, now()?);
+    for (count, fault) in [(1, "crash"), (2, "halt")] {
+        card.inject(fault)?;
+        card.recovers(count)?;
+    }
+    card.remove_and_rescan()?;
+    assert_eq!(
+        (card.read("crashes")?, card.read("history_start")?),
+        ("2".into(), start.clone())
+    );
+    let times = card.read("crash_times")?;
+    let times: Vec<u64> = times.split(' ').map(str::parse).collect::<Result<_, _>>()?;
+    let bounds = [before, now()? + 1].map(|seconds| seconds * 1_000_000_000);
+    ensure!(
+        times.len() == 2 && [bounds[0], times[0], times[1], bounds[1]].is_sorted(),
+        "{times:?}"
+    );
+
+    // The next board has no witness that could tell of its power-on.
+    fall_ill(&card, "drain-peers", "drain-peers")?;
+    guest.unplug(&card.gpu)?;
+    let other = Card::plug(guest, BLACKWELL)?;
+    assert_eq!(other.gpu.address, card.gpu.address);
+    guest.wait_until(format!("ls {}/fwctl/fwctl*/dev", other.gpu.sysfs))?;
+    needs(&other, "none")?;
+    other.has_resets(0, "none")?;
+    ensure!(other.read("crashes")? == "0" && other.read("crash_times")?.is_empty());
+    ensure!(other.read("history_start")? != start);
+    Ok(())
+}
