@@ -16,7 +16,10 @@ use zerocopy::FromZeros;
 use crate::{
     abi::{self, raw},
     gsp::{
-        rm::{board::Features, clients::MAX_CLIENTS},
+        rm::{
+            board::{Features, Sriov},
+            clients::MAX_CLIENTS,
+        },
         supervisor::{
             client::{Client, Recipient},
             Gsp,
@@ -171,7 +174,8 @@ impl sys::fwctl::Context for File {
             None => true,
             Some(Feature::Nvlink) => board.nvlinks != 0,
             Some(Feature::Mig) => board.mig,
-            Some(Feature::Sriov) => board.sriov,
+            Some(Feature::Vgpu) => board.sriov == Sriov::ForVgpu,
+            Some(Feature::VgpuTypes) => board.sriov != Sriov::NotForVgpu,
             // Only the platform's ACPI methods tell of it, and the driver calls none.
             Some(Feature::PlatformPower) => false,
         };

@@ -127,7 +127,12 @@ struct gsp_static_info {			/* NV: GspStaticConfigInfo */
 	__u8 opaque3[28];
 	__u8 name[64];				/* NV: gpuNameString */
 	__u8 short_name[64];			/* NV: gpuShortNameString */
-	__u8 opaque4[135];
+	__u8 opaque4[129];
+	__u8 is_quadro;				/* NV: bIsQuadroGeneric */
+	__u8 is_quadro_ad;			/* NV: bIsQuadroAd */
+	__u8 opaque8[1];
+	__u8 is_grid;				/* NV: bIsVgx */
+	__u8 opaque9[2];
 	__u8 is_tesla;				/* NV: bIsTesla */
 	__u8 opaque7[5];
 	__u8 supports_mig;			/* NV: bIsMigSupported */

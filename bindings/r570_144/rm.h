@@ -92,4 +92,18 @@ struct rm_interrupt_table {			/* NV: NV2080_CTRL_INTERNAL_INTR_GET_KERNEL_TABLE_
 #define RM_NVLINK_DEVICE_INFO_SIZE		1056		/* ours: the size of its parameters */
 #define RM_NVLINK_DEVICE_INFO_LINKS		16		/* ours: the offset of discoveredLinks in them */
 
+#define RM_SYNC_NVLINK_MASKS			0x20803039	/* NV, unlisted: NV2080_CTRL_CMD_NVLINK_SYNC_LINK_MASKS_AND_VBIOS_INFO */
+#define RM_NVLINK_MASKS_SIZE			48		/* ours: the size of its parameters */
+#define RM_NVLINK_MASKS_DISCOVERED		0		/* ours: the offset of discoveredLinks, of 64 bits */
+#define RM_NVLINK_MASKS_CONNECTED		8		/* ours: that of connectedLinksMask, of 32 */
+#define RM_NVLINK_MASKS_SENSABLE		16		/* ours: that of bridgeSensableLinks, of 64 */
+#define RM_NVLINK_MASKS_VBIOS_DISABLED		32		/* ours: that of vbiosDisabledLinkMask, of 64 */
+
+/* Its parameters are two words, of which the first is a mask of links. */
+#define RM_PROCESS_DISABLED_NVLINKS		0x2080303b	/* NV, unlisted: NV2080_CTRL_CMD_NVLINK_PROCESS_INIT_DISABLED_LINKS */
+
+#define RM_MIG_UNSUPPORTED			0		/* NV: NV2080_CTRL_GPU_INFO_GPU_SMC_MODE_UNSUPPORTED */
+#define RM_MIG_ENABLED				1		/* NV: NV2080_CTRL_GPU_INFO_GPU_SMC_MODE_ENABLED */
+#define RM_MIG_DISABLE_PENDING			4		/* NV: NV2080_CTRL_GPU_INFO_GPU_SMC_MODE_DISABLE_PENDING */
+
 #endif /* NVGSP_R570_144_RM_H */

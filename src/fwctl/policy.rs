@@ -57,7 +57,9 @@ pub(crate) enum Target {
 pub(crate) enum Feature {
     Nvlink,
     Mig,
-    Sriov,
+    Vgpu,
+    /// That, or no virtual function at all: NVIDIA's driver looks for none before an upload of types.
+    VgpuTypes,
     PlatformPower,
 }
 

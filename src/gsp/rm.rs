@@ -7,6 +7,7 @@ pub(crate) mod clients;
 pub(crate) mod sensors;
 pub(super) mod vgpu;
 
+mod nvlink;
 mod object;
 mod status;
 

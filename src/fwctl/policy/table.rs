@@ -7,7 +7,7 @@
 
 use super::{
     conditions, Control, Facts,
-    Feature::{self, Mig, Nvlink, PlatformPower, Sriov},
+    Feature::{self, Mig, Nvlink, PlatformPower, Vgpu, VgpuTypes},
     Scope::{Configuration, DebugReadOnly, DebugWrite, DebugWriteFull},
     Target::{self, Device, InternalSubdevice, Subdevice},
     Verdict,
@@ -151,6 +151,7 @@ pub(crate) const CONTROLS: &[Control] = &[
     control!(VGPU_MGR_INTERNAL_PGPU_ADD_VGPU_TYPE, 334344, Configuration)
         .writes()
         .on(InternalSubdevice)
+        .needs(VgpuTypes)
         .when(conditions::vgpu_types),
     control!(
         VGPU_MGR_INTERNAL_GET_PGPU_MIGRATION_SUPPORT,
@@ -158,10 +159,10 @@ pub(crate) const CONTROLS: &[Control] = &[
         Configuration
     )
     .on(InternalSubdevice)
-    .needs(Sriov),
+    .needs(Vgpu),
     control!(VGPU_MGR_INTERNAL_GET_VGPU_FB_USAGE, 520, DebugReadOnly)
         .on(InternalSubdevice)
-        .needs(Sriov)
+        .needs(Vgpu)
         .when(conditions::vgpu_usage),
     // Copy engine
     control!(CE_GET_FAULT_METHOD_BUFFER_SIZE, 4, Configuration).on(InternalSubdevice),

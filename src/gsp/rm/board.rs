@@ -6,7 +6,7 @@ use core::fmt;
 
 use kernel::prelude::*;
 
-use super::Rm;
+use super::{nvlink, Rm};
 use crate::{
     abi::raw,
     gpu::Gpu,
@@ -17,45 +17,65 @@ const PCI_EXT_CAP_ID_SRIOV: u32 = 0x10;
 /// From the start of that capability, the word whose high half is TotalVFs.
 const SRIOV_VF_COUNTS: usize = 0xc;
 
+/// What a board's virtual functions are for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Sriov {
+    Absent,
+    /// Some GeForce boards have one, but none hosts vGPUs.
+    NotForVgpu,
+    ForVgpu,
+}
+
+impl Sriov {
+    fn of(gpu: &Gpu, info: &raw::gsp_static_info) -> Self {
+        if info.total_vfs == 0 && !has_sriov_capability(gpu) {
+            return Self::Absent;
+        }
+        match [
+            info.is_tesla,
+            info.is_quadro,
+            info.is_quadro_ad,
+            info.is_grid,
+        ] {
+            [0, 0, 0, 0] => Self::NotForVgpu,
+            _ => Self::ForVgpu,
+        }
+    }
+}
+
 /// What only some boards have.
 #[derive(Clone, Copy)]
 pub(crate) struct Features {
-    /// A bit for each NVLink.
+    /// A bit for each NVLink that may be asked about.
     pub(crate) nvlinks: u64,
     pub(crate) mig: bool,
-    pub(crate) sriov: bool,
+    pub(crate) sriov: Sriov,
 }
 
 impl Features {
     /// Asks in the ways that NVIDIA's driver does. What cannot be established counts as absent.
     pub(crate) fn discover(gpu: &Gpu, info: &raw::gsp_static_info, rm: &mut Rm<'_>) -> Self {
+        let links = gpu.chip.knows_nvlink().then(|| nvlink::enabled(rm));
+        let mig = match info.supports_mig {
+            0 => raw::RM_MIG_UNSUPPORTED,
+            _ => mig_mode(rm).unwrap_or(raw::RM_MIG_UNSUPPORTED),
+        };
         Self {
-            nvlinks: gpu
-                .chip
-                .knows_nvlink()
-                .then(|| nvlinks(rm).ok())
-                .flatten()
-                .unwrap_or(0),
-            mig: info.supports_mig != 0 && mig_mode(rm).is_ok_and(|mode| mode != 0),
-            sriov: info.total_vfs != 0 || has_sriov_capability(gpu),
+            nvlinks: match mig {
+                raw::RM_MIG_ENABLED | raw::RM_MIG_DISABLE_PENDING => 0,
+                _ => links.and_then(Result::ok).unwrap_or(0),
+            },
+            mig: mig != raw::RM_MIG_UNSUPPORTED,
+            sriov: Sriov::of(gpu, info),
         }
     }
 }
 
-/// It is 0 on a board whose chip could be partitioned, but which does not allow it.
+/// It is "unsupported" on a board whose chip could be partitioned, but which does not allow it.
 fn mig_mode(rm: &mut Rm<'_>) -> Result<u32> {
     let mut mode = 0;
     rm.own_control(raw::rm_control_id::INTERNAL_GPU_GET_SMC_MODE, &mut mode)
         .map(|()| mode)
-}
-
-fn nvlinks(rm: &mut Rm<'_>) -> Result<u64> {
-    let mut info = KVec::<u8>::zeroed(raw::RM_NVLINK_DEVICE_INFO_SIZE as usize, GFP_KERNEL)?;
-    rm.own_control(raw::RM_GET_NVLINK_DEVICE_INFO, info.as_mut_slice())?;
-    let links = info
-        .get(raw::RM_NVLINK_DEVICE_INFO_LINKS as usize..)
-        .ok_or(ERANGE)?;
-    Ok(u64::read_from_prefix(links).map_err(|_| ERANGE)?.0)
 }
 
 /// It is read in its fixed place, since a hypervisor takes it out of the list of capabilities.

@@ -97,9 +97,9 @@ impl Client {
     }
 }
 
-/// Has `send` ask only about those of the requested links that exist, as NVIDIA's driver does.
+/// Has `send` ask only about those of the requested links that are enabled, as NVIDIA's driver does.
 fn for_links(
-    existing: u64,
+    enabled: u64,
     params: &mut [u8],
     send: impl FnOnce(&mut [u8]) -> Result<Status>,
 ) -> Result<Status> {
@@ -108,7 +108,7 @@ fn for_links(
     }
 
     let requested = view(params)?.links;
-    view(params)?.links = requested & existing;
+    view(params)?.links = requested & enabled;
     let status = send(params)?;
     if !status.is_ok() {
         view(params)?.links = requested;

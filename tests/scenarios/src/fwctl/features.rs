@@ -15,10 +15,11 @@ const MIG: (u32, usize) = (0x2080_0a63, 4328);
 const SRIOV: [(u32, usize); 2] = [(0x2080_4006, 520), (0x2080_400a, 1)];
 
 pub fn register(suite: &mut Suite) {
-    // Whether it has NVLink, MIG and SR-IOV.
+    // Whether it has NVLink, MIG and vGPUs.
     for (board, has) in [
         ("tu106", [false, false, false]),
         ("tu102", [true, false, false]),
+        ("gb206", [false, false, false]),
         ("t4", [false, false, true]),
         ("rtxpro6000", [false, false, true]),
         ("gh100", [true, true, true]),
@@ -30,6 +31,8 @@ pub fn register(suite: &mut Suite) {
             _ => suite.stock(&name, run),
         };
     }
+    suite.stock("no_vgpu_types_for_a_geforce", no_vgpu_types_for_a_geforce);
+    suite.stock("only_enabled_links", only_enabled_links);
     suite.stock("vgpu_types_add_up", vgpu_types_add_up);
 }
 
@@ -58,6 +61,32 @@ fn absent_features(guest: &Guest, board: &str, [nvlink, mig, sriov]: [bool; 3]) 
             "control {id:#x}"
         );
     }
+    Ok(())
+}
+
+/// This one has a virtual function.
+fn no_vgpu_types_for_a_geforce(guest: &Guest) -> Result<()> {
+    let gpu = fwtest::start(guest, "gb206")?;
+    let replies = fwtest::batch(guest, &gpu, &[Request::new(UPLOAD, 334_344)])?;
+    assert_eq!(replies[0].status, Some(NOT_SUPPORTED));
+    assert!(!fwtest::arrivals(&gpu).contains_key(&UPLOAD));
+    Ok(())
+}
+
+/// The model complains of a question about any other, or before the masks are synchronised.
+fn only_enabled_links(guest: &Guest) -> Result<()> {
+    let all = [Request::new(NVLINK.0, NVLINK.1)
+        .set64(0, u32::MAX.into())
+        .show()];
+    let partly = guest.plug_faulty("ga100", "nvlink-disabled=0x3")?;
+    partly.model.inject("nvlink-init-disabled=0x30".parse()?);
+    let partitioned = guest.plug_faulty("ga100", "mig-on")?;
+    guest.insmod("")?;
+
+    let params = fwtest::batch(guest, &partly, &all)?.remove(0).ok()?;
+    assert_eq!(fwtest::word(&params, 0), 0xfcc);
+    let replies = fwtest::batch(guest, &partitioned, &all)?;
+    assert_eq!(replies[0].status, Some(NOT_SUPPORTED));
     Ok(())
 }
 

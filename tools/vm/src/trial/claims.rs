@@ -83,6 +83,7 @@ const RULES: &[(&str, Rule)] = &[
     ("system-info", Never("it needs NVIDIA's driver's answers to compare with")),
     ("registry", After(Step::Recovery, any, BOOTED)),
     ("notify-page", After(Step::LastUnload, any, "the firmware booted, answered and unloaded")),
+    ("nvlink", Never("it needs NVIDIA's driver's answers to compare with")),
     ("crash-reset", Never(NO_FAULT)),
     ("crash-window", Never(NO_FAULT)),
     ("core-watch", Never(NO_FAULT)),
