@@ -18,7 +18,7 @@ const REGISTRY: [(&CStr, u32); 3] = [
 ];
 
 /// The payload of `GSP_SET_SYSTEM_INFO`.
-pub(crate) fn system_info(gpu: &Gpu) -> Result<KBox<raw::gsp_system_info>> {
+pub(crate) fn system_info(gpu: &Gpu, timer_offset_ns: u64) -> Result<KBox<raw::gsp_system_info>> {
     let mut info = KBox::<raw::gsp_system_info>::zeroed(GFP_KERNEL)?;
     let pdev = gpu.pci.bound();
     let pair = |high: u16, low: u16| (u32::from(high) << 16) | u32::from(low);
@@ -41,6 +41,7 @@ pub(crate) fn system_info(gpu: &Gpu) -> Result<KBox<raw::gsp_system_info>> {
     info.pcie_link_caps = gpu.pci.link_capabilities();
     info.is_primary = gpu.pci.is_primary().into();
 
+    info.timer_offset_ns = timer_offset_ns;
     info.max_user_address = sys::user_address_limit();
     info.host_page_size = PAGE_SIZE.try_into()?;
     info.hypervisor = raw::GSP_HYPERVISOR_NONE;

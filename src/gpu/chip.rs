@@ -62,6 +62,15 @@ pub(crate) enum VramSize {
     Mebibytes,
 }
 
+/// How a chip is given the time of day.
+#[derive(Clone, Copy)]
+pub(crate) enum Clock {
+    /// The host sets the timer.
+    Set,
+    /// The timer follows a secure one at an offset, which FSP mishandles before this version.
+    Offset { least_fsp: u32 },
+}
+
 /// Registers that take the address of the page from which the GPU reads to flush its writes.
 #[derive(Clone, Copy)]
 pub(crate) struct FlushPage {
@@ -148,8 +157,7 @@ pub(crate) struct Family {
     pub(crate) has_ecc_interrupt: bool,
     /// Whether [`regs::MSI_REARM`] exists.
     pub(crate) has_msi_rearm: bool,
-    /// Whether the host sets the timer. From Hopper on, the GPU's own firmware owns it.
-    pub(crate) sets_time: bool,
+    pub(crate) clock: Clock,
     /// The port of the GSP's EMEM that its firmware leaves to the host.
     pub(crate) emem_port: usize,
     /// The bits of an address that a DMEM port takes.
@@ -214,7 +222,7 @@ const TU10X: Family = Family {
     has_fatal_interrupt: false,
     has_ecc_interrupt: false,
     has_msi_rearm: true,
-    sets_time: true,
+    clock: Clock::Set,
     emem_port: 0,
     dmem_mask: 0xfffc,
     vram_window: 0x1700,
@@ -287,7 +295,7 @@ const GH100: Family = Family {
     sriov_capability: 0x250,
     interrupt_leaves: 16,
     has_msi_rearm: false,
-    sets_time: false,
+    clock: Clock::Offset { least_fsp: 0x44c },
     emem_port: 6,
     vram_window: 0x10fd40,
     ..GA10X
@@ -306,6 +314,7 @@ const GB10X: Family = Family {
     signature: ".fwsignature_gb10x",
     boot: Boot::Fsp(BLACKWELL_BOOT),
     has_reset_witness: false,
+    clock: Clock::Offset { least_fsp: 0 },
     has_fatal_interrupt: true,
     has_ecc_interrupt: true,
     ecc_counts: None,

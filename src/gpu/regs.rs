@@ -104,6 +104,21 @@ register! {
     /// The size of VRAM in MiB, from GA10x on (`NV_USABLE_FB_SIZE_IN_MB`).
     pub(crate) VRAM_MIB(u32) @ 0x1183a4 {}
 
+    /// How far the timer is ahead of the secure one, low word (`NV_PGC6_SCI_SYS_TIMER_OFFSET_0`).
+    pub(crate) TIME_OFFSET_LOW(u32) @ 0x118df4 {
+        /// Loads both words.
+        0:0 update => bool;
+    }
+
+    /// Its high word (`NV_PGC6_SCI_SYS_TIMER_OFFSET_1`).
+    pub(crate) TIME_OFFSET_HIGH(u32) @ 0x118df8 {}
+
+    /// Nanoseconds that the host cannot set, low word (`NV_PGC6_SCI_SEC_TIMER_TIME_0`).
+    pub(crate) SECURE_TIME_LOW(u32) @ 0x118f54 {}
+
+    /// Their high word (`NV_PGC6_SCI_SEC_TIMER_TIME_1`).
+    pub(crate) SECURE_TIME_HIGH(u32) @ 0x118f58 {}
+
     /// Who may read GA100's VRAM lock (`NV_PFB_PRI_MMU_LOCK_CFG_PRIV_LEVEL_MASK`).
     pub(crate) LOCK_ACCESS(u32) @ 0x1fa7c8 {
         /// The host may.
@@ -140,6 +155,12 @@ register! {
         31:8 base;
         /// There is such a workspace.
         3:3 valid => bool;
+    }
+
+    /// Describes the board's FSP (`NV_GFW_FSP_UCODE_VERSION`).
+    pub(crate) FSP_VERSION(u32) @ 0x8f0334 {
+        /// Major and minor version.
+        11:0 version;
     }
 
     /// Enables subtrees of the interrupt tree, a bit for each.

@@ -1,31 +1,61 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The GPU's clock, by which the firmware dates its logs. No wait of ours relies on it.
+//! The GPU's clock, by which the firmware dates its logs and the board's records. No wait of ours
+//! relies on it.
 
 use kernel::prelude::*;
 
-use super::{regs, Gpu};
+use super::{chip::Clock, is_denied, regs, split, Gpu, Reg};
 use crate::sys::time::wall_clock_ns;
 
 /// The GPU's time in nanoseconds.
 pub(crate) fn read(gpu: &Gpu) -> Result<u64> {
+    read_words::<regs::TIME_HIGH, regs::TIME_LOW>(gpu)?.ok_or(EIO)
+}
+
+fn read_words<High: Reg, Low: Reg>(gpu: &Gpu) -> Result<Option<u64>> {
     // The low word wraps every four seconds, so a working timer cannot disturb every try.
     for _ in 0..3 {
-        let high = gpu.read::<regs::TIME_HIGH>()?.into_raw();
-        let low = gpu.read::<regs::TIME_LOW>()?.into_raw();
-        if gpu.read::<regs::TIME_HIGH>()?.into_raw() == high {
-            return Ok((u64::from(high) << 32) | u64::from(low));
+        let high: u32 = gpu.read::<High>()?.into();
+        let low: u32 = gpu.read::<Low>()?.into();
+        if !is_denied(high) && high == gpu.read::<High>()?.into() {
+            return Ok(Some((u64::from(high) << 32) | u64::from(low)));
         }
     }
-    Err(EIO)
+    Ok(None)
 }
 
 /// Sets the GPU's time to the host's, where the host is allowed to.
-pub(crate) fn synchronize(gpu: &Gpu) -> Result {
-    if gpu.family().sets_time && gpu.read::<regs::TIME_ACCESS>()?.host_writes() {
-        let (low, high) = super::split(wall_clock_ns());
+///
+/// It gives what the firmware has to add to the secure timer, or 0 on a chip that has none.
+pub(crate) fn synchronize(gpu: &Gpu) -> Result<u64> {
+    match gpu.family().clock {
+        Clock::Set => set(gpu).map(|()| 0),
+        Clock::Offset { least_fsp } => set_offset(gpu, least_fsp),
+    }
+}
+
+fn set(gpu: &Gpu) -> Result {
+    let access = gpu.read::<regs::TIME_ACCESS>()?;
+    if !is_denied(access.into()) && access.host_writes() {
+        let (low, high) = split(wall_clock_ns());
         gpu.write(regs::TIME_HIGH::from(high));
         gpu.write(regs::TIME_LOW::from(low));
     }
     Ok(())
+}
+
+fn set_offset(gpu: &Gpu, least_fsp: u32) -> Result<u64> {
+    let secure = read_words::<regs::SECURE_TIME_HIGH, regs::SECURE_TIME_LOW>(gpu)?;
+    // A host whose clock has not been set may be behind, which is no reason to fail a boot.
+    let Some(offset) = secure.and_then(|secure| wall_clock_ns().checked_sub(secure)) else {
+        return Ok(0);
+    };
+    let fsp = gpu.read::<regs::FSP_VERSION>()?;
+    if !is_denied(fsp.into()) && *fsp.version() >= least_fsp {
+        let (low, high) = split(offset);
+        gpu.write(regs::TIME_OFFSET_HIGH::from(high));
+        gpu.write(regs::TIME_OFFSET_LOW::from(low).with_update(true));
+    }
+    Ok(offset)
 }

@@ -248,10 +248,10 @@ impl Bootstrap {
         gpu.pci.evict_framebuffer()?;
         gpu.pci.allow_dma();
         memory::set_flush_page(gpu, self.flush_page.address());
-        timer::synchronize(gpu)?;
+        let timer_offset = timer::synchronize(gpu)?;
         queue.post(
             raw::GSP_FN_SET_SYSTEM_INFO,
-            early::system_info(gpu)?.as_bytes(),
+            early::system_info(gpu, timer_offset)?.as_bytes(),
         )?;
         queue.post(raw::GSP_FN_SET_REGISTRY, &early::registry()?)?;
         self.method.start(gpu, times, handover)?;

@@ -101,7 +101,7 @@ pub const MUTANTS: &[Mutant] = &[
     omit("flush-page", FSP, BOOT, "memory::set_flush_page(gpu, self.flush_page.address())"),
     omit("flush-page-high", FSP, "gpu/memory.rs", "gpu.write_at(register, high)"),
     omit("flush-page-high-ampere", WIDE_PIO, "gpu/memory.rs", "gpu.write_at(register, high)"),
-    skip("set-time", PIO, BOOT, "timer::synchronize(gpu)"),
+    Mutant::new("set-time", PIO, BOOT, "timer::synchronize(gpu)", "Ok::<u64, kernel::error::Error>(0)"),
     skip("registry", FSP, BOOT, "queue.post(raw::GSP_FN_SET_REGISTRY, &early::registry()?)"),
     omit("app-version", FSP, BOOT, "gsp.set_app_version(self.app_version)"),
     Mutant::new("image-page-high", FSP, "gsp/boot/image.rs", "&`entry`.to_le_bytes()", "entry & 0xffff_ffff_u64"),

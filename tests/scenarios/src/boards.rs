@@ -9,6 +9,7 @@ mod waking;
 use crate::card::{on_each, Card, QUICK};
 use anyhow::{ensure, Result};
 use gpu_model::Timing;
+use std::time::Duration;
 use vm::{Guest, Kernel, Machine, Suite};
 
 pub fn register(suite: &mut Suite) {
@@ -17,6 +18,7 @@ pub fn register(suite: &mut Suite) {
     memory::register(suite);
     suite.debug("later_firmware", later_firmware);
     suite.stock("what_the_firmware_gets", what_the_firmware_gets);
+    suite.stock("time_of_day", time_of_day);
     suite.on(cramped(), "bounce_buffers", bounce_buffers);
 }
 
@@ -62,6 +64,32 @@ fn later_firmware(guest: &Guest) -> Result<()> {
         assert_eq!((report.unloads, report.resets), (1, 0));
         assert_eq!(card.lines()?, [""; 0]);
         card.is_clean()
+    })
+}
+
+/// An FSP that is too old leaves it to the firmware to add the offset.
+fn time_of_day(guest: &Guest) -> Result<()> {
+    /// The offset of `sysTimerOffsetNs` in `GspSystemInfo`.
+    const TIMER_OFFSET: usize = 848;
+
+    on_each(guest, &[QUICK, "gh100", "gb202"], "", |card| {
+        let now: u64 = guest.sh("date +%s")?.parse()?;
+        let is_now = |time: Duration| time.as_secs().abs_diff(now) < 3600;
+        let boot = || {
+            guest.sh(card.bind_line())?;
+            let extras = card.report().extras;
+            let offset = extras.system_info[TIMER_OFFSET..][..8].try_into()?;
+            let offset = Duration::from_nanos(u64::from_le_bytes(offset));
+            card.unbind()?;
+            anyhow::Ok((is_now(extras.time), is_now(offset)))
+        };
+        if card.gpu.config.chip.name() == "gh100" {
+            card.inject("fsp-old")?;
+            assert_eq!(boot()?, (false, true));
+            card.gpu.model.clear_faults();
+        }
+        assert_eq!(boot()?, (true, card.has_fsp()));
+        Ok(())
     })
 }
 

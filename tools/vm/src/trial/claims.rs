@@ -76,7 +76,6 @@ const RULES: &[(&str, Rule)] = &[
     ("boost", After(Step::Recovery, |family| family != Family::Hopper, BOOTED)),
     ("bad-page", Never("it needs a board with such a page")),
     ("scrubber", After(Step::Recovery, |family| family == Family::Ada, BOOTED)),
-    ("time-of-day", Never("the firmware's logs cannot be decoded")),
     ("image-freed", After(Step::Recovery, any, "the firmware ran, and recovered, without it")),
     ("confidential", Never("it needs a board in that mode")),
     ("grace", Never("it needs such a host")),
