@@ -31,7 +31,7 @@ use crate::sys::{
     time::Instant,
 };
 use chip::{Chip, Family};
-use identify::Refusal;
+use identify::{Refusal, SecurityFault};
 
 /// Logs why something failed, keeps that as the GPU's last error, and gives the errno.
 macro_rules! fail {
@@ -88,15 +88,28 @@ impl Gpu {
         self.pci.bound().as_ref()
     }
 
-    /// Reads the register at `offset`, or gives `ENODEV` if the GPU has gone.
+    /// Reads the register at `offset`, or gives `ENODEV` if the GPU has gone or shut itself off.
     ///
     /// An absent device reads as all ones, which would pass for nearly every "done" bit.
     pub(crate) fn read_at(&self, offset: usize) -> Result<u32> {
         let value = self.pci.read(offset);
-        if value == u32::MAX {
+        if is_no_answer(value) {
             self.check_present()?;
         }
         Ok(value)
+    }
+
+    /// Reads a register that holds the GPU's `what`, so that an error code is not taken for that.
+    pub(crate) fn read_number(&self, what: &str, offset: usize) -> Result<u32> {
+        match self.read_at(offset)? {
+            value if is_denied(value) || value == u32::MAX => Err(fail!(
+                self,
+                EIO,
+                "the GPU refuses to give its {what} ({offset:#x} reads {value:#010x}); \
+                 a power cycle is needed"
+            )),
+            value => Ok(value),
+        }
     }
 
     /// Writes the register at `offset`.
@@ -116,7 +129,21 @@ impl Gpu {
 
     /// Whether the GPU answers at all. BAR0 is left alone if configuration space is dead.
     pub(crate) fn is_present(&self) -> bool {
-        self.pci.is_present() && self.pci.read(regs::BOOT_0::OFFSET) != u32::MAX
+        self.pci.is_present() && !is_no_answer(self.pci.read(regs::BOOT_0::OFFSET))
+    }
+
+    /// The security fault for which the GPU has shut itself off, if it has. No reset ends that.
+    pub(crate) fn security_fault(&self) -> Option<SecurityFault> {
+        let shut_off =
+            self.pci.is_present() && self.pci.read(regs::BOOT_0::OFFSET) == SecurityFault::READS;
+        let causes = self.family().security_fault_causes;
+        shut_off.then(|| SecurityFault(causes.map(|offset| self.pci.config32(offset))))
+    }
+
+    /// Fails with `ENODEV` after a security fault.
+    pub(crate) fn check_security(&self) -> Result {
+        self.security_fault()
+            .map_or(Ok(()), |fault| Err(fail!(self, ENODEV, "{fault}")))
     }
 
     /// Fails unless the GPU answers: with `ENODEV`, or with `EIO` while its link is frozen.
@@ -127,6 +154,7 @@ impl Gpu {
         if self.pci.is_frozen() {
             return Err(fail!(self, EIO, "a PCIe bus error has frozen the link"));
         }
+        self.check_security()?;
         Err(fail!(self, ENODEV, "{}", Refusal::OffTheBus))
     }
 
@@ -134,7 +162,7 @@ impl Gpu {
     /// [`Self::check_present`] does.
     pub(crate) fn wait_until_reachable(&self) -> Result {
         match identify::wait_for_registers(&self.pci) {
-            Ok(()) => Ok(()),
+            Ok(()) => self.check_security(),
             Err(_) if self.pci.is_frozen() => self.check_present(),
             Err(cause) => Err(fail!(self, ENODEV, "{cause}")),
         }
@@ -242,9 +270,15 @@ pub(crate) fn pause_after(waited: Delta) -> Delta {
     Delta::from_nanos(waited.as_nanos() / 8).clamp(Delta::from_micros(10), Delta::from_millis(1))
 }
 
-/// Whether a register's value is the GPU's way to say that the host may not read it.
+/// Whether a register's value is an error code of the GPU's own bus: the host may not read it
+/// (0xbadfXXXX), or the read has timed out (0xbad0XXXX).
 pub(crate) fn is_denied(value: u32) -> bool {
-    value >> 16 == 0xbadf
+    value >> 20 == 0xbad
+}
+
+/// Whether `value` is what every register reads on a GPU that does not answer.
+fn is_no_answer(value: u32) -> bool {
+    matches!(value, u32::MAX | SecurityFault::READS)
 }
 
 /// The low and high words of `value`.

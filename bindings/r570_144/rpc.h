@@ -13,6 +13,7 @@
 #define GSP_FN_SET_REGISTRY			73		/* NV: NV_VGPU_MSG_FUNCTION_SET_REGISTRY */
 #define GSP_FN_CONTROL				76		/* NV: NV_VGPU_MSG_FUNCTION_GSP_RM_CONTROL */
 #define GSP_FN_ALLOC				103		/* NV: NV_VGPU_MSG_FUNCTION_GSP_RM_ALLOC */
+#define GSP_FN_ECC_ACK				202		/* NV: NV_VGPU_MSG_FUNCTION_ECC_NOTIFIER_WRITE_ACK */
 
 #define GSP_EVENT_FIRST				0x1000		/* NV: NV_VGPU_MSG_EVENT_FIRST_EVENT */
 #define GSP_EVENT_INIT_DONE			0x1001		/* NV: NV_VGPU_MSG_EVENT_GSP_INIT_DONE */
@@ -22,7 +23,10 @@
 #define GSP_EVENT_MMU_FAULT_QUEUED		0x1005		/* NV: NV_VGPU_MSG_EVENT_MMU_FAULT_QUEUED */
 #define GSP_EVENT_ERROR_LOG			0x1006		/* NV: NV_VGPU_MSG_EVENT_OS_ERROR_LOG */
 #define GSP_EVENT_LIBOS_PRINT			0x100c		/* NV: NV_VGPU_MSG_EVENT_UCODE_LIBOS_PRINT */
+#define GSP_EVENT_NVLINK_DEGRADED		0x1019		/* NV: NV_VGPU_MSG_EVENT_NVLINK_IS_GPU_DEGRADED */
+#define GSP_EVENT_NVLINK_FAULT			0x101b		/* NV: NV_VGPU_MSG_EVENT_NVLINK_FAULT_UP */
 #define GSP_EVENT_LOCKDOWN_NOTICE		0x101c		/* NV: NV_VGPU_MSG_EVENT_GSP_LOCKDOWN_NOTICE */
+#define GSP_EVENT_NVLINK_FATAL			0x101f		/* NV: NV_VGPU_MSG_EVENT_NVLINK_FATAL_ERROR_RECOVERY */
 #define GSP_EVENT_NOCAT_RECORD			0x1020		/* NV: NV_VGPU_MSG_EVENT_GSP_POST_NOCAT_RECORD */
 #define GSP_EVENT_RECOVERY_ACTION		0x1022		/* NV: NV_VGPU_MSG_EVENT_RECOVERY_ACTION */
 
@@ -63,6 +67,9 @@ struct gsp_lockdown_notice {			/* NV: rpc_gsp_lockdown_notice_v17_00 */
 	__u8 engaged;				/* NV: bLockdownEngaging */
 };
 
+/* In @xid below: no channel was stopped, but the firmware waits for GSP_FN_ECC_ACK. */
+#define GSP_RC_AWAITS_ACK			141		/* NV, unlisted: ROBUST_CHANNEL_FAST_PATH_ERROR */
+
 /* A channel was stopped after an error. A journal follows. */
 struct gsp_rc_triggered {			/* NV: rpc_rc_triggered_v17_02 */
 	__u32 engine;				/* NV: nv2080EngineType */
@@ -87,5 +94,26 @@ struct gsp_recovery_action {			/* NV: rpc_recovery_action_v28_01 */
 	__u8 value;				/* NV: value */
 	__u8 pad0[3];
 };
+
+/* GSP_EVENT_NVLINK_FAULT and GSP_EVENT_NVLINK_DEGRADED start with the link's number. */
+#define GSP_NVLINK_DEGRADED_FLAG		4		/* ours: the offset of bIsGpuDegraded in the latter */
+
+/* An entry of the firmware's journal of errors. The strings need not be terminated. */
+struct gsp_nocat_record {			/* NV: NV2080CtrlNocatJournalInsertRecord */
+	__u8 opaque0[16];
+	__u8 kind;				/* NV: recType */
+	__u8 pad0[3];
+	__u32 bugcheck;				/* NV: bugcheck */
+	__u8 source[65];			/* NV: source */
+	__u8 pad1[3];
+	__u32 subsystem;			/* NV: subsystem */
+	__u64 code;				/* NV: errorCode */
+	__u8 engine[65];			/* NV: faultingEngine */
+	__u8 pad2[3];
+	__u32 timeout_reason;			/* NV: tdrReason */
+	__u32 data_size;			/* NV: diagBufferLen */
+	__u8 data[1024];			/* NV: diagBuffer */
+	__u8 pad3[4];
+} __attribute__((packed));
 
 #endif /* NVGSP_R570_144_RPC_H */

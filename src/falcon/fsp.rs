@@ -5,6 +5,8 @@
 //! A message is one packet at the start of FSP's shared memory, EMEM: a transport word, a word
 //! with the message's type, and the payload.
 
+use core::fmt;
+
 use kernel::{
     io::{register, register::Register},
     prelude::*,
@@ -56,23 +58,62 @@ const REPLY_WORDS: usize = 5;
 /// A reply may be longer, up to a whole packet: FSP's firmware comes with the board.
 const MAX_PACKET: usize = 1024;
 
+/// How FSP's own boot has failed.
+#[derive(Clone, Copy)]
+pub(crate) enum BootFailure {
+    /// It has not finished in `ms` milliseconds.
+    Unfinished {
+        ms: i64,
+        status: u32,
+        progress: [u32; 4],
+    },
+    /// It has found fault with the chip's fuses. Holds [`FUSE_CHECK`].
+    Fuses(u32),
+}
+
+impl BootFailure {
+    /// The Xid that NVIDIA's driver logs for it.
+    pub(crate) const XID: u32 = 143;
+
+    pub(crate) fn errno(self) -> Error {
+        match self {
+            Self::Unfinished { .. } => ETIMEDOUT,
+            Self::Fuses(_) => EIO,
+        }
+    }
+}
+
+impl fmt::Display for BootFailure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Unfinished {
+                ms,
+                status,
+                progress: [a, b, c, d],
+            } => write!(
+                f,
+                "timed out after {ms} ms waiting for the board's boot firmware (FSP) to finish: \
+                 status {status:#x}, progress {a:#x} {b:#x} {c:#x} {d:#x}"
+            ),
+            Self::Fuses(status) => write!(
+                f,
+                "FSP's check of the fuses failed: status {status:#x}; \
+                 if a power cycle does not help, the board is faulty"
+            ),
+        }
+    }
+}
+
 /// FSP's own account of its boot, by which NVIDIA's Xid 143 is looked up.
 pub(crate) fn progress(gpu: &Gpu) -> Result<[u32; 4]> {
     let word = |index: usize| gpu.read_at(PROGRESS + 4 * index);
     Ok([word(0)?, word(1)?, word(2)?, word(3)?])
 }
 
-/// Fails if FSP has found fault with the chip's fuses.
-pub(crate) fn check_fuses(gpu: &Gpu) -> Result {
-    match gpu.read::<FUSE_CHECK>()?.into_raw() {
-        0 => Ok(()),
-        status => Err(fail!(
-            gpu,
-            EIO,
-            "FSP's check of the fuses failed: status {status:#x}; \
-             if a power cycle does not help, the board is faulty"
-        )),
-    }
+/// The fault that FSP has found with the chip's fuses, if any.
+pub(crate) fn fuse_failure(gpu: &Gpu) -> Result<Option<BootFailure>> {
+    let status = gpu.read::<FUSE_CHECK>()?.into_raw();
+    Ok((status != 0).then_some(BootFailure::Fuses(status)))
 }
 
 /// Sends the chain-of-trust message, which has FSP check the FMC and start it on the GSP.

@@ -48,7 +48,9 @@ impl Falcon<'_> {
 
     /// The size of IMEM in bytes.
     pub(crate) fn imem_size(self) -> Result<usize> {
-        Ok(*self.read::<regs::MEMORY_SIZES>()?.imem_blocks() as usize * BLOCK)
+        let register = self.base + regs::MEMORY_SIZES::OFFSET;
+        let sizes = regs::MEMORY_SIZES::from(self.gpu.read_number("IMEM size", register)?);
+        Ok(*sizes.imem_blocks() as usize * BLOCK)
     }
 
     /// Makes a DMA context lead to host memory, by physical address.

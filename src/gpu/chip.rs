@@ -143,6 +143,8 @@ pub(crate) struct Family {
     pub(crate) config_mirror: u32,
     /// Where the SR-IOV capability is in it, on a board that has one.
     pub(crate) sriov_capability: usize,
+    /// Where the causes of a security fault are in it.
+    pub(crate) security_fault_causes: Option<usize>,
     /// Words of interrupt vectors.
     pub(crate) interrupt_leaves: u32,
     /// Whether [`regs::RESET_MARKS`] has its second mark.
@@ -215,6 +217,7 @@ const TU10X: Family = Family {
     flush_page: &[FlushPage::at(0x100c10, None, 8)],
     config_mirror: 0x88000,
     sriov_capability: 0xbcc,
+    security_fault_causes: None,
     interrupt_leaves: 8,
     has_drain_mark: false,
     has_reset_witness: true,
@@ -293,6 +296,7 @@ const GH100: Family = Family {
     flush_page: &[FlushPage::at(0x100a34, Some(0x100a38), 0)],
     config_mirror: 0x92000,
     sriov_capability: 0x250,
+    security_fault_causes: Some(0x2b4),
     interrupt_leaves: 16,
     has_msi_rearm: false,
     clock: Clock::Offset { least_fsp: 0x44c },
@@ -320,6 +324,7 @@ const GB10X: Family = Family {
     ecc_counts: None,
     other_wpr2_high: Some(0x88a828),
     sriov_capability: 0x300,
+    security_fault_causes: Some(0xb04),
     flush_page: &[
         FlushPage::at(0x870e50, Some(0x870e54), 0),
         FlushPage::at(0x8706c0, Some(0x8706c4), 0),
@@ -339,6 +344,7 @@ const GB20X: Family = Family {
     flush_page: &[FlushPage::at(0x8a1d58, Some(0x8a1d5c), 0)],
     crash_queue_size: 0x1000,
     sriov_capability: GH100.sriov_capability,
+    security_fault_causes: GH100.security_fault_causes,
     ..GB10X
 };
 

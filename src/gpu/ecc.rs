@@ -61,10 +61,7 @@ impl Errors {
 impl fmt::Display for Errors {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { dram, l2, poison } = *self;
-        write!(
-            f,
-            "uncorrectable ECC errors during the boot: {dram} in VRAM, {l2} in L2"
-        )?;
+        write!(f, "uncorrectable ECC errors: {dram} in VRAM, {l2} in L2")?;
         if poison {
             f.write_str(", and poisoned data was read")?;
         }

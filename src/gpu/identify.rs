@@ -21,14 +21,35 @@ const FIREWALL_TIMEOUT: Delta = Delta::from_secs(10);
 /// NVIDIA's driver sets up both, and fails without them.
 const BESIDE_GRACE: [RangeInclusive<u16>; 2] = [0x2340..=0x237f, 0x2940..=0x297f];
 
+/// From Hopper on, a GPU that suspects tampering shuts itself off until it loses power. This holds
+/// its bits for the causes, if it is known where they are.
+#[derive(Clone, Copy)]
+pub(crate) struct SecurityFault(pub(super) Option<u32>);
+
+impl SecurityFault {
+    /// What every register then reads (`NV_XAL_EP_SCPM_PRI_DUMMY_DATA_PATTERN_INIT`).
+    pub(super) const READS: u32 = 0xbadf_0200;
+}
+
+impl fmt::Display for SecurityFault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the GPU has shut itself off after a security fault")?;
+        if let Some(causes) = self.0 {
+            write!(f, " (causes {causes:#x})")?;
+        }
+        f.write_str("; a power cycle is needed")
+    }
+}
+
 /// Why a function is of no use.
 pub(super) enum Refusal {
     OffTheBus,
     /// Not even configuration space answers.
     Dead,
     Firewall,
-    /// What `BOOT_0` reads.
-    Denied(u32),
+    SecurityFault,
+    /// A register's name, and what it reads.
+    Denied(&'static str, u32),
     Chip(Unsupported),
     /// What `BOOT_1` reads.
     Virtual(u32),
@@ -52,9 +73,10 @@ impl fmt::Display for Refusal {
                  a power cycle is needed",
                 FIREWALL_TIMEOUT.as_millis()
             ),
-            Self::Denied(boot0) => write!(
+            Self::SecurityFault => SecurityFault(None).fmt(f),
+            Self::Denied(register, value) => write!(
                 f,
-                "the GPU refuses to give its chip id (BOOT_0 reads {boot0:#010x}); \
+                "the GPU refuses to give its chip id ({register} reads {value:#010x}); \
                  a power cycle is needed"
             ),
             Self::Chip(cause) => cause.fmt(f),
@@ -90,11 +112,13 @@ pub(super) fn identify(pci: &Function) -> Result<Chip, Refusal> {
     wait_for_registers(pci)?;
     let chip = match pci.read(regs::BOOT_0::OFFSET) {
         u32::MAX => return Err(Refusal::OffTheBus),
-        boot0 if is_denied(boot0) => return Err(Refusal::Denied(boot0)),
+        SecurityFault::READS => return Err(Refusal::SecurityFault),
+        boot0 if is_denied(boot0) => return Err(Refusal::Denied("BOOT_0", boot0)),
         boot0 => Chip::identify(boot0.into()).map_err(Refusal::Chip)?,
     };
     match pci.read(regs::BOOT_1::OFFSET) {
         u32::MAX => Err(Refusal::OffTheBus),
+        boot1 if is_denied(boot1) => Err(Refusal::Denied("BOOT_1", boot1)),
         boot1 if *regs::BOOT_1::from(boot1).vgpu() != 0 => Err(Refusal::Virtual(boot1)),
         _ => Ok(chip),
     }

@@ -11,15 +11,7 @@ use super::{
 
 /// The size of VRAM in bytes.
 pub(crate) fn vram_size(gpu: &Gpu) -> Result<u64> {
-    let read = |register| match gpu.read_at(register)? {
-        value if is_denied(value) || value == u32::MAX => Err(fail!(
-            gpu,
-            EIO,
-            "the GPU refuses to give its VRAM size ({register:#x} reads {value:#010x}): \
-             its memory has not been set up; a power cycle is needed"
-        )),
-        value => Ok(value),
-    };
+    let read = |register| gpu.read_number("VRAM size", register);
     Ok(match gpu.family().vram_size {
         VramSize::Mebibytes => u64::from(read(regs::VRAM_MIB::OFFSET)?) << 20,
         VramSize::Range => {
@@ -42,7 +34,7 @@ pub(crate) fn vga_workspace(gpu: &Gpu, chip: &BooterBoot) -> Result<Option<u64>>
     }
     let workspace = gpu.read::<regs::VGA_WORKSPACE>()?;
     let base = u64::from(*workspace.base()) << 16;
-    Ok(workspace.valid().then_some(base))
+    Ok((!is_denied(workspace.into()) && workspace.valid()).then_some(base))
 }
 
 /// The start of the VRAM that the VBIOS has locked, if any.
@@ -59,8 +51,9 @@ pub(crate) fn vbios_lock(gpu: &Gpu, chip: &BooterBoot) -> Result<Option<u64>> {
             "the VBIOS hides which VRAM it has locked (access {raw:#x}); try a power cycle"
         ));
     }
-    let low = *gpu.read::<regs::LOCK_LOW>()?.page();
-    let high = *gpu.read::<regs::LOCK_HIGH>()?.page();
+    let bound = |register| gpu.read_number("VRAM lock", register);
+    let low = *regs::LOCK_LOW::from(bound(regs::LOCK_LOW::OFFSET)?).page();
+    let high = *regs::LOCK_HIGH::from(bound(regs::LOCK_HIGH::OFFSET)?).page();
     Ok((high >= low).then_some(u64::from(low) << 12))
 }
 

@@ -21,7 +21,7 @@ use kernel::{firmware::Firmware, prelude::*, time::Delta};
 
 use crate::{
     abi::{arguments, early, raw, PAGE},
-    falcon::{self, Falcon, Riscv},
+    falcon::{self, fsp::BootFailure, Falcon, Riscv},
     firmware::bootloader::Bootloader,
     gpu::{
         chip::{Boot, Libos},
@@ -53,7 +53,12 @@ struct Handover {
 /// One of the two ways to start a GSP.
 trait Method: Send {
     /// Waits for the board's own firmware, which runs after every reset, and checks its findings.
-    fn wait_until_ready(&self, gpu: &Gpu) -> Result;
+    fn wait_until_ready(&mut self, gpu: &Gpu) -> Result;
+
+    /// What FSP has failed in, if that is why [`Self::wait_until_ready`] has just failed.
+    fn take_fsp_failure(&mut self) -> Option<BootFailure> {
+        None
+    }
 
     /// Gets from an idle board whatever takes long and needs no write. The image loads meanwhile.
     fn survey(&mut self, _gpu: &Gpu, _times: &Times) -> Result {
@@ -189,17 +194,22 @@ impl Bootstrap {
 
     /// Resets the GPU, and tells `report` what has come of that.
     pub(super) fn reset(
-        &self,
+        &mut self,
         gpu: &Gpu,
         locked: &DeviceLocked<'_>,
         report: &dyn Fn(reset::Outcome),
     ) -> Result {
-        board::reset(gpu, &*self.method, locked, report)
+        board::reset(gpu, &mut *self.method, locked, report)
     }
 
     /// Whether bad memory keeps the firmware from its usual place in VRAM.
     pub(super) fn avoids_bad_vram(&self) -> bool {
         self.retry > 0
+    }
+
+    /// What FSP has failed in, if that is why [`Self::prepare`] has just failed.
+    pub(super) fn take_fsp_failure(&mut self) -> Option<BootFailure> {
+        self.method.take_fsp_failure()
     }
 
     /// Has the next boot put the firmware lower in VRAM, because this one has met bad memory.
@@ -269,6 +279,12 @@ impl Bootstrap {
         }
         match times.step("init", || queue.wait_for_init(INIT_TIMEOUT))? {
             raw::GSP_RESULT_OK => Ok(()),
+            status @ raw::RM_ERR_INSUFFICIENT_POWER => Err(fail!(
+                gpu,
+                EIO,
+                "a power cable of the GPU is not connected (INIT_DONE reports status \
+                 {status:#x}); switch the machine off, and connect them all"
+            )),
             status => Err(fail!(gpu, EIO, "INIT_DONE reports status {status:#x}")),
         }
     }

@@ -5,6 +5,7 @@
 pub(crate) mod dump;
 pub(crate) mod history;
 pub(crate) mod logs;
+pub(crate) mod nocat;
 pub(crate) mod recovery;
 pub(crate) mod xids;
 
@@ -17,6 +18,7 @@ use crate::{gpu::Gpu, gsp::rpc::Trace};
 use health::Health;
 use history::History;
 use logs::Logs;
+use nocat::Journal;
 use xids::Xids;
 
 /// All of that for one GPU. It outlives any one boot of the firmware.
@@ -26,6 +28,8 @@ pub(crate) struct Diagnostics {
     pub(crate) trace: Arc<Trace>,
     pub(crate) history: Arc<History>,
     pub(crate) xids: Arc<Xids>,
+    #[pin]
+    pub(super) nocat: Journal,
     #[pin]
     pub(super) health: Health,
     gpu: Arc<Gpu>,
@@ -39,6 +43,7 @@ impl Diagnostics {
             logs: Logs::new(gpu)?,
             trace: Arc::pin_init(Trace::new(), GFP_KERNEL)?,
             history,
+            nocat <- Journal::new(),
             health <- Health::new(gpu, xids.clone()),
             xids,
             gpu: gpu.clone(),
@@ -50,6 +55,7 @@ impl Diagnostics {
     pub(super) fn restart(&self) -> Result {
         self.xids.restart();
         self.history.recovery.restart();
+        self.nocat.restart();
         self.health.restart()?;
         self.logs.restart()
     }

@@ -10,7 +10,7 @@ mod ring;
 mod trace;
 mod wait;
 
-pub(super) use event::{Event, Handler};
+pub(super) use event::{Event, Handler, NvlinkError};
 pub(super) use irq::IrqState;
 pub(super) use queue::{Command, Queue};
 pub(crate) use trace::Trace;

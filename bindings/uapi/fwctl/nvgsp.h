@@ -128,6 +128,8 @@ struct nvgsp_dump_header {
  * crash report a line, and "crashcat" is those reports as the firmware wrote
  * them. "xids" is an array of &struct nvgsp_xid, little-endian. The sections
  * whose names start with "log" are the firmware's log buffers as they were.
+ * "nocat" is the first and the latest entries of the firmware's journal of
+ * errors, as "key=value" words; the value of "text" runs to the line's end.
  */
 struct nvgsp_dump_section {
 	char name[16];

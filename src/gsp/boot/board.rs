@@ -70,10 +70,11 @@ pub(super) fn reclaim(
 /// has come of that. A reset that has no effect is no error, since a boot may work all the same.
 pub(super) fn reset(
     gpu: &Gpu,
-    method: &dyn Method,
+    method: &mut dyn Method,
     locked: &DeviceLocked<'_>,
     report: &dyn Fn(Outcome),
 ) -> Result {
+    gpu.check_security()?;
     let has_wpr2 = || memory::wpr2(gpu).is_ok_and(|wpr2| wpr2 == Wpr2::Up);
     let witness = Witness::set(gpu);
     let had_wpr2 = gpu.is_present() && has_wpr2();

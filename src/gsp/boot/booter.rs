@@ -113,7 +113,7 @@ impl BooterMethod {
         let booter = Booter::parse(file.data(), self.transfer).map_err(refuse)?;
         let fuse = booter
             .fuse()
-            .map_or(Ok(0), |fuse| gpu.read_at(fuse.register()))?;
+            .map_or(Ok(0), |fuse| gpu.read_number("fuses", fuse.register()))?;
         let mut image = KVVec::zeroed(booter.image_len(), GFP_KERNEL)?;
         let program = booter.build(fuse, &mut image).map_err(refuse)?;
         Ucode::new(gpu, program, &image)
@@ -132,7 +132,7 @@ impl BooterMethod {
 }
 
 impl Method for BooterMethod {
-    fn wait_until_ready(&self, gpu: &Gpu) -> Result {
+    fn wait_until_ready(&mut self, gpu: &Gpu) -> Result {
         gpu.wait_for(
             "the board's boot firmware (GFW) to finish",
             falcon::TIMEOUT,

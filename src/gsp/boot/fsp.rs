@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     abi::{arguments, raw, PAGE},
-    falcon::{self, Falcon, Riscv},
+    falcon::{self, fsp::BootFailure, Falcon, Riscv},
     firmware::fmc::Fmc,
     gpu::{chip::FspBoot, fail, is_denied, memory, split, Gpu},
     sys::dma::Buffer,
@@ -27,6 +27,7 @@ pub(super) struct FspMethod {
     chip: FspBoot,
     message: KBox<raw::fsp_cot>,
     params: Buffer,
+    failure: Option<BootFailure>,
     _image: Buffer,
 }
 
@@ -45,10 +46,27 @@ impl FspMethod {
                 chip,
                 message,
                 params,
+                failure: None,
                 _image: image,
             },
             GFP_KERNEL,
         )?)
+    }
+
+    /// Waits for FSP's own boot, and says how that has failed.
+    fn wait_for_fsp(&self, gpu: &Gpu) -> Result<Option<BootFailure>> {
+        let status = || gpu.read_at(self.chip.ready_register);
+        if !gpu.poll(READY_TIMEOUT, || Ok(status()? == 0xff))? {
+            return Ok(Some(BootFailure::Unfinished {
+                ms: READY_TIMEOUT.as_millis(),
+                status: status()?,
+                progress: falcon::fsp::progress(gpu)?,
+            }));
+        }
+        match self.chip.checks_fuses {
+            true => falcon::fsp::fuse_failure(gpu),
+            false => Ok(None),
+        }
     }
 
     /// Whether the FMC has let the host in. An error is the FMC's.
@@ -72,20 +90,10 @@ impl FspMethod {
 }
 
 impl Method for FspMethod {
-    fn wait_until_ready(&self, gpu: &Gpu) -> Result {
-        let status = || gpu.read_at(self.chip.ready_register);
-        if !gpu.poll(READY_TIMEOUT, || Ok(status()? == 0xff))? {
-            let (ms, status) = (READY_TIMEOUT.as_millis(), status()?);
-            let [a, b, c, d] = falcon::fsp::progress(gpu)?;
-            return Err(fail!(
-                gpu,
-                ETIMEDOUT,
-                "timed out after {ms} ms waiting for the board's boot firmware (FSP) to finish: \
-                 status {status:#x}, progress {a:#x} {b:#x} {c:#x} {d:#x}"
-            ));
-        }
-        if self.chip.checks_fuses {
-            falcon::fsp::check_fuses(gpu)?;
+    fn wait_until_ready(&mut self, gpu: &Gpu) -> Result {
+        self.failure = self.wait_for_fsp(gpu)?;
+        if let Some(failure) = self.failure {
+            return Err(fail!(gpu, failure.errno(), "{failure}"));
         }
 
         // FSP sets this as it boots.
@@ -99,6 +107,10 @@ impl Method for FspMethod {
                  not support; turn it off with NVIDIA's gpu-admin-tools"
             )),
         }
+    }
+
+    fn take_fsp_failure(&mut self) -> Option<BootFailure> {
+        self.failure.take()
     }
 
     fn prepare(

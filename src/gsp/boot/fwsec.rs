@@ -50,7 +50,7 @@ impl Fwsec {
         let vbios = Vbios::open(&mut rom, transfer).map_err(|cause| refuse(gpu, cause))?;
         let fuse = vbios
             .fuse()
-            .map_or(Ok(0), |fuse| gpu.read_at(fuse.register()))?;
+            .map_or(Ok(0), |fuse| gpu.read_number("fuses", fuse.register()))?;
         let mut image = KVVec::zeroed(vbios.image_len(), GFP_KERNEL)?;
         let layout = vbios
             .read_fwsec(fuse, &mut image)

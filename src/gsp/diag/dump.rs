@@ -8,7 +8,7 @@ use zerocopy::FromZeros;
 use super::{
     crashcat,
     logs::{Log, LOG_SIZE},
-    xids, Diagnostics,
+    nocat, xids, Diagnostics,
 };
 use crate::{
     abi::{self, raw},
@@ -26,6 +26,7 @@ pub(crate) const SIZE: usize = SZ_4K
     + Trace::TEXT_SIZE
     + Log::ALL.len() * LOG_SIZE
     + xids::SIZE
+    + nocat::SIZE
     + crashcat::REPORTS_SIZE
     + crashcat::PACKETS_SIZE;
 
@@ -63,10 +64,11 @@ pub(crate) fn write(diag: &Diagnostics, context: &Context, out: &mut Cursor<'_>)
         ("state", &|out| show_state(diag, context, out)),
         ("rpcs", &|out| diag.trace.show_history(out)),
     ];
-    let last: [(&str, Fill<'_>); 3] = [
+    let last: [(&str, Fill<'_>); 4] = [
         ("xids", &|out| diag.xids.show(out)),
         ("crashes", &|out| crashcat.show_reports(out)),
         ("crashcat", &|out| crashcat.show_packets(out)),
+        ("nocat", &|out| diag.nocat.show(out)),
     ];
 
     let logs = diag.logs.list();

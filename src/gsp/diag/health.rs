@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     falcon::{Falcon, Riscv},
-    gpu::{fail, Gpu},
+    gpu::{ecc, fail, Gpu},
     sys::time::Instant,
 };
 
@@ -33,6 +33,7 @@ struct Seen {
     /// When the last one came, unless the core has run on since.
     halt_interrupt: Option<Instant>,
     stopped_since: Option<Instant>,
+    bad_memory: bool,
     lost: bool,
 }
 
@@ -125,21 +126,35 @@ impl Health {
         Err(self.halted())
     }
 
-    /// Saves what a firmware that has failed in any way still has to tell.
-    pub(crate) fn examine(&self) {
-        let core = Falcon::gsp(&self.gpu).riscv();
-        if core.is_ok_and(|core| core != Riscv::Hidden)
-            && self.crashcat.collect(&self.gpu) != Verdict::None
-        {
+    /// Saves what a reset would wipe out after a firmware has failed in any way: its last reports,
+    /// unless its registers are `locked_down`, and the errors in the memory that it ran in.
+    pub(crate) fn examine(&self, locked_down: bool) {
+        let gsp = Falcon::gsp(&self.gpu);
+        let in_view = !locked_down && gsp.riscv().is_ok_and(|core| core != Riscv::Hidden);
+        if in_view && self.crashcat.collect(&self.gpu) != Verdict::None {
             self.xids.record(xids::GSP_ERROR, self.crashcat.xid_text());
+        }
+        if let Ok(Some(errors)) = ecc::Errors::read(&self.gpu) {
+            self.xids.record(ecc::Errors::XID, errors);
+            self.seen.lock().bad_memory = true;
         }
     }
 
-    /// The GPU has left the bus. That is counted once until it is back.
+    /// Whether [`Self::examine`] has found errors in memory.
+    pub(crate) fn met_bad_memory(&self) -> bool {
+        self.seen.lock().bad_memory
+    }
+
+    /// The GPU has left the bus or shut itself off. That is counted once until it is back.
     pub(crate) fn note_lost(&self) {
-        if !core::mem::replace(&mut self.seen.lock().lost, true) {
-            self.xids
-                .record(xids::OFF_THE_BUS, "GPU has fallen off the bus.");
+        if core::mem::replace(&mut self.seen.lock().lost, true) {
+            return;
+        }
+        match self.gpu.security_fault() {
+            Some(fault) => self.xids.record(xids::SECURITY_FAULT, fault),
+            None => self
+                .xids
+                .record(xids::OFF_THE_BUS, "GPU has fallen off the bus."),
         }
     }
 

@@ -45,6 +45,17 @@ impl Action {
     pub(crate) fn name(self) -> &'static str {
         notify::uevent_value(self.uevent())
     }
+
+    /// The number and the words that watchers of the log match in Xid 154.
+    pub(crate) fn in_xid(self) -> &'static str {
+        match self {
+            Self::None => "0x0 (None)",
+            Self::Reset => "0x1 (GPU Reset Required)",
+            Self::Reboot => "0x2 (Node Reboot Required)",
+            Self::DrainPeers => "0x3 (Drain P2P)",
+            Self::DrainAndReset => "0x4 (Drain and Reset)",
+        }
+    }
 }
 
 /// One of the marks for a reset that the GPU keeps.
@@ -107,6 +118,16 @@ impl Recovery {
             _ => return Ok(false),
         }
         self.refresh(gpu).map(|()| true)
+    }
+
+    /// Marks the GPU for a reset, where the firmware and whichever driver comes next see it too.
+    pub(crate) fn mark_for_reset(&self, gpu: &Gpu) -> Result {
+        let marks = gpu.read::<regs::RESET_MARKS>()?;
+        if !is_denied(marks.into()) {
+            gpu.write(marks.with_reset(true));
+        }
+        self.reset.update(true);
+        Ok(())
     }
 
     /// Reads the marks for a reset. They are on the GPU, and outlive a firmware that was unloaded.

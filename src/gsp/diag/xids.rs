@@ -22,10 +22,14 @@ use crate::{
 
 /// `ROBUST_CHANNEL_GPU_HAS_FALLEN_OFF_THE_BUS`.
 pub(crate) const OFF_THE_BUS: u32 = 79;
+/// `SEC_FAULT_ERROR`.
+pub(crate) const SECURITY_FAULT: u32 = 110;
 /// `GSP_RPC_TIMEOUT`.
 pub(crate) const RPC_TIMEOUT: u32 = 119;
 /// `GSP_ERROR`.
 pub(crate) const GSP_ERROR: u32 = 120;
+/// `GPU_RECOVERY_ACTION_CHANGED`.
+pub(crate) const ACTION_CHANGED: u32 = 154;
 
 /// Every Xid that NVIDIA has defined is below this, and is sure of a record.
 const DEFINED: u32 = 256;

@@ -113,6 +113,8 @@ pub(crate) struct Queue {
     pub(crate) waiter: Waiter,
     timeout: Delta,
     owed: Option<Owed>,
+    /// How many acknowledgements the firmware waits for.
+    acks_due: u32,
     /// Why the queue cannot go on. Only a new boot clears it.
     fault: Option<Error>,
 }
@@ -135,6 +137,7 @@ impl Queue {
             waiter: Waiter::new(gpu.clone(), irq.clone(), trace.clone(), handler),
             timeout: Delta::ZERO,
             owed: None,
+            acks_due: 0,
             fault: None,
         })
     }
@@ -146,7 +149,7 @@ impl Queue {
 
     /// Makes the queue ready for a firmware that is about to start, and gives its `RMARGS`.
     pub(crate) fn restart(&mut self) -> Result<raw::gsp_arguments> {
-        (self.owed, self.fault) = (None, None);
+        (self.owed, self.acks_due, self.fault) = (None, 0, None);
         self.waiter.restart();
         self.ring.memory().clear()?;
         self.ring.reset().map_err(|_| EINVAL)?;
@@ -178,7 +181,7 @@ impl Queue {
 
     /// Whether a caller has left something behind for [`Self::settle`] or [`Self::service`].
     pub(crate) fn needs_service(&self) -> bool {
-        self.owed.is_some() || self.has_message() || self.irq.is_pending()
+        self.owed.is_some() || self.acks_due > 0 || self.has_message() || self.irq.is_pending()
     }
 
     /// Queues a command that gets no reply, for a firmware that has yet to start.
@@ -259,6 +262,15 @@ impl Queue {
             }
             self.step(None)?;
         }
+        self.acknowledge()
+    }
+
+    /// Sends the acknowledgements that are due and have room. They get no reply, so they may follow
+    /// a command whose reply is owed, but must not come between its records.
+    fn acknowledge(&mut self) -> Result {
+        while self.acks_due > 0 && self.try_send(raw::GSP_FN_ECC_ACK, 0, [&[], &[]])? {
+            self.acks_due -= 1;
+        }
         Ok(())
     }
 
@@ -332,6 +344,8 @@ impl Queue {
         let owed = self.owed.ok_or(EINVAL)?;
         let mut quiet_since = Instant::now();
         loop {
+            // The firmware may not reply until it has them.
+            self.acknowledge()?;
             // Taken before the look, so that being preempted cannot make a timeout out of nothing.
             let overdue = owed.due.has_passed();
             let step = self.step(destination.as_deref_mut())?;
@@ -441,6 +455,10 @@ impl Queue {
             if function == raw::GSP_EVENT_LOCKDOWN_NOTICE {
                 let notice: raw::gsp_lockdown_notice = event::read_padded(payload);
                 self.waiter.lockdown = notice.engaged != 0;
+                return Ok(Step::Consumed);
+            }
+            if event::awaits_ack(function, payload) {
+                self.acks_due = self.acks_due.saturating_add(1);
                 return Ok(Step::Consumed);
             }
             return event::dispatch(&*self.waiter.handler, function, payload)

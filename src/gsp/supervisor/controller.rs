@@ -7,7 +7,8 @@ use kernel::{prelude::*, sync::Arc, time::Delta};
 use super::{events::Events, Gsp};
 use crate::{
     abi,
-    gpu::{ecc, fail, memory, Gpu},
+    falcon::fsp::BootFailure,
+    gpu::{fail, memory, Gpu},
     gsp::{
         boot::Bootstrap,
         diag::{dump, Diagnostics},
@@ -110,16 +111,14 @@ impl Controller {
         times.clear();
         let unexplained = |err: &Error| gpu.explain(format_args!("the boot failed: {err:?}"));
         let report = |outcome| gsp.diag.history.note_reset(outcome);
-        let payload = self
+        let crash_queue = gsp.diag.health.crashcat.queue();
+        let prepared = self
             .bootstrap
-            .prepare(
-                gpu,
-                times,
-                gsp.diag.health.crashcat.queue(),
-                locked,
-                &report,
-            )
-            .inspect_err(unexplained)?;
+            .prepare(gpu, times, crash_queue, locked, &report);
+        if let Some(failure) = self.bootstrap.take_fsp_failure() {
+            gsp.diag.xids.record(BootFailure::XID, failure);
+        }
+        let payload = prepared.inspect_err(unexplained)?;
         gsp.sensors.restart()?;
         gsp.diag.restart()?;
 
@@ -129,12 +128,8 @@ impl Controller {
             .start(gpu, times, &mut self.queue, logs, &payload);
         if let Err(err) = started.and_then(|()| times.step("rm", || self.init_rm(gsp))) {
             unexplained(&err);
-            // The reset may clear the counts.
-            if let Some(Ok(Some(errors))) = gpu.is_present().then(|| ecc::Errors::read(gpu)) {
-                gsp.diag.xids.record(ecc::Errors::XID, errors);
-                *bad_vram = true;
-            }
             self.contain(gsp);
+            *bad_vram = gsp.diag.health.met_bad_memory();
             self.stop(gsp, Some(locked));
             return Err(err);
         }
@@ -212,8 +207,8 @@ impl Controller {
             gpu.pci.stop_dma();
             if !gpu.is_present() {
                 gsp.diag.health.note_lost();
-            } else if !self.queue.waiter.is_locked_down() {
-                gsp.diag.health.examine();
+            } else {
+                gsp.diag.health.examine(self.queue.waiter.is_locked_down());
             }
         }
         dump::save(&gsp.diag, &gsp.dump_context(true));

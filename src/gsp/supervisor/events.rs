@@ -14,7 +14,7 @@ use crate::{
     gsp::{
         boot::sequencer::{self, Resume},
         diag::{xids, Diagnostics},
-        rpc::{Event, Handler, IrqState},
+        rpc::{Event, Handler, IrqState, NvlinkError},
     },
     sys::{text::Printable, time::RateLimit},
 };
@@ -27,6 +27,9 @@ pub(super) struct Events {
     resume: Resume,
     #[pin]
     limit: SpinLock<RateLimit>,
+    /// Its own, so that a flood of lesser events cannot hide why a reset is needed.
+    #[pin]
+    nvlink_limit: SpinLock<RateLimit>,
 }
 
 impl Events {
@@ -42,12 +45,41 @@ impl Events {
             irq,
             resume,
             limit <- new_spinlock!(RateLimit::new()),
+            nvlink_limit <- new_spinlock!(RateLimit::new()),
         })
     }
 
     fn log(&self, text: fmt::Arguments<'_>) {
         if self.limit.lock().allows() {
             dev_notice!(self.gpu.dev(), "{}\n", text);
+        }
+    }
+
+    /// NVIDIA's driver can mend some of these by training links, which this one does not.
+    fn nvlink_error(&self, error: NvlinkError) -> Result {
+        let needs_reset = |cause: fmt::Arguments<'_>| {
+            if self.nvlink_limit.lock().allows() {
+                dev_err!(self.gpu.dev(), "{}; the GPU needs a reset\n", cause);
+            }
+            self.diag.history.recovery.mark_for_reset(&self.gpu)?;
+            // The work item announces it.
+            self.irq.queue_work();
+            Ok(())
+        };
+        match error {
+            NvlinkError::Fatal => needs_reset(format_args!("fatal NVLink error")),
+            NvlinkError::Degraded(link) => needs_reset(format_args!(
+                "an error on NVLink {} has put all links out of use",
+                // CAST: The firmware gives -1 for no link in particular.
+                link as i32
+            )),
+            // A peer's reset can cause it, so a reset in answer could go back and forth for ever.
+            NvlinkError::Fault(link) => {
+                self.log(format_args!(
+                    "NVLink {link} has had a fault, and stays down"
+                ));
+                Ok(())
+            }
         }
     }
 }
@@ -67,6 +99,8 @@ impl Handler for Events {
                 true => self.irq.queue_work(),
                 false => self.log(format_args!("ignoring recovery event {}", event.kind)),
             },
+            Event::Nvlink(error) => self.nvlink_error(error)?,
+            Event::Nocat(record) => diag.nocat.record(record),
             Event::ChannelStopped(fault) => self.log(format_args!(
                 "channel {} was stopped for Xid {}",
                 fault.channel, fault.xid

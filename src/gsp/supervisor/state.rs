@@ -9,7 +9,7 @@ use kernel::{
 
 use crate::{
     gpu::Gpu,
-    gsp::diag::{recovery::Action, Diagnostics},
+    gsp::diag::{recovery::Action, xids, Diagnostics},
     sys::{
         notify,
         wait::{Deadline, WaitQueue},
@@ -121,6 +121,14 @@ impl State {
     }
 }
 
+/// What user space was last told.
+struct Announced {
+    state: State,
+    action: Action,
+    /// The action in the last state that was not a passing one.
+    settled: Option<Action>,
+}
+
 /// Holds the state, and announces it together with the recovery action.
 #[pin_data]
 pub(crate) struct StateMachine {
@@ -128,9 +136,9 @@ pub(crate) struct StateMachine {
     diag: Arc<Diagnostics>,
     #[pin]
     state: SpinLock<State>,
-    /// What user space was last told. The lock keeps uevents in order.
+    /// The lock keeps uevents in order.
     #[pin]
-    announced: Mutex<(State, Action)>,
+    announced: Mutex<Announced>,
     #[pin]
     changed: WaitQueue,
 }
@@ -141,7 +149,11 @@ impl StateMachine {
             gpu,
             diag,
             state <- new_spinlock!(State::Booting),
-            announced <- new_mutex!((State::Booting, Action::None)),
+            announced <- new_mutex!(Announced {
+                state: State::Booting,
+                action: Action::None,
+                settled: None,
+            }),
             changed <- WaitQueue::new(),
         })
     }
@@ -175,9 +187,24 @@ impl StateMachine {
         self.announce(&mut self.announced.lock());
     }
 
-    fn announce(&self, announced: &mut (State, Action)) {
+    fn announce(&self, announced: &mut Announced) {
         let (pci, state, action) = (&*self.gpu.pci, self.get(), self.recovery_action());
-        let (old_state, old_action) = core::mem::replace(announced, (state, action));
+        let old_state = core::mem::replace(&mut announced.state, state);
+        let old_action = core::mem::replace(&mut announced.action, action);
+        // As in NVIDIA's driver, the action that a probe finds is no change.
+        if matches!(state, State::Running | State::Failed | State::Gone) {
+            if let Some(old) = announced
+                .settled
+                .replace(action)
+                .filter(|&old| old != action)
+            {
+                let (old, new) = (old.in_xid(), action.in_xid());
+                self.diag.xids.record(
+                    xids::ACTION_CHANGED,
+                    format_args!("GPU recovery action changed from {old} to {new}"),
+                );
+            }
+        }
         let new_state = (state.uevent() != old_state.uevent()).then(|| state.uevent());
         if new_state.is_some() {
             notify::sysfs(pci, c"state");

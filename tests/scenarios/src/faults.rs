@@ -3,6 +3,7 @@
 //! What goes wrong with GPUs in the field, and what `Documentation/faults.rst` promises for each.
 
 mod bus;
+mod events;
 mod files;
 mod interrupts;
 mod memory;
@@ -32,6 +33,7 @@ pub fn register(suite: &mut Suite) {
     resets::register(suite);
     sleep::register(suite);
     reports::register(suite);
+    events::register(suite);
     memory::register(suite);
     soak::register(suite);
 }

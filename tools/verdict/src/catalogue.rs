@@ -5,6 +5,9 @@
 //! The resets follow the "immediate action" of NVIDIA's Xid catalogue. `Documentation/check.rst`
 //! has the sources.
 
+/// It only announces a recovery action, which may be "none", so that is judged in its place.
+pub(crate) const ACTION_CHANGED: u32 = 154;
+
 /// Whether NVIDIA wants the GPU reset, or the host restarted, before it does more work.
 pub fn needs_reset(xid: u32) -> bool {
     matches!(
@@ -75,7 +78,7 @@ pub fn meaning(xid: u32) -> Option<&'static str> {
         143 => "the GPU failed to initialise",
         144..=150 => "a part of NVLink 5 reported an error, whose text says whether it is fatal",
         151 => "the keys of confidential computing could not be rotated",
-        154 => "the recovery action has changed",
+        ACTION_CHANGED => "the recovery action has changed",
         155 => "software reported an NVLink as down",
         156 => "a faulty part of the chip was marked for retirement",
         157 => "a faulty part of the chip could not be retired",

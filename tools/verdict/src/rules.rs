@@ -170,7 +170,7 @@ fn xids(records: &[Xid]) -> Finding {
     let numbers = |keep: fn(&Xid) -> bool| -> Vec<u32> {
         records
             .iter()
-            .filter(|xid| keep(xid))
+            .filter(|xid| xid.number != catalogue::ACTION_CHANGED && keep(xid))
             .map(|xid| xid.number)
             .collect()
     };

@@ -98,6 +98,7 @@ fn only_an_xid_since_the_boot_counts() {
         (95, 1, Outcome::Reset),
         (95, 0, Outcome::Ok),
         (94, 1, Outcome::Warn),
+        (154, 1, Outcome::Ok),
         (9999, 1, Outcome::Warn),
     ] {
         let mut xid = Xid::default();

@@ -56,6 +56,7 @@ const RARER_STEPS: &[Case] = &[
     ("sequencer-address", EIO, &["sequencer", "step 1", "0x1000000"]),
     ("sequencer-poll", ETIMEDOUT, &["sequencer step 1", "0xbad"]),
     ("resume-error", EIO, &["SEC2 did not resume", "0x31"]),
+    ("init-error=0x1c", EIO, &["power cable", "not connected", "0x1c"]),
     ("bad-checksum@65", EIO, &["bad checksum"]),
 ];
 

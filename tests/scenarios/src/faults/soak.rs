@@ -36,6 +36,11 @@ const MILD: &[&str] = &[
     "lockdown=N",
     "lost-interrupts",
     "interrupt-storm=N",
+    "idle-events",
+    "nvlink-fault-up",
+    "nocat=N",
+    "hostile-nocat",
+    "rc-triggered",
 ];
 
 /// So it is through these, which also strike together with a fatal one.
@@ -47,6 +52,9 @@ const ASIDE: &[&str] = &[
     "needs-drain",
     "drain-peers",
     "recovery-event",
+    "nvlink-fatal-event",
+    "nvlink-degraded",
+    "rc-triggered,ring-full=N",
     "lost-interrupts,event-burst=N",
 ];
 
@@ -71,6 +79,8 @@ const FATAL: &[&str] = &[
     "crash",
     "crash-silent",
     "crash-corrupt",
+    "ecc-crash=N",
+    "ecc-count-timeout,crash",
     "crash-in-boot,crash",
     "core-away-in-boot=N,crash",
     "bar-firewall=N,crash",
@@ -171,7 +181,8 @@ fn strike(card: &Card, dice: &mut Dice) -> Result<bool> {
             Ok(false)
         }
         2..5 => {
-            card.inject("off-bus")?;
+            let shuts_off = card.has_fsp() && dice.below(2) == 0;
+            card.inject(if shuts_off { "sec-fault" } else { "off-bus" })?;
             card.becomes("gone")?;
             card.gpu.model.clear_faults();
             guest.sh(card.recover_line())?;
@@ -227,6 +238,9 @@ fn soak(guest: &Guest, chip: &str, faults: u64, seed: u64) -> Result<()> {
             });
             card.recovers(recoveries)?;
             await_calls(&card)?;
+            fwtest::await_model(&card.gpu, "the acknowledgements", |report| {
+                report.ecc_acks_due == 0
+            })?;
             card.gpu.model.clear_faults();
             ensure!(callers.is_running(), "the callers have ended");
             card.recovers(recoveries)

@@ -46,6 +46,10 @@ pub fn decode(bytes: &[u8]) -> Result<Output, dump::Error> {
         );
         json["xids"] = json!(records.map(xids::to_json));
     }
+    if let Some(records) = dump.section("nocat").map(bytes::lines) {
+        json["nocat"] = records.into();
+        text += &lines_text("Firmware's journal (NOCAT)", &json["nocat"]);
+    }
     let text = text
         + &lines_text("Recent messages", &json["rpcs"])
         + &buffers_text(&logs)
