@@ -5,6 +5,8 @@
 //! Any user may read, so a reader sends no command. It notes its wish, which
 //! [`Sensors::update`] carries out.
 
+mod ages;
+
 use core::mem::offset_of;
 
 use kernel::{
@@ -23,12 +25,15 @@ use crate::{
     gpu::Gpu,
     sys::{dma::Buffer, time::Instant, wait::Deadline},
 };
+use ages::Ages;
 
 /// How often the firmware takes its readings, and so how long a first reader waits. NVIDIA's driver
 /// allows 100 to 1000, and asks for 100 on data-centre boards and 500 on others.
 const PERIOD_MS: u32 = 250;
 /// How long a reader waits for the first readings, rather than show none.
 const WARM_UP: Delta = Delta::from_secs(1);
+/// A reading that may be older is not served. A page that is older may be a hung firmware's.
+const STALE: Delta = Delta::from_secs(2);
 /// The firmware stops this long after the last reader. One that refuses is left alone as long.
 const LINGER: Delta = Delta::from_secs(5);
 /// How long a reader tries to catch a section between two writes.
@@ -44,7 +49,9 @@ const POLLED: u32 =
 pub(crate) struct Section<T>(usize, core::marker::PhantomData<T>);
 
 macro_rules! sections {
-    ($($name:ident: $type:ident = $field:ident $([$index:ident])?;)+) => {$(
+    ($($name:ident: $type:ident = $field:ident $([$index:ident])?;)+) => {
+        const OFFSETS: &[usize] = &[$($name.0),+];
+    $(
         #[doc = concat!("The `", stringify!($field), "` of the page.")]
         pub(crate) const $name: Section<raw::$type> = Section(
             offset_of!(raw::rm_telemetry, $field)
@@ -74,13 +81,14 @@ enum Sampling {
     Refused(Instant),
 }
 
-/// All but `last_read` is changed only by the holder of the queue.
+/// `attached` and `sampling` are changed only by the holder of the queue.
 struct State {
     attached: bool,
     sampling: Sampling,
     last_read: Option<Instant>,
-    /// The page as it was when sampling began, to tell new readings from old.
-    before: KBox<raw::rm_telemetry>,
+    /// When the firmware was last asked to sample.
+    last_request: Instant,
+    ages: Ages,
 }
 
 /// The shared page, and what the firmware has been told about it.
@@ -99,7 +107,8 @@ impl Sensors {
                 attached: false,
                 sampling: Sampling::Off,
                 last_read: None,
-                before: KBox::zeroed(GFP_KERNEL)?,
+                last_request: Instant::now(),
+                ages: Ages::new(),
             }),
         })
     }
@@ -111,7 +120,7 @@ impl Sensors {
         self.page.clear()
     }
 
-    /// Reads a section whole. It is `ENODATA` while the firmware has not written it.
+    /// Reads a section whole. It is `ENODATA` unless the firmware has written it lately.
     ///
     /// `request` is called while sampling is off. It sees to an [`Self::update`], or fails.
     pub(crate) fn read<T: FromBytes + IntoBytes>(
@@ -120,14 +129,11 @@ impl Sensors {
         deadline: Deadline,
         request: impl Fn() -> Result,
     ) -> Result<T> {
-        let (since, old_stamp) = loop {
+        let since = loop {
             let mut state = self.state.lock();
             state.last_read = Some(Instant::now());
             match state.sampling {
-                Sampling::On(since) => {
-                    let before = state.before.as_bytes().get(section.0..).ok_or(ERANGE)?;
-                    break (since, u64::read_from_prefix(before).map_err(|_| ERANGE)?.0);
-                }
+                Sampling::On(since) => break since,
                 Sampling::Refused(_) => return Err(ENODATA),
                 Sampling::Off => drop(state),
             }
@@ -135,29 +141,35 @@ impl Sensors {
             deadline.sleep(RETRY_PAUSE)?;
         };
 
-        let warm_up = (WARM_UP - since.elapsed()).max(Delta::ZERO);
-        let deadline = Deadline::after(warm_up + WRITER_TIMEOUT).killable();
+        let deadline = Deadline::after(WARM_UP + WRITER_TIMEOUT).killable();
         loop {
             let warm = since.elapsed() >= WARM_UP;
-            match self.copy(&section)? {
-                Some((stamp, copy)) if stamp != old_stamp && stamp != 0 => return Ok(copy),
-                // What is left from an earlier time of sampling is no reading.
-                Some(_) if warm => return Err(ENODATA),
-                Some(_) => deadline.sleep(WARM_UP_PAUSE)?,
-                None => deadline.sleep(RETRY_PAUSE)?,
+            let mut state = self.state.lock();
+            state.ages.look(&self.page)?;
+            let fresh = state.ages.is_younger(section.0, STALE);
+            if !fresh && warm && state.ages.is_older(section.0, WARM_UP) {
+                return Err(ENODATA);
+            }
+            drop(state);
+            if !fresh {
+                deadline.sleep(WARM_UP_PAUSE)?;
+            } else if let Some(copy) = self.copy(&section)? {
+                return Ok(copy);
+            } else {
+                deadline.sleep(RETRY_PAUSE)?;
             }
         }
     }
 
-    /// Copies a section, and gives its stamp too, unless the firmware was writing it meanwhile.
-    fn copy<T: FromBytes + IntoBytes>(&self, section: &Section<T>) -> Result<Option<(u64, T)>> {
+    /// Copies a section, unless the firmware was writing it meanwhile or has marked it as invalid.
+    fn copy<T: FromBytes + IntoBytes>(&self, section: &Section<T>) -> Result<Option<T>> {
         let mut copy = T::new_zeroed();
         let stamp = self.page.load64(section.0)?;
         dma_mb(Read);
         self.page.read(section.0, copy.as_mut_bytes())?;
         dma_mb(Read);
-        let writing = stamp >= raw::RM_STAMP_SEQUENCE_BASE && stamp % 2 == 1;
-        Ok((!writing && self.page.load64(section.0)? == stamp).then_some((stamp, copy)))
+        let whole = is_reading(stamp) && self.page.load64(section.0)? == stamp;
+        Ok(whole.then_some(copy))
     }
 
     /// Starts the sampling if someone has read lately, and stops it if nobody has.
@@ -170,6 +182,14 @@ impl Sensors {
                 state.sampling = Sampling::Off;
                 drop(state);
                 set_polling(rm, 0)?;
+            }
+            Sampling::On(_) => {
+                state.ages.look(&self.page)?;
+                // A hang shows only when a command goes unanswered, and readers send none.
+                if state.ages.are_all_older(STALE) && state.last_request.elapsed() >= STALE {
+                    drop(state);
+                    self.request_sampling(rm)?;
+                }
             }
             Sampling::Off if wanted => {
                 drop(state);
@@ -192,7 +212,12 @@ impl Sensors {
                 self.state.lock().attached = err == ETIMEDOUT || err == ENODEV;
             })?;
         }
-        self.page.read(0, self.state.lock().before.as_mut_bytes())?;
+        self.state.lock().ages.restart(&self.page)?;
+        self.request_sampling(rm)
+    }
+
+    fn request_sampling(&self, rm: &mut Rm<'_>) -> Result {
+        self.state.lock().last_request = Instant::now();
         set_polling(rm, POLLED)
     }
 
@@ -209,6 +234,11 @@ impl Sensors {
         }
         Ok(())
     }
+}
+
+/// Whether a section with this stamp is neither invalid nor in the middle of a write.
+fn is_reading(stamp: u64) -> bool {
+    stamp != 0 && (stamp < raw::RM_STAMP_SEQUENCE_BASE || stamp % 2 == 0)
 }
 
 fn attach(rm: &mut Rm<'_>, address: u64) -> Result {

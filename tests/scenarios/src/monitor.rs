@@ -3,12 +3,13 @@
 //! What can be read without an ioctl: hwmon, sysfs and debugfs.
 
 use super::fwtest::{self, await_model, word};
-use crate::card::{Card, PATIENT, QUICK};
-use anyhow::{Context, Result};
+use crate::card::{Card, IMPATIENT, PATIENT, QUICK};
+use crate::gspctl::refuses;
+use anyhow::{ensure, Context, Result};
 use gpu_model::rm::SensorMode;
-use serde_json::{from_value, json};
-use std::collections::BTreeMap;
-use vm::{Driver, Gpu, Guest, Suite};
+use serde_json::{from_str, from_value, json, Value};
+use std::{collections::BTreeMap, time::Instant};
+use vm::{wait_for, Driver, Gpu, Guest, Job, Suite};
 
 const SET_DATA_POLL: u32 = 0x2080_0aff;
 
@@ -39,6 +40,8 @@ pub fn register(suite: &mut Suite) {
     suite.stock("lm_sensors", lm_sensors);
     suite.stock("unwritten_is_absent", unwritten_is_absent);
     suite.stock("polled_on_demand", polled_on_demand);
+    suite.stock("hang_under_a_reader", hang_under_a_reader);
+    suite.stock("stale_is_absent", stale_is_absent);
     suite.stock("no_torn_reads", no_torn_reads);
     suite.debug("readers_can_be_killed", readers_can_be_killed);
     suite.debug("unbind_under_readers", unbind_under_readers);
@@ -147,6 +150,63 @@ fn polled_on_demand(guest: &Guest) -> Result<()> {
     assert_eq!(read(guest, &gpu, TEMPERATURE)?, "ENODATA");
     gpu.model.rm(|rm| rm.set_sensor_mode(SensorMode::Steady));
     warm_up(guest, &gpu)
+}
+
+/// Reads a sensor as anyone may, until the job is dropped, and returns once there are readings.
+pub fn watch(card: &Card) -> Result<Job> {
+    let line = format!("su nobody -c '{}'", watcher(&card.gpu, TEMPERATURE));
+    let watching = card.guest.spawn(line)?;
+    warm_up(card.guest, &card.gpu)?;
+    Ok(watching)
+}
+
+/// Checks that the last reading is withdrawn within ten seconds, which is five times what the driver allows.
+fn goes_stale(card: &Card) -> Result<()> {
+    let file = format!("{}/{TEMPERATURE}", card.gpu.sysfs);
+    let line = format!("for n in $(seq 40); do cat {file} || exit; sleep 0.25; done");
+    let output = card.guest.fails(line)?;
+    ensure!(output.stderr.contains("No data available"), "{output}");
+    Ok(())
+}
+
+/// The reader keeps the sampling on, so no command would be sent to show the hang.
+fn hang_under_a_reader(guest: &Guest) -> Result<()> {
+    let card = Card::start(guest, "gh100", &format!("{IMPATIENT} auto_recover=0"))?;
+    let _watching = watch(&card)?;
+    card.inject("hang")?;
+    goes_stale(&card)?;
+    // It has no values while the command waits, and gives an error afterwards.
+    let sensors: Value = from_str(&guest.run("gspctl --json sensors")?.stdout)?;
+    let mut values = sensors.as_object().context("no sensors")?.values();
+    assert!(!values.any(Value::is_number), "{sensors}");
+
+    card.becomes("failed")?;
+    card.blames(&["the GSP does not answer", &format!("{SET_DATA_POLL:#x}")])?;
+    refuses(guest, "sensors", 7, &["is failed"])?;
+    let metrics = guest.sh("gspctl metrics")?;
+    for label in ["state=\"failed\"", "verdict=\"unknown\"", "xid=\"119\""] {
+        let end = format!("{label}}} 1");
+        assert!(metrics.lines().any(|l| l.ends_with(&end)), "{metrics}");
+    }
+    guest.sh(card.recover_line())?;
+    warm_up(guest, &card.gpu)
+}
+
+/// A firmware that stops writing but still answers is asked again, seldom, and is not reset.
+fn stale_is_absent(guest: &Guest) -> Result<()> {
+    let card = Card::start(guest, "gh100", "")?;
+    let (gpu, _watching) = (&card.gpu, watch(&card)?);
+    let requests = || fwtest::arrivals(gpu)[&SET_DATA_POLL];
+    let (start, before) = (Instant::now(), requests());
+    gpu.model.rm(|rm| rm.set_sensor_mode(SensorMode::Silent));
+    goes_stale(&card)?;
+    wait_for("another request", || Ok(requests() > before))?;
+    sample(guest, gpu, TEMPERATURE, 200)?;
+    assert!(requests() - before <= 1 + start.elapsed().as_secs() / 2);
+
+    gpu.model.rm(|rm| rm.set_sensor_mode(SensorMode::Steady));
+    warm_up(guest, gpu)?;
+    card.is_unharmed()
 }
 
 /// The firmware is in the middle of a write half of the time, and the section is then nonsense.

@@ -7,7 +7,7 @@
 
 use super::{bus, setting};
 use crate::card::{Card, QUICK};
-use crate::fwtest;
+use crate::{fwtest, monitor};
 use anyhow::{ensure, Context, Result};
 use serde_json::Value;
 use std::env;
@@ -172,6 +172,16 @@ fn boot_without_reset(card: &Card, allowed: bool) -> Result<()> {
     card.has_resets(resets, outcome)
 }
 
+/// With the callers stopped, only a reader of sensors is left to bring a hang to light.
+fn hang_under_a_reader(card: &Card) -> Result<()> {
+    let recoveries: usize = card.read("recoveries")?.parse()?;
+    card.guest.sh("kill -STOP $(pidof fwtest)")?;
+    let _watching = monitor::watch(card)?;
+    card.inject("hang")?;
+    card.recovers(recoveries + 1)?;
+    card.guest.sh("kill -CONT $(pidof fwtest)").map(drop)
+}
+
 /// Plays one random fault, or two, to its end, and says whether that takes a recovery.
 fn strike(card: &Card, dice: &mut Dice) -> Result<bool> {
     let guest = card.guest;
@@ -211,6 +221,7 @@ fn strike(card: &Card, dice: &mut Dice) -> Result<bool> {
         }
         48..53 => boot_without_reset(card, dice.below(2) == 0).map(|()| true),
         53..65 => card.inject(&dice.fault(ASIDE)).map(|()| false),
+        95.. => hang_under_a_reader(card).map(|()| true),
         _ => card.inject(&dice.fault(MILD)).map(|()| false),
     }
 }
