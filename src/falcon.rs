@@ -9,13 +9,18 @@ pub(crate) mod loader;
 mod ports;
 mod regs;
 
+use core::fmt;
+
 use kernel::{
     io::register::Register,
     prelude::*,
     time::{delay::fsleep, Delta},
 };
 
-use crate::gpu::{self, chip::Falcons, is_denied, Gpu, Reg};
+use crate::{
+    abi::PAGE,
+    gpu::{self, chip::Falcons, is_denied, Gpu, Reg},
+};
 
 /// How long NVIDIA's driver gives any one step of a falcon.
 pub(crate) const TIMEOUT: Delta = Delta::from_secs(4);
@@ -23,6 +28,29 @@ pub(crate) const TIMEOUT: Delta = Delta::from_secs(4);
 const RESET_READY_TIMEOUT: Delta = Delta::from_micros(150);
 /// Time for an edge of the reset signal to reach all of the engine.
 const RESET_PROPAGATION: Delta = Delta::from_micros(10);
+
+/// A mailbox's word in the text of an error, which any user can read in sysfs.
+///
+/// The mailboxes also carry DMA addresses, and keep them if the other side never writes. So only a
+/// word that is a code is shown. A dump, which is root's, has any other.
+#[derive(Clone, Copy)]
+pub(crate) struct Code(pub(crate) u32);
+
+impl Code {
+    pub(crate) fn is_shown(self) -> bool {
+        // CAST: A `usize` has 64 bits here.
+        self.0 <= 0xffff || (is_denied(self.0) && self.0 as usize % PAGE != 0)
+    }
+}
+
+impl fmt::LowerHex for Code {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.is_shown() {
+            true => self.0.fmt(f),
+            false => f.write_str("(see the dump)"),
+        }
+    }
+}
 
 /// What the RISC-V core is doing.
 #[derive(Clone, Copy, PartialEq, Eq)]

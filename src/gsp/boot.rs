@@ -21,7 +21,7 @@ use kernel::{firmware::Firmware, prelude::*, time::Delta};
 
 use crate::{
     abi::{arguments, early, raw, PAGE},
-    falcon::{self, fsp::BootFailure, Falcon, Riscv},
+    falcon::{self, fsp::BootFailure, Code, Falcon, Riscv},
     firmware::bootloader::Bootloader,
     gpu::{
         chip::{Boot, Libos},
@@ -270,7 +270,7 @@ impl Bootstrap {
         gsp.set_app_version(self.app_version);
         // A quick firmware may already have stopped again, to wait for its sequencer.
         if gsp.riscv()? != Riscv::Active && !queue.has_message() {
-            let mailbox = gsp.mailbox0()?;
+            let mailbox = Code(gsp.mailbox0()?);
             return Err(fail!(
                 gpu,
                 EIO,

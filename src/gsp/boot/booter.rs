@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     abi::raw,
-    falcon::{self, loader::Ucode, Falcon},
+    falcon::{self, loader::Ucode, Code, Falcon},
     firmware::{booter::Booter, fwsec::Command, gen_bootloader::GenBootloader, program::Transfer},
     gpu::{
         chip::{BooterBoot, Falcons},
@@ -257,12 +257,9 @@ fn run_booter(gpu: &Gpu, ucode: &Ucode, name: &str, argument: u64) -> Result {
     sec2.set_mailboxes(argument);
     sec2.start()?;
     sec2.wait_for_halt(name)?;
-    match (sec2.mailbox0()?, sec2.mailbox1()?) {
-        (0, _) => Ok(()),
-        (first, second) => Err(fail!(
-            gpu,
-            EIO,
-            "{name} failed: mailboxes {first:#x} {second:#x}"
-        )),
+    // The other mailbox may still hold half of the argument.
+    match sec2.mailbox0()? {
+        0 => Ok(()),
+        code => Err(fail!(gpu, EIO, "{name} failed: mailbox {:#x}", Code(code))),
     }
 }

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     abi::{arguments, raw, PAGE},
-    falcon::{self, fsp::BootFailure, Falcon, Riscv},
+    falcon::{self, fsp::BootFailure, Code, Falcon, Riscv},
     firmware::fmc::Fmc,
     gpu::{chip::FspBoot, fail, is_denied, memory, split, Gpu},
     sys::dma::Buffer,
@@ -83,7 +83,8 @@ impl FspMethod {
             code => Err(fail!(
                 gpu,
                 EIO,
-                "the FMC failed to start the GSP: error {code:#x}"
+                "the FMC failed to start the GSP: error {:#x}",
+                Code(code)
             )),
         }
     }

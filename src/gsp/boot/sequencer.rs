@@ -10,7 +10,7 @@ use kernel::{
 };
 
 use crate::{
-    falcon::{self, Falcon, Riscv},
+    falcon::{self, Code, Falcon, Riscv},
     gpu::{fail, regs, Gpu},
     sys::{pci::BAR0_SIZE, wait::Deadline},
 };
@@ -97,7 +97,8 @@ fn resume_core(gpu: &Gpu, resume: Resume) -> Result {
             return Err(fail!(
                 gpu,
                 EIO,
-                "sequencer: SEC2 did not resume the GSP: mailbox {code:#x}"
+                "sequencer: SEC2 did not resume the GSP: mailbox {:#x}",
+                Code(code)
             ))
         }
     }

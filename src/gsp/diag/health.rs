@@ -16,7 +16,7 @@ use super::{
     xids::{self, Xids},
 };
 use crate::{
-    falcon::{Falcon, Riscv},
+    falcon::{Code, Falcon, Riscv},
     gpu::{ecc, fail, Gpu},
     sys::time::Instant,
 };
@@ -182,14 +182,18 @@ impl Health {
     fn halted(&self) -> Error {
         let gsp = Falcon::gsp(&self.gpu);
         let (first, second) = match (gsp.mailbox0(), gsp.mailbox1()) {
-            (Ok(first), Ok(second)) => (first, second),
+            (Ok(first), Ok(second)) => (Code(first), Code(second)),
             (Err(err), _) | (_, Err(err)) => return err,
         };
-        let err = fail!(
-            self.gpu,
-            EIO,
-            "the GSP has halted: mailboxes {first:#010x} {second:#010x}"
-        );
+        let err = match first.is_shown() {
+            true => fail!(
+                self.gpu,
+                EIO,
+                "the GSP has halted: mailboxes {first:#010x} {second:#010x}"
+            ),
+            // The second would be the rest of an address.
+            false => fail!(self.gpu, EIO, "the GSP has halted: mailboxes {first:#x}"),
+        };
         self.xids.record(xids::GSP_ERROR, self.crashcat.xid_text());
         err
     }

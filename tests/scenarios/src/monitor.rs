@@ -45,6 +45,7 @@ pub fn register(suite: &mut Suite) {
     suite.stock("no_torn_reads", no_torn_reads);
     suite.debug("readers_can_be_killed", readers_can_be_killed);
     suite.debug("unbind_under_readers", unbind_under_readers);
+    suite.stock("shows_no_dma_address", shows_no_dma_address);
     suite.debug("debugfs", debugfs);
 }
 
@@ -262,6 +263,30 @@ fn unbind_under_readers(guest: &Guest) -> Result<()> {
     ))?;
     let report = gpu.model.report();
     assert_eq!((report.unloads, report.rm.sensor_page), (1, None));
+    Ok(())
+}
+
+/// Anyone may read `last_error`, and a mailbox keeps the address that nobody took from it.
+fn shows_no_dma_address(guest: &Guest) -> Result<()> {
+    let card = Card::start(guest, QUICK, "auto_recover=0")?;
+    let mut shown = Vec::new();
+    for (fault, cause) in [
+        ("riscv-inactive", "never started"),
+        // Other faults leave a code, so these put an address in its place.
+        ("booter-error=0x7654000", "Booter load failed"),
+        ("resume-error=0x7654000", "SEC2 did not resume"),
+        ("halt-in-boot=0x7654000", "the GSP has halted"),
+    ] {
+        card.inject(fault)?;
+        guest.fails(card.recover_line())?;
+        let file = format!("{}/nvgsp/last_error", card.gpu.sysfs);
+        let error = guest.sh(format!("su nobody -c 'cat {file}'"))?;
+        ensure!(error.contains(cause), "{fault}: {error}");
+        shown.extend(error.contains("0x").then_some(error));
+        let given = fault.contains('=').then_some("_mailbox0: 0x07654000");
+        card.take_dump(given.as_slice())?;
+    }
+    assert_eq!(shown, [""; 0]);
     Ok(())
 }
 
