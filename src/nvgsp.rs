@@ -16,27 +16,13 @@ mod sys;
 
 use kernel::{driver::Registration, prelude::*, InPlaceModule, ModuleMetadata};
 
-// `sys/params.c` has the parameters `auto_bind` and `gpus`.
+// `sys/params.c` has the parameters.
 module! {
     type: Nvgsp,
     name: "nvgsp",
     description: "NVIDIA GPU system processor (GSP) driver",
     license: "GPL v2",
     imports_ns: ["FWCTL"],
-    params: {
-        max_scope: u32 {
-            default: 3,
-            description: "Highest fwctl scope that user space may use, 0 to 3 (default 3)",
-        },
-        rpc_timeout_ms: u32 {
-            default: 10000,
-            description: "Time after which a silent firmware counts as hung, 1 to 60000 (default 10000)",
-        },
-        auto_recover: bool {
-            default: true,
-            description: "Reset a GPU whose firmware has failed, and boot it again (default 1)",
-        },
-    },
 }
 
 kernel::module_firmware!(gsp::boot::Declaration);

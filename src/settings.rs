@@ -11,7 +11,7 @@ use kernel::{
     time::Delta,
 };
 
-use crate::module_parameters;
+use crate::sys::params;
 
 /// `FWCTL_RPC_DEBUG_WRITE_FULL`.
 const MAX_SCOPE: u32 = 3;
@@ -20,7 +20,7 @@ const MAX_TIMEOUT_MS: u32 = 60_000;
 
 /// Checks the module's parameters.
 pub(crate) fn check_parameters() -> Result {
-    let scope = module_parameters::max_scope.value();
+    let scope = params::max_scope();
     if scope > MAX_SCOPE {
         pr_err!(
             "max_scope is {}, and must be from 0 to {}\n",
@@ -29,7 +29,7 @@ pub(crate) fn check_parameters() -> Result {
         );
         return Err(EINVAL);
     }
-    let timeout_ms = module_parameters::rpc_timeout_ms.value();
+    let timeout_ms = params::rpc_timeout_ms();
     if !is_valid_timeout(timeout_ms) {
         pr_err!(
             "rpc_timeout_ms is {}, and must be from 1 to {}\n",
@@ -56,9 +56,9 @@ impl Settings {
     /// The defaults.
     pub(crate) fn new() -> Result<Arc<Self>> {
         let defaults = Self {
-            max_scope: Atomic::new(module_parameters::max_scope.value()),
-            rpc_timeout_ms: Atomic::new(module_parameters::rpc_timeout_ms.value()),
-            auto_recover: Atomic::new(module_parameters::auto_recover.value()),
+            max_scope: Atomic::new(params::max_scope()),
+            rpc_timeout_ms: Atomic::new(params::rpc_timeout_ms()),
+            auto_recover: Atomic::new(params::auto_recover()),
         };
         Ok(Arc::new(defaults, GFP_KERNEL)?)
     }
@@ -73,7 +73,7 @@ impl Settings {
         if scope > MAX_SCOPE {
             return Err(EINVAL);
         }
-        if scope > module_parameters::max_scope.value() {
+        if scope > params::max_scope() {
             return Err(EPERM);
         }
         self.max_scope.store(scope, Relaxed);

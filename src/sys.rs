@@ -14,6 +14,7 @@ pub(crate) mod hwmon;
 pub(crate) mod irq;
 pub(crate) mod notify;
 pub(crate) mod parallel;
+pub(crate) mod params;
 pub(crate) mod pci;
 pub(crate) mod pm;
 pub(crate) mod text;

@@ -71,5 +71,8 @@ void nvgsp_hwmon_unregister(struct nvgsp_hwmon *hwmon);
 
 /* params.c */
 bool nvgsp_params_select(struct pci_dev *pdev);
+__u32 nvgsp_params_max_scope(void);
+__u32 nvgsp_params_rpc_timeout_ms(void);
+bool nvgsp_params_auto_recover(void);
 
 #endif /* NVGSP_HELPERS_H */

@@ -1,29 +1,46 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * The parameters that say which GPUs the driver takes. They are C because
- * Rust's can neither be text nor appear in sysfs.
+ * The module's parameters. They are C because Rust's can neither be text, nor
+ * appear in sysfs, nor be given twice, as when one file in modprobe.d overrides
+ * another.
  */
 
+#include <linux/ctype.h>
 #include <linux/moduleparam.h>
 #include <linux/pci.h>
 #include <linux/string.h>
+#include <linux/sysfs.h>
 
 #include "helpers.h"
+
+static unsigned int max_scope = 3;
+module_param(max_scope, uint, 0444);
+MODULE_PARM_DESC(max_scope, "Highest fwctl scope that user space may use, 0 to 3 (default 3)");
+
+static unsigned int rpc_timeout_ms = 10000;
+module_param(rpc_timeout_ms, uint, 0444);
+MODULE_PARM_DESC(rpc_timeout_ms,
+		 "Time after which a silent firmware counts as hung, 1 to 60000 (default 10000)");
+
+static bool auto_recover = true;
+module_param(auto_recover, bool, 0444);
+MODULE_PARM_DESC(auto_recover,
+		 "Reset a GPU whose firmware has failed, and boot it again (default 1)");
 
 static bool auto_bind = true;
 module_param(auto_bind, bool, 0444);
 MODULE_PARM_DESC(auto_bind,
 		 "Take every free GPU, and not only those in gpus or with driver_override (default 1)");
 
-/* Returns 1 if @pdev is in @list, 0 if it is not or is NULL, or -EINVAL. */
-static int find_address(const char *list, struct pci_dev *pdev)
+/* Returns 1 if @pdev is in the text from @list to @end, 0 if it is not or is NULL, or -EINVAL. */
+static int find_address(const char *list, const char *end, struct pci_dev *pdev)
 {
-	while (*list) {
+	while (list < end) {
 		unsigned int domain, bus, slot, function;
 		int len;
 
 		if (sscanf(list, "%8x:%2x:%2x.%1x%n", &domain, &bus, &slot, &function, &len) != 4 ||
-		    slot > 31 || function > 7 || (list[len] && list[len] != ','))
+		    slot > 31 || function > 7 || (list + len != end && list[len] != ','))
 			return -EINVAL;
 		if (pdev && domain == pci_domain_nr(pdev->bus) &&
 		    PCI_DEVID(bus, PCI_DEVFN(slot, function)) == pci_dev_id(pdev))
@@ -33,29 +50,40 @@ static int find_address(const char *list, struct pci_dev *pdev)
 	return 0;
 }
 
+static char gpus[1024 + 1];
+
+/* Built in, this runs before there is an allocator. */
 static int set_gpus(const char *value, const struct kernel_param *param)
 {
-	char *copy __free(kfree) = kstrdup(value, GFP_KERNEL);
-	char *list;
+	const char *list = skip_spaces(value);
+	size_t len = strlen(list);
 
-	if (!copy)
-		return -ENOMEM;
-	list = strim(copy);
-	if (find_address(list, NULL)) {
+	while (len && isspace(list[len - 1]))
+		len--;
+	if (len >= sizeof(gpus)) {
+		pr_err(KBUILD_MODNAME ": gpus is longer than %zu bytes\n", sizeof(gpus) - 1);
+		return -ENOSPC;
+	}
+	if (find_address(list, list + len, NULL)) {
 		pr_err(KBUILD_MODNAME ": gpus must be a list such as 0000:01:00.0,0000:02:00.0\n");
 		return -EINVAL;
 	}
-	return param_set_charp(list, param);
+	memcpy(gpus, list, len);
+	gpus[len] = '\0';
+	return 0;
+}
+
+static int get_gpus(char *buffer, const struct kernel_param *param)
+{
+	return sysfs_emit(buffer, "%s\n", gpus);
 }
 
 static const struct kernel_param_ops gpus_ops = {
 	.set = set_gpus,
-	.get = param_get_charp,
-	.free = param_free_charp,
+	.get = get_gpus,
 };
 
-static char *gpus = "";
-module_param_cb(gpus, &gpus_ops, &gpus, 0644);
+module_param_cb(gpus, &gpus_ops, NULL, 0644);
 MODULE_PARM_DESC(gpus, "PCI addresses of GPUs to take even with auto_bind=0, separated by commas");
 
 bool nvgsp_params_select(struct pci_dev *pdev)
@@ -63,7 +91,22 @@ bool nvgsp_params_select(struct pci_dev *pdev)
 	bool listed;
 
 	kernel_param_lock(THIS_MODULE);
-	listed = find_address(gpus, pdev) == 1;
+	listed = find_address(gpus, gpus + strlen(gpus), pdev) == 1;
 	kernel_param_unlock(THIS_MODULE);
 	return auto_bind || listed;
+}
+
+u32 nvgsp_params_max_scope(void)
+{
+	return max_scope;
+}
+
+u32 nvgsp_params_rpc_timeout_ms(void)
+{
+	return rpc_timeout_ms;
+}
+
+bool nvgsp_params_auto_recover(void)
+{
+	return auto_recover;
 }

@@ -11,6 +11,30 @@ const GPUS: &str = "/sys/module/nvgsp/parameters/gpus";
 
 pub fn register(suite: &mut Suite) {
     suite.debug("of_each_gpu", of_each_gpu);
+    suite.stock("last_value_counts", last_value_counts);
+}
+
+/// As when one file in `modprobe.d` overrides another.
+fn last_value_counts(guest: &Guest) -> Result<()> {
+    let card = Card::plug(guest, "gh100")?;
+    guest.insmod(&format!(
+        "max_scope=9 rpc_timeout_ms=3000 auto_recover=1 auto_bind=1 gpus=0000:09:00.0 \
+         max_scope=1 rpc_timeout_ms=4000 auto_recover=0 auto_bind=0 gpus={}",
+        card.gpu.address
+    ))?;
+    for (name, value) in [
+        ("max_scope", "1"),
+        ("rpc_timeout_ms", "4000"),
+        ("auto_recover", "0"),
+    ] {
+        assert_eq!(card.read(name)?, value, "{name}");
+    }
+    assert_eq!(guest.read(GPUS)?, card.gpu.address);
+
+    guest.fails(format!("echo {} >{GPUS}", "0000:09:00.0,".repeat(79)))?;
+    guest.sh(format!("echo ' 0000:09:00.0, ' >{GPUS}"))?;
+    assert_eq!(guest.get(GPUS)?, b"0000:09:00.0,\n");
+    Ok(())
 }
 
 fn of_each_gpu(guest: &Guest) -> Result<()> {

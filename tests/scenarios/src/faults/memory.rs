@@ -5,7 +5,7 @@
 use super::setting;
 use crate::card::{gets, Card, QUICK};
 use crate::fwtest;
-use anyhow::{ensure, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use std::collections::BTreeMap;
 use std::time::Duration;
 use vm::{Guest, Output, Suite};
@@ -23,6 +23,7 @@ pub fn register(suite: &mut Suite) {
     suite.debug("memory::probe", probe).extend_deadline(more);
     suite.debug("memory::open_and_call", open_and_call);
     suite.debug("memory::recovery", recovery);
+    suite.debug("memory::parameter", parameter);
 }
 
 /// Every how many allocations of a probe fails.
@@ -109,6 +110,14 @@ fn probe(guest: &Guest) -> Result<()> {
     ensure!(errors.remove("Cannot allocate memory") >= Some(80 / stride));
     ensure!(errors.is_empty(), "other errors: {errors:?}");
     card.answers()
+}
+
+/// Built in, a parameter is set before there is an allocator. This is the same code.
+fn parameter(guest: &Guest) -> Result<()> {
+    guest.insmod("")?;
+    aim(guest)?;
+    let line = "echo 0000:01:00.0 >/sys/module/nvgsp/parameters/gpus";
+    fail_each(guest, line, 1, |_| bail!("setting gpus allocates"))
 }
 
 fn open_and_call(guest: &Guest) -> Result<()> {
