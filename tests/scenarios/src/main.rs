@@ -2,6 +2,7 @@
 
 //! The scenarios, in one file for each topic. Each file has a `pub fn register(&mut Suite)`.
 
+mod abi;
 mod arm64;
 mod boards;
 mod boot;
@@ -45,6 +46,7 @@ fn register(suite: &mut Suite) {
     suite.topic("faults", faults::register);
     suite.topic("witness", witness::register);
     suite.topic("gspctl", gspctl::register);
+    suite.topic("abi", abi::register);
     suite.topic("arm64", arm64::register);
     suite.topic("boards", boards::register);
     suite.topic("check", check::register);
