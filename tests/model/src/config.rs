@@ -4,7 +4,7 @@
 
 use std::{path::PathBuf, str::FromStr, time::Duration};
 
-use crate::{Chip, Error, Fault};
+use crate::{pci::Vectors, rm, Chip, Error, Fault};
 
 /// How long the GPU takes over its own work.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -62,7 +62,13 @@ pub struct Config {
     /// Whether a display is lit, so that the VBIOS has placed a VGA workspace.
     pub display: bool,
     /// Whether the card has an audio function, which is served on [`crate::Model::audio_socket`].
+    /// [`Self::new`] gives one to GeForce and workstation boards.
     pub audio: bool,
+    /// Whether BAR1 covers all of VRAM, as on a server or with a resized BAR, and not 256 MiB.
+    pub full_bar1: bool,
+    /// Whether a board that has MSI-X shows it. If not, it has MSI: QEMU 11.1 aborts when a
+    /// vfio-user device with MSI-X is unplugged.
+    pub msix: bool,
     /// Whether replies carry their command's `rpc.sequence`, or 0.
     pub echo_sequence: bool,
     /// The host, if that is known.
@@ -84,8 +90,14 @@ impl Config {
         Self {
             chip,
             firmware_dir: firmware_dir.into(),
+            audio: rm::has_audio(chip),
             ..Self::default()
         }
+    }
+
+    /// Whether the GPU has an MSI-X capability, unless a fault takes it away.
+    pub fn has_msix(&self) -> bool {
+        Vectors::of(self).msix > 0
     }
 }
 
@@ -100,6 +112,8 @@ impl Default for Config {
             sequencer: None,
             display: false,
             audio: false,
+            full_bar1: false,
+            msix: true,
             echo_sequence: true,
             platform: None,
             passed_through: false,

@@ -153,7 +153,7 @@ kinds! {
     ShortEvent "short-event" Now "event N (0x1006) without its payload";
     Lockdown "lockdown" Now "the GSP's registers are locked down for N (100) ms";
     LostInterrupts "lost-interrupts" Held "no interrupt reaches the host";
-    NoMsi "no-msi" Held "the GPU has no MSI capability (set it at start)";
+    NoMsi "no-msi" Held "the GPU has neither MSI nor MSI-X (set it at start)";
     InterruptStorm "interrupt-storm" Now "interrupts without a message, for N (2000) ms";
     RomShort "rom-short" Held "the ROM ends after its EFI image, or after N bytes";
     RomNoFwsec "rom-no-fwsec" Held "the ROM lists no production FWSEC";
@@ -161,7 +161,7 @@ kinds! {
     FlashGuarded "flash-guarded" Held "an Ada board grants its flash N (20) ms after it is asked to";
     Vgpu "vgpu" Held "BOOT_1 shows virtual GPU mode N (2): 1 paravirtual, 2 a virtual function";
     Confidential "confidential" Held "from Hopper on, confidential computing is in mode N (1): 1 on, 3 for developers";
-    BarUnassigned "bar-unassigned" Held "BAR N (1) is too large for the host to place (set it at start)";
+    BarUnassigned "bar-unassigned" Held "BAR N (1) is too large for the host to place, where 1 and 3 stand for an H100's 2 and 4 (set it at start)";
     DeviceId "device-id" Held "the PCI device id is N (0x2342), a Grace Hopper's (set it at start)";
     ChipIdUnreadable "chip-id-unreadable" Held "the chip id reads 0xbadf0000 plus N (0x5040)";
     VramUnreadable "vram-unreadable" Held "the VRAM size reads 0xbadf0000 plus N (0x5040)";

@@ -265,7 +265,11 @@ pub(crate) fn check_system_info(info: &[u8], config: &ConfigSpace, mirror: u32) 
     for (what, found, wanted) in [
         ("I/O BAR address", info.quad(24), 0),
         ("flag for FLR", info.byte(125) as u64, 1),
-        ("flag for a 64-bit BAR0", info.byte(126) as u64, 0),
+        (
+            "flag for a 64-bit BAR0",
+            info.byte(126) as u64,
+            config.has_wide_bar0().into(),
+        ),
         (
             "flag for MNOC",
             info.byte(127) as u64,
@@ -292,9 +296,12 @@ pub(crate) fn check_system_info(info: &[u8], config: &ConfigSpace, mirror: u32) 
 
 /// NVIDIA's driver gives the addresses that its own kernel sees, in a guest too.
 pub(crate) fn check_bars(info: &[u8], config: &ConfigSpace) -> Verdict {
-    for (offset, bar) in [(0, 0), (8, 1), (16, 3)] {
+    // nova-core always reads BARs 1 and 3, which are empty behind a 64-bit BAR0.
+    let left_out = config.has_wide_bar0() && info.quad(8) | info.quad(16) == 0;
+    let given = if left_out { 1 } else { 3 };
+    for (place, (bar, address)) in config.bars().enumerate().take(given) {
         let what = format!("the system info's BAR{bar} address");
-        expect(&what, info.quad(offset), config.bar(bar))?;
+        expect(&what, info.quad(8 * place), address)?;
     }
     Ok(())
 }

@@ -19,6 +19,7 @@ pub(crate) struct Tree {
     gsp_line: bool,
     /// Whether an MSI may go out. Each one clears it.
     pub armed: bool,
+    pub uses_msix: bool,
 }
 
 impl Tree {
@@ -29,12 +30,13 @@ impl Tree {
             top_enabled: 0,
             gsp_line: false,
             armed: true,
+            uses_msix: false,
         }
     }
 
-    /// The chips with the larger tree are those that are re-armed through its top.
+    /// MSI-X is re-armed through the top of the tree, and so is MSI where the tree is larger.
     pub fn rearms_at_top(&self) -> bool {
-        self.leaves.len() > 8
+        self.uses_msix || self.leaves.len() > 8
     }
 
     fn top(&self) -> u32 {
@@ -50,6 +52,11 @@ impl Tree {
 
     pub fn asserted(&self) -> bool {
         self.top() & self.top_enabled != 0
+    }
+
+    /// The MSI-X entry for what is asserted. Each bit at the top has its own.
+    pub fn entry(&self) -> u32 {
+        (self.top() & self.top_enabled).trailing_zeros()
     }
 
     pub fn latch(&mut self, vector: u32) {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The PCI configuration space, laid out like that of a real TU106.
+//! The PCI configuration space, laid out like that of a real TU106 but for what other boards were
+//! seen to do otherwise.
 
 use crate::{
     bytes::{put, words, Fields},
@@ -9,18 +10,22 @@ use crate::{
 };
 
 pub(crate) const SIZE: usize = 0x1000;
-/// Each memory BAR's index and size.
-const BARS: [(usize, u64); 3] = [(0, 16 << 20), (1, 256 << 20), (3, 32 << 20)];
+/// Where BAR0 has the MSI-X table and its pending bits.
+pub(crate) const MSIX_TABLE: u32 = 0xb9_0000;
+pub(crate) const MSIX_PENDING: u32 = 0xba_0000;
 /// A write here lets the next MSI out, up to Ada.
 pub(crate) const MSI_REARM: usize = 0x704;
 
 const COMMAND: usize = 4;
 const FIRST_BAR: usize = 0x10;
+/// An MSI capability with masks is too long for the usual place.
+const MASKED_MSI: usize = 0x48;
 const POWER: usize = 0x60;
 const MSI: usize = 0x68;
 const EXPRESS: usize = 0x78;
 pub(crate) const LINK_CAPABILITIES: usize = EXPRESS + 0xc;
 const LINK_STATUS: usize = EXPRESS + 0x12;
+const MSIX: usize = 0xc8;
 const AER: usize = 0x100;
 const DVSEC: usize = 0xaf0;
 
@@ -30,7 +35,8 @@ const HAS_MNOC: u32 = 1 << 19;
 /// Whether Linux or QEMU makes this write when it lets go of a function, or resets its bus.
 pub(crate) fn is_farewell(at: usize, data: &[u8]) -> bool {
     match at {
-        COMMAND | POWER..EXPRESS => true,
+        COMMAND | MASKED_MSI..EXPRESS => true,
+        _ if at & !3 == MSIX => true,
         FIRST_BAR..0x28 => data.word(0) & !0xf == 0,
         _ => false,
     }
@@ -40,17 +46,66 @@ pub(crate) fn is_farewell(at: usize, data: &[u8]) -> bool {
 type Field = (usize, u32, u32);
 
 /// How the faults set at start change the GPU's configuration space.
+#[derive(Default)]
 pub(crate) struct Quirks {
     pub no_msi: bool,
     pub huge_bar: Option<usize>,
     pub device: Option<u16>,
 }
 
+/// How many vectors a function has of each kind.
+#[derive(Clone, Copy)]
+pub(crate) struct Vectors {
+    pub msi: u32,
+    pub msix: u32,
+}
+
+impl Vectors {
+    const ONE_MSI: Self = Self { msi: 1, msix: 0 };
+
+    pub fn of(config: &Config) -> Self {
+        match config.chip.family() {
+            Family::Ga100 if config.msix => Self { msi: 0, msix: 6 },
+            Family::Hopper => Self { msi: 16, msix: 0 },
+            Family::Gb20x if config.msix => Self { msi: 1, msix: 9 },
+            _ => Self::ONE_MSI,
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Bar {
+    index: usize,
+    size: u64,
+    /// Whether it has 64 bits and is prefetchable, and so takes the next index too.
+    wide: bool,
+}
+
+/// The registers, the window into VRAM, and the window for the driver's own use.
+fn gpu_bars(config: &Config, huge_bar: Option<usize>) -> [Bar; 3] {
+    let wide_bar0 = config.chip.family() == Family::Hopper;
+    let vram = match config.full_bar1 {
+        true => (config.vram_mib.unwrap_or(config.chip.vram_mib()) << 20).next_power_of_two(),
+        false => 256 << 20,
+    };
+    [(0, 16 << 20), (1, vram), (3, 32 << 20)].map(|(usual, size)| {
+        let wide = wide_bar0 || usual > 0;
+        let size = match (huge_bar == Some(usual), wide) {
+            (false, _) => size,
+            (true, false) => 1 << 31,
+            (true, true) => 1 << 46,
+        };
+        let index = usual + usize::from(wide_bar0 && usual > 0);
+        Bar { index, size, wide }
+    })
+}
+
 pub(crate) struct ConfigSpace {
+    pub vectors: Vectors,
     bytes: Vec<u8>,
     initial: Vec<u8>,
     writable: Vec<u8>,
-    bars: Vec<(usize, u64)>,
+    bars: Vec<Bar>,
     /// The register and the bit that show Blackwell's BAR firewall.
     firewall: Option<(usize, u32)>,
     /// The register with the causes of a security fault.
@@ -63,19 +118,22 @@ fn link_bits(link: Link) -> u32 {
 }
 
 /// What the card's functions have in common.
-fn common(chip: Chip, has_msi: bool) -> Vec<Field> {
-    let link = Express::of(chip).best;
-    let after_power = if has_msi { MSI } else { EXPRESS } as u32;
+fn common(chip: Chip, vectors: Vectors) -> Vec<Field> {
+    let Express {
+        best: link, now, ..
+    } = Express::of(chip);
+    let after_power = if vectors.msi > 1 { MASKED_MSI } else { MSI } as u32;
+    let after_express = if vectors.msix > 0 { MSIX as u32 } else { 0 };
     let mut fields = vec![
         (COMMAND, 0x0010_0000, 0x0546),
         (0x2c, 0x147d_10de, 0),
         (0x34, POWER as u32, 0),
         (POWER, 0x0003_0001 | after_power << 8, 0),
         (POWER + 4, 8, 3),
-        (EXPRESS, 0x0002_0010, 0),
+        (EXPRESS, 0x0002_0010 | after_express << 8, 0),
         (EXPRESS + 8, 0x2910, 0x7fff),
         (LINK_CAPABILITIES, 0x0045_3c00 | link_bits(link), 0),
-        (EXPRESS + 0x10, 0x1000_0000 | link_bits(link) << 16, 0x01cb),
+        (EXPRESS + 0x10, 0x1000_0000 | link_bits(now) << 16, 0x01cb),
         (EXPRESS + 0x24, 0x0004_0813, 0),
         (EXPRESS + 0x28, 0, 0x041f),
         (EXPRESS + 0x2c, (2 << link.generation) - 2, 0),
@@ -86,13 +144,30 @@ fn common(chip: Chip, has_msi: bool) -> Vec<Field> {
         (AER + 0xc, 0x0046_2030, 0x007f_f030),
         (AER + 0x14, 0x2000, 0xf1c1),
     ];
-    if has_msi {
-        let head = 0x0080_0005 | (EXPRESS as u32) << 8;
+    let (at, next) = (after_power as usize, (EXPRESS as u32) << 8);
+    match vectors.msi {
+        // A null capability keeps its place.
+        0 => fields.push((at, next, 0)),
+        count => {
+            let masks = u32::from(count > 1) << 24;
+            fields.extend([
+                (
+                    at,
+                    masks | count.ilog2() << 17 | next | 0x0080_0005,
+                    0x0071_0000,
+                ),
+                (at + 4, 0, !3),
+                (at + 8, 0, !0),
+                (at + 12, 0, 0xffff),
+            ]);
+            fields.extend((count > 1).then_some((at + 16, 0, (1 << count) - 1)));
+        }
+    }
+    if vectors.msix > 0 {
         fields.extend([
-            (MSI, head, 0x0071_0000),
-            (MSI + 4, 0, !3),
-            (MSI + 8, 0, !0),
-            (MSI + 12, 0, 0xffff),
+            (MSIX, (vectors.msix - 1) << 16 | 0x11, 0xc000_0000),
+            (MSIX + 4, MSIX_TABLE, 0),
+            (MSIX + 8, MSIX_PENDING, 0),
         ]);
     }
     fields
@@ -126,7 +201,15 @@ impl ConfigSpace {
         } else {
             0x0302_00a1
         };
-        let mut fields = common(chip, !quirks.no_msi);
+        let vectors = match quirks.no_msi {
+            true => Vectors { msi: 0, msix: 0 },
+            false => Vectors::of(config),
+        };
+        let mut fields = common(chip, vectors);
+        if vectors.msi <= 1 {
+            // NVIDIA's switch for the ROM's shadow copy.
+            fields.push((0x50, 0, 1));
+        }
         fields.extend([
             (
                 0,
@@ -136,8 +219,6 @@ impl ConfigSpace {
             (8, class, 0),
             (0xc, if config.audio { MULTIFUNCTION } else { 0 }, 0xff),
             (0x3c, 0x100, 0xff),
-            // NVIDIA's switch for the ROM's shadow copy.
-            (0x50, 0, 1),
             // Among the device's capabilities is the function level reset.
             (EXPRESS + 4, 0x1000_8de1, 0),
         ]);
@@ -160,15 +241,10 @@ impl ConfigSpace {
             _ => None,
         };
         add_sriov(&mut fields, chip);
-        let bars = BARS.map(|(index, size)| match index {
-            _ if quirks.huge_bar != Some(index) => (index, size),
-            0 => (index, 1 << 31),
-            _ => (index, 1 << 46),
-        });
         Self {
             firewall,
             sec_fault,
-            ..Self::new(fields, &bars)
+            ..Self::new(fields, &gpu_bars(config, quirks.huge_bar), vectors)
         }
     }
 
@@ -180,7 +256,7 @@ impl ConfigSpace {
             Family::Ada | Family::Hopper => 0x22ba,
             Family::Gb10x | Family::Gb20x => 0x22e8,
         };
-        let mut fields = common(chip, true);
+        let mut fields = common(chip, Vectors::ONE_MSI);
         fields.extend([
             (0, device << 16 | 0x10de, 0),
             (8, 0x0403_00a1, 0),
@@ -188,15 +264,20 @@ impl ConfigSpace {
             (0x3c, 0x200, 0xff),
             (EXPRESS + 4, 0x8de1, 0),
         ]);
-        Self::new(fields, &[(0, 0x4000)])
+        let bar = Bar {
+            index: 0,
+            size: 0x4000,
+            wide: false,
+        };
+        Self::new(fields, &[bar], Vectors::ONE_MSI)
     }
 
-    fn new(mut fields: Vec<Field>, bars: &[(usize, u64)]) -> Self {
-        for &(index, size) in bars {
+    fn new(mut fields: Vec<Field>, bars: &[Bar], vectors: Vectors) -> Self {
+        for &Bar { index, size, wide } in bars {
             let (at, mask) = (FIRST_BAR + 4 * index, !(size - 1));
-            match index {
-                0 => fields.push((at, 0, mask as u32)),
-                _ => fields.extend([(at, 0xc, mask as u32), (at + 4, 0, (mask >> 32) as u32)]),
+            match wide {
+                false => fields.push((at, 0, mask as u32)),
+                true => fields.extend([(at, 0xc, mask as u32), (at + 4, 0, (mask >> 32) as u32)]),
             }
         }
         let (mut bytes, mut writable) = (vec![0; SIZE], vec![0; SIZE]);
@@ -205,6 +286,7 @@ impl ConfigSpace {
             put(&mut writable, at, &words(&[mask]));
         }
         Self {
+            vectors,
             initial: bytes.clone(),
             bytes,
             writable,
@@ -216,8 +298,8 @@ impl ConfigSpace {
 
     /// 0 if there is no such BAR.
     pub fn bar_size(&self, index: usize) -> u64 {
-        let bar = self.bars.iter().find(|bar| bar.0 == index);
-        bar.map_or(0, |bar| bar.1)
+        let bar = self.bars.iter().find(|bar| bar.index == index);
+        bar.map_or(0, |bar| bar.size)
     }
 
     pub fn tells_of_firewall(&self, at: usize) -> bool {
@@ -275,13 +357,20 @@ impl ConfigSpace {
         self.bytes.word(at)
     }
 
-    pub fn bar(&self, index: usize) -> u64 {
-        let at = FIRST_BAR + 4 * index;
-        (if index == 0 {
-            self.word(at).into()
-        } else {
-            self.bytes.quad(at)
-        }) & !0xf
+    /// Each BAR's index and address.
+    pub fn bars(&self) -> impl Iterator<Item = (usize, u64)> + '_ {
+        self.bars.iter().map(|bar| {
+            let at = FIRST_BAR + 4 * bar.index;
+            let address = match bar.wide {
+                true => self.bytes.quad(at),
+                false => self.word(at).into(),
+            };
+            (bar.index, address & !0xf)
+        })
+    }
+
+    pub fn has_wide_bar0(&self) -> bool {
+        self.bars[0].wide
     }
 
     pub fn bus_master(&self) -> bool {
@@ -290,6 +379,10 @@ impl ConfigSpace {
 
     pub fn clear_bus_master(&mut self) {
         self.bytes[COMMAND] &= !4;
+    }
+
+    pub fn msix_enabled(&self) -> bool {
+        self.word(MSIX) >> 31 != 0
     }
 
     pub fn pin_enabled(&self) -> bool {

@@ -27,6 +27,7 @@ use std::{collections::BTreeMap, mem, time::Duration};
 
 pub use board::{Board, Carveout};
 pub(crate) use bus::{Express, Link};
+pub(crate) use equipment::has_audio;
 pub use faults::BoardFault;
 use objects::{Objects, INTERNAL_CLIENT};
 use params::{Outcome, Params, Refusal, Status};
@@ -184,7 +185,7 @@ impl Rm {
         let state = &mut self.state;
         state.faults.set(kind, fault);
         match kind {
-            BoardFault::LinkErrors => state.bus.count(true),
+            BoardFault::LinkErrors | BoardFault::LinkNoise => state.bus.count(&state.faults),
             BoardFault::NvlinkErrors | BoardFault::NvlinkUnused => {
                 state.links.count(&state.board, &state.faults)
             }
@@ -195,7 +196,7 @@ impl Rm {
     pub(crate) fn clear_faults(&mut self) {
         let state = &mut self.state;
         state.faults = faults::Faults::default();
-        state.bus.count(false);
+        state.bus.count(&state.faults);
         state.links.count(&state.board, &state.faults);
     }
 

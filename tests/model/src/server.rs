@@ -169,13 +169,22 @@ impl ServerBackend for Backend<'_> {
         &mut self,
         index: u32,
         flags: u32,
-        _start: u32,
-        _count: u32,
+        start: u32,
+        count: u32,
         mut files: Vec<File>,
     ) -> io::Result<()> {
         let trigger = flags & vfio::VFIO_IRQ_SET_ACTION_TRIGGER != 0;
         self.0.with(|gpu| match (index, trigger) {
-            (vfio::VFIO_PCI_MSI_IRQ_INDEX, true) => gpu.lines.msi = files.pop(),
+            // However many MSI vectors there are, the GPU uses the first.
+            (vfio::VFIO_PCI_MSI_IRQ_INDEX, true) if start == 0 => {
+                gpu.lines.msi = files.into_iter().next()
+            }
+            (vfio::VFIO_PCI_MSIX_IRQ_INDEX, true) => {
+                // A count of 0 takes all of them away.
+                let kept = |entry: &u32| count > 0 && entry.wrapping_sub(start) >= count;
+                gpu.lines.msix.retain(|entry, _| kept(entry));
+                gpu.lines.msix.extend((start..=u32::MAX).zip(files));
+            }
             (vfio::VFIO_PCI_INTX_IRQ_INDEX, true) => {
                 (gpu.lines.pin, gpu.lines.pin_masked) = (files.pop(), false)
             }
@@ -190,7 +199,9 @@ impl ServerBackend for Backend<'_> {
 
 fn listen(socket: &Path, pci: &ConfigSpace) -> Result<Server, Error> {
     let listener = UnixListener::bind(socket).map_err(|cause| Error::about(socket, cause))?;
-    let irqs = (0..vfio::VFIO_PCI_NUM_IRQS).map(irq).collect();
+    let irqs = (0..vfio::VFIO_PCI_NUM_IRQS)
+        .map(|index| irq(index, pci))
+        .collect();
     let regions = (0..vfio::VFIO_PCI_NUM_REGIONS).map(|index| region(index, pci));
     Ok(Server::from_owned_fd(
         listener.into(),
@@ -225,12 +236,13 @@ fn region(index: u32, pci: &ConfigSpace) -> ServerRegion {
     }
 }
 
-fn irq(index: u32) -> IrqInfo {
-    let count = matches!(
-        index,
-        vfio::VFIO_PCI_INTX_IRQ_INDEX | vfio::VFIO_PCI_MSI_IRQ_INDEX
-    )
-    .into();
+fn irq(index: u32, pci: &ConfigSpace) -> IrqInfo {
+    let count = match index {
+        vfio::VFIO_PCI_INTX_IRQ_INDEX => 1,
+        vfio::VFIO_PCI_MSI_IRQ_INDEX => pci.vectors.msi,
+        vfio::VFIO_PCI_MSIX_IRQ_INDEX => pci.vectors.msix,
+        _ => 0,
+    };
     IrqInfo {
         index,
         flags: vfio::VFIO_IRQ_INFO_EVENTFD,

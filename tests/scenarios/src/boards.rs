@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Boards that are slow to wake, cannot be driven or have bad memory.
+//! Boards that differ on the bus, are slow to wake, cannot be driven or have bad memory.
 
 mod memory;
+mod pci;
 mod refused;
 mod waking;
 
@@ -16,6 +17,7 @@ pub fn register(suite: &mut Suite) {
     waking::register(suite);
     refused::register(suite);
     memory::register(suite);
+    pci::register(suite);
     suite.debug("later_firmware", later_firmware);
     suite.stock("what_the_firmware_gets", what_the_firmware_gets);
     suite.stock("time_of_day", time_of_day);

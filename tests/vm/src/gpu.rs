@@ -102,6 +102,8 @@ pub(crate) struct Slots {
     cards: Vec<Option<String>>,
     /// The scenario's GPUs, unplugged ones too: their complaints still count.
     pub(crate) gpus: Vec<Gpu>,
+    /// The cards with MSI-X, which QEMU would abort on unplugging.
+    fixed: Vec<String>,
     small_roms: bool,
 }
 
@@ -109,11 +111,21 @@ impl Slots {
     pub(crate) fn new(count: usize, gpus: Vec<Gpu>) -> Self {
         let card = |slot| gpus.get(slot).map(|gpu: &Gpu| gpu.id.clone());
         let cards = (0..count).map(card).collect();
-        Self {
+        let mut slots = Self {
             cards,
-            gpus,
+            gpus: Vec::new(),
+            fixed: Vec::new(),
             small_roms: false,
+        };
+        gpus.into_iter().for_each(|gpu| slots.add(gpu));
+        slots
+    }
+
+    fn add(&mut self, gpu: Gpu) {
+        if gpu.config.has_msix() {
+            self.fixed.push(gpu.id.clone());
         }
+        self.gpus.push(gpu);
     }
 
     fn free(&self) -> Result<usize> {
@@ -124,10 +136,14 @@ impl Slots {
 
 impl Guest {
     /// The configuration of a chip's typical board, to adjust and pass to [`Self::plug_with`].
+    ///
+    /// It is without [`Config::msix`]. A card that has MSI-X stays in its slot for good, so its
+    /// scenario must be the guest's last.
     pub fn config(&self, chip: impl fmt::Display) -> Result<Config> {
         let chip = chip.to_string().parse()?;
         Ok(Config {
             small_rom: lock(&self.slots).small_roms,
+            msix: false,
             ..Config::new(chip, self.parts.firmware_dir())
         })
     }
@@ -153,7 +169,7 @@ impl Guest {
     pub fn plug_with(&self, config: Config) -> Result<Gpu> {
         let slot = lock(&self.slots).free()?;
         let (gpu, device) = Gpu::start(config, self.parts.machine.arch, slot, self.scratch.path())?;
-        lock(&self.slots).gpus.push(gpu.clone());
+        lock(&self.slots).add(gpu.clone());
         // The guest sees a card once it has function 0, and ejects all functions together.
         if let Some(audio) = gpu.audio_device() {
             self.qmp("device_add", audio)?;
@@ -195,10 +211,13 @@ impl Guest {
         lock(&self.slots).gpus.clear();
     }
 
-    /// Hot-unplugs every card.
+    /// Hot-unplugs every card that QEMU can let go of.
     pub fn unplug_all(&self) -> Result<()> {
-        let cards = lock(&self.slots).cards.clone();
-        cards.iter().flatten().try_for_each(|id| self.eject(id))
+        let slots = lock(&self.slots);
+        let cards = slots.cards.iter().flatten().cloned();
+        let cards: Vec<_> = cards.filter(|id| !slots.fixed.contains(id)).collect();
+        drop(slots);
+        cards.iter().try_for_each(|id| self.eject(id))
     }
 
     fn eject(&self, id: &str) -> Result<()> {

@@ -2,7 +2,7 @@
 
 //! The GPU as the PCI bus sees it: configuration space, resets, interrupts and DMA windows.
 
-use std::{fs::File, io::Write};
+use std::{collections::BTreeMap, fs::File, io::Write};
 
 use super::{gsp::Phase, power::Link, Gpu, Task};
 use crate::{bytes::PAGE, pci, FaultKind, Step};
@@ -14,6 +14,8 @@ const LARGEST_BUFFER: u64 = 1 << 20;
 #[derive(Default)]
 pub(crate) struct Lines {
     pub msi: Option<File>,
+    /// By their entry in the table.
+    pub msix: BTreeMap<u32, File>,
     pub pin: Option<File>,
     /// As in VFIO, the pin masks itself when it fires.
     pub pin_masked: bool,
@@ -147,14 +149,20 @@ impl Gpu {
         // A message that is lost on its way holds back the next one like any other.
         hw.tree.armed &= !(lost && hw.tree.asserted());
         let asserted = hw.tree.asserted() && !lost;
-        self.pci.show_pin(asserted && self.lines.msi.is_none());
-        let mut line = match (&self.lines.msi, &self.lines.pin) {
+        hw.tree.uses_msix = self.pci.msix_enabled();
+        let by_message = hw.tree.uses_msix || self.lines.msi.is_some();
+        self.pci.show_pin(asserted && !by_message);
+        let message = match hw.tree.uses_msix {
+            true => self.lines.msix.get(&hw.tree.entry()),
+            false => self.lines.msi.as_ref(),
+        };
+        let mut line = match (message, &self.lines.pin) {
             _ if !asserted || cut_off => return,
             (Some(msi), _) if hw.tree.armed && self.pci.bus_master() => {
                 hw.tree.armed = false;
                 msi
             }
-            (None, Some(pin)) if !self.lines.pin_masked && self.pci.pin_enabled() => {
+            (_, Some(pin)) if !by_message && !self.lines.pin_masked && self.pci.pin_enabled() => {
                 self.lines.pin_masked = true;
                 pin
             }

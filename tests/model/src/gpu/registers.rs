@@ -48,6 +48,8 @@ fn is_inert(register: u32) -> bool {
         // The VGA CRTC's index and data.
         | 0x60_13d4
     ) || VRAM_WINDOW.contains(&register)
+        // QEMU keeps the MSI-X table itself.
+        || matches!(register & !0xff, pci::MSIX_TABLE | pci::MSIX_PENDING)
 }
 
 /// WPR2's bounds and the VRAM lock count in pages, from bit 4.

@@ -36,7 +36,10 @@ impl Express {
         };
         Self {
             best,
-            now: best,
+            now: Link {
+                lanes: fitted.lanes - fitted.unwired_lanes,
+                ..best
+            },
             virtual_functions: fitted.virtual_functions,
         }
     }
@@ -64,13 +67,20 @@ impl Bus {
             link_errors: [0; 8],
             counters: [0; 31],
         };
-        bus.count(faults.has(BoardFault::LinkErrors));
+        bus.count(faults);
         bus
     }
 
     /// Gives the counters values that differ, so that a reader of the wrong one is caught.
-    pub fn count(&mut self, errors: bool) {
+    pub fn count(&mut self, faults: &Faults) {
+        let errors = faults.has(BoardFault::LinkErrors);
         self.link_errors = [4, 3, 2, 1, 7, 6, 0, 5].map(|count| count * u32::from(errors));
+        if faults.has(BoardFault::LinkNoise) {
+            // Line code, CRC and correctable errors, as a working RTX 3060 had them.
+            for (index, count) in [(0, 3724), (1, 59), (4, 65_535)] {
+                self.link_errors[index] = count;
+            }
+        }
         self.counters = std::array::from_fn(|bit| {
             (bit as u16 + 1) * u16::from(errors || HARMLESS >> bit & 1 != 0)
         });
@@ -89,7 +99,7 @@ pub(super) fn express(state: &State) -> Express {
         now: Link {
             generation: least(state, BoardFault::LinkSlow, target),
             // A link has a power of two of them.
-            lanes: 1 << least(state, BoardFault::LinkNarrow, healthy.best.lanes).ilog2(),
+            lanes: 1 << least(state, BoardFault::LinkNarrow, healthy.now.lanes).ilog2(),
         },
         ..healthy
     }

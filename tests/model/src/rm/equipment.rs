@@ -52,7 +52,9 @@ pub(super) struct Equipment {
     /// `NV2080_CTRL_FB_INFO_RAM_TYPE_*`.
     pub ram_type: u32,
     pub memory_sensor: bool,
+    /// The PCIe lanes that it advertises, and how many of them are not wired.
     pub lanes: u32,
+    pub unwired_lanes: u32,
     pub nvlinks: usize,
     /// How many of them, the last ones, lead nowhere by design.
     pub spare_nvlinks: usize,
@@ -84,6 +86,7 @@ impl Equipment {
             },
             memory_sensor: false,
             lanes: 16,
+            unwired_lanes: 0,
             nvlinks: 0,
             spare_nvlinks: 0,
             mig: Mig::Absent,
@@ -104,7 +107,7 @@ impl Equipment {
             // RTX 3050, 4060 Ti, 4060 and 5050.
             0x2582 | 0x2803 | 0x2882 | 0x2d83 => Self { lanes: 8, ..plain },
             // RTX 5060 Ti.
-            0x2d04 => Self { lanes: 8, virtual_functions: 1, ..plain },
+            0x2d04 => Self { unwired_lanes: 8, virtual_functions: 1, ..plain },
             // RTX 4090 Laptop.
             0x2717 => Self { platform_power: true, ram_type: GDDR6, ..plain },
             // RTX A6000 and RTX PRO 6000.
@@ -125,4 +128,9 @@ impl Equipment {
     pub fn has_hbm(&self) -> bool {
         matches!(self.ram_type, HBM2 | HBM3)
     }
+}
+
+/// Boards for servers have no outputs, and so no sound to send through them.
+pub(crate) fn has_audio(chip: Chip) -> bool {
+    Equipment::of(chip).brand != Brand::Tesla
 }

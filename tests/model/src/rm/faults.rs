@@ -66,6 +66,7 @@ board_faults! {
     LinkSlow "link-slow" 1 "the PCIe link has trained to generation N (1)";
     LinkCapped "link-capped" 2 "the PCIe link can reach no more than generation N (2), whatever its ends can";
     LinkErrors "link-errors" 0 "the PCIe link has counted errors, until a reset";
+    LinkNoise "link-noise" 0 "it has counted thousands of correctable ones, until a reset, which is healthy";
     NvlinkDown "nvlink-down" 0 "NVLink N (0) is in its fault state, until a reset";
     NvlinkErrors "nvlink-errors" 0 "NVLink N (0) has counted errors, until a reset";
     NvlinkFatal "nvlink-fatal" 0 "NVLink N (0) has a fatal error on record";
@@ -93,6 +94,7 @@ impl BoardFault {
             | Self::EccUncorrected
             | Self::EccPoison
             | Self::LinkErrors
+            | Self::LinkNoise
             | Self::NvlinkDown
             | Self::NvlinkErrors => None,
             lasting => Some(lasting),

@@ -212,6 +212,16 @@ impl Host {
         self.wait(|host| (host.read(register) & mask == value).then_some(()))
     }
 
+    /// Enables MSI-X in place of MSI, with a listener on this entry alone.
+    pub fn use_msix(&mut self, entry: u32) {
+        let flags = vfio::VFIO_IRQ_SET_DATA_EVENTFD | vfio::VFIO_IRQ_SET_ACTION_TRIGGER;
+        let (index, file) = (vfio::VFIO_PCI_MSIX_IRQ_INDEX, self.msi.as_raw_fd());
+        self.client
+            .set_irqs(index, flags, entry, 1, &[file])
+            .unwrap();
+        self.configure(0xca, 0x8000);
+    }
+
     /// The MSIs since the last call.
     pub fn interrupts(&mut self) -> u64 {
         let mut count = [0; 8];

@@ -12,9 +12,13 @@ use super::{
     config,
     examiner::booted,
     faults::{fault, with},
-    host::Host,
+    host::{quads, Host},
 };
-use crate::{Config, GspState};
+use crate::{
+    handover::check_bars,
+    pci::{ConfigSpace, Quirks},
+    Config, GspState,
+};
 
 #[test]
 fn the_firewall_hides_bar0_after_each_start() {
@@ -142,14 +146,10 @@ fn a_bar_can_be_too_large() {
 }
 
 #[test]
-fn a_card_can_have_an_audio_function() {
-    let Some(config) = config("ga102") else {
+fn a_geforce_has_an_audio_function() {
+    let Some(mut host) = config("ga102").map(Host::new) else {
         return;
     };
-    let mut host = Host::new(Config {
-        audio: true,
-        ..config
-    });
     assert_eq!(host.config_word(0xc) >> 16, 0x80);
     let mut audio = Client::new(host.model.audio_socket().unwrap()).unwrap();
     let mut header = [0; 12];
@@ -209,4 +209,56 @@ fn only_a_power_cycle_ends_a_security_fault() {
         host.model.clear_faults();
         assert_eq!((host.read(0) & 0xff, host.config_word(at)), (0xa1, 0));
     }
+}
+
+#[test]
+fn bar1_can_cover_all_of_vram() {
+    for (chip, index, gib) in [("ga100", 1, 64), ("gh100", 2, 128)] {
+        let Some(config) = config(chip) else { return };
+        let host = Host::new(Config {
+            full_bar1: true,
+            ..config
+        });
+        assert_eq!(host.client.region(index).unwrap().size, gib << 30);
+    }
+}
+
+#[test]
+fn msix_uses_the_entry_of_its_subtree_and_is_rearmed_at_the_top() {
+    let Some(mut host) = config("ga100").map(Host::new) else {
+        return;
+    };
+    host.configure(4, 6);
+    host.write(0xb8_1210, 1 << 27);
+    host.write(0xb8_1608, 4);
+    host.use_msix(0);
+    host.write(0xb8_1640, 155);
+    assert_eq!(host.interrupts(), 0);
+    host.use_msix(2);
+    assert_eq!(host.interrupts(), 1);
+    host.write(0x8_8704, 0);
+    assert_eq!(host.interrupts(), 0);
+    host.write(0xb8_1610, 4);
+    host.write(0xb8_1608, 4);
+    assert_eq!(host.interrupts(), 1);
+}
+
+#[test]
+fn the_other_bars_may_be_left_out_only_behind_a_wide_bar0() {
+    let verdict = |chip: &str, second: u64| {
+        let mut space =
+            ConfigSpace::gpu(&Config::new(chip.parse().unwrap(), ""), Quirks::default());
+        space.write(0x18, &0x1000_0000u32.to_le_bytes());
+        check_bars(&quads([0, second, 0]), &space).is_ok()
+    };
+    let cases = [
+        ("gh100", 0x1000_0000),
+        ("gh100", 0),
+        ("gh100", 0x2000_0000),
+        ("ga100", 0),
+    ];
+    assert_eq!(
+        cases.map(|(chip, second)| verdict(chip, second)),
+        [true, true, false, false]
+    );
 }

@@ -55,11 +55,10 @@ fn gpus() -> Result<Vec<Config>> {
     let vram_mib = number("VRAM")?;
 
     let config = |&chip| Config {
-        chip,
         vbios: vbios.clone(),
         vram_mib,
         faults: faults.clone(),
-        ..Config::default()
+        ..Config::new(chip, Config::default().firmware_dir)
     };
     Ok(chips.iter().cycle().take(count).map(config).collect())
 }

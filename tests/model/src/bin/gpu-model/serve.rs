@@ -106,6 +106,8 @@ pub fn run(options: Options) -> Outcome {
         vbios: options.vbios,
         vram_mib: options.vram,
         timing: options.timing,
+        // The arguments that are printed attach one function.
+        audio: false,
         ..Config::new(chip, options.firmware)
     };
     remove_if_stale(&socket);

@@ -119,12 +119,7 @@ fn static_info_tells_of_virtual_functions_only_in_their_mode() {
 }
 
 fn config_space(board: &str) -> ConfigSpace {
-    let quirks = Quirks {
-        no_msi: false,
-        huge_bar: None,
-        device: None,
-    };
-    ConfigSpace::gpu(&Config::new(board.parse().unwrap(), ""), quirks)
+    ConfigSpace::gpu(&Config::new(board.parse().unwrap(), ""), Quirks::default())
 }
 
 #[test]
@@ -153,10 +148,55 @@ fn configuration_space_tells_of_the_link() {
     let link = |space: &ConfigSpace| [0x84, 0x8a, 0xa4].map(|at| space.word(at) & 0x3ff);
     assert_eq!(link(&config_space("tu106")), [0x103, 0x103, 0x0e]);
     assert_eq!(link(&config_space("ad107")), [0x084, 0x084, 0x1e]);
+    assert_eq!(link(&config_space("gb206")), [0x105, 0x085, 0x3e]);
+    assert_eq!(Host::new("gb206").rm.express().now.lanes, 8);
 
     let (mut host, mut space) = (Host::new("gh100"), config_space("gh100"));
     host.inject("link-narrow");
     host.inject("link-slow");
     space.show_link(host.rm.express().now);
     assert_eq!(link(&space), [0x105, 0x041, 0x3e]);
+}
+
+#[test]
+fn configuration_space_tells_of_the_interrupts() {
+    // Each capability's id and, for MSI and MSI-X, its control word.
+    for (board, expected) in [
+        ("tu106", &[(1, 0), (5, 0x80), (0x10, 0)][..]),
+        ("ga100", &[(1, 0), (0, 0), (0x10, 0), (0x11, 5)]),
+        ("gh100", &[(1, 0), (5, 0x188), (0x10, 0)]),
+        ("gb206", &[(1, 0), (5, 0x80), (0x10, 0), (0x11, 8)]),
+    ] {
+        let space = config_space(board);
+        let next =
+            |&at: &usize| Some(space.word(at) as usize >> 8 & 0xff).filter(|&next| next != 0);
+        let headers = std::iter::successors(Some(0x60), next).map(|at| space.word(at));
+        let describe = |header: u32| match header as u8 {
+            id @ (5 | 0x11) => (id, header >> 16),
+            id => (id, 0),
+        };
+        assert_eq!(
+            headers.map(describe).collect::<Vec<_>>(),
+            expected,
+            "{board}"
+        );
+    }
+}
+
+#[test]
+fn a_wide_bar0_moves_the_others() {
+    let bars = |board| {
+        let space = config_space(board);
+        let sizes = [0, 1, 2, 3, 4].map(|index| space.bar_size(index) >> 20);
+        (space.word(0x10), sizes)
+    };
+    assert_eq!(bars("ga100"), (0, [16, 256, 0, 32, 0]));
+    assert_eq!(bars("gh100"), (0xc, [16, 0, 256, 0, 32]));
+}
+
+#[test]
+fn boards_with_outputs_have_audio() {
+    let audio = |board: &str| Config::new(board.parse().unwrap(), "").audio;
+    assert_eq!(["tu117", "gb202", "a6000"].map(audio), [true; 3]);
+    assert_eq!(["t4", "l40s", "gh100"].map(audio), [false; 3]);
 }
