@@ -60,9 +60,6 @@ impl Setup {
 
     /// Refuses an internal question that NVIDIA's driver would not ask about these links.
     pub fn check_question(&self, links: u64) -> Outcome {
-        if self.enabled() == self.discovered {
-            return Ok(());
-        }
         if self.stage != Stage::Agreed {
             return Status::InvalidState
                 .breach("the masks of the NVLinks have not been synchronised");

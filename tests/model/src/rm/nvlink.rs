@@ -95,11 +95,10 @@ pub(super) fn platform_info(state: &mut State, p: &mut Params<'_>) -> Outcome {
     Ok(())
 }
 
-/// Describes those of the links asked for that exist.
 pub(super) fn link_info(state: &mut State, p: &mut Params<'_>) -> Outcome {
     state.link_setup.check_question(p.u64(0))?;
     p.set32(8, 156_250);
-    for id in bits(p.u64(0)).filter(|&id| id < state.links.0.len()) {
+    for id in bits(p.u64(0)) {
         let mut link = p.element(16, 56, id);
         link.clear();
         let connected = bridged(&state.board, &state.faults) >> id & 1 != 0;

@@ -59,7 +59,11 @@ fn an_internal_control_needs_its_feature() {
         (0x2080_4003, 334_344, "l40s", "gb206", "Vgpu"),
         (0x2080_0afd, 24, "rtx4090m", "gb100", "PlatformPower"),
     ] {
-        Host::new(with).ask(id, size, &[]);
+        let mut host = Host::new(with);
+        if feature == "Nvlink" {
+            host.synchronise();
+        }
+        host.ask(id, size, &[]);
         let mut host = Host::new(without);
         assert_eq!(host.control(id, &vec![0; size]).0, 0x56);
         host.complained(&format!("lacks {feature}"));

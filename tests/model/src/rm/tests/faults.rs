@@ -5,7 +5,7 @@
 use std::time::SystemTime;
 
 use super::*;
-use crate::rm::controls::TABLE;
+use crate::rm::{controls::TABLE, equipment::Feature};
 
 impl Host {
     fn cycle(&mut self) {
@@ -29,6 +29,9 @@ impl Host {
     fn health(&mut self) -> Vec<(u32, Vec<u8>)> {
         let link = format!("{:?}", self.rm.express());
         let mut all = vec![(0, link.into_bytes())];
+        if self.rm.state.board.has(Feature::Nvlink) {
+            self.synchronise();
+        }
         for (id, start) in [
             (0x2080_01ab, &[][..]),
             (0x2080_01ae, &[]),
@@ -250,6 +253,7 @@ fn one_nvlink_ails_and_the_others_do_not() {
     let mut host = Host::new("ga102");
     // Whether links 0 and 1 are connected, and their states.
     let states = |host: &mut Host| {
+        host.synchronise();
         let info = host.ask(0x2080_0a93, 3600, &[0b11]);
         [16, 72].map(|at| (info[at + 1], info[at + 4]))
     };

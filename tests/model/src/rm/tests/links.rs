@@ -49,6 +49,14 @@ fn disabled_links_are_not_to_be_asked_about() {
 }
 
 #[test]
+fn a_healthy_board_needs_the_synchronisation_too() {
+    let mut host = Host::new("tu102");
+    host.refused(LINK_INFO, 3600, &[1], "not been synchronised");
+    host.synchronise();
+    host.refused(LINK_INFO, 3600, &[7], "0x4 are not enabled");
+}
+
+#[test]
 fn under_mig_no_link_is() {
     let mut host = Host::booted_with("gh100", &["mig-on"]);
     assert_eq!(host.synchronise(), 0x3_ffff);
