@@ -18,7 +18,7 @@ pub fn register(suite: &mut Suite) {
     }
     for chip in Chip::ALL {
         suite
-            .stock(format!("chip::{chip}"), move |g| boots(g, &g.plug(chip)?))
+            .stock(format!("chip::{chip}"), move |g| is_fit(g, &g.plug(chip)?))
             .full_size_rom();
     }
     for chip in ["tu102", "ga102", "ad102"] {
@@ -79,6 +79,16 @@ pub fn is_unloaded(gpu: &Gpu) {
 pub fn boots(guest: &Guest, gpu: &Gpu) -> Result<()> {
     guest.load(Driver::Nvgsp, gpu)?;
     answers(guest, gpu)?;
+    guest.rmmod()?;
+    is_unloaded(gpu);
+    Ok(())
+}
+
+/// The same, with a verdict, which saves booting every chip again for that.
+fn is_fit(guest: &Guest, gpu: &Gpu) -> Result<()> {
+    guest.load(Driver::Nvgsp, gpu)?;
+    answers(guest, gpu)?;
+    crate::check::healthy::passes(guest, gpu)?;
     guest.rmmod()?;
     is_unloaded(gpu);
     Ok(())

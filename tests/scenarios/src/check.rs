@@ -2,11 +2,15 @@
 
 //! `gspctl check`: each rule from both sides.
 
+mod absence;
+mod drift;
+pub mod healthy;
 mod hosts;
+mod lasting;
 mod rules;
 
-use crate::card::Card;
-use crate::gspctl::find;
+use crate::card::{Card, PATIENT};
+use crate::gspctl::{find, has, prints};
 use anyhow::{ensure, Context, Result};
 use serde_json::Value;
 use vm::{wait_for, Guest, Suite};
@@ -16,13 +20,37 @@ pub fn register(suite: &mut Suite) {
     suite.stock("judges_a_board_that_retires_pages", rules::turing);
     suite.stock("counts_every_gpu", hosts::every_gpu);
     suite.stock("passes_a_hung_gpu", hosts::hung_gpu);
+    absence::register(suite);
+    drift::register(suite);
+    healthy::register(suite);
+    lasting::register(suite);
 }
 
-/// Makes the guest one that has never seen a GPU, now and for the next scenario.
+/// Makes the guest one that has never seen a GPU.
 fn forget(guest: &Guest) -> Result<()> {
-    const FORGET: &str = "rm -rf /var/lib/gspctl";
-    guest.defer(FORGET);
-    guest.sh(FORGET).map(drop)
+    guest.sh("rm -rf /var/lib/gspctl").map(drop)
+}
+
+/// An H100, which has every feature and boots soonest, after a first look.
+fn seen(guest: &Guest) -> Result<Card<'_>> {
+    let card = Card::start(guest, "gh100", PATIENT)?;
+    Report::of(&card, "")?.is("ok", &[])?;
+    Ok(card)
+}
+
+/// Lets the GPU go to sleep, from which a check wakes it.
+fn doze(card: &Card) -> Result<()> {
+    card.write("power/autosuspend_delay_ms", "100")?;
+    card.write("power/control", "auto")?;
+    card.becomes("suspended")?;
+    // Slow guests would otherwise put it back to sleep between a check's steps.
+    card.write("power/autosuspend_delay_ms", "5000").map(drop)
+}
+
+/// Checks what `metrics` says of the host.
+fn host_is(guest: &Guest, verdict: &str) -> Result<()> {
+    let sample = format!("nvgsp_host_verdict{{verdict=\"{verdict}\"}} 1");
+    prints(guest, "metrics", &[&sample])
 }
 
 /// Runs `check`, and sees that its exit code is that of its verdict.
@@ -44,7 +72,11 @@ struct Report(Value);
 
 impl Report {
     fn of(card: &Card, arguments: &str) -> Result<Self> {
-        let mut json = check(card.guest, &format!("-g {} {arguments}", card.gpu.address))?;
+        Self::at(card.guest, &card.gpu.address, arguments)
+    }
+
+    fn at(guest: &Guest, address: &str, arguments: &str) -> Result<Self> {
+        let mut json = check(guest, &format!("-g {address} {arguments}"))?;
         ensure!(json["gpus"][0]["verdict"] == json["verdict"], "{json}");
         Ok(Self(json["gpus"][0].take()))
     }
@@ -62,6 +94,11 @@ impl Report {
 
     fn check(&self, name: &str) -> Result<&Value> {
         find(&self.0["checks"], "name", name)
+    }
+
+    /// Checks that the words or the remedy of a check hold each of `parts`.
+    fn says(&self, name: &str, parts: &[&str]) -> Result<()> {
+        has(&self.check(name)?.to_string(), parts)
     }
 
     /// The checks that neither passed nor are beside the point, as "name=result".

@@ -14,7 +14,7 @@ use vm::{Gpu, Guest, Kernel, Machine, Suite};
 /// nouveau boots it soonest, as it reads no ROM there.
 const CHIP: &str = "gh100";
 const VFIO: &str = "vfio-pci";
-const HOOK: &str = include_str!("../../../packaging/libvirt-hook");
+pub const HOOK: &str = include_str!("../../../packaging/libvirt-hook");
 
 /// A host that can lend a GH100.
 pub fn machine() -> Machine {

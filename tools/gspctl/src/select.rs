@@ -134,10 +134,7 @@ impl<'a> Target<'a> {
     /// The chosen GPUs, or else all that nvgsp holds or should hold, on the bus or not.
     pub fn covered(self) -> Vec<Selector> {
         match self.chosen() {
-            [] => lookup::ours(self.system)
-                .into_iter()
-                .map(Selector::Address)
-                .collect(),
+            [] => nvgsp_verdict::expected(self.system),
             names => self.resolve(names),
         }
     }

@@ -6,7 +6,7 @@ use crate::failure::{Failure, Kind, Result};
 use crate::function::{Binding, Function, Note, GPU_DRIVERS, VFIO};
 use crate::state::wait_for_probe;
 use crate::vfio::{self, Move};
-use crate::{chips, kernel, kmsg, lookup, order, permanent, users};
+use crate::{chips, kernel, kmsg, lookup, lost, order, permanent, users};
 use nvgsp::{Gpu, GpuName, DRIVER};
 
 #[derive(Clone, Copy, Default)]
@@ -139,6 +139,9 @@ fn take(function: Function<'_>, gpu: &Gpu) -> Result<()> {
             if !was_lent {
                 function.forget(Note::Taken);
             }
+            if failure.kind == Kind::Unhealthy && lookup::is_vfio(&before.driver) {
+                lost::note(function.system, function.address, &failure.message);
+            }
             failure.and_undoing(function.restore(&before));
             failure
         })
@@ -165,6 +168,7 @@ pub fn bind(function: Function<'_>, args: Options) -> Result<Outcome<'_>> {
         check_takeable(&gpu, args.force || known && function.is_bound_to(VFIO))?;
         take(function, &gpu)?;
     }
+    lost::forget(system, address);
     outcome.functions = vfio::take_back(function, &mut outcome.warnings);
 
     if args.permanent {

@@ -75,6 +75,19 @@ pub fn replace(path: &Path, contents: &str) -> io::Result<()> {
         })
 }
 
+/// Removes what a [`replace`] of `path` left behind when it was killed. None may be under way.
+pub fn remove_drafts(path: &Path) {
+    let (Some(folder), Some(name)) = (path.parent(), path.file_name()) else {
+        return;
+    };
+    let start = format!("{}.", name.to_string_lossy());
+    for draft in names(folder) {
+        if draft.starts_with(&start) && draft.ends_with(".new") {
+            let _ = fs::remove_file(folder.join(draft));
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -16,6 +16,7 @@ mod group;
 pub mod kernel;
 pub mod kmsg;
 pub mod lookup;
+pub mod lost;
 mod modprobe;
 pub mod order;
 pub mod permanent;

@@ -23,6 +23,16 @@ pub struct Configuration {
     pub default: bool,
 }
 
+/// What ECC is doing now.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Status {
+    /// Whether it is on.
+    pub active: bool,
+    /// Data with an uncorrected error was used where that cannot be contained. From Ampere on.
+    pub fatal_poison: bool,
+}
+
 /// Counts of errors. Those of SRAM count each place once.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -136,6 +146,16 @@ impl Device {
     /// Whether ECC is on now.
     pub fn ecc_active(&self) -> Result<bool, Error> {
         self.read(GPU_QUERY_ECC_STATUS, &[], parse_active)
+    }
+
+    /// That, and whether it has met a fatal error.
+    pub fn ecc_status(&self) -> Result<Status, Error> {
+        self.read(GPU_QUERY_ECC_STATUS, &[], |reply| {
+            Some(Status {
+                active: parse_active(reply)?,
+                fatal_poison: flag_at(reply, UNITS * UNIT_SIZE)?,
+            })
+        })
     }
 
     /// The stored modes. A change is pending while they differ from [`Self::ecc_active`].

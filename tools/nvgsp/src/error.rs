@@ -2,7 +2,9 @@
 
 //! What can go wrong between a caller and the firmware.
 
-use crate::controls::{label, FB_GET_REMAPPED_ROWS, GPU_QUERY_ECC_CONFIGURATION};
+use crate::controls::{
+    label, FB_GET_REMAPPED_ROWS, GPU_GET_INFOROM_OBJECT_VERSION, GPU_QUERY_ECC_CONFIGURATION,
+};
 use crate::{Address, Scope, Status};
 use std::{fmt, io, path::PathBuf};
 
@@ -55,6 +57,8 @@ impl Error {
                 // NVIDIA's headers allow these two for requests that have no input to be wrong.
                 | Self::Firmware(FB_GET_REMAPPED_ROWS, Status::OBJECT_NOT_FOUND)
                 | Self::Firmware(GPU_QUERY_ECC_CONFIGURATION, Status::INVALID_STATE)
+                // GeForce boards answer so for an object that their InfoROM lacks.
+                | Self::Firmware(GPU_GET_INFOROM_OBJECT_VERSION, Status::OBJECT_NOT_FOUND)
         )
     }
 }

@@ -35,6 +35,7 @@ pub mod inventory;
 mod ioctl;
 pub mod log;
 pub mod memory;
+pub mod mig;
 mod name;
 pub mod nvlink;
 pub mod pcie;

@@ -7,6 +7,8 @@ use crate::controls::{
     BUS_GET_INFO_V2, BUS_GET_PEX_COUNTERS, BUS_GET_PEX_UTIL_COUNTERS, BUS_INFO_GENERATION,
 };
 use crate::{Device, Error, Gpu};
+use std::fs::File;
+use std::io::{self, Read};
 
 /// A link's speed and width. Each is `None` if the PCI core does not know it.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -41,6 +43,20 @@ impl Gpu {
     /// The most that the port above it can do.
     pub fn pcie_port_max_link(&self) -> Link {
         self.link("../max")
+    }
+
+    /// Whether its configuration space answers, whichever driver has it. This powers up a GPU
+    /// that is [without power](Self::is_powered_off).
+    pub fn answers(&self) -> io::Result<bool> {
+        let mut vendor = [0; 2];
+        File::open(self.path("config"))?.read_exact(&mut vendor)?;
+        Ok(vendor != [0xff; 2])
+    }
+
+    /// Whether the kernel has cut its power while nobody uses it.
+    pub fn is_powered_off(&self) -> bool {
+        let is = |file, value| self.read(file).is_ok_and(|text| text == value);
+        is("power/runtime_status", "suspended") && is("power_state", "D3cold")
     }
 
     fn link(&self, prefix: &str) -> Link {

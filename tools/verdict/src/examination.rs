@@ -1,145 +1,228 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One look at a GPU: finding it, reading its facts and judging them.
+//! One look at a GPU: finding it, reading its facts, judging them, and repairing it.
 
-use crate::facts::Facts;
-use crate::history::{self, Reader};
+use crate::assessment::assess;
+use crate::facts::{Facts, Past, ECC_MODE};
+use crate::look::{Look, Reader};
+use crate::record::Record;
 use crate::report::{verdict_of, Check, Finding, Outcome, Report, Verdict};
-use crate::{rules, time};
-use nvgsp::{Device, Gpu, GpuName, RecoveryAction, State, System, DRIVER};
-use nvgsp_host::failure::{Failure, Kind};
-use nvgsp_host::lookup::{self, bind_hint, is_vfio};
-use nvgsp_host::state;
-use serde_json::json;
+use crate::{absence, rules, store, time};
+use nvgsp::{Device, Gpu, GpuName, RecoveryAction, State, System, Uuid};
+use nvgsp_host::failure::{Failure, Kind, Result};
+use nvgsp_host::{lookup, lost, state};
+use serde_json::{json, Value};
 
-/// One look at a GPU.
-pub struct Examination {
-    /// If it is on the bus.
-    pub gpu: Option<Gpu>,
-    /// If it runs.
-    pub facts: Option<Facts>,
-    pub checks: Vec<Check>,
-}
-
-fn not_held(gpu: &Gpu) -> Finding {
-    let why = match gpu.driver() {
-        Some(driver) => format!("{driver} holds it, not nvgsp"),
-        None => "it has no driver: its probe failed, or it was unbound".into(),
-    };
-    Finding::ok("unbound").but(Outcome::Unknown, why, bind_hint(gpu))
-}
-
-/// The checks of a GPU that nvgsp holds, but that could not be opened.
-fn not_open(gpu: &Gpu, failure: &Failure) -> Vec<Check> {
-    let state = state::name(gpu);
-    let cause = gpu
-        .last_error()
-        .map(|error| format!(": {error}"))
-        .unwrap_or_default();
-    let because = |remedy: String| {
-        Failure::new(Kind::Unhealthy, format!("its state is {state}{cause}")).hint(remedy)
-    };
-    let why = match gpu.state().unwrap_or(State::Gone) {
-        State::Failed => because(format!("try `gspctl recover`; {}", state::POWER_CYCLE)),
-        State::Gone => because("check its power and its slot, then remove it and rescan".into()),
-        State::Recovering => because("check again in a few seconds".into()),
-        _ => failure.clone(),
-    };
-    let mut checks = vec![Finding::unknown(&*state, &why).of("state")];
-    // The driver wants any dead GPU reset, which says nothing new. This wish is the firmware's.
-    if let (Ok(action @ RecoveryAction::Reboot), false) =
-        (gpu.recovery_action(), state == state::GONE)
+/// Judges the GPU that `name` stands for, and updates its record.
+pub fn examine(system: &System, name: GpuName, look: Look) -> Report {
+    let (mut accepted, mut repaired) = (None, None);
+    if let Some(gpu) = system
+        .find(name)
+        .filter(|gpu| look.repair && gpu.is_bound())
     {
-        checks.push(rules::recovery_action(&action).of("recovery_action"));
+        // What has changed is told by the second look, which is the one that the user sees.
+        let quiet = Look {
+            reader: Reader::Monitor,
+            ..look
+        };
+        let first = report(system, name, quiet, true);
+        accepted = first.checks.iter().find(|c| c.name == "accept").cloned();
+        if first.verdict == Some(Verdict::Reset) {
+            repaired = repair(system, &gpu, first);
+        }
     }
+    let mut report = report(system, name, look, look.reader != Reader::Monitor);
+    let again = report.checks.iter_mut().find(|c| c.name == "accept");
+    if let Some((again, first)) = again.zip(accepted) {
+        *again = first;
+    }
+    report
+        .checks
+        .extend(repaired.map(|finding| finding.of("repair")));
+    report.verdict = verdict_of(&report.checks, look.strict);
+    report
+}
+
+/// `wake` allows booting a GPU that sleeps.
+fn report(system: &System, name: GpuName, look: Look, wake: bool) -> Report {
+    let mut report = Report {
+        gpu: name,
+        board: None,
+        driver: None,
+        verdict: None,
+        checks: Vec::new(),
+        facts: None,
+    };
+    match lookup::find(system, name) {
+        Err(why) => {
+            let (board, finding) = absence::missing(system, name, &why, look);
+            (report.board, report.checks) = (board, vec![finding.of("state")]);
+        }
+        Ok(gpu) => {
+            state::wait_for_probe(&gpu);
+            if gpu.is_bound() {
+                lost::forget(system, gpu.address());
+                (report.checks, report.facts) = held(system, &gpu, look, wake);
+            } else {
+                let finding = absence::not_held(system, &gpu, look);
+                report.checks.extend(finding.map(|found| found.of("state")));
+            }
+            (report.board, report.driver) = (gpu.name().ok(), gpu.driver());
+        }
+    }
+    report.verdict = verdict_of(&report.checks, false);
+    report
+}
+
+fn held(system: &System, gpu: &Gpu, look: Look, wake: bool) -> (Vec<Check>, Option<Facts>) {
+    if !wake && state::is_asleep(gpu) {
+        return (asleep(system, gpu), None);
+    }
+    let device = match Device::open(gpu) {
+        Ok(device) => device,
+        Err(error) => return (absence::not_open(gpu, &error.into()), None),
+    };
+    let facts = Facts::gather(system, gpu, &device);
+    // If it died under the questions, it counts as one that was dead before them.
+    let died = state::name(gpu) != state::RUNNING;
+    let look = Look {
+        accept: look.accept && !died,
+        ..look
+    };
+    let uuid = device.info().uuid.map(Uuid);
+    let mut checks = remembered(system, uuid, look.accept, |record| {
+        record.place(gpu.address().to_string(), Some(device.info().name.clone()));
+        assess(record, &facts, look, time::now())
+    });
+    if died {
+        let why = Failure::new(Kind::Unhealthy, "it stopped running during the check")
+            .hint("check again");
+        // Only what the board stores still holds.
+        checks.retain(|check| check.finding.outcome == Outcome::Replace);
+        checks.splice(..0, absence::not_open(gpu, &why));
+    } else {
+        checks.insert(0, Finding::ok(state::RUNNING).of("state"));
+    }
+    (checks, Some(facts))
+}
+
+/// Runs `judge` on the board's record, and adds a check of the record itself.
+pub(crate) fn remembered(
+    system: &System,
+    uuid: Option<Uuid>,
+    accepting: bool,
+    judge: impl FnOnce(&mut Record) -> Vec<Check>,
+) -> Vec<Check> {
+    let judge = |record: &mut Record| (judge(record), record.damaged);
+    let ((mut checks, damaged), kept) = match uuid {
+        Some(uuid) => store::update(system, uuid, judge),
+        None => {
+            let why = Failure::new(Kind::Failed, "the board has no UUID, and so no record");
+            (judge(&mut Record::default()), Err(why))
+        }
+    };
+    let path = uuid.map(|uuid| store::path(system, uuid).display().to_string());
+    let finding = Finding::ok(json!(path));
+    let finding = match kept {
+        Err(why) if accepting => {
+            checks.retain(|check| check.name != "accept");
+            let detail = format!("nothing was accepted: {}", why.message);
+            let remedy = why.hint.unwrap_or("mend that, and accept again".into());
+            finding.but(Outcome::Unknown, detail, remedy)
+        }
+        Err(why) => finding.but(
+            Outcome::Warn,
+            why.message,
+            "until that is mended, drift and past faults may go unnoticed",
+        ),
+        Ok(()) => finding.unless(
+            damaged,
+            Outcome::Warn,
+            format!(
+                "{} was damaged, so the board's past is not known",
+                path.unwrap_or_default()
+            ),
+            "see that the board is as it should be, and run `gspctl check --accept`",
+        ),
+    };
+    checks.push(finding.of("record"));
     checks
 }
 
-impl Examination {
-    /// Changes nothing, but that it wakes a GPU that sleeps.
-    pub fn of(system: &System, name: GpuName) -> Self {
-        let unread = |gpu, checks| Self {
-            gpu,
-            facts: None,
-            checks,
-        };
-        let gpu = match lookup::find(system, name) {
-            Ok(gpu) => gpu,
-            Err(why) => return unread(None, vec![Finding::unknown("missing", &why).of("state")]),
-        };
-        state::wait_for_probe(&gpu);
-        let checks = match gpu.driver() {
-            Some(driver) if is_vfio(&driver) => Vec::new(),
-            Some(driver) if driver == DRIVER => match Device::open(&gpu) {
-                Ok(device) => return Self::running(gpu, &device),
-                Err(error) => not_open(&gpu, &error.into()),
-            },
-            _ => vec![not_held(&gpu).of("state")],
-        };
-        unread(Some(gpu), checks)
-    }
+fn record_of(system: &System, gpu: &Gpu) -> Record {
+    let record = |uuid| store::read(system, uuid).ok();
+    gpu.uuid().ok().and_then(record).unwrap_or_default()
+}
 
-    fn running(gpu: Gpu, device: &Device) -> Self {
-        let facts = Facts::gather(&gpu, device);
-        let mut checks = vec![Finding::ok(state::RUNNING).of("state")];
-        checks.extend(rules::judge(&facts, time::now()));
-        if state::name(&gpu) != state::RUNNING {
-            // It died under the questions, so it counts as one that was dead before them. Only
-            // what the board stores still holds.
-            let why = Failure::new(Kind::Unhealthy, "it stopped running during the check")
-                .hint("check again");
-            checks.retain(|check| check.finding.outcome == Outcome::Replace);
-            checks.splice(..0, not_open(&gpu, &why));
+/// A GPU that sleeps keeps its last verdict, unless the driver knows worse.
+fn asleep(system: &System, gpu: &Gpu) -> Vec<Check> {
+    let (past, mut record) = (Past::read(system, gpu), record_of(system, gpu));
+    record.note_past(&past);
+    let (outcome, why) = match record.verdict {
+        Some(last) => (last.outcome(), format!("its last verdict was {last}")),
+        None => (Outcome::Unknown, "it has not been checked".into()),
+    };
+    let state = Finding::ok(State::Suspended.name()).unless(
+        outcome > Outcome::Ok,
+        outcome,
+        format!("it sleeps, and {why}"),
+        "`gspctl check` wakes it, and looks",
+    );
+    [vec![state.of("state")], rules::judge_past(&past, &record)].concat()
+}
+
+/// The ECC mode to store before a reset. A change that nobody asked for is not completed, and one
+/// that is complete is undone only if the user has accepted the other mode.
+pub(crate) fn mode_to_restore(facts: &Facts, record: &Record) -> Option<bool> {
+    let (intended, is_accepted) = record.intended(ECC_MODE)?;
+    let (wanted, stored) = (intended == "on", *facts.ecc_stored.as_ref().ok()?);
+    let in_force = facts.ecc.as_ref().is_ok_and(|ecc| ecc.active == wanted);
+    (stored != wanted && (is_accepted || in_force)).then_some(wanted)
+}
+
+fn store_mode(gpu: &Gpu, on: bool) -> Result<()> {
+    Ok(Device::open(gpu)?.configure_ecc(on)?)
+}
+
+/// Does what can help a GPU whose verdict is `reset`. `None` if nothing can.
+fn repair(system: &System, gpu: &Gpu, report: Report) -> Option<Finding> {
+    let helps = |check: &&Check| {
+        check.finding.outcome == Outcome::Reset
+            && check.finding.value != RecoveryAction::Reboot.name()
+    };
+    let mut causes: Vec<&str> = report.checks.iter().filter(helps).map(|c| c.name).collect();
+    let (facts, finding) = (report.facts?, Finding::ok(json!(causes)));
+
+    let mut done = Vec::new();
+    if let Some(on) = mode_to_restore(&facts, &record_of(system, gpu)) {
+        if let Err(why) = store_mode(gpu, on) {
+            return Some(Finding::unknown(finding.value, &why));
         }
-        Self {
-            gpu: Some(gpu),
-            facts: Some(facts),
-            checks,
+        done.push("the ECC mode was put back".to_owned());
+        if facts.ecc.is_ok_and(|ecc| ecc.active == on) {
+            causes.retain(|cause| !["ecc_mode", "drift"].contains(cause));
         }
     }
-
-    pub fn verdict(&self) -> Option<Verdict> {
-        verdict_of(&self.checks)
-    }
-
-    /// Resets the GPU if that is the verdict, and looks again.
-    pub fn repaired(mut self, system: &System, name: GpuName) -> Self {
-        let (Some(gpu), Some(Verdict::Reset)) = (&self.gpu, self.verdict()) else {
-            return self;
-        };
-        let causes = self
-            .checks
-            .iter()
-            .filter(|check| check.finding.outcome == Outcome::Reset);
-        let causes: Vec<&str> = causes.map(|check| check.name).collect();
-        let reset = state::reset(gpu);
-        self = Self::of(system, name);
-        let finding = match reset {
-            Ok(()) => Finding::ok(json!(causes)).but(
-                Outcome::Warn,
-                format!("the GPU was reset for {}", causes.join(", ")),
-                "if that comes back, the board needs service",
-            ),
-            Err(why) => Finding::unknown(json!(causes), &why),
-        };
-        self.checks.push(finding.of("repair"));
-        self
-    }
-
-    /// Compares the GPU with its record, and updates that.
-    pub fn into_report(mut self, system: &System, name: GpuName, reader: Reader) -> Report {
-        let changes = self
-            .facts
-            .iter()
-            .map(|facts| history::compare(system, facts, reader));
-        self.checks
-            .extend(changes.map(|finding| finding.of("changes")));
-        Report {
-            gpu: name,
-            board: self.gpu.as_ref().and_then(|gpu| gpu.name().ok()),
-            driver: self.gpu.as_ref().and_then(Gpu::driver),
-            verdict: self.verdict(),
-            checks: self.checks,
+    if !causes.is_empty() {
+        if let Err(not_reset) = reset(gpu, finding.value.clone()) {
+            return Some(not_reset);
         }
+        done.push(format!("the GPU was reset for {}", causes.join(", ")));
+    }
+    let remedy = "if that comes back, look into the board or its guests";
+    (!done.is_empty()).then(|| finding.but(Outcome::Warn, done.join(", and "), remedy))
+}
+
+/// The driver's recovery succeeds when the firmware boots again, with or without a reset.
+fn reset(gpu: &Gpu, causes: Value) -> std::result::Result<(), Finding> {
+    state::reset(gpu).map_err(|why| Finding::unknown(causes.clone(), &why))?;
+    let last = gpu.last_reset().ok();
+    match last.and_then(|last| last.reason()) {
+        None => Ok(()),
+        Some(why) => Err(Finding::ok(causes).but(
+            Outcome::Reset,
+            format!("the GPU was not reset: {why}"),
+            "`gspctl doctor` shows how the kernel may reset it; failing that, it needs a power cycle",
+        )),
     }
 }

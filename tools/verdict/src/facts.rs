@@ -3,10 +3,15 @@
 //! All that is read from a running GPU in order to judge it.
 
 use nvgsp::memory::{RemappedRows, RetiredPages, SpareRows};
-use nvgsp::{ecc, nvlink, pcie, sensors::Throttle};
-use nvgsp::{Device, Error, Gpu, RecoveryAction, Uuid, Xid};
+use nvgsp::{ecc, mig, nvlink, pcie, sensors::Throttle};
+use nvgsp::{Device, Error, Gpu, RecoveryAction, System};
 use nvgsp_host::failure::{Failure, Kind};
+use serde::{Deserialize, Serialize};
 use std::{io, thread};
+
+pub(crate) const ECC_MODE: &str = "ecc_mode";
+pub(crate) const ROWS: &str = "remapped_rows";
+pub(crate) const PAGES: &str = "retired_pages";
 
 /// Why there is no value.
 #[derive(Clone, Debug)]
@@ -21,29 +26,74 @@ pub type Reading<T> = Result<T, NoValue>;
 /// A counter's name, and its value.
 pub type Count = (&'static str, u64);
 
-#[derive(Clone)]
+/// A lane count or a generation of the PCIe link, beside what its two ends can do.
+#[derive(Clone, Copy, Debug)]
+pub struct Span {
+    pub link: u64,
+    pub gpu: u64,
+    pub port: Option<u64>,
+}
+
+#[derive(Clone, Debug)]
 pub struct Facts {
-    pub uuid: Option<Uuid>,
     pub reset_required: Reading<bool>,
     pub drain_and_reset: Reading<bool>,
     pub rows: Reading<RemappedRows>,
     pub spare_rows: Reading<SpareRows>,
     pub pages: Reading<RetiredPages>,
     pub ecc_stored: Reading<bool>,
-    pub ecc_active: Reading<bool>,
+    pub ecc: Reading<ecc::Status>,
     pub volatile: Reading<ecc::Counts>,
     pub aggregate: Reading<ecc::Aggregate>,
-    /// The link's lanes, the most that the GPU takes, and the most that its port takes.
-    pub lanes: [Option<u8>; 3],
+    pub mig: Reading<mig::Mode>,
+    pub vbios: Reading<String>,
+    pub inforom: Reading<String>,
+    pub lanes: Reading<Span>,
+    /// The highest, since an idle GPU lowers the present one.
+    pub generation: Reading<Span>,
     pub pcie_errors: Reading<Vec<Count>>,
     pub nvlinks: Reading<Vec<nvlink::Link>>,
     /// Over all links.
     pub nvlink_errors: Reading<Vec<Count>>,
     pub throttle: Reading<Throttle>,
+    pub past: Past,
+}
+
+/// What the driver remembers. It can be read while the GPU sleeps.
+#[derive(Clone, Debug)]
+pub struct Past {
     pub recovery_action: Reading<RecoveryAction>,
-    pub xids: Reading<Vec<Xid>>,
+    /// Those since the last reset.
+    pub xids: Reading<Vec<u32>>,
+    pub bad_vram: Reading<bool>,
+    /// In nanoseconds since 1970. Absent if the driver is too old to keep them.
+    pub crashes: Reading<Vec<u64>>,
     pub recoveries: Reading<u64>,
     pub last_error: Option<String>,
+    /// Why the last try at a reset was none.
+    pub not_reset: Option<&'static str>,
+    pub epoch: Epoch,
+}
+
+/// The time between two resets of a GPU, named without a clock.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Epoch {
+    /// The kernel's `boot_id`.
+    pub boot: Option<String>,
+    /// Names the driver's history, in which `resets` counts from 0.
+    pub history: u64,
+    pub resets: u64,
+}
+
+impl Epoch {
+    pub fn is_after(&self, then: &Self) -> bool {
+        let rebooted = matches!((&self.boot, &then.boot), (Some(a), Some(b)) if a != b);
+        let before = match self.history == then.history {
+            true => then.resets,
+            false => 0,
+        };
+        rebooted || self.resets > before
+    }
 }
 
 /// Asks the firmware until it fails to answer, so that a hung one costs a single timeout.
@@ -118,8 +168,65 @@ fn attribute<T>(gpu: &Gpu, name: &str, value: io::Result<T>) -> Reading<T> {
     })
 }
 
+impl Past {
+    pub fn read(system: &System, gpu: &Gpu) -> Self {
+        let history = gpu.history_start();
+        // After an upgrade the old driver stays loaded, and it knows only the firmware's last boot.
+        let is_old = matches!(&history, Err(error) if error.kind() == io::ErrorKind::NotFound);
+        let (xids, bad_vram, crashes, resets) = if is_old {
+            let mut xids = attribute(gpu, "xids", gpu.xids());
+            xids.iter_mut()
+                .for_each(|xids| xids.retain(|xid| xid.count_since_boot > 0));
+            (
+                xids,
+                Err(NoValue::Absent),
+                Err(NoValue::Absent),
+                gpu.recoveries(),
+            )
+        } else {
+            (
+                attribute(gpu, "xids_since_reset", gpu.xids_since_reset()),
+                attribute(gpu, "bad_vram", gpu.bad_vram()),
+                attribute(gpu, "crash_times", gpu.crash_times()),
+                gpu.resets(),
+            )
+        };
+        let last_reset = gpu.last_reset().ok();
+        Self {
+            recovery_action: attribute(gpu, "recovery_action", gpu.recovery_action()),
+            xids: xids.map(|xids| xids.iter().map(|xid| xid.number).collect()),
+            bad_vram,
+            crashes,
+            recoveries: attribute(gpu, "recoveries", gpu.recoveries()),
+            last_error: gpu.last_error(),
+            not_reset: last_reset.and_then(|last| last.reason()),
+            epoch: Epoch {
+                boot: system.read("/proc/sys/kernel/random/boot_id").ok(),
+                history: history.unwrap_or(0),
+                resets: resets.unwrap_or(0),
+            },
+        }
+    }
+}
+
+fn lanes(gpu: &Gpu) -> Reading<Span> {
+    let links = [
+        gpu.pcie_link(),
+        gpu.pcie_max_link(),
+        gpu.pcie_port_max_link(),
+    ];
+    match links.map(|link| link.width.map(u64::from)) {
+        [Some(link), Some(gpu), port] => Ok(Span { link, gpu, port }),
+        [None, None, _] => Err(NoValue::Absent),
+        _ => Err(NoValue::Unreadable(Failure::new(
+            Kind::Failed,
+            "the kernel does not know the link's width",
+        ))),
+    }
+}
+
 impl Facts {
-    pub fn gather(gpu: &Gpu, device: &Device) -> Self {
+    pub fn gather(system: &System, gpu: &Gpu, device: &Device) -> Self {
         let mut firmware = Firmware {
             device,
             silence: None,
@@ -130,31 +237,51 @@ impl Facts {
             if firmware.silence.is_none() {
                 let _ = thread::Builder::new().spawn_scoped(scope, || gpu.throttle());
             }
-            Self::ask(gpu, firmware, nvlinks)
+            Self::ask(system, gpu, firmware, nvlinks)
         })
     }
 
-    fn ask(gpu: &Gpu, mut firmware: Firmware<'_>, nvlinks: Reading<Vec<nvlink::Link>>) -> Self {
-        // The driver's own records come last, so that they include what the questions stirred up.
+    fn ask(
+        system: &System,
+        gpu: &Gpu,
+        mut firmware: Firmware<'_>,
+        nvlinks: Reading<Vec<nvlink::Link>>,
+    ) -> Self {
+        let (stored, ecc) = (
+            firmware.ask(Device::ecc_configuration),
+            firmware.ask(Device::ecc_status),
+        );
+        // The firmware of a board without ECC still gives counts, which are zeros and no evidence.
+        let (volatile, aggregate) = match (&stored, &ecc) {
+            (Err(NoValue::Absent), Err(NoValue::Absent)) => {
+                (Err(NoValue::Absent), Err(NoValue::Absent))
+            }
+            _ => (
+                firmware.ask(Device::ecc_volatile),
+                firmware.ask(Device::ecc_aggregate),
+            ),
+        };
         Self {
-            uuid: firmware.device.info().uuid.map(Uuid),
             reset_required: firmware.ask(Device::reset_required),
             drain_and_reset: firmware.ask(Device::drain_and_reset_recommended),
             rows: firmware.ask(Device::remapped_rows),
             spare_rows: firmware.ask(Device::spare_rows),
             pages: firmware.ask(Device::retired_pages),
-            ecc_stored: firmware
-                .ask(Device::ecc_configuration)
-                .map(|modes| modes.configured),
-            ecc_active: firmware.ask(Device::ecc_active),
-            volatile: firmware.ask(Device::ecc_volatile),
-            aggregate: firmware.ask(Device::ecc_aggregate),
-            lanes: [
-                gpu.pcie_link(),
-                gpu.pcie_max_link(),
-                gpu.pcie_port_max_link(),
-            ]
-            .map(|link| link.width),
+            ecc_stored: stored.map(|modes| modes.configured),
+            ecc,
+            volatile,
+            aggregate,
+            mig: firmware
+                .ask(Device::mig_mode)
+                .and_then(|mode| mode.ok_or(NoValue::Absent)),
+            vbios: firmware.ask(Device::vbios_version),
+            inforom: firmware.ask(Device::inforom_version),
+            lanes: lanes(gpu),
+            generation: firmware.ask(Device::pcie_generations).map(|most| Span {
+                link: most.link_max.into(),
+                gpu: most.gpu_max.into(),
+                port: gpu.pcie_port_max_link().generation().map(u64::from),
+            }),
             pcie_errors: firmware.pcie_errors(),
             nvlink_errors: nvlinks
                 .clone()
@@ -164,10 +291,62 @@ impl Facts {
                 Some(silence) => Err(NoValue::Unreadable(silence)),
                 None => attribute(gpu, "throttle_reasons", gpu.throttle()),
             },
-            recovery_action: attribute(gpu, "recovery_action", gpu.recovery_action()),
-            xids: attribute(gpu, "xids", gpu.xids()),
-            recoveries: attribute(gpu, "recoveries", gpu.recoveries()),
-            last_error: gpu.last_error(),
+            // Last, so that it includes what the questions stirred up.
+            past: Past::read(system, gpu),
         }
+    }
+
+    /// The modes and versions that outlast a guest, by their names in a record.
+    pub(crate) fn settings(&self) -> [(&'static str, Reading<String>); 4] {
+        let ecc = match &self.ecc_stored {
+            Err(NoValue::Absent) => self.ecc.clone().map(|status| status.active),
+            stored => stored.clone(),
+        };
+        [
+            (ECC_MODE, ecc.map(|on| on_or_off(on).into())),
+            ("mig_mode", self.mig.clone().map(|mode| mode.name().into())),
+            ("vbios", self.vbios.clone()),
+            ("inforom", self.inforom.clone()),
+        ]
+    }
+
+    /// The counts that the board keeps for life, likewise.
+    pub(crate) fn wear(&self) -> Vec<(&'static str, Reading<u64>)> {
+        let errors = ecc::Counts::default().named().into_iter().enumerate();
+        let errors = errors.map(|(index, (name, _))| {
+            let counts = self.aggregate.clone().map(|record| record.counts.named());
+            (name, counts.map(|counts| counts[index].1))
+        });
+        let repairs = [
+            (ROWS, self.rows.clone().map(|all| all.rows.len() as u64)),
+            (PAGES, self.pages.clone().map(|all| all.pages.len() as u64)),
+        ];
+        errors.chain(repairs).collect()
+    }
+
+    /// A bit for each NVLink that is up.
+    pub(crate) fn nvlinks_up(&self) -> Reading<u64> {
+        let links = self.nvlinks.as_ref().map_err(NoValue::clone)?;
+        let up = links.iter().filter(|link| link.state.is_up());
+        Ok(up.fold(0, |mask, link| mask | (1 << link.id)))
+    }
+
+    /// Why errors in the board's memory go unseen, if they do.
+    pub(crate) fn caveat(&self) -> Option<&'static str> {
+        match &self.ecc {
+            Ok(status) if !status.active => {
+                Some("ECC is off, so the health of its memory is unknown")
+            }
+            Err(NoValue::Absent) => Some("it has no ECC, so the health of its memory is unknown"),
+            _ => None,
+        }
+    }
+}
+
+pub(crate) fn on_or_off(on: bool) -> &'static str {
+    if on {
+        "on"
+    } else {
+        "off"
     }
 }

@@ -4,16 +4,23 @@
 
 #![forbid(unsafe_code)]
 
+mod absence;
+mod assessment;
 pub mod catalogue;
+mod changes;
 mod examination;
 pub mod facts;
-mod history;
+mod look;
+mod record;
 mod report;
 mod rules;
+mod store;
 #[cfg(test)]
 mod tests;
 pub mod time;
 
-pub use examination::Examination;
-pub use history::Reader;
-pub use report::{Check, Outcome, Report, Verdict};
+pub use absence::expected;
+pub use examination::examine;
+pub use look::{Look, Reader};
+pub use report::{host_verdict, Check, Outcome, Report, Verdict};
+pub use store::intend_ecc_mode;

@@ -2,13 +2,16 @@
 
 //! What was found about one GPU, and the verdict that follows.
 
+use crate::facts::Facts;
 use nvgsp::GpuName;
 use nvgsp_host::failure::{Failure, Kind};
+use serde::{Deserialize, Serialize};
 use serde_json::{json, Value};
-use std::fmt;
+use std::{cmp::Reverse, collections::BTreeSet, fmt};
 
 /// From the best to the worst.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Verdict {
     Ok,
     Unknown,
@@ -25,6 +28,15 @@ impl Verdict {
             Self::Unknown => "unknown",
             Self::Reset => "reset",
             Self::Replace => "replace",
+        }
+    }
+
+    pub(crate) fn outcome(self) -> Outcome {
+        match self {
+            Self::Ok => Outcome::Ok,
+            Self::Unknown => Outcome::Unknown,
+            Self::Reset => Outcome::Reset,
+            Self::Replace => Outcome::Replace,
         }
     }
 
@@ -154,24 +166,41 @@ pub struct Check {
 
 #[derive(Debug)]
 pub struct Report {
-    /// Its address, unless the user's name for it stands for no GPU.
+    /// Its address, if it has one.
     pub gpu: GpuName,
     pub board: Option<String>,
     pub driver: Option<String>,
     /// `None` for a GPU that is out with a guest.
     pub verdict: Option<Verdict>,
     pub checks: Vec<Check>,
+    /// If it runs.
+    pub facts: Option<Facts>,
 }
 
-/// The worst that `checks` give.
-pub fn verdict_of(checks: &[Check]) -> Option<Verdict> {
-    checks
-        .iter()
-        .map(|check| check.finding.outcome.verdict())
-        .max()
+/// The worst that `checks` give. If `strict`, a warning gives `unknown`.
+pub fn verdict_of(checks: &[Check], strict: bool) -> Option<Verdict> {
+    let verdict = |check: &Check| match check.finding.outcome {
+        Outcome::Warn if strict => Verdict::Unknown,
+        outcome => outcome.verdict(),
+    };
+    checks.iter().map(verdict).max()
+}
+
+/// The verdict on a whole host. One that has lost its only GPU, or the driver, is not well.
+pub fn host_verdict(reports: &[Report]) -> Verdict {
+    let worst = reports.iter().filter_map(|report| report.verdict).max();
+    match reports {
+        [] => Verdict::Unknown,
+        _ => worst.unwrap_or(Verdict::Ok),
+    }
 }
 
 impl Report {
+    /// What `ok` does not cover on this board.
+    fn caveat(&self) -> Option<&'static str> {
+        self.facts.as_ref()?.caveat()
+    }
+
     pub fn json(&self) -> Value {
         let check = |Check { name, finding }: &Check| {
             json!({
@@ -187,6 +216,7 @@ impl Report {
             "name": self.board,
             "driver": self.driver,
             "verdict": self.verdict.map(Verdict::name),
+            "caveat": self.caveat(),
             "checks": self.checks.iter().map(check).collect::<Value>(),
         })
     }
@@ -200,7 +230,10 @@ impl Report {
                     self.driver.as_deref().unwrap_or("-")
                 )
             },
-            |verdict| verdict.to_string(),
+            |verdict| match (verdict, self.caveat()) {
+                (Verdict::Ok, Some(caveat)) => format!("{verdict}; {caveat}"),
+                _ => verdict.to_string(),
+            },
         );
         format!("{}{}: {verdict}", self.gpu, board.unwrap_or_default())
     }
@@ -208,18 +241,12 @@ impl Report {
     /// The checks that did not pass, the worst first. One failure to read may be the cause of
     /// many, and is told once.
     pub fn troubles(&self) -> Vec<&Check> {
-        let mut troubles: Vec<&Check> = Vec::new();
-        for check in self
-            .checks
-            .iter()
-            .filter(|check| check.finding.outcome >= Outcome::Warn)
-        {
-            let is_told = |told: &&Check| told.finding.detail == check.finding.detail;
-            if check.finding.outcome != Outcome::Unknown || !troubles.iter().any(is_told) {
-                troubles.push(check);
-            }
-        }
-        troubles.sort_by_key(|check| std::cmp::Reverse(check.finding.outcome));
+        let mut troubles: Vec<&Check> = self.checks.iter().collect();
+        troubles.sort_by_key(|check| Reverse(check.finding.outcome));
+        let mut told = BTreeSet::new();
+        troubles.retain(|Check { finding, .. }| {
+            finding.outcome >= Outcome::Warn && told.insert(&finding.detail)
+        });
         troubles
     }
 

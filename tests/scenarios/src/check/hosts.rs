@@ -2,7 +2,7 @@
 
 //! Which GPUs are checked, and what becomes of those that do not run.
 
-use super::{check, forget, Report};
+use super::{check, Report};
 use crate::card::{Card, PATIENT};
 use crate::gspctl::{has, json_with_code, prints};
 use anyhow::Result;
@@ -17,7 +17,6 @@ fn states(json: &Value) -> Value {
 }
 
 pub fn every_gpu(guest: &Guest) -> Result<()> {
-    forget(guest)?;
     let card = Card::plug(guest, "gb202")?;
     let sick = guest.plug_faulty("gh100", "fsp-error:always")?;
     guest.insmod("auto_recover=0")?;
@@ -92,7 +91,6 @@ pub fn every_gpu(guest: &Guest) -> Result<()> {
 }
 
 pub fn hung_gpu(guest: &Guest) -> Result<()> {
-    forget(guest)?;
     let (hung, other) = (Card::plug(guest, "gh100")?, Card::plug(guest, "gh100")?);
     guest.insmod(&format!("{PATIENT} auto_recover=0"))?;
     hung.inject("late-reply=600000@0x208001ab")?;

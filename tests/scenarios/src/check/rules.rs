@@ -23,13 +23,9 @@ fn both_sides(card: &Card, cases: &[Case]) -> Result<()> {
             card.inject(faults)?;
             Report::once(card, name, result)?.is(verdict, troubles)?;
             card.gpu.model.clear_faults();
-            // What the fault added to the board's record has gone again.
-            let undone: &[&str] = if troubles.contains(&CHANGED) {
-                &[CHANGED]
-            } else {
-                &[]
-            };
-            Report::once(card, name, "ok")?.is("ok", undone)
+            // A real board's record never shrinks, so this one counts as new.
+            forget(card.guest)?;
+            Report::once(card, name, "ok")?.is("ok", &[])
         };
         case().with_context(|| format!("with {faults}"))?;
     }
@@ -37,7 +33,6 @@ fn both_sides(card: &Card, cases: &[Case]) -> Result<()> {
 }
 
 pub fn hopper(guest: &Guest) -> Result<()> {
-    forget(guest)?;
     let card = Card::start(guest, "gh100", "")?;
     let well = Report::of(&card, "")?;
     well.is("ok", &[])?;
@@ -58,7 +53,11 @@ pub fn hopper(guest: &Guest) -> Result<()> {
                 "reset",
                 &["row_remap_pending=reset", CHANGED],
             ),
-            ("ecc-pending", "reset", &["ecc_mode=reset", CHANGED]),
+            (
+                "ecc-pending",
+                "reset",
+                &["ecc_mode=reset", "drift=warn", CHANGED],
+            ),
             (
                 "row-remap-failed",
                 "replace",
@@ -69,11 +68,34 @@ pub fn hopper(guest: &Guest) -> Result<()> {
                 "replace",
                 &["sram_threshold=replace", CHANGED],
             ),
-            ("bank-full", "ok", &["spare_rows=warn", CHANGED]),
-            ("ecc-uncorrected", "ok", &["ecc_errors=warn", CHANGED]),
+            (
+                "bank-full",
+                "ok",
+                &["remapped_rows=warn", "spare_rows=warn", CHANGED],
+            ),
+            ("corrected-rows=2", "ok", &["remapped_rows=warn", CHANGED]),
+            (
+                "old-rows=511",
+                "replace",
+                &[
+                    "row_remap_failure=replace",
+                    "remapped_rows=replace",
+                    CHANGED,
+                ],
+            ),
+            (
+                "lifetime-corrected=10001",
+                "ok",
+                &["corrected_errors=warn", CHANGED],
+            ),
+            ("ecc-uncorrected", "reset", &["ecc_errors=reset", CHANGED]),
+            ("ecc-poison", "reset", &["ecc_poison=reset"]),
+            ("bad-inforom", "unknown", &["inforom=unknown", "drift=warn"]),
+            ("link-capped", "ok", &["pcie_generation=warn"]),
             ("link-narrow", "ok", &["pcie_width=warn"]),
             ("link-errors", "ok", &["pcie_errors=warn"]),
-            ("nvlink-down=1", "ok", &["nvlink_state=warn"]),
+            ("nvlink-down=1", "reset", &["nvlink_state=reset"]),
+            ("nvlink-unused", "ok", &["nvlink_state=warn"]),
             ("nvlink-errors=1", "ok", &["nvlink_errors=warn"]),
             ("nvlink-fatal=1", "ok", &["nvlink_errors=warn"]),
             ("thermal-slowdown", "ok", &["slowdown=warn"]),
@@ -108,9 +130,10 @@ fn healthy_refusals(card: &Card) -> Result<()> {
         ),
         ("nvlink-unused", "nvlink_state", "not_applicable"),
         ("no-nvlink-record", "nvlink_errors", "ok"),
-        ("link-slow", "pcie_width", "ok"),
+        ("link-slow", "pcie_generation", "ok"),
     ] {
         card.inject(fault)?;
+        forget(card.guest)?;
         Report::once(card, name, result)?.is("ok", &[])?;
         card.gpu.model.clear_faults();
     }
@@ -118,14 +141,14 @@ fn healthy_refusals(card: &Card) -> Result<()> {
 }
 
 fn changes(card: &Card) -> Result<()> {
-    card.inject("lifetime-corrected=8,remapped-rows=2")?;
+    card.inject("lifetime-corrected=8,remapped-rows")?;
     // A collector's look is not the user's.
     prints(card.guest, "metrics", &["kind=\"dram_corrected\"} 50"])?;
     let report = Report::of(card, "")?;
     report.is("ok", &[CHANGED])?;
     assert_eq!(
         report.check("changes")?["value"]["changed"],
-        json!({"dram_corrected": {"from": 42, "to": 50}, "remapped_rows": {"from": 1, "to": 3}})
+        json!({"dram_corrected": {"from": 42, "to": 50}, "remapped_rows": {"from": 1, "to": 2}})
     );
     Report::of(card, "")?.is("ok", &[])?;
 
@@ -134,9 +157,9 @@ fn changes(card: &Card) -> Result<()> {
     prints(
         card.guest,
         "check",
-        &["): ok warn changes /var/lib/gspctl/GPU-", "was damaged"],
+        &["): ok warn record /var/lib/gspctl/GPU-", "was damaged"],
     )?;
-    Report::of(card, "")?.is("ok", &[])
+    Report::of(card, "--accept")?.is("ok", &[])
 }
 
 fn repairs(card: &Card) -> Result<()> {
@@ -201,7 +224,10 @@ fn requests(card: &Card) -> Result<()> {
     judged("", "ok", false)?;
 
     asks_for("needs-reboot=1", "reboot")?;
+    // No reset is made where none can help.
+    card.begin()?;
     let report = judged("--repair", "reset", true)?;
+    card.is_unharmed()?;
     has(
         &report.check("recovery_action")?["remedy"].to_string(),
         &["reboot the host"],
@@ -211,7 +237,6 @@ fn requests(card: &Card) -> Result<()> {
 }
 
 pub fn turing(guest: &Guest) -> Result<()> {
-    forget(guest)?;
     let card = Card::start(guest, "t4", "")?;
     let well = Report::of(&card, "")?;
     well.is("ok", &[])?;
@@ -262,9 +287,9 @@ pub fn turing(guest: &Guest) -> Result<()> {
         ],
     )?;
     refuses(guest, "nvlink", 5, &["has no NVLink"])?;
-    card.inject("ecc-pending")?;
+    guest.sh("gspctl ecc disable")?;
     let report = Report::of(&card, "--repair")?;
-    report.is("ok", &[RECOVERED, REPAIRED, CHANGED])?;
+    report.is("ok", &[RECOVERED, CHANGED, REPAIRED])?;
     assert_eq!(
         report.check("changes")?["value"]["changed"]["ecc_mode"],
         json!({"from": "on", "to": "off"})

@@ -6,14 +6,20 @@ use crate::output::{cell, table, Output};
 use crate::select::Target;
 use crate::several::concurrently;
 use nvgsp_host::lookup::nothing_bound;
-use nvgsp_verdict::{Check, Examination, Outcome, Reader, Report, Verdict};
+use nvgsp_verdict::{examine, host_verdict, Check, Look, Outcome, Reader, Report};
 use serde_json::{json, Value};
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Default)]
 pub struct Args {
-    /// Reset each GPU whose verdict is reset, and check it again
+    /// Where the verdict is reset, put the ECC mode back, reset the GPU, and check it again
     #[arg(long)]
     pub repair: bool,
+    /// Take the present state as intended: modes, versions, links, wear, past crashes, cards taken out
+    #[arg(long)]
+    pub accept: bool,
+    /// Let any warning make the verdict unknown
+    #[arg(long)]
+    pub strict: bool,
     /// Also list the checks that passed or do not apply
     #[arg(short, long)]
     pub verbose: bool,
@@ -30,6 +36,7 @@ fn tally(report: &Report) -> String {
             .checks
             .iter()
             .filter(|check| check.finding.outcome == outcome)
+            .filter(|check| outcome != Outcome::Unknown || check.finding.value.is_null())
             .count();
         (count > 0).then(|| format!("{count} {words}"))
     };
@@ -41,10 +48,13 @@ fn tally(report: &Report) -> String {
 }
 
 fn describe(report: &Report, verbose: bool) -> String {
-    let shown = if verbose {
+    let shown: Vec<&Check> = if verbose {
         report.checks.iter().collect()
     } else {
-        report.troubles()
+        // A check that has passed has words only if something was accepted.
+        let told = |c: &&Check| c.finding.outcome == Outcome::Ok && c.finding.detail.is_some();
+        let accepted = report.checks.iter().filter(told);
+        report.troubles().into_iter().chain(accepted).collect()
     };
     let mut rows = Vec::new();
     for Check { name, finding } in shown {
@@ -76,31 +86,28 @@ fn describe(report: &Report, verbose: bool) -> String {
 }
 
 pub fn run(target: Target<'_>, args: &Args) -> Output {
+    let look = Look {
+        named: !target.chosen().is_empty(),
+        strict: args.strict,
+        accept: args.accept,
+        repair: args.repair,
+        ..Look::by(Reader::User)
+    };
     let reports = concurrently(&target.covered(), |&name| {
-        let mut examination = Examination::of(target.system, name);
-        if args.repair {
-            examination = examination.repaired(target.system, name);
-        }
-        examination.into_report(target.system, name, Reader::User)
+        examine(target.system, name, look)
     });
     let mut text: String = reports
         .iter()
         .map(|report| describe(report, args.verbose))
         .collect();
-    let mut verdict = reports
-        .iter()
-        .filter_map(|report| report.verdict)
-        .max()
-        .unwrap_or(Verdict::Ok);
+    let verdict = host_verdict(&reports);
     if reports.is_empty() {
-        // A host that has lost its only GPU, or the driver, is not well.
         let why = nothing_bound(target.system);
         text = format!(
             "unknown: {}\n  -> {}",
             why.message,
             why.hint.unwrap_or_default()
         );
-        verdict = Verdict::Unknown;
     }
     let gpus: Value = reports.iter().map(Report::json).collect();
     Output {
@@ -116,11 +123,7 @@ mod tests {
     use std::fs;
 
     fn verdicts(machine: &Machine) -> (Value, Vec<String>) {
-        let args = Args {
-            repair: false,
-            verbose: false,
-        };
-        let mut json = run(Target::new(&machine.system), &args).json;
+        let mut json = run(Target::new(&machine.system), &Args::default()).json;
         let line = |gpu: &Value| {
             format!(
                 "{} {} {}",

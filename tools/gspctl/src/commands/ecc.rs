@@ -5,7 +5,7 @@
 use crate::output::{cell, fields, table, Output};
 use crate::select::Target;
 use crate::views::if_offered;
-use nvgsp::{ecc::Counts, Device};
+use nvgsp::{ecc::Counts, Device, Uuid};
 use nvgsp_host::failure::{Failure, Kind, Result};
 use serde_json::{json, Value};
 
@@ -89,10 +89,17 @@ pub fn show(target: Target<'_>) -> Result<Output> {
 pub fn set(target: Target<'_>, enable: bool) -> Result<Output> {
     let (_, device) = target.explicit()?.open()?;
     device.configure_ecc(enable).map_err(explain)?;
-    let json = modes(&device)?;
+    let uuid = device.info().uuid.map(Uuid);
+    let noted = uuid.map(|uuid| nvgsp_verdict::intend_ecc_mode(target.system, uuid, enable));
+    let mut json = modes(&device)?;
     let mut text = modes_text(&json);
     if json["reset_pending"] != false {
         text += "\nThe board has stored the mode. It takes effect at the GPU's next reset, or a reboot.";
+    }
+    if let Some(Err(why)) = noted {
+        let warning = format!("`gspctl check` may take this for drift: {}", why.message);
+        text += &format!("\nwarning: {warning}");
+        json["warnings"] = json!([warning]);
     }
     Ok(Output::new(json, text))
 }

@@ -16,7 +16,7 @@ use clap::{Args, ValueEnum};
 use nvgsp::{Address, System};
 use nvgsp_host::failure::{Failure, Kind, Result};
 use nvgsp_host::{function::VFIO, lookup, permanent, syslog};
-use nvgsp_verdict::{Examination, Reader, Report, Verdict};
+use nvgsp_verdict::{Look, Reader, Report, Verdict};
 use serde_json::json;
 use std::path::Path;
 
@@ -29,6 +29,9 @@ pub struct Hook {
     /// What to do about a GPU whose verdict is unknown
     #[arg(long, default_value = "refuse")]
     unknown: Unknown,
+    /// Let any warning make the verdict unknown
+    #[arg(long)]
+    strict: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -51,10 +54,13 @@ fn ours(system: &System) -> Vec<Address> {
     addresses
 }
 
-fn examine(system: &System, addresses: &[Address]) -> Vec<Report> {
+fn examine(system: &System, addresses: &[Address], strict: bool) -> Vec<Report> {
+    let look = Look {
+        strict,
+        ..Look::by(Reader::Hook)
+    };
     concurrently(addresses, |&address| {
-        let name = Selector::Address(address);
-        Examination::of(system, name).into_report(system, name, Reader::Hook)
+        nvgsp_verdict::examine(system, Selector::Address(address), look)
     })
 }
 
@@ -62,7 +68,7 @@ impl Hook {
     pub fn run(&self, system: &System) -> Result<Output> {
         let xml = input::read(Path::new("-"));
         let outcome = self.select(system, xml).and_then(|addresses| {
-            let reports = examine(system, &addresses);
+            let reports = examine(system, &addresses, self.strict);
             self.conclude(system, &reports)
         });
         outcome.inspect_err(|failure| self.log(system, libc::LOG_ERR, &failure.message))

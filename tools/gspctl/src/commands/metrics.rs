@@ -3,17 +3,21 @@
 //! `metrics`: what hwmon cannot carry, in the text format of Prometheus.
 
 use crate::output::Output;
-use crate::select::{Selector, Target};
+use crate::select::Target;
 use crate::several::concurrently;
-use nvgsp::{ecc::Counts, memory::Cause, Gpu, RecoveryAction, State};
+use nvgsp::{ecc::Counts, memory::Cause, Gpu, RecoveryAction, State, System};
 use nvgsp_host::failure::{Failure, Result};
-use nvgsp_host::{file, state};
-use nvgsp_verdict::{facts::Facts, Examination, Outcome, Verdict};
+use nvgsp_host::file;
+use nvgsp_verdict::{examine, facts::Facts, host_verdict, Look, Outcome, Reader, Report, Verdict};
 use serde_json::{json, Value};
 use std::path::Path;
 
 /// Each metric's name after `nvgsp_`, and its help. A name that ends in `_total` is a counter's.
-const METRICS: [(&str, &str); 16] = [
+const METRICS: [(&str, &str); 17] = [
+    (
+        "host_verdict",
+        "Whether this is the worst verdict of the host's GPUs.",
+    ),
     ("gpu_info", "A GPU that nvgsp holds or should hold."),
     ("state", "Whether the firmware is in this state."),
     (
@@ -55,9 +59,10 @@ struct Sample {
     value: u64,
 }
 
-/// The samples of one GPU.
+/// The samples of one GPU, or of the host.
+#[derive(Default)]
 struct Samples {
-    address: String,
+    address: Option<String>,
     list: Vec<Sample>,
 }
 
@@ -68,7 +73,7 @@ impl Samples {
         labels: &[(&'static str, &str)],
         value: impl Into<u64>,
     ) {
-        let own = [("address", &*self.address)];
+        let own = self.address.as_deref().map(|address| ("address", address));
         let labels = own
             .iter()
             .chain(labels)
@@ -125,8 +130,8 @@ impl Samples {
     }
 
     fn add_facts(&mut self, facts: &Facts) {
-        if let Ok(active) = facts.ecc_active {
-            self.add("ecc_enabled", &[], active);
+        if let Ok(status) = facts.ecc {
+            self.add("ecc_enabled", &[], status.active);
         }
         for (metric, counts) in [
             ("ecc_volatile_errors_total", facts.volatile.as_ref()),
@@ -162,16 +167,16 @@ impl Samples {
         }
     }
 
-    fn add_examination(&mut self, examination: &Examination) {
-        if let Some(verdict) = examination.verdict() {
-            self.one_of(
-                "check_verdict",
-                "verdict",
-                Verdict::ALL.map(Verdict::name),
-                verdict.name(),
-            );
+    fn add_verdict(&mut self, metric: &'static str, verdict: Verdict) {
+        let all = Verdict::ALL.map(Verdict::name);
+        self.one_of(metric, "verdict", all, verdict.name());
+    }
+
+    fn add_report(&mut self, report: &Report) {
+        if let Some(verdict) = report.verdict {
+            self.add_verdict("check_verdict", verdict);
         }
-        for check in examination
+        for check in report
             .checks
             .iter()
             .filter(|check| check.finding.outcome >= Outcome::Warn)
@@ -185,26 +190,20 @@ impl Samples {
                 true,
             );
         }
-        examination
-            .facts
-            .iter()
-            .for_each(|facts| self.add_facts(facts));
+        report.facts.iter().for_each(|facts| self.add_facts(facts));
     }
 }
 
-fn sample(target: Target<'_>, name: Selector) -> Vec<Sample> {
+fn sample(system: &System, report: &Report) -> Vec<Sample> {
     let mut samples = Samples {
-        address: name.to_string(),
+        address: Some(report.gpu.to_string()),
         list: Vec::new(),
     };
-    let gpu = target.system.find(name);
-    // Looking every minute would keep it from ever saving power.
-    if !gpu.as_ref().is_some_and(state::is_asleep) {
-        samples.add_examination(&Examination::of(target.system, name));
-    }
+    samples.add_report(report);
+    let gpu = system.find(report.gpu);
     let label = |read: fn(&Gpu) -> Option<String>| gpu.as_ref().and_then(read).unwrap_or_default();
     let identity = [
-        ("name", &*label(|gpu| gpu.name().ok())),
+        ("name", report.board.as_deref().unwrap_or_default()),
         (
             "uuid",
             &*label(|gpu| gpu.uuid().ok().map(|uuid| uuid.to_string())),
@@ -253,8 +252,17 @@ fn exposition(samples: &[Sample]) -> String {
 
 /// A sick GPU is a sample, not a failure: the collector must get its file.
 pub fn run(target: Target<'_>, path: Option<&Path>) -> Result<Output> {
-    let samples = concurrently(&target.covered(), |&name| sample(target, name));
-    let samples: Vec<Sample> = samples.into_iter().flatten().collect();
+    let reports = concurrently(&target.covered(), |&name| {
+        examine(target.system, name, Look::by(Reader::Monitor))
+    });
+    let mut host = Samples::default();
+    host.add_verdict("host_verdict", host_verdict(&reports));
+    let mut samples = host.list;
+    samples.extend(
+        reports
+            .iter()
+            .flat_map(|report| sample(target.system, report)),
+    );
     let text = exposition(&samples);
     if let Some(path) = path.filter(|&path| path != Path::new("-")) {
         file::replace(path, &text).map_err(|error| Failure::io("write", path, &error))?;
@@ -276,6 +284,8 @@ mod tests {
     use super::*;
     use nvgsp_host::fake::Machine;
 
+    const NOT_VOUCHED_FOR: &str = "nvgsp_host_verdict{verdict=\"unknown\"} 1\n";
+
     #[test]
     fn labels_are_escaped_and_a_sleeping_gpu_is_left_alone() {
         let machine = Machine::new();
@@ -294,10 +304,14 @@ nvgsp_gpu_info{address="0000:01:00.0",name="a\"b\\c\\x0a\\x1bd",uuid="",driver="
 nvgsp_gpu_info{address="0000:02:00.0",name="",uuid="",driver="vfio-pci"} 1
 "#;
         assert!(text.contains(expected), "{text}");
-        assert!(
-            text.contains("state=\"suspended\"} 1\n") && !text.contains("verdict"),
-            "{text}"
-        );
+        assert!(text.contains("state=\"suspended\"} 1\n"), "{text}");
+        assert!(text.contains(NOT_VOUCHED_FOR), "{text}");
+    }
+
+    #[test]
+    fn a_host_without_a_gpu_has_a_verdict() {
+        let text = run(Target::new(&Machine::new().system), None).unwrap().text;
+        assert!(text.contains(NOT_VOUCHED_FOR), "{text}");
     }
 
     #[test]

@@ -14,6 +14,7 @@ fn hook(phase: Phase, unknown: Unknown) -> Hook {
         guest: "win\n11".into(),
         phase,
         unknown,
+        strict: false,
     }
 }
 
@@ -87,7 +88,7 @@ fn only_nvgsps_gpus_are_looked_at() {
 /// A report on the GPU at 0000:01:00.0, made to have that verdict.
 fn report(machine: &Machine, verdict: Option<Verdict>) -> Report {
     let address = Address::parse("01:00.0").unwrap();
-    let mut report = examine(&machine.system, &[address]).remove(0);
+    let mut report = examine(&machine.system, &[address], false).remove(0);
     (report.verdict, report.checks) = (verdict, Vec::new());
     report
 }

@@ -17,6 +17,7 @@ pub fn checks(host: &Host<'_>, gpu: &Gpu) -> Vec<(&'static str, Finding)> {
         )];
     }
     let mut checks = vec![("firmware", firmware(host, gpu)), ("driver", driver(gpu))];
+    checks.push(("reset", reset(gpu)));
     if gpu.is_bound() && state::name(gpu) == state::RUNNING {
         checks.push(("access", access(gpu)));
     }
@@ -113,6 +114,23 @@ fn driver(gpu: &Gpu) -> Finding {
         );
     }
     warn(format!("{holder} holds it"), bind_hint(gpu))
+}
+
+/// Without a reset, nothing cures a fault or undoes what a guest has left.
+fn reset(gpu: &Gpu) -> Finding {
+    match gpu.read("reset_method") {
+        Ok(methods) if methods.is_empty() => warn(
+            "its reset_method is empty, so the kernel cannot reset it",
+            format!("echo default >{}", gpu.path("reset_method").display()),
+        ),
+        Ok(methods) => Finding::Ok(format!("the kernel can reset it by: {methods}")),
+        // Linux has had that file since 5.15.
+        Err(_) if gpu.path("reset").exists() => Finding::Ok("the kernel can reset it".into()),
+        Err(_) => warn(
+            "the kernel knows no way to reset it",
+            "try another slot; until then, only a power cycle cures a fault",
+        ),
+    }
 }
 
 fn access(gpu: &Gpu) -> Finding {

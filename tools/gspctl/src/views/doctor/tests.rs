@@ -108,6 +108,10 @@ fn each_fault_is_named() {
         ),
         (&gpu("device"), "0x1b80", "gpu", "warn", "older than Turing"),
         (&gpu("boot_vga"), "1", "driver", "warn", "drives a display"),
+        (&gpu("reset_method"), "flr bus\n", "reset", "ok", "flr bus"),
+        (&gpu("reset_method"), "\n", "reset", "warn", "is empty"),
+        (&gpu("reset"), "", "reset", "ok", "can reset"),
+        (&gpu("other"), "", "reset", "warn", "no way"),
         (&gpu("vendor"), "0x1002", "gpu", "fail", "no NVIDIA GPU"),
     ] {
         let machine = installed();

@@ -1,0 +1,78 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! GPUs that have left, are out with a guest, or did not come back.
+
+use super::{check, host_is, Report};
+use crate::card::Card;
+use crate::gspctl::{has, prints};
+use crate::handover::{self, domain};
+use anyhow::Result;
+use serde_json::Value;
+use vm::{Guest, Suite};
+
+pub fn register(suite: &mut Suite) {
+    suite.stock("absence::left_the_bus", left_the_bus);
+    suite.on(handover::machine(), "absence::lent", lent);
+}
+
+fn left_the_bus(guest: &Guest) -> Result<()> {
+    let (_stays, leaves) = (Card::plug(guest, "gh100")?, Card::plug(guest, "gh100")?);
+    guest.insmod("")?;
+    assert_eq!(check(guest, "")?["verdict"], "ok");
+    let (uuid, address) = (leaves.read("uuid")?, &leaves.gpu.address);
+    guest.unplug(&leaves.gpu)?;
+
+    let output = guest.run("gspctl check")?;
+    assert_eq!(output.status, 7, "{output}");
+    let heading = format!("{address} (NVIDIA H100 PCIe): unknown");
+    has(&output.stdout, &[&heading, &uuid, "has left the bus"])?;
+    host_is(guest, "unknown")?;
+
+    assert_eq!(check(guest, "--accept")?["verdict"], "ok");
+    assert_eq!(check(guest, "")?["gpus"][1], Value::Null);
+    host_is(guest, "ok")
+}
+
+fn lent(guest: &Guest) -> Result<()> {
+    let card = Card::new(guest, handover::plug_card(guest, "gh100")?)?;
+    let address = &card.gpu.address;
+    let lend = format!("gspctl unbind --to vfio-pci {address}");
+    let bind = format!("gspctl bind {address}");
+    guest.sh(format!("{bind} --permanent && {lend}"))?;
+    guest.put("/tmp/xml", domain(&card.gpu, "one", "no"))?;
+
+    let is_lent = || {
+        Report::of(&card, "")?.is("unknown", &["state=unknown"])?;
+        let all = check(guest, "--strict")?;
+        assert_eq!(all["verdict"], "ok");
+        assert_eq!(all["gpus"][0]["verdict"], Value::Null);
+        prints(
+            guest,
+            "libvirt-hook --strict one prepare </tmp/xml",
+            &["not judged"],
+        )
+    };
+    let is_lost = |why: &str| {
+        let all = check(guest, "")?;
+        assert_eq!(all["verdict"], "unknown");
+        assert_eq!(all["gpus"][0]["driver"], "vfio-pci");
+        let state = &all["gpus"][0]["checks"][0];
+        has(&state["detail"].to_string(), &[why])?;
+        let remedy = state["remedy"].to_string();
+        assert!(remedy.contains("power cycle") && !remedy.contains("bind"));
+        host_is(guest, "unknown")
+    };
+    is_lent()?;
+
+    card.inject("fsp-error:always")?;
+    guest.fails(&bind)?;
+    is_lost("did not come back")?;
+    card.gpu.model.clear_faults();
+    guest.sh(format!("{bind} && {lend}"))?;
+    is_lent()?;
+
+    card.inject("off-bus")?;
+    is_lost("configuration space")?;
+    card.gpu.model.clear_faults();
+    Ok(())
+}

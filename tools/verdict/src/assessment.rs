@@ -1,0 +1,56 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Judging a running board against its record, and bringing that up to date.
+
+use crate::facts::Facts;
+use crate::look::{Look, Reader};
+use crate::record::{Debt, Record};
+use crate::report::{verdict_of, Check, Finding, Outcome};
+use crate::{changes, rules};
+
+/// The checks whose cause lasts until a reset, while its sign may end sooner.
+const FLEETING: [&str; 4] = ["xids", "ecc_errors", "ecc_poison", "nvlink_state"];
+
+/// `now` is in seconds since 1970.
+pub fn assess(record: &mut Record, facts: &Facts, look: Look, now: u64) -> Vec<Check> {
+    record.note(facts, now);
+    let mut checks = judge(record, facts, look.reader, now);
+    if look.accept {
+        record.accept(facts);
+        record.note(facts, now);
+        let before = std::mem::replace(&mut checks, judge(record, facts, look.reader, now));
+        checks.push(accepted(&before, &checks).of("accept"));
+    }
+    for Check { name, finding } in &checks {
+        if FLEETING.contains(name) && finding.outcome == Outcome::Reset {
+            record.debts.entry(name.to_string()).or_insert(Debt {
+                detail: finding.detail.clone().unwrap_or_default(),
+                epoch: facts.past.epoch.clone(),
+            });
+        }
+    }
+    record.verdict = verdict_of(&checks, false);
+    checks
+}
+
+fn judge(record: &mut Record, facts: &Facts, reader: Reader, now: u64) -> Vec<Check> {
+    let mut checks = rules::judge(facts, record, now);
+    checks.push(changes::tell(record, facts, reader, now).of("changes"));
+    checks
+}
+
+/// Says what `--accept` has silenced, since the user may not have known of it all.
+fn accepted(before: &[Check], after: &[Check]) -> Finding {
+    let pairs = before.iter().zip(after);
+    let eased = pairs.filter(|(old, new)| old.finding.outcome > new.finding.outcome);
+    let (names, details): (Vec<&str>, Vec<&str>) = eased
+        .filter_map(|(old, _)| Some((old.name, old.finding.detail.as_deref()?)))
+        .unzip();
+    Finding {
+        detail: Some(match details[..] {
+            [] => "its present state is taken as intended".into(),
+            _ => format!("taken as intended: {}", details.join("; ")),
+        }),
+        ..Finding::ok(names)
+    }
+}

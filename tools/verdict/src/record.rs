@@ -1,0 +1,249 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What gspctl remembers of a board: what it should be, and what has befallen it.
+
+use crate::facts::{Epoch, Facts, NoValue, Past, ECC_MODE};
+use crate::report::Verdict;
+use crate::time::DAY;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use std::collections::{BTreeMap, BTreeSet};
+
+/// More corrected errors than this in a day are a surge.
+pub const SURGE: u64 = 10_000;
+/// Bounds the file. A board is unfit long before.
+const MOST_CRASHES: usize = 1000;
+
+/// The values of some moment.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Snapshot {
+    pub time: String,
+    pub values: Map<String, Value>,
+}
+
+/// What a board should be. What could not be read is left out.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Intent {
+    pub settings: BTreeMap<String, String>,
+    /// A bit for each NVLink that is up.
+    pub nvlinks: Option<u64>,
+}
+
+/// What the user has accepted of a board's place in the machine.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Slot {
+    pub lanes: Option<u64>,
+    pub generation: Option<u64>,
+    /// The PCIe counters that are not zero on this link.
+    pub noise: BTreeSet<String>,
+}
+
+/// What the user has accepted of a board's past.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Forgiven {
+    pub wear: BTreeMap<String, u64>,
+    /// Those that the driver still lists.
+    pub crashes: BTreeSet<u64>,
+    pub recoveries: u64,
+}
+
+/// A call for a reset, of which a new boot of the firmware or of the driver would leave no sign.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Debt {
+    pub detail: String,
+    pub epoch: Epoch,
+}
+
+/// The lifetime count of corrected errors at some time, in seconds since 1970.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Mark {
+    time: u64,
+    corrected: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Record {
+    /// Where it was last seen, unless it was taken out on purpose.
+    pub address: Option<String>,
+    pub name: Option<String>,
+    /// That of the last look.
+    pub verdict: Option<Verdict>,
+    /// Each value as it was first seen.
+    pub first: Intent,
+    pub accepted: Intent,
+    pub slot: Slot,
+    pub forgiven: Forgiven,
+    /// The highest that each lifetime count has been.
+    pub wear: BTreeMap<String, u64>,
+    /// Their times, in nanoseconds since 1970, which also tell them apart.
+    pub crashes: BTreeSet<u64>,
+    /// By the name of the check.
+    pub debts: BTreeMap<String, Debt>,
+    pub mark: Option<Mark>,
+    /// The most corrected errors in a day, if that was a surge.
+    pub surge: Option<u64>,
+    /// An earlier record was damaged, and this one began anew.
+    pub damaged: bool,
+    /// At the last check or hook.
+    pub seen: Option<Snapshot>,
+    /// At the last check.
+    pub reported: Option<Snapshot>,
+}
+
+impl Record {
+    /// Completes a record of version 1, which has only the two snapshots. What the user was last
+    /// told counts as a first look.
+    pub fn migrate(&mut self) {
+        let Some((seen, reported)) = self.seen.as_ref().zip(self.reported.as_ref()) else {
+            return;
+        };
+        let mut modes = ["ecc_mode_after_reset", "ecc_mode"].into_iter();
+        if let Some(mode) = modes.find_map(|key| reported.values.get(key)?.as_str()) {
+            self.first.settings.insert(ECC_MODE.into(), mode.into());
+        }
+        for (key, value) in reported.values.iter().chain(&seen.values) {
+            if let Some(count) = value.as_u64() {
+                raise(&mut self.wear, key, count);
+            }
+        }
+    }
+
+    /// What a setting should be, and whether the user has said so.
+    pub fn intended(&self, key: &str) -> Option<(&str, bool)> {
+        let accepted = self.accepted.settings.get(key);
+        let value = accepted.or(self.first.settings.get(key))?;
+        Some((value, accepted.is_some()))
+    }
+
+    /// Changes what a setting should be, and not how much that counts.
+    pub fn intend(&mut self, key: &str, value: &str) {
+        if let Some(accepted) = self.accepted.settings.get_mut(key) {
+            *accepted = value.into();
+        }
+        self.first.settings.insert(key.into(), value.into());
+    }
+
+    /// How much of a lifetime count the user has accepted.
+    pub fn forgiven(&self, key: &str) -> u64 {
+        self.forgiven.wear.get(key).copied().unwrap_or(0)
+    }
+
+    /// What was accepted of the links in one slot says nothing of those in another.
+    pub fn place(&mut self, address: String, name: Option<String>) {
+        if self.address.as_ref().is_some_and(|old| *old != address) {
+            self.slot = Slot::default();
+            (self.first.nvlinks, self.accepted.nvlinks) = (None, None);
+        }
+        (self.address, self.name) = (Some(address), name);
+    }
+
+    /// Takes in what the driver remembers.
+    pub fn note_past(&mut self, past: &Past) {
+        self.debts
+            .retain(|_, debt| !past.epoch.is_after(&debt.epoch));
+        for &time in past.crashes.iter().flatten() {
+            if !self.forgiven.crashes.contains(&time) && self.crashes.len() < MOST_CRASHES {
+                self.crashes.insert(time);
+            }
+        }
+        // The count starts again at each probe.
+        if matches!(past.recoveries, Ok(count) if count < self.forgiven.recoveries) {
+            self.forgiven.recoveries = 0;
+        }
+    }
+
+    /// Takes in a look at the running board. `now` is in seconds since 1970.
+    pub fn note(&mut self, facts: &Facts, now: u64) {
+        self.note_past(&facts.past);
+        for (key, reading) in facts.settings() {
+            if let Ok(value) = reading {
+                self.first.settings.entry(key.into()).or_insert(value);
+            }
+        }
+        self.first.nvlinks = self.first.nvlinks.or(facts.nvlinks_up().ok());
+        for (key, reading) in facts.wear() {
+            if let Ok(count) = reading {
+                raise(&mut self.wear, key, count);
+            }
+        }
+        if let Ok(record) = &facts.aggregate {
+            let counts = record.counts;
+            let corrected = counts.dram_corrected.saturating_add(counts.sram_corrected);
+            self.note_rate(Mark {
+                time: now,
+                corrected,
+            });
+        }
+    }
+
+    fn note_rate(&mut self, now: Mark) {
+        let then = *self.mark.get_or_insert(now);
+        let age = now.time.checked_sub(then.time);
+        // A clock that was set back leaves the age unknown. It then counts as a day.
+        let days = age.unwrap_or(0).div_ceil(DAY).max(1);
+        let daily = now.corrected.saturating_sub(then.corrected) / days;
+        if daily > SURGE {
+            self.surge = self.surge.max(Some(daily));
+        }
+        if age.is_none_or(|age| age >= DAY) || now.corrected < then.corrected {
+            self.mark = Some(now);
+        }
+    }
+
+    /// Takes the present state as intended. What cannot be read stays as it was, and so does any
+    /// call for a reset.
+    pub fn accept(&mut self, facts: &Facts) {
+        for (key, reading) in facts.settings() {
+            settle(&mut self.first.settings, key, reading.clone());
+            settle(&mut self.accepted.settings, key, reading);
+        }
+        for (key, reading) in facts.wear() {
+            settle(&mut self.wear, key, reading.clone());
+            settle(&mut self.forgiven.wear, key, reading);
+        }
+        match facts.nvlinks_up() {
+            Ok(up) => self.accepted.nvlinks = Some(up),
+            Err(NoValue::Absent) => self.accepted.nvlinks = Some(0),
+            Err(NoValue::Unreadable(_)) => {}
+        }
+        for (accepted, span) in [
+            (&mut self.slot.lanes, &facts.lanes),
+            (&mut self.slot.generation, &facts.generation),
+        ] {
+            *accepted = span.as_ref().map(|span| span.link).ok().or(*accepted);
+        }
+        // The counters start again at each reset, so a quiet moment does not show a quiet link.
+        let raised = facts
+            .pcie_errors
+            .iter()
+            .flatten()
+            .filter(|count| count.1 > 0);
+        self.slot.noise.extend(raised.map(|count| count.0.into()));
+
+        self.crashes.clear();
+        if let Ok(times) = &facts.past.crashes {
+            self.forgiven.crashes = times.iter().copied().collect();
+        }
+        if let Ok(count) = facts.past.recoveries {
+            self.forgiven.recoveries = count;
+        }
+        (self.mark, self.surge, self.damaged) = (None, None, false);
+    }
+}
+
+fn raise(counts: &mut BTreeMap<String, u64>, key: &str, count: u64) {
+    let highest = counts.entry(key.into()).or_default();
+    *highest = count.max(*highest);
+}
+
+fn settle<T>(values: &mut BTreeMap<String, T>, key: &str, reading: Result<T, NoValue>) {
+    match reading {
+        Ok(value) => values.insert(key.into(), value),
+        Err(NoValue::Absent) => values.remove(key),
+        Err(NoValue::Unreadable(_)) => None,
+    };
+}

@@ -1,0 +1,152 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Rules on ECC, and on the repairs of VRAM.
+
+use super::common::{advise, decide, most_in_a_week, replace_if, reset_if, ACCEPT, REPLACE, RESET};
+use crate::facts::{on_or_off, Facts, PAGES, ROWS};
+use crate::record::Record;
+use crate::report::{Check, Finding, Outcome};
+use crate::time::WEEK;
+use nvgsp::memory::{Cause, RemappedRows, RetiredPages};
+use serde_json::json;
+
+/// So many rows remapped for uncorrectable errors make a board fit for a return.
+const ROWS_LIMIT: usize = 512;
+/// So do so many retired pages.
+const PAGES_LIMIT: usize = 60;
+/// From so many, the rate at which more come counts too.
+const PAGES_WATCHED: usize = 15;
+/// The most corrected errors of a sound board.
+const CORRECTED_LIMITS: [(&str, u64); 2] =
+    [("dram_corrected", 20_000_000), ("sram_corrected", 10_000)];
+
+pub fn checks(facts: &Facts, record: &Record, now: u64) -> Vec<Check> {
+    let modes = facts
+        .ecc_stored
+        .clone()
+        .and_then(|stored| Ok((facts.ecc.clone()?.active, stored)));
+    vec![
+        decide("row_remap_pending", &facts.rows, |rows| {
+            reset_if(rows.pending, "a faulty row stays in use until a reset")
+        }),
+        decide("row_remap_failure", &facts.rows, |rows| {
+            replace_if(rows.failed, "a faulty row could not be remapped")
+        }),
+        decide("remapped_rows", &facts.rows, |rows| {
+            remapped_rows(rows, record.forgiven(ROWS))
+        }),
+        advise("spare_rows", &facts.spare_rows, |banks| {
+            Finding::ok(banks.none).unless(
+                banks.none > 0,
+                Outcome::Warn,
+                format!("banks with no spare row left: {}", banks.none),
+                "plan to replace the board: the next bad row in such a bank cannot be remapped",
+            )
+        }),
+        decide("page_retirement_pending", &facts.pages, |pages| {
+            reset_if(pages.pending, "a faulty page stays in use until a reset")
+        }),
+        decide("retired_pages", &facts.pages, |pages| {
+            retired_pages(pages, record.forgiven(PAGES), now)
+        }),
+        decide("sram_threshold", &facts.aggregate, |record| {
+            replace_if(
+                record.sram_threshold_exceeded,
+                "the SRAM has had more uncorrected errors than NVIDIA allows",
+            )
+        }),
+        decide("ecc_mode", &modes, |&(active, stored)| {
+            Finding::ok(json!({ "active": active, "configured": stored })).unless(
+                active != stored,
+                Outcome::Reset,
+                format!(
+                    "ECC is {}, and goes {} at the next reset",
+                    on_or_off(active),
+                    on_or_off(stored)
+                ),
+                format!(
+                    "`gspctl check --repair` brings about the intended mode; `gspctl ecc {}` keeps the present one",
+                    if active { "enable" } else { "disable" }
+                ),
+            )
+        }),
+        decide("ecc_errors", &facts.volatile, |counts| {
+            Finding::ok(counts.uncorrected()).unless(
+                counts.uncorrected() > 0,
+                Outcome::Reset,
+                format!("uncorrected errors: {}", counts.uncorrected()),
+                RESET,
+            )
+        }),
+        decide("ecc_poison", &facts.ecc, |status| {
+            reset_if(
+                status.fatal_poison,
+                "data with an uncorrected error was used, and that was not contained",
+            )
+        }),
+        advise("corrected_errors", &facts.aggregate, |_| corrected(record)),
+    ]
+}
+
+fn remapped_rows(record: &RemappedRows, forgiven: u64) -> Finding {
+    let uncorrectable = record.count(Cause::Uncorrectable);
+    let mut times: Vec<u64> = record.rows.iter().map(|row| row.time.into()).collect();
+    times.sort_unstable();
+    let burst = most_in_a_week(times.get(forgiven as usize..).unwrap_or_default());
+    Finding::ok(times.len())
+        .unless(
+            burst > 1,
+            Outcome::Warn,
+            format!("{burst} rows were remapped within a week"),
+            format!("`gspctl memory` lists them; plan to replace the board, or {ACCEPT}"),
+        )
+        .unless(
+            uncorrectable >= ROWS_LIMIT,
+            Outcome::Replace,
+            format!("{uncorrectable} rows are remapped for uncorrectable errors"),
+            REPLACE,
+        )
+}
+
+fn retired_pages(record: &RetiredPages, forgiven: u64, now: u64) -> Finding {
+    let total = record.pages.len();
+    let uncorrectable = record.count(Cause::Uncorrectable);
+    let this_week = record.pages.iter().filter(|page| {
+        page.cause == Cause::Uncorrectable && now.abs_diff(page.time.into()) <= WEEK
+    });
+    let this_week = this_week.count();
+    Finding::ok(total)
+        .unless(
+            total >= PAGES_WATCHED && total as u64 > forgiven,
+            Outcome::Warn,
+            format!("{total} pages are retired"),
+            format!("at {PAGES_LIMIT} the board is fit for a return; until then, {ACCEPT}"),
+        )
+        .unless(
+            uncorrectable > PAGES_WATCHED && this_week > 1,
+            Outcome::Replace,
+            format!("{uncorrectable} pages are retired for uncorrectable errors, {this_week} of them this week"),
+            REPLACE,
+        )
+        .unless(total >= PAGES_LIMIT, Outcome::Replace, format!("{total} pages are retired"), REPLACE)
+}
+
+/// Goes by the highest counts that were seen, which clearing the board's does not lower.
+fn corrected(record: &Record) -> Finding {
+    let count = |key: &str| record.wear.get(key).copied().unwrap_or(0);
+    let beyond = CORRECTED_LIMITS
+        .iter()
+        .filter(|&&(key, limit)| count(key).saturating_sub(record.forgiven(key)) > limit);
+    let mut told: Vec<String> = beyond
+        .map(|(key, _)| format!("{key} has reached {}", count(key)))
+        .collect();
+    let surge = record.surge.iter();
+    told.extend(surge.map(|daily| format!("{daily} errors were corrected in a day")));
+    let counts = CORRECTED_LIMITS.iter().map(|&(key, _)| (key, count(key)));
+    Finding::ok(counts.collect::<serde_json::Value>()).unless(
+        !told.is_empty(),
+        Outcome::Warn,
+        told.join(", "),
+        format!("`gspctl ecc` has the counts; plan to replace the board, or {ACCEPT}"),
+    )
+}
