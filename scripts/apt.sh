@@ -13,13 +13,14 @@ apt=$cache/apt
 # A script may add to these. Packages of a later architecture are named NAME:ARCH.
 architectures=(amd64)
 components=(main non-free-firmware)
+suites=(trixie trixie-backports)
 
 configure_apt() {
 	local mirror suite
 	mirror=$("$scripts/debian-mirror")
 	mkdir -p "$apt"/{lists/partial,archives/partial,empty}
 	: >"$apt/status"
-	for suite in trixie trixie-backports; do
+	for suite in "${suites[@]}"; do
 		echo "deb [signed-by=$keyring] $mirror $suite ${components[*]}"
 	done >"$apt/sources.list"
 	cat >"$apt/conf" <<-END
@@ -53,7 +54,7 @@ update_apt() {
 	[[ -r $keyring ]] || die "$keyring is missing: install the package debian-archive-keyring"
 	lock apt
 	configure_apt
-	step "Debian 13's package lists" "$apt/log" apt-get -c "$apt/conf" update --error-on=any
+	step "Debian's package lists" "$apt/log" apt-get -c "$apt/conf" update --error-on=any
 }
 
 # newest_release ARCHITECTURE: after update_apt, the newest of Debian's kernels of the series.

@@ -1,7 +1,11 @@
 # SPDX-License-Identifier: GPL-2.0
 
 .PHONY: deb check-deb
-deb: build/gspctl gspctl nvml ## Build the packages nvgsp-dkms and gspctl in build/deb; takes ARCH=arm64
+deb: build/gspctl gspctl nvml ## Build the packages gspctl, gspctl-vm and nvgsp-dkms in build/deb; takes ARCH=arm64
+ifndef ARM64
+	$(call programs,vm-kit vm-agent)
+	@$(CARGO_OUT)/vm-kit guest
+endif
 	@packaging/build $(if $(ARM64),arm64,amd64) $(OUT)
 
 check-deb: deb ## Install, boot and remove them in a clean Debian 13; needs root

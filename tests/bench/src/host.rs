@@ -14,7 +14,7 @@ use vm::{Driver, Footprint, Gpu, DEADLINE};
 const CHIP: &str = "GH100";
 
 /// How long a shell line takes, in milliseconds.
-fn timed(rig: &Rig, line: &str) -> Result<f64> {
+pub fn timed(rig: &Rig, line: &str) -> Result<f64> {
     let start = Instant::now();
     rig.guest.sh(line)?;
     Ok(millis(start.elapsed()))

@@ -9,6 +9,7 @@ mod files;
 mod host;
 mod plot;
 mod probe;
+mod remote;
 mod rig;
 mod setup;
 mod table;
@@ -54,6 +55,7 @@ const PROBES: Table = &[
     ("memory-gh100", ALL, PLAIN, |r, d| probe::memory(r, d, "GH100")),
     ("memory-ga102", OURS, PLAIN, |r, d| probe::memory(r, d, "GA102")),
     ("handover", OURS, ANY, host::hand_over),
+    ("vm", OURS, PLAIN, remote::run),
     // Last, since it unloads the peers.
     ("eight-gh100", OURS, ANY, host::eight),
 ];

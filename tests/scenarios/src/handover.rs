@@ -2,7 +2,7 @@
 
 //! Handing a GPU to vfio-pci, and taking it back.
 
-mod debian;
+pub mod debian;
 pub mod hook;
 mod lending;
 mod libvirt;

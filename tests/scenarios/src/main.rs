@@ -22,6 +22,7 @@ mod harness;
 mod module;
 mod monitor;
 mod nvml;
+mod remote;
 mod settings;
 mod trial;
 mod witness;
@@ -55,4 +56,5 @@ fn register(suite: &mut Suite) {
     suite.topic("handover", handover::register);
     suite.topic("nvml", nvml::register);
     suite.topic("trial", trial::register);
+    suite.topic("vm", remote::register);
 }

@@ -90,6 +90,36 @@ impl Tree {
         Self::listed_in(&directory, "ko.xz")
     }
 
+    /// Makes the guest boot the one kernel of a Debian `root`, and gives that one's.
+    pub fn adopt_debian(parts: &mut Parts, root: &Path) -> Result<Self> {
+        parts.release = fs::read_to_string(root.join("release"))?.trim().into();
+        parts.kernel = root.join(format!("boot/vmlinuz-{}", parts.release));
+        let tree = Self::listed_in(&root.join("usr/lib/modules").join(&parts.release), "ko.xz");
+        let modular = AGENT.iter().map(|(_, name)| *name);
+        tree.add_early(parts, modular.filter_map(|name| tree.find(name)))?;
+        Ok(tree)
+    }
+
+    /// Has the guest's `init` load these modules.
+    pub fn add_early<'a>(
+        &self,
+        parts: &mut Parts,
+        files: impl IntoIterator<Item = &'a Path>,
+    ) -> Result<()> {
+        let mut early = Vec::new();
+        for file in files {
+            self.gather(Module::read(file)?, &parts.release, &mut early, 0)?;
+        }
+        for module in early {
+            parts.add_module(
+                &format!("early-{:03}.ko", parts.modules.len()),
+                module.path,
+                "",
+            );
+        }
+        Ok(())
+    }
+
     /// Makes the guest boot the kernel that was built in `directory`, and gives that one's.
     pub fn adopt(parts: &mut Parts, directory: &Path) -> Result<Self> {
         let shown = directory.display();
@@ -118,15 +148,11 @@ impl Tree {
         ensure!(fit, "the kernel in {shown} needs {}", lacking.join(" "));
 
         let tree = Self::listed_in(directory, "ko");
-        let mut early = Vec::new();
-        for (_, name) in modular {
-            let file = tree.find(name);
-            let file = file.with_context(|| format!("{shown} has no {name}.ko: build it"))?;
-            tree.gather(Module::read(file)?, &parts.release, &mut early, 0)?;
-        }
-        for (index, module) in early.into_iter().enumerate() {
-            parts.add_module(&format!("early-{index:02}.ko"), module.path, "");
-        }
+        let file = |(_, name): &(_, &str)| {
+            tree.find(name)
+                .with_context(|| format!("{shown} has no {name}.ko: build it"))
+        };
+        tree.add_early(parts, modular.map(file).collect::<Result<Vec<_>>>()?)?;
         Ok(tree)
     }
 

@@ -5,6 +5,7 @@
 use crate::{lock, wait_for, Arch, Guest, DEADLINE};
 use anyhow::{Context, Result};
 use gpu_model::{Config, Model};
+use nvgsp_vm::passthrough::guest_address as address;
 use serde_json::{json, Value};
 use std::fmt;
 use std::path::Path;
@@ -30,11 +31,6 @@ impl fmt::Display for Gpu {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} at {}", self.config.chip, self.address)
     }
-}
-
-/// The guest numbers the buses behind its root ports in order.
-fn address(slot: usize) -> String {
-    format!("0000:{:02x}:00.0", slot + 1)
 }
 
 fn new_id() -> String {

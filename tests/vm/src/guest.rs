@@ -7,6 +7,7 @@ use crate::{lock, qemu, Gpu, Job, Output, Parts, DEADLINE};
 use anyhow::{ensure, Context, Result};
 use gpu_model::Config;
 use nvgsp_host::file::private_folder;
+use nvgsp_vm::Limits;
 use std::ops::Deref;
 use std::path::Path;
 use std::sync::Mutex;
@@ -62,8 +63,8 @@ impl Guest {
             }
             gpus.push(gpu);
         }
-        let image = qemu::image(parts, scratch.path())?;
-        let guest = nvgsp_vm::Guest::boot(&image, &hardware, console, None)?;
+        let image = qemu::image(parts)?;
+        let guest = nvgsp_vm::Guest::boot(&image, &hardware, console, None, Limits::NONE)?;
         Ok(Self::new(guest, parts, gpus, scratch))
     }
 
@@ -73,8 +74,6 @@ impl Guest {
         gpus: Vec<Gpu>,
         scratch: TempDir,
     ) -> Self {
-        // QEMU has read it by now, and it is large.
-        let _ = fs::remove_file(scratch.path().join("initramfs"));
         Self {
             parts: parts.clone(),
             guest,

@@ -2,20 +2,16 @@
 
 //! Lays out the guest's file system.
 
-use crate::cpio::Archive;
 use crate::Parts;
 use anyhow::{Context, Result};
 use gpu_model::{tlv, Chip};
-use std::fs;
+use nvgsp::FIRMWARE_VERSION;
+use nvgsp_vm::{cpio::Archive, firmware};
+use std::fs::File;
 use std::path::Path;
 
-/// The one firmware version that the guest gets, of those in the package.
-pub(crate) const FIRMWARE: &str = "570.144";
-/// `/lib/firmware` holds links into this, so chips share files and a test can swap one chip's.
-const STORE: &str = "/usr/share/firmware";
-
-pub(crate) fn write(parts: &Parts, path: &Path) -> Result<()> {
-    let mut archive = Archive::create(path)?;
+pub(crate) fn write(parts: &Parts, file: File) -> Result<File> {
+    let mut archive = Archive::new(file);
     for directory in ["/dev", "/proc", "/run", "/sys", "/tmp"] {
         archive.scratch(directory)?;
     }
@@ -47,37 +43,23 @@ pub(crate) fn write(parts: &Parts, path: &Path) -> Result<()> {
 }
 
 fn add_firmware(archive: &mut Archive, parts: &Parts, chip: &str) -> Result<()> {
-    let host = parts.firmware_dir().canonicalize()?;
-    let chip_dir = Path::new("nvidia").join(chip);
-    let gsp = chip_dir.join("gsp");
-
-    let mut files = Vec::new();
-    for entry in fs::read_dir(host.join(&gsp))? {
-        let name = entry?.file_name();
-        if name.to_string_lossy().contains(FIRMWARE) {
-            files.push(gsp.join(name));
-        }
+    let (host, chip_dir) = (parts.firmware_dir(), Path::new("nvidia").join(chip));
+    for file in firmware::files(&host, chip)? {
+        firmware::add(archive, &host, &file)?;
     }
     // nouveau takes the generic bootloader from here.
     let bootloader = chip_dir.join("acr/bl.bin");
     if (parts.machine.nouveau || parts.all_firmware) && host.join(&bootloader).exists() {
-        files.push(bootloader);
+        firmware::add(archive, &host, &bootloader)?;
     }
-    let stored = |real: &Path| anyhow::Ok(Path::new(STORE).join(real.strip_prefix(&host)?));
-    let public = Path::new("/lib/firmware");
-    for file in files {
-        let real = host.join(&file).canonicalize()?;
-        archive.copy(stored(&real)?, &real)?;
-        archive.link(public.join(file), stored(&real)?)?;
-    }
-
     if parts.machine.nova_core || parts.all_firmware {
-        let real = host.join(&gsp).join(format!("gsp-{FIRMWARE}.bin"));
-        let image = stored(&real.canonicalize()?)?.with_extension("image");
+        let gsp = chip_dir.join(format!("gsp/gsp-{FIRMWARE_VERSION}.bin"));
+        let image = firmware::add(archive, &host, &gsp)?.with_extension("image");
         archive.file(&image, &tlv::image(&host, chip.parse()?)?)?;
-        archive.link(public.join(&gsp).join("gsp.bin"), image)?;
+        let public = Path::new("/lib/firmware").join(chip_dir).join("gsp");
+        archive.link(public.join("gsp.bin"), image)?;
         for (name, content) in tlv::files(&host, chip.parse()?)? {
-            archive.file(public.join(&gsp).join(name), &content)?;
+            archive.file(public.join(name), &content)?;
         }
     }
     Ok(())

@@ -2,13 +2,15 @@
 
 //! Packs the kit: a guest that is ready to boot, and a launcher, for hosts that cannot build them.
 
-use crate::parts::checkout;
-use crate::{image, Kernel, Machine, Parts};
+use crate::parts::{self, checkout};
+use crate::{image, qemu, Arch, Kernel, Machine, Parts};
 use anyhow::{ensure, Context, Result};
-use nvgsp_vm::trial;
-use std::path::PathBuf;
-use std::process::Command;
-use std::{env, fs};
+use gpu_model::Chip;
+use nvgsp_vm::{firmware, kit::Kit, trial};
+use std::fs::{self, File};
+use std::os::unix::fs::symlink;
+use std::path::{Path, PathBuf};
+use std::{env, process::Command};
 
 /// The name of the kit's directory.
 pub const NAME: &str = "nvgsp-kit";
@@ -37,27 +39,110 @@ pub fn version() -> String {
     })
 }
 
-/// Packs a guest into `build/nvgsp-kit.tar.gz`, and returns that path.
-pub fn pack(parts: &Parts) -> Result<PathBuf> {
+/// A copy in `folder` without its symbols, which a guest would unpack at each boot.
+fn stripped(file: &Path, folder: &Path, option: &str) -> Result<PathBuf> {
+    let copy = folder.join(file.file_name().context("a file has no name")?);
+    fs::copy(file, &copy)?;
+    let mut strip = Command::new(checkout().join("scripts/in-root"));
+    ensure!(
+        strip.args(["strip", option]).arg(&copy).status()?.success(),
+        "cannot strip {}",
+        copy.display()
+    );
+    Ok(copy)
+}
+
+/// Copies every chip's files, and links those that are the same.
+fn copy_firmware(from: &Path, to: &Path) -> Result<()> {
+    let from = from.canonicalize()?;
+    for chip in Chip::ALL {
+        for file in firmware::files(&from, chip.name())? {
+            let real = from.join(&file).canonicalize()?;
+            let stored = real.strip_prefix(&from)?;
+            for path in [stored, &file] {
+                fs::create_dir_all(to.join(path).with_file_name(""))?;
+            }
+            if !to.join(stored).exists() {
+                fs::copy(&real, to.join(stored))?;
+            }
+            if file != stored {
+                symlink(Path::new("../../..").join(stored), to.join(file))?;
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Writes the guest's files, which are all of the package `gspctl-vm`, into a new `folder`.
+pub fn write_guest(folder: &Path) -> Result<()> {
+    let _ = fs::remove_dir_all(folder);
+    let work = folder.join("work");
+    fs::create_dir_all(&work)?;
+    let mut parts = Parts::build(&Machine {
+        firmware: Some(Vec::new()),
+        ..machine()
+    })?;
+    for (_, module) in &mut parts.modules {
+        *module = stripped(module, &work, "--strip-debug")?;
+    }
+    for program in &mut parts.programs {
+        *program = stripped(program, &work, "--strip-all")?;
+    }
+    parts.base = parts.base.with_file_name("busybox");
+    image::write(&parts, File::create(folder.join("initramfs"))?)?;
+    fs::remove_dir_all(work)?;
+
+    copy_firmware(&parts.firmware_dir(), &folder.join("firmware"))?;
+    fs::copy(&parts.kernel, folder.join("vmlinuz"))?;
+    let licence = parts
+        .root
+        .join("usr/share/doc/firmware-nvidia-graphics/copyright");
+    fs::copy(licence, folder.join("COPYING.firmware"))?;
+    fs::write(folder.join("release"), format!("{}\n", parts.release))?;
+    fs::write(folder.join("version"), format!("{}\n", version()))?;
+    let versions = fs::read_to_string(parts.root.join("versions"))?;
+    let names = [
+        "linux-binary-",
+        "linux-source-",
+        "busybox-static ",
+        "firmware-nvidia-graphics ",
+    ];
+    let packages = versions
+        .lines()
+        .filter(|line| names.iter().any(|name| line.starts_with(name)));
+    let sources = include_str!("../../../packaging/gspctl-vm/SOURCES");
+    Ok(fs::write(
+        folder.join("SOURCES"),
+        packages.fold(sources.into(), |text: String, line| {
+            text + "    " + line + "\n"
+        }),
+    )?)
+}
+
+/// The guest in `folder`, with the toolchain's QEMU.
+pub fn open(folder: &Path) -> Result<Kit> {
+    Kit::open(
+        Some(folder),
+        qemu::emulator(&parts::toolchain()?, Arch::X86_64),
+    )
+}
+
+/// Packs the guest and its programs into `build/nvgsp-kit.tar.gz`, and returns that path.
+pub fn pack() -> Result<PathBuf> {
     let build = checkout().join("build");
     let kit = build.join(NAME);
-    let _ = fs::remove_dir_all(&kit);
-    fs::create_dir_all(&kit)?;
-
-    image::write(parts, &kit.join("initramfs"))?;
-    fs::write(kit.join("release"), format!("{}\n", parts.release))?;
-    fs::write(kit.join("version"), format!("{}\n", version()))?;
-    let licence = "usr/share/doc/firmware-nvidia-graphics/copyright";
-    for (name, from) in [
-        ("vmlinuz", parts.kernel.clone()),
-        (LAUNCHER, env::current_exe()?.with_file_name(LAUNCHER)),
-        ("gspctl", checkout().join("build/gspctl")),
-        ("README.rst", checkout().join("Documentation/trial.rst")),
-        ("COPYING", checkout().join("COPYING")),
-        ("COPYING.firmware", parts.root.join(licence)),
+    write_guest(&kit)?;
+    for program in [
+        env::current_exe()?.with_file_name(LAUNCHER),
+        build.join("gspctl"),
     ] {
-        let copied = fs::copy(&from, kit.join(name));
-        copied.with_context(|| format!("cannot copy {}", from.display()))?;
+        stripped(&program, &kit, "--strip-all")?;
+    }
+    for (name, from) in [
+        ("README.rst", "Documentation/trial.rst"),
+        ("COPYING", "COPYING"),
+    ] {
+        fs::copy(checkout().join(from), kit.join(name))?;
     }
 
     let archive = build.join(format!("{NAME}.tar.gz"));

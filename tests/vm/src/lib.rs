@@ -7,7 +7,6 @@
 
 mod acpi;
 mod checks;
-mod cpio;
 mod driver;
 pub mod foreign;
 mod gpu;
@@ -19,6 +18,7 @@ mod machine;
 mod measure;
 pub mod parts;
 mod qemu;
+pub mod remote;
 pub mod runner;
 mod session;
 

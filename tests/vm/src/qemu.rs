@@ -4,7 +4,9 @@
 
 use crate::{acpi, image, Arch, Kernel, Machine, Parts};
 use anyhow::Result;
-use nvgsp_vm::qemu::{escaped, Image, KERNEL_ARGUMENTS, STOCK_ARGUMENTS, X86_ARGUMENTS};
+use nvgsp_vm::qemu::{
+    escaped, memory_file, x86_arguments, Image, KERNEL_ARGUMENTS, STOCK_ARGUMENTS,
+};
 use std::ffi::OsString;
 use std::path::Path;
 use std::{env, fs};
@@ -14,7 +16,7 @@ pub(crate) fn kernel_arguments(machine: &Machine) -> String {
         // No firmware runs first, so the kernel sizes the windows of the empty slots. A port
         // that sleeps would wait for a PME, which QEMU does not send for a new card.
         true => "console=ttyAMA0 pcie_port_pm=off pci=hpiosize=0,hpmmiosize=64M,hpmmioprefsize=1G",
-        false => X86_ARGUMENTS,
+        false => &x86_arguments(),
     };
     let kernel = match machine.kernel {
         Kernel::Stock => STOCK_ARGUMENTS,
@@ -38,7 +40,7 @@ pub fn share(tag: &str, path: &Path) -> [String; 2] {
 }
 
 /// The toolchain root's QEMU, run by the root's own loader so that it needs no namespace.
-fn emulator(root: &Path, arch: Arch) -> Vec<OsString> {
+pub(crate) fn emulator(root: &Path, arch: Arch) -> Vec<OsString> {
     let libraries = root.join("usr/lib/x86_64-linux-gnu");
     let mut modules = OsString::from("QEMU_MODULE_DIR=");
     modules.push(libraries.join("qemu"));
@@ -62,19 +64,18 @@ fn emulator(root: &Path, arch: Arch) -> Vec<OsString> {
     line
 }
 
-/// Writes the guest's file system into `scratch`.
-pub(crate) fn image(parts: &Parts, scratch: &Path) -> Result<Image> {
-    let (machine, initramfs) = (&parts.machine, scratch.join("initramfs"));
-    image::write(parts, &initramfs)?;
+pub(crate) fn image(parts: &Parts) -> Result<Image> {
+    let machine = &parts.machine;
     let shares = machine.shares.iter().zip(&parts.shares);
     let shares = shares.flat_map(|(tag, path)| share(tag, path));
     Ok(Image {
         qemu: emulator(&parts.root, machine.arch),
         extra_arguments: shares.chain(machine.qemu_arguments.clone()).collect(),
-        kernel: parts.kernel.clone(),
+        kernel: fs::File::open(&parts.kernel)?,
         release: parts.release.clone(),
         kernel_arguments: kernel_arguments(machine),
-        initramfs,
+        initramfs: image::write(parts, memory_file()?)?,
+        owner: None,
         memory_mib: machine.memory_mib,
         terminal: machine.terminal,
     })

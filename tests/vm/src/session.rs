@@ -26,8 +26,7 @@ impl Subject {
             Self::Models(configs) => configs.len(),
             Self::Device(_) => 1,
         };
-        let buses = 1..=count;
-        buses.map(|bus| format!("0000:{bus:02x}:00.0")).collect()
+        (0..count).map(passthrough::guest_address).collect()
     }
 }
 
@@ -54,7 +53,7 @@ impl Session {
             Subject::Models(configs) => configs,
             Subject::Device(address) => {
                 let (scratch, trace) = (private_folder()?, trace.zip(Some(&*self.driver)));
-                let image = qemu::image(&parts, scratch.path())?;
+                let image = qemu::image(&parts)?;
                 return passthrough::run(&image, address, &self.console, trace, |guest| {
                     work(&Guest::new(guest, &parts, Vec::new(), scratch))
                 });

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the runner and the agent in the guest say to each other over a virtio serial port.
+//! What the host and the agent in the guest say to each other over a virtio serial port.
 //!
 //! Each request has an id, and is answered under it by any amount of output and then one `Exit`.
 
@@ -28,12 +28,18 @@ pub enum Kind {
     Stdout,
     /// Error output.
     Stderr,
-    /// The request is over, with the shell's kind of status in this byte.
+    /// The request is over, with the shell's kind of status, or else an errno, in this byte.
     Exit,
+    /// Do nothing, but answer.
+    Ping,
+    /// Open the fwctl device of the GPU at this address, and give its `FWCTL_INFO`.
+    Open,
+    /// Send a message there: the address, a NUL, the scope, the message.
+    Rpc,
 }
 
 impl Kind {
-    const ALL: [Self; 9] = [
+    const ALL: [Self; 12] = [
         Self::Hello,
         Self::Run,
         Self::Signal,
@@ -43,6 +49,9 @@ impl Kind {
         Self::Stdout,
         Self::Stderr,
         Self::Exit,
+        Self::Ping,
+        Self::Open,
+        Self::Rpc,
     ];
 }
 
@@ -64,14 +73,19 @@ pub fn send(to: &mut impl Write, kind: Kind, id: u32, data: &[u8]) -> io::Result
     to.write_all(&[header.as_flattened(), data].concat())
 }
 
-/// Waits for the next frame.
-pub fn receive(from: &mut impl Read) -> io::Result<Frame> {
+/// Waits for the next frame, whose payload may have `limit` bytes.
+pub fn receive(from: &mut impl Read, limit: usize) -> io::Result<Frame> {
     let mut header = [[0; 4]; 3];
     from.read_exact(header.as_flattened_mut())?;
     let [kind, id, length] = header.map(u32::from_le_bytes);
     let kind = *Kind::ALL
         .get(kind as usize)
         .ok_or_else(|| io::Error::other(format!("unknown kind of frame {kind}")))?;
+    if length as usize > limit {
+        return Err(io::Error::other(format!(
+            "a frame of {length} bytes is too long"
+        )));
+    }
     let mut data = vec![0; length as usize];
     from.read_exact(&mut data)?;
     Ok(Frame { kind, id, data })

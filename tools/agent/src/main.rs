@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Serves the runner's requests inside the guest. `vm-agent DEVICE OFFSET...` prints registers.
+//! Serves the host's requests inside the guest. `vm-agent DEVICE OFFSET...` prints registers.
 
 mod bar;
 
+use nvgsp::{remote::Node, Address, Scope, System};
 use rustix::event::{poll, PollFd, PollFlags};
 use rustix::fs::OFlags;
 use rustix::io::Errno;
@@ -26,6 +27,8 @@ struct Agent {
     kmsg: File,
     /// The process group of each running shell line.
     groups: Mutex<HashMap<u32, Pid>>,
+    /// The fwctl device that was last opened on each GPU.
+    nodes: Mutex<HashMap<Vec<u8>, Arc<Node>>>,
 }
 
 impl Agent {
@@ -41,7 +44,11 @@ impl Agent {
 
     fn fail(&self, id: u32, error: &io::Error) -> io::Result<()> {
         self.send(Kind::Stderr, id, error.to_string().as_bytes())?;
-        self.send(Kind::Exit, id, &[1])
+        self.send(
+            Kind::Exit,
+            id,
+            &[error.raw_os_error().unwrap_or(Errno::IO.raw_os_error()) as u8],
+        )
     }
 
     fn serve(self: &Arc<Self>, Frame { kind, id, data }: Frame) -> io::Result<()> {
@@ -56,18 +63,51 @@ impl Agent {
                 }
                 return Ok(());
             }
-            Kind::Put => {
-                let end = data.iter().position(|&byte| byte == 0);
-                let end = end.ok_or(ErrorKind::InvalidData)?;
-                fs::write(OsStr::from_bytes(&data[..end]), &data[end + 1..])?;
-                Vec::new()
-            }
-            Kind::Get => fs::read(OsStr::from_bytes(&data))?,
+            Kind::Ping => Vec::new(),
             Kind::Log => self.new_records()?,
-            _ => return Err(ErrorKind::InvalidData.into()),
+            // These may wait for a GPU, which must not hold up the others.
+            _ => {
+                let agent = self.clone();
+                let answer = move || {
+                    agent
+                        .access(kind, &data)
+                        .and_then(|read| agent.answer(id, &read))
+                        .or_else(|e| agent.fail(id, &e))
+                };
+                return thread::Builder::new().spawn(answer).map(drop);
+            }
         };
-        self.send(Kind::Stdout, id, &read)?;
+        self.answer(id, &read)
+    }
+
+    fn answer(&self, id: u32, read: &[u8]) -> io::Result<()> {
+        self.send(Kind::Stdout, id, read)?;
         self.send(Kind::Exit, id, &[0])
+    }
+
+    fn access(&self, kind: Kind, data: &[u8]) -> io::Result<Vec<u8>> {
+        let mut parts = data.splitn(2, |&byte| byte == 0);
+        let (name, rest) = (
+            parts.next().unwrap_or_default(),
+            parts.next().unwrap_or_default(),
+        );
+        match (kind, rest) {
+            (Kind::Put, _) => fs::write(OsStr::from_bytes(name), rest).map(|()| Vec::new()),
+            (Kind::Get, _) => fs::read(OsStr::from_bytes(name)),
+            (Kind::Open, _) => {
+                let gpu = Address::parse(&String::from_utf8_lossy(name));
+                let path = gpu.and_then(|gpu| System::new().gpu(gpu)?.device_node());
+                let node = Arc::new(Node::open(&path.ok_or(Errno::NODEV)?)?);
+                self.nodes.lock().unwrap().insert(name.into(), node.clone());
+                Ok(node.info()?.unwrap_or_default())
+            }
+            (Kind::Rpc, [scope, message @ ..]) => {
+                let node = self.nodes.lock().unwrap().get(name).cloned();
+                let scope = Scope::from_raw((*scope).into());
+                node.ok_or(Errno::BADF)?.rpc(scope, message.into())
+            }
+            _ => Err(ErrorKind::InvalidData.into()),
+        }
     }
 
     fn new_records(&self) -> io::Result<Vec<u8>> {
@@ -178,10 +218,11 @@ fn main() -> io::Result<()> {
             .custom_flags(OFlags::NONBLOCK.bits() as i32)
             .open("/dev/kmsg")?,
         groups: Mutex::default(),
+        nodes: Mutex::default(),
     });
     agent.send(Kind::Hello, 0, &[])?;
     loop {
-        match protocol::receive(&mut port) {
+        match protocol::receive(&mut port, usize::MAX) {
             Ok(frame) => {
                 let id = frame.id;
                 agent.serve(frame).or_else(|e| agent.fail(id, &e))?;

@@ -17,6 +17,9 @@ pub struct Cli {
     /// Print JSON on standard output, errors too
     #[arg(long, global = true, display_order = 101)]
     pub json: bool,
+    /// Run nvgsp in a throw-away guest, for GPUs on vfio-pci; this resets them
+    #[arg(long, global = true, display_order = 102)]
+    pub vm: bool,
     #[command(subcommand)]
     pub command: Command,
 }

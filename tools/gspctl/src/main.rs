@@ -7,6 +7,7 @@
 mod cli;
 mod commands;
 mod dispatch;
+mod guest;
 mod hex;
 mod input;
 mod output;
@@ -43,7 +44,13 @@ fn main() -> ExitCode {
 
 /// Runs the command and prints its result. Returns the exit code.
 fn run(cli: &Cli, printer: Printer) -> Result<u8> {
-    let output = dispatch::run(cli, &nvgsp::System::new(), printer)?;
+    let (system, command) = (nvgsp::System::new(), |system: &_| {
+        dispatch::run(cli, system, printer)
+    });
+    let output = match cli.vm {
+        true => guest::run(cli, &system, command),
+        false => command(&system),
+    }?;
     printer.print(&output)?;
     Ok(output.verdict.map_or(0, |kind| kind as u8))
 }

@@ -29,18 +29,30 @@ pub fn names(folder: &Path) -> Vec<String> {
     names
 }
 
-/// Keeps the other threads and instances of gspctl from what `name` stands for, while the file is open.
-pub fn lock(system: &System, name: &str) -> Result<File> {
+fn lock_file(system: &System, name: &str, operation: FlockOperation) -> Result<(File, bool)> {
     let path = system.path(&format!("{RUN}/{name}.lock"));
-    let lock = || -> io::Result<File> {
+    let lock = || -> io::Result<_> {
         fs::create_dir_all(system.path(RUN))?;
         // Whoever can open the file can hold the lock.
         let mut options = File::options();
         let file = options.create(true).append(true).mode(0o600).open(&path)?;
-        flock(&file, FlockOperation::LockExclusive)?;
-        Ok(file)
+        match flock(&file, operation) {
+            Err(rustix::io::Errno::WOULDBLOCK) => Ok((file, false)),
+            locked => Ok(locked.map(|()| (file, true))?),
+        }
     };
     lock().map_err(|e| Failure::io("lock", &path, &e))
+}
+
+/// Keeps the other threads and instances of gspctl from what `name` stands for, while the file is open.
+pub fn lock(system: &System, name: &str) -> Result<File> {
+    Ok(lock_file(system, name, FlockOperation::LockExclusive)?.0)
+}
+
+/// As [`lock`], but gives `None` at once if another has it.
+pub fn try_lock(system: &System, name: &str) -> Result<Option<File>> {
+    let (file, locked) = lock_file(system, name, FlockOperation::NonBlockingLockExclusive)?;
+    Ok(locked.then_some(file))
 }
 
 /// A new folder that only its owner can enter, and that goes when the result is dropped.

@@ -3,12 +3,15 @@
 //! The kernel's log.
 
 use nvgsp::{bytes::printable, Gpu, System};
-use std::io::{self, Read};
+use std::io::{self, Read, Seek, SeekFrom};
 use std::{fs::File, os::unix::fs::OpenOptionsExt};
 
 /// The lines that name `gpu`, oldest first. `None` if the log cannot be read.
 pub fn about(system: &System, gpu: &Gpu) -> Option<Vec<String>> {
-    read(system, gpu, libc::LOG_DEBUG)
+    match gpu.remote() {
+        Some(guest) => Some(guest.log(gpu.address())),
+        None => read(system, gpu, libc::LOG_DEBUG),
+    }
 }
 
 /// Those of the lines that report an error.
@@ -17,24 +20,40 @@ pub fn errors(system: &System, gpu: &Gpu) -> Vec<String> {
 }
 
 fn read(system: &System, gpu: &Gpu, mildest: i32) -> Option<Vec<String>> {
-    let mut log = File::options()
-        .read(true)
-        .custom_flags(libc::O_NONBLOCK)
-        .open(system.path("/dev/kmsg"))
-        .ok()?;
     let address = gpu.address().to_string();
-    let mut lines = Vec::new();
-    let mut record = [0; 8192];
-    loop {
-        match log.read(&mut record) {
-            Ok(size @ 1..) => {
-                let wanted =
-                    |(level, line): &(i32, String)| *level <= mildest && line.contains(&address);
-                lines.extend(parse(&record[..size]).filter(wanted).map(|(_, line)| line));
+    let lines = Reader::open(system).ok()?.lines().into_iter();
+    let wanted = lines.filter(|(level, line)| *level <= mildest && line.contains(&address));
+    Some(wanted.map(|(_, line)| line).collect())
+}
+
+#[derive(Debug)]
+pub struct Reader(File);
+
+impl Reader {
+    fn open(system: &System) -> io::Result<Self> {
+        let mut options = File::options();
+        options.read(true).custom_flags(libc::O_NONBLOCK);
+        Ok(Self(options.open(system.path("/dev/kmsg"))?))
+    }
+
+    /// Passes over what has been logged so far.
+    pub fn from_now(system: &System) -> io::Result<Self> {
+        let mut reader = Self::open(system)?;
+        reader.0.seek(SeekFrom::End(0)).map(|_| reader)
+    }
+
+    /// The lines since the last call, with their levels.
+    pub fn lines(&mut self) -> Vec<(i32, String)> {
+        let (mut lines, mut records) = (Vec::new(), [0; 8192]);
+        loop {
+            match self.0.read(&mut records) {
+                Ok(size @ 1..) => {
+                    lines.extend(records[..size].split(|&b| b == b'\n').filter_map(parse));
+                }
+                // The record was overwritten meanwhile, and the next read gives a later one.
+                Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {}
+                _ => return lines,
             }
-            // The record was overwritten meanwhile, and the next read gives a later one.
-            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {}
-            _ => return Some(lines),
         }
     }
 }

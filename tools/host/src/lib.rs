@@ -10,6 +10,7 @@ pub mod chips;
 pub mod failure;
 #[doc(hidden)]
 pub mod fake;
+pub mod faults;
 pub mod file;
 pub mod function;
 mod group;
@@ -19,6 +20,7 @@ pub mod lookup;
 pub mod lost;
 mod modprobe;
 pub mod order;
+pub mod parallel;
 pub mod permanent;
 pub mod preflight;
 pub mod state;

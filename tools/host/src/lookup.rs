@@ -23,6 +23,10 @@ pub fn find(system: &System, name: GpuName) -> Result<Gpu> {
 
 /// Fails unless nvgsp holds the GPU.
 pub fn require_bound(gpu: &Gpu) -> Result<()> {
+    if let Some(why) = gpu.remote().and_then(|guest| guest.failure(gpu.address())) {
+        let message = format!("{} could not be reached in a guest: {why}", gpu.address());
+        return Err(Failure::new(Kind::Unhealthy, message));
+    }
     if gpu.is_bound() {
         return Ok(());
     }

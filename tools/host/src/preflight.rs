@@ -4,9 +4,8 @@
 
 use crate::failure::{Failure, Kind, Result};
 use crate::function::{Function, VFIO};
-use crate::{chips, group::Group, users};
+use crate::{chips, file, group::Group, users};
 use nvgsp::{Address, Gpu, System};
-use rustix::fs::{flock, FlockOperation};
 use std::fs::{self, File};
 
 #[cfg(test)]
@@ -46,15 +45,17 @@ pub fn find(system: &System, text: &str) -> Result<Gpu> {
 }
 
 /// Keeps a second run from taking our vfio-pci for the card's own driver, while the file is open.
-pub fn lock(gpu: &Gpu) -> Result<File> {
-    let folder = File::open(gpu.path("")).map_err(|e| Failure::io("open", &gpu.path(""), &e))?;
-    flock(&folder, FlockOperation::NonBlockingLockExclusive).map_err(|_| {
-        Failure::new(
-            Kind::Failed,
-            format!("another run has {}: wait for it", gpu.address()),
-        )
-    })?;
-    Ok(folder)
+/// `None` if another run has the card.
+pub fn try_lock(system: &System, gpu: Address) -> Result<Option<File>> {
+    file::try_lock(system, &format!("card-{gpu}"))
+}
+
+/// Whether vfio-pci holds the GPU, and no process has it open.
+pub fn is_idle(gpu: Function<'_>) -> bool {
+    gpu.is_bound_to(VFIO)
+        && Group::of(&[gpu])
+            .iter()
+            .all(|group| group.users().is_empty())
 }
 
 /// Fails with every reason at once, so that one reboot can mend them all.

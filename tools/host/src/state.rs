@@ -4,8 +4,8 @@
 
 use crate::failure::{Failure, Kind, Result, SEE_HEALTH};
 use nvgsp::{Gpu, State};
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
 pub const RUNNING: &str = "running";
 pub const GONE: &str = "gone";
@@ -42,6 +42,9 @@ pub fn require_running(gpu: &Gpu) -> Result<()> {
 
 /// Returns once nvgsp has either started the GPU or let go of it. It takes no lock in the kernel.
 pub fn wait_for_probe(gpu: &Gpu) {
+    if gpu.remote().is_some() {
+        return;
+    }
     let start = Instant::now();
     // The `driver` link is there from the start, and the fwctl device comes last.
     while gpu.is_bound() && gpu.device_node().is_none() && start.elapsed() < PROBE_LIMIT {
@@ -53,7 +56,7 @@ pub fn wait_for_probe(gpu: &Gpu) {
 /// whether it was a reset or a mere boot.
 pub fn reset(gpu: &Gpu) -> Result<()> {
     let path = gpu.path("nvgsp/recover");
-    match fs::write(&path, "1") {
+    match gpu.write("nvgsp/recover", "1") {
         Ok(()) => Ok(()),
         Err(error) if matches!(error.raw_os_error(), Some(libc::EACCES | libc::EROFS)) => {
             Err(Failure::io("write", &path, &error))

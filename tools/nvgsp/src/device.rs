@@ -3,10 +3,10 @@
 //! An open fwctl device.
 
 use crate::bytes::{array_at, string_at, u32_at};
-use crate::{controls, ioctl, Control, Error, Gpu, Info, Scope, Status};
-use std::fs::File;
+use crate::remote::{Node, Remote};
+use crate::{controls, Address, Control, Error, Gpu, Info, Scope, Status};
+use std::sync::Arc;
 
-const DEVICE_TYPE: u32 = 0x10de;
 /// The size of `struct fwctl_rpc_nvgsp`.
 const HEADER: usize = 8;
 
@@ -21,10 +21,16 @@ pub struct Reply {
     pub params: Vec<u8>,
 }
 
+#[derive(Debug)]
+enum Link {
+    Local(Node),
+    Remote(Arc<dyn Remote>, Address),
+}
+
 /// An open GPU, with an RM client of its own.
 #[derive(Debug)]
 pub struct Device {
-    file: File,
+    link: Link,
     info: Info,
     may_taint: bool,
 }
@@ -32,28 +38,24 @@ pub struct Device {
 impl Device {
     /// Opens the GPU's fwctl device and reads its description.
     pub fn open(gpu: &Gpu) -> Result<Self, Error> {
-        let path = gpu.device_node().ok_or(Error::NoDevice(gpu.address()))?;
-        let failed = |error| Error::Open(path.clone(), error);
-        let file = File::options()
-            .read(true)
-            .write(true)
-            .open(&path)
-            .map_err(failed)?;
-
-        // Asked with no buffer, the fwctl core gives a size of 0, so start with a guess.
-        let mut data = vec![0; 4096];
-        let (device_type, size) = ioctl::info(&file, &mut data).map_err(failed)?;
-        if device_type != DEVICE_TYPE {
-            return Err(Error::Protocol("the fwctl device is of another type"));
-        }
-        let cut_short = size > data.len();
-        data.resize(size, 0);
-        if cut_short {
-            ioctl::info(&file, &mut data).map_err(failed)?;
-        }
+        let (link, data) = match gpu.remote() {
+            Some(remote) => {
+                let failed = |error| Error::Open("its device in the guest".into(), error);
+                let data = remote.open(gpu.address()).map_err(failed)?;
+                (Link::Remote(remote.clone(), gpu.address()), data)
+            }
+            None => {
+                let path = gpu.device_node().ok_or(Error::NoDevice(gpu.address()))?;
+                let failed = |error| Error::Open(path.clone(), error);
+                let node = Node::open(&path).map_err(failed)?;
+                let data = node.info().map_err(failed)?;
+                let data = data.ok_or(Error::Protocol("the fwctl device is of another type"))?;
+                (Link::Local(node), data)
+            }
+        };
         let info = Info::parse(&data).ok_or(Error::Protocol("FWCTL_INFO is too short"))?;
         Ok(Self {
-            file,
+            link,
             info,
             may_taint: false,
         })
@@ -101,10 +103,14 @@ impl Device {
             return Err(Error::WouldTaint(id, scope));
         }
 
-        let mut message = [&id.to_ne_bytes(), &[0; 4], params].concat();
-        let size = ioctl::rpc(&self.file, scope, &mut message).map_err(|e| Error::Rpc(id, e))?;
+        let message = [&id.to_ne_bytes(), &[0; 4], params].concat();
+        let reply = match &self.link {
+            Link::Local(node) => node.rpc(scope, message),
+            Link::Remote(remote, gpu) => remote.rpc(*gpu, scope, &message),
+        };
+        let mut message = reply.map_err(|e| Error::Rpc(id, e))?;
         let status = array_at(&message, 4)
-            .filter(|_| size == message.len())
+            .filter(|_| message.len() == HEADER + params.len())
             .ok_or(Error::Protocol("the reply is not of the request's size"))?;
         Ok(Reply {
             scope,

@@ -44,6 +44,9 @@ pub struct Info {
     pub controls: Vec<Control>,
 }
 
+/// The fwctl core takes no more.
+const LARGEST_RPC: u32 = 2 << 20;
+
 fn word(data: &[u8], offset: usize) -> Option<u32> {
     array_at(data, offset).map(u32::from_ne_bytes)
 }
@@ -57,7 +60,7 @@ impl Info {
             let flags = word(entry, 12)?;
             Some(Control {
                 id: word(entry, 0)?,
-                size: word(entry, 4)? as usize,
+                size: word(entry, 4).filter(|&size| size <= LARGEST_RPC)? as usize,
                 scope: Scope::from_raw(word(entry, 8)?),
                 read_only: flags & 1 != 0,
                 conditional: flags & 2 != 0,

@@ -3,7 +3,9 @@
 //! The two ioctls of `<fwctl/fwctl.h>`.
 
 use crate::Scope;
-use std::{fs::File, io, os::fd::AsRawFd};
+use std::{fs::File, io, os::fd::AsRawFd, path::Path};
+
+const DEVICE_TYPE: u32 = 0x10de;
 
 // _IO(0x9a, n), as the architectures that have these GPUs encode it.
 const FWCTL_INFO: libc::Ioctl = 0x9a00;
@@ -33,7 +35,7 @@ fn length(buffer: &[u8]) -> io::Result<u32> {
 }
 
 /// Fills `data`. Returns the device type and the size of the kernel's data, which may be larger.
-pub(crate) fn info(file: &File, data: &mut [u8]) -> io::Result<(u32, usize)> {
+fn info(file: &File, data: &mut [u8]) -> io::Result<(u32, usize)> {
     let mut arg = FwctlInfo {
         size: size_of::<FwctlInfo>() as u32,
         flags: 0,
@@ -50,7 +52,7 @@ pub(crate) fn info(file: &File, data: &mut [u8]) -> io::Result<(u32, usize)> {
 }
 
 /// Sends `message` and overwrites it with the reply, whose size it returns.
-pub(crate) fn rpc(file: &File, scope: Scope, message: &mut [u8]) -> io::Result<usize> {
+fn rpc(file: &File, scope: Scope, message: &mut [u8]) -> io::Result<usize> {
     let len = length(message)?;
     let address = message.as_mut_ptr() as u64;
     let mut arg = FwctlRpc {
@@ -67,4 +69,38 @@ pub(crate) fn rpc(file: &File, scope: Scope, message: &mut [u8]) -> io::Result<u
         return Err(io::Error::last_os_error());
     }
     Ok(arg.out_len as usize)
+}
+
+/// An open fwctl device.
+#[derive(Debug)]
+pub struct Node(File);
+
+impl Node {
+    /// Opens the device at `path`.
+    pub fn open(path: &Path) -> io::Result<Self> {
+        Ok(Self(File::options().read(true).write(true).open(path)?))
+    }
+
+    /// The driver's data of `FWCTL_INFO`, unless the device is of another type.
+    pub fn info(&self) -> io::Result<Option<Vec<u8>>> {
+        // Asked with no buffer, the fwctl core gives a size of 0, so start with a guess.
+        let mut data = vec![0; 4096];
+        let (device_type, size) = info(&self.0, &mut data)?;
+        if device_type != DEVICE_TYPE {
+            return Ok(None);
+        }
+        let cut_short = size > data.len();
+        data.resize(size, 0);
+        if cut_short {
+            info(&self.0, &mut data)?;
+        }
+        Ok(Some(data))
+    }
+
+    /// Sends a message, and returns the reply. That is empty if it was longer than the message.
+    pub fn rpc(&self, scope: Scope, mut message: Vec<u8>) -> io::Result<Vec<u8>> {
+        let size = rpc(&self.0, scope, &mut message)?;
+        message.truncate(if size > message.len() { 0 } else { size });
+        Ok(message)
+    }
 }

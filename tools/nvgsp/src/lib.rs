@@ -39,6 +39,8 @@ pub mod mig;
 mod name;
 pub mod nvlink;
 pub mod pcie;
+#[doc(hidden)]
+pub mod remote;
 mod scope;
 pub mod sensors;
 mod status;

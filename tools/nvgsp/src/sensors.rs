@@ -4,7 +4,7 @@
 
 use crate::attributes::parsed;
 use crate::Gpu;
-use std::{fs, io};
+use std::io;
 
 /// Something that the firmware measures.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,15 +80,14 @@ impl Gpu {
     ///
     /// `ENODATA` means that the GPU has no such sensor, or is suspended.
     pub fn sensor(&self, sensor: Sensor) -> io::Result<i64> {
-        let hwmon =
-            |file| Ok::<_, io::Error>(self.hwmon().ok_or(io::ErrorKind::NotFound)?.join(file));
-        let own = |file| self.path("nvgsp").join(file);
-        let path = match sensor {
-            Sensor::GpuTemperature => hwmon("temp1_input")?,
-            Sensor::MemoryTemperature => hwmon("temp2_input")?,
-            Sensor::Power => hwmon("power1_input")?,
-            Sensor::AveragePower => hwmon("power1_average")?,
-            Sensor::PowerLimit => hwmon("power1_cap")?,
+        let hwmon = |file| self.read_hwmon(file);
+        let own = |file| self.read(&format!("nvgsp/{file}"));
+        let text = match sensor {
+            Sensor::GpuTemperature => hwmon("temp1_input"),
+            Sensor::MemoryTemperature => hwmon("temp2_input"),
+            Sensor::Power => hwmon("power1_input"),
+            Sensor::AveragePower => hwmon("power1_average"),
+            Sensor::PowerLimit => hwmon("power1_cap"),
             Sensor::GraphicsClock => own("clock_graphics_mhz"),
             Sensor::MemoryClock => own("clock_memory_mhz"),
             Sensor::VideoClock => own("clock_video_mhz"),
@@ -99,7 +98,7 @@ impl Gpu {
             Sensor::DecoderLoad => own("load_decoder_percent"),
             Sensor::PState => own("pstate"),
         };
-        parsed(&fs::read_to_string(path)?, |text| text.parse().ok())
+        parsed(&text?, |text| text.parse().ok())
     }
 
     /// Reads the reasons for throttling, as [`Self::sensor`] reads a sensor.

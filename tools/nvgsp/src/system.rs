@@ -2,9 +2,10 @@
 
 //! The GPUs of a machine, as sysfs and debugfs show them.
 
+use crate::remote::{Place, Remote};
 use crate::{bytes::printable, Address, GpuName};
 use std::path::{Path, PathBuf};
-use std::{fs, io};
+use std::{fs, io, sync::Arc};
 
 /// The name of the module and of its PCI driver.
 pub const DRIVER: &str = "nvgsp";
@@ -16,6 +17,7 @@ const CLASS_DISPLAY: u32 = 0x03;
 #[derive(Clone, Debug)]
 pub struct System {
     root: PathBuf,
+    remote: Option<Arc<dyn Remote>>,
 }
 
 impl Default for System {
@@ -32,7 +34,25 @@ impl System {
 
     /// A machine whose `sys` and `dev` are under `root`.
     pub fn at(root: impl Into<PathBuf>) -> Self {
-        Self { root: root.into() }
+        Self {
+            root: root.into(),
+            remote: None,
+        }
+    }
+
+    /// The same machine, some of whose GPUs another kernel drives.
+    #[doc(hidden)]
+    pub fn with_remote(&self, remote: Arc<dyn Remote>) -> Self {
+        Self {
+            root: self.root.clone(),
+            remote: Some(remote),
+        }
+    }
+
+    /// The other kernel, if that drives the GPU at `address`.
+    #[doc(hidden)]
+    pub fn remote(&self, address: Address) -> Option<&Arc<dyn Remote>> {
+        self.remote.as_ref().filter(|remote| remote.serves(address))
     }
 
     /// Where the absolute `path` is on this machine.
@@ -42,7 +62,7 @@ impl System {
 
     /// The one line in the file at `path`.
     pub fn read(&self, path: &str) -> io::Result<String> {
-        read_line(&self.path(path))
+        Ok(printable(fs::read(self.path(path))?.trim_ascii()))
     }
 
     /// Whether the module is loaded, or built in.
@@ -113,7 +133,45 @@ impl Gpu {
 
     /// The one line of a sysfs attribute.
     pub fn read(&self, attribute: &str) -> io::Result<String> {
-        read_line(&self.path(attribute))
+        Ok(printable(self.read_bytes(attribute)?.trim_ascii()))
+    }
+
+    /// All of a sysfs attribute.
+    pub fn read_bytes(&self, attribute: &str) -> io::Result<Vec<u8>> {
+        match self.remote().filter(|_| attribute.starts_with("nvgsp/")) {
+            Some(remote) => remote.read(self.address, Place::Sysfs, attribute),
+            None => fs::read(self.path(attribute)),
+        }
+    }
+
+    /// Writes one of the driver's attributes, such as `nvgsp/recover`.
+    pub fn write(&self, attribute: &str, value: &str) -> io::Result<()> {
+        match self.remote() {
+            Some(remote) => remote.write(self.address, attribute, value),
+            None => fs::write(self.path(attribute), value),
+        }
+    }
+
+    /// All of one of its debugfs files.
+    pub fn read_debugfs(&self, name: &str) -> io::Result<Vec<u8>> {
+        match self.remote() {
+            Some(remote) => remote.read(self.address, Place::Debugfs, name),
+            None => fs::read(self.debugfs(name)),
+        }
+    }
+
+    pub(crate) fn read_hwmon(&self, name: &str) -> io::Result<String> {
+        let bytes = match self.remote() {
+            Some(remote) => remote.read(self.address, Place::Hwmon, name),
+            None => fs::read(self.hwmon().ok_or(io::ErrorKind::NotFound)?.join(name)),
+        };
+        Ok(printable(bytes?.trim_ascii()))
+    }
+
+    /// The other kernel, if that drives it.
+    #[doc(hidden)]
+    pub fn remote(&self) -> Option<&Arc<dyn Remote>> {
+        self.system.remote(self.address)
     }
 
     /// The value of a sysfs attribute that is in hex.
@@ -131,7 +189,10 @@ impl Gpu {
 
     /// The driver that holds it.
     pub fn driver(&self) -> Option<String> {
-        name_of(&fs::read_link(self.path("driver")).ok()?)
+        match self.remote() {
+            Some(_) => Some(DRIVER.into()),
+            None => name_of(&fs::read_link(self.path("driver")).ok()?),
+        }
     }
 
     /// Whether nvgsp holds it.
@@ -152,6 +213,9 @@ impl Gpu {
 
     /// The file of a device coredump that waits to be read. One outlives a failed probe.
     pub fn pending_dump(&self) -> Option<PathBuf> {
+        if let Some(remote) = self.remote() {
+            return remote.dump(self.address);
+        }
         Some(
             self.class_device("devcoredump", "failing_device")?
                 .join("data"),
@@ -178,10 +242,6 @@ impl Gpu {
                     .is_ok_and(|target| target == own)
             })
     }
-}
-
-fn read_line(path: &Path) -> io::Result<String> {
-    Ok(printable(fs::read(path)?.trim_ascii()))
 }
 
 fn name_of(path: &Path) -> Option<String> {

@@ -4,7 +4,7 @@
 
 use crate::bytes::{array_at, string_at};
 use crate::Gpu;
-use std::{fs, io};
+use std::io;
 
 /// The size of `struct nvgsp_xid`.
 const RECORD: usize = 256;
@@ -69,7 +69,7 @@ impl Gpu {
     }
 
     fn xid_table(&self, attribute: &str) -> io::Result<Vec<Xid>> {
-        let table = fs::read(self.path(attribute))?;
+        let table = self.read_bytes(attribute)?;
         Xid::parse(&table, u32::from_ne_bytes, u64::from_ne_bytes)
             .ok_or_else(|| io::Error::new(io::ErrorKind::InvalidData, "a record is cut short"))
     }

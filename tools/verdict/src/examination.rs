@@ -10,8 +10,38 @@ use crate::report::{verdict_of, Check, Finding, Outcome, Report, Verdict};
 use crate::{absence, rules, store, time};
 use nvgsp::{Device, Gpu, GpuName, RecoveryAction, State, System, Uuid};
 use nvgsp_host::failure::{Failure, Kind, Result};
+use nvgsp_host::parallel::concurrently;
 use nvgsp_host::{lookup, lost, state};
 use serde_json::{json, Value};
+
+const IN_GUEST: &str =
+    "check again once that is mended; a GPU that keeps failing needs a power cycle";
+
+/// Judges these GPUs side by side. If a guest holds them, that then ends, and what only the host
+/// has seen becomes part of each verdict.
+pub fn examine_all(system: &System, names: &[GpuName], look: Look) -> Vec<Report> {
+    let mut reports = concurrently(names, |&name| examine(system, name, look));
+    for report in &mut reports {
+        let gpu = report
+            .gpu
+            .address()
+            .and_then(|gpu| Some((gpu, system.remote(gpu)?)));
+        let faults = gpu.map_or(Vec::new(), |(gpu, guest)| guest.release(gpu));
+        let Some(worst) = faults.iter().min_by_key(|fault| fault.corrected) else {
+            continue;
+        };
+        let outcome = if worst.corrected {
+            Outcome::Warn
+        } else {
+            Outcome::Unknown
+        };
+        let texts: Value = faults.iter().map(|fault| fault.text.as_str()).collect();
+        let finding = Finding::ok(texts).but(outcome, &worst.text, IN_GUEST);
+        report.checks.push(finding.of("host"));
+        report.verdict = verdict_of(&report.checks, look.strict);
+    }
+    reports
+}
 
 /// Judges the GPU that `name` stands for, and updates its record.
 pub fn examine(system: &System, name: GpuName, look: Look) -> Report {
@@ -60,7 +90,10 @@ fn report(system: &System, name: GpuName, look: Look, wake: bool) -> Report {
         }
         Ok(gpu) => {
             state::wait_for_probe(&gpu);
-            if gpu.is_bound() {
+            if let Some(why) = gpu.remote().and_then(|guest| guest.failure(gpu.address())) {
+                let finding = Finding::ok("unreached").but(Outcome::Unknown, why, IN_GUEST);
+                report.checks.push(finding.of("state"));
+            } else if gpu.is_bound() {
                 lost::forget(system, gpu.address());
                 (report.checks, report.facts) = held(system, &gpu, look, wake);
             } else {

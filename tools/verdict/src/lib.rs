@@ -20,7 +20,7 @@ mod tests;
 pub mod time;
 
 pub use absence::expected;
-pub use examination::examine;
+pub use examination::{examine, examine_all};
 pub use look::{Look, Reader};
 pub use report::{host_verdict, Check, Outcome, Report, Verdict};
 pub use store::intend_ecc_mode;

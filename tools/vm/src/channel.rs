@@ -4,8 +4,10 @@
 
 use crate::{interrupt, lock, DEADLINE};
 use anyhow::{bail, ensure, Context, Result};
+use rustix::{io::Errno, net::RecvFlags};
 use std::collections::HashMap;
-use std::io::{self, Write};
+use std::convert::Infallible;
+use std::io::{self, ErrorKind, Write};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -15,12 +17,32 @@ use std::time::{Duration, Instant};
 use std::{fmt, thread};
 use vm_agent::{self as protocol, Frame, Kind};
 
-/// Where the answers to each open request go; `None` once the guest is gone.
-type Routes = Mutex<Option<HashMap<u32, Sender<Frame>>>>;
+/// How much may come from a guest that is not trusted, and how long it may be silent.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub bytes: usize,
+    pub silence: Duration,
+}
+
+impl Limits {
+    pub const NONE: Self = Self {
+        bytes: usize::MAX,
+        silence: Duration::MAX,
+    };
+}
+
+/// What the thread that reads from the guest shares with those who ask.
+#[derive(Default)]
+struct Line {
+    /// Where the answers to each open request go.
+    routes: HashMap<u32, Sender<Frame>>,
+    /// Why nothing more will come.
+    end: Option<String>,
+}
 
 pub(crate) struct Channel {
-    stream: Mutex<UnixStream>,
-    routes: Arc<Routes>,
+    stream: Arc<Mutex<UnixStream>>,
+    line: Arc<Mutex<Line>>,
     hellos: Mutex<Receiver<()>>,
     next_id: AtomicU32,
     /// What was run and what came of it, for a log.
@@ -28,19 +50,37 @@ pub(crate) struct Channel {
 }
 
 impl Channel {
-    pub(crate) fn new(stream: UnixStream) -> Result<Arc<Self>> {
-        stream.set_write_timeout(Some(DEADLINE))?;
-        let routes = Arc::new(Mutex::new(Some(HashMap::new())));
-        let (hello, hellos) = mpsc::channel();
-        let (reader, reader_routes) = (stream.try_clone()?, routes.clone());
-        thread::spawn(move || route(reader, &reader_routes, &hello));
-        Ok(Arc::new(Self {
-            stream: Mutex::new(stream),
-            routes,
+    pub(crate) fn new(stream: UnixStream, limits: Limits) -> Result<Arc<Self>> {
+        stream.set_write_timeout(Some(DEADLINE.min(limits.silence)))?;
+        let (reader, (hello, hellos)) = (stream.try_clone()?, mpsc::channel());
+        let channel = Self {
+            stream: Arc::new(Mutex::new(stream)),
+            line: Arc::default(),
             hellos: Mutex::new(hellos),
             next_id: AtomicU32::new(1),
             transcript: Mutex::default(),
-        }))
+        };
+        let (writer, line) = (channel.stream.clone(), channel.line.clone());
+        thread::Builder::new().spawn(move || {
+            let Err(error) = route(&reader, &writer, &line, &hello, limits);
+            let end = match error.kind() {
+                ErrorKind::WouldBlock => {
+                    format!("the guest froze: no answer in {:?}", limits.silence)
+                }
+                ErrorKind::Other => format!("the guest talks nonsense: {error}"),
+                _ => "the guest died".into(),
+            };
+            *lock(&line) = Line {
+                routes: HashMap::new(),
+                end: Some(end),
+            };
+        })?;
+        Ok(Arc::new(channel))
+    }
+
+    /// Why the guest is past answering, if it is.
+    pub(crate) fn end(&self) -> Option<String> {
+        lock(&self.line).end.clone()
     }
 
     /// Waits for an agent to start.
@@ -48,7 +88,7 @@ impl Channel {
         match interrupt::receive(&lock(&self.hellos), deadline)? {
             Ok(()) => Ok(()),
             Err(RecvTimeoutError::Timeout) => bail!("the guest did not boot in {deadline:?}"),
-            Err(RecvTimeoutError::Disconnected) => bail!("the guest died while it booted"),
+            Err(_) => bail!("{} while it booted", self.end().unwrap_or_default()),
         }
     }
 
@@ -56,10 +96,10 @@ impl Channel {
         interrupt::check()?;
         let id = self.next_id.fetch_add(1, Ordering::Relaxed);
         let (sender, frames) = mpsc::channel();
-        lock(&self.routes)
-            .as_mut()
-            .with_context(|| format!("the guest died before `{title}`"))?
-            .insert(id, sender);
+        match &mut *lock(&self.line) {
+            Line { end: Some(end), .. } => bail!("{end} before `{title}`"),
+            Line { routes, .. } => routes.insert(id, sender),
+        };
         self.send(kind, id, data)?;
         Ok(Job {
             channel: self.clone(),
@@ -90,12 +130,35 @@ impl Drop for Channel {
     }
 }
 
-fn route(mut stream: UnixStream, routes: &Routes, hello: &Sender<()>) {
-    while let Ok(frame) = protocol::receive(&mut stream) {
-        let mut routes = lock(routes);
-        let Some(routes) = routes.as_mut() else { break };
-        let (kind, id) = (frame.kind, frame.id);
+/// Hands each frame to its request, until the guest fails. A guest that has booted is pinged when
+/// it has been silent for half of its limit, so a request may take longer than that.
+fn route(
+    mut reader: &UnixStream,
+    writer: &Mutex<UnixStream>,
+    line: &Mutex<Line>,
+    hello: &Sender<()>,
+    mut limits: Limits,
+) -> io::Result<Infallible> {
+    let mut pinged = false;
+    loop {
+        match rustix::net::recv(reader, &mut [0], RecvFlags::PEEK) {
+            Err(Errno::INTR) => continue,
+            Err(Errno::AGAIN) if !pinged => {
+                protocol::send(&mut *lock(writer), Kind::Ping, 0, &[])?;
+                pinged = true;
+                continue;
+            }
+            peeked => pinged = peeked.map(|_| false)?,
+        }
+        let frame = protocol::receive(&mut reader, limits.bytes)?;
+        let left = limits
+            .bytes
+            .checked_sub(size_of::<Frame>() + frame.data.len());
+        limits.bytes = left.ok_or_else(|| io::Error::other("it has sent too much"))?;
+
+        let (routes, kind, id) = (&mut lock(line).routes, frame.kind, frame.id);
         if kind == Kind::Hello {
+            reader.set_read_timeout(Some(limits.silence / 2))?;
             // A new kernel knows nothing of the old one's jobs.
             routes.clear();
             let _ = hello.send(());
@@ -106,7 +169,6 @@ fn route(mut stream: UnixStream, routes: &Routes, hello: &Sender<()>) {
             routes.remove(&id);
         }
     }
-    *lock(routes) = None;
 }
 
 /// What came of a shell line.
@@ -206,6 +268,15 @@ impl Job {
         Ok(std::mem::take(&mut self.stdout))
     }
 
+    /// Its exact output or its errno, unless the guest fails to answer in time.
+    pub(crate) fn result(mut self, deadline: Duration) -> Result<io::Result<Vec<u8>>> {
+        self.follow(deadline, |job| job.status.is_some())?;
+        Ok(match self.status {
+            Some(errno @ 1..) => Err(io::Error::from_raw_os_error(errno.into())),
+            _ => Ok(std::mem::take(&mut self.stdout)),
+        })
+    }
+
     fn follow(&mut self, deadline: Duration, done: impl Fn(&Self) -> bool) -> Result<()> {
         let start = Instant::now();
         while !done(self) {
@@ -215,7 +286,9 @@ impl Job {
                     self.take(frame);
                     continue;
                 }
-                Err(RecvTimeoutError::Disconnected) => "the guest died".into(),
+                Err(RecvTimeoutError::Disconnected) => {
+                    self.channel.end().unwrap_or("the guest died".into())
+                }
                 _ => format!("{deadline:?} passed"),
             };
             let Output { stdout, stderr, .. } = self.output();

@@ -2,14 +2,13 @@
 
 //! A running guest: its shell, its files and its log.
 
-use crate::channel::{Channel, Job, Output};
+use crate::channel::{Channel, Job, Limits, Output};
 use crate::log::{Log, Mark};
 use crate::qemu::{Image, Qemu};
-use crate::{lock, qmp::Qmp};
+use crate::{console::Console, lock, qmp::Qmp};
 use anyhow::{bail, ensure, Context, Result};
 use serde_json::Value;
-use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use vm_agent::Kind;
@@ -19,50 +18,52 @@ const BOOT_DEADLINE: Duration = Duration::from_secs(600);
 /// A running guest. It ends when this is dropped, or when the thread that booted it does.
 pub struct Guest {
     qemu: Mutex<Qemu>,
-    channel: Arc<Channel>,
+    pub(crate) channel: Arc<Channel>,
     qmp: Mutex<Qmp>,
     log: Mutex<Log>,
-    console: PathBuf,
-}
-
-fn tail(console: &Path) -> String {
-    let text = fs::read(console).unwrap_or_default();
-    let text = String::from_utf8_lossy(&text);
-    let lines: Vec<_> = text.lines().collect();
-    let last = lines[lines.len().saturating_sub(60)..].join("\n");
-    match last.is_empty() {
-        true => format!("{} is empty", console.display()),
-        false => format!("{} ends with:\n{last}", console.display()),
-    }
+    pub(crate) console: Console,
 }
 
 impl Guest {
-    /// Boots `image` on the board that QEMU's arguments `hardware` describe, with no driver loaded.
-    /// Its serial console goes to the file `console`.
+    /// Starts `image` on the board that QEMU's arguments `hardware` describe, and does not wait.
+    /// Its serial console is copied to the file `console`.
+    pub(crate) fn start(
+        image: &Image,
+        hardware: &[String],
+        console: Option<&Path>,
+        limits: Limits,
+    ) -> Result<Self> {
+        let (qemu, [agent, control, serial]) = Qemu::start(image, hardware)?;
+        Ok(Self {
+            qemu: Mutex::new(qemu),
+            channel: Channel::new(agent, limits)?,
+            qmp: Mutex::new(Qmp::new(control)?),
+            log: Mutex::default(),
+            console: Console::follow(serial, console)?,
+        })
+    }
+
+    /// Starts a guest, and waits until it has booted without a warning. It has no driver loaded.
     pub fn boot(
         image: &Image,
         hardware: &[String],
         console: &Path,
         deadline: Option<Duration>,
+        limits: Limits,
     ) -> Result<Self> {
-        fs::create_dir_all(console.parent().context("the console needs a file")?)?;
-        let start = || {
-            let (qemu, agent, control) = Qemu::start(image, hardware, console)?;
-            let (channel, qmp) = (Channel::new(agent)?, Qmp::new(control)?);
-            channel.await_hello(deadline.unwrap_or(BOOT_DEADLINE))?;
-            anyhow::Ok((qemu, channel, qmp))
-        };
-        let (qemu, channel, qmp) = start().with_context(|| tail(console))?;
-        let guest = Self {
-            qemu: Mutex::new(qemu),
-            channel,
-            qmp: Mutex::new(qmp),
-            log: Mutex::default(),
-            console: console.into(),
-        };
+        let guest = Self::start(image, hardware, Some(console), limits)?;
+        let booted = guest.channel.await_hello(deadline.unwrap_or(BOOT_DEADLINE));
+        booted.with_context(|| guest.tail())?;
         guest.check_log().context("while the guest booted")?;
         guest.take_transcript();
         Ok(guest)
+    }
+
+    fn tail(&self) -> String {
+        match self.console.tail(60).join("\n") {
+            last if last.is_empty() => "the console is empty".into(),
+            last => format!("the console ends with:\n{last}"),
+        }
     }
 
     /// Waits for the agent of a kernel that the guest has started in place of its own.
@@ -154,12 +155,12 @@ impl Guest {
 
     /// All that the serial console has shown: warnings and worse.
     pub fn console(&self) -> Result<String> {
-        Ok(String::from_utf8_lossy(&fs::read(&self.console)?).into())
+        Ok(self.console.text())
     }
 
     /// The end of the console, if the guest has died.
     pub fn last_words(&self) -> Option<String> {
-        (!lock(&self.qemu).is_running()).then(|| tail(&self.console))
+        (!lock(&self.qemu).is_running()).then(|| self.tail())
     }
 
     /// Pulls the plug. Whatever waits on the guest gets an error.

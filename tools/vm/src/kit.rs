@@ -1,12 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The kit: a guest that is ready to boot, for hosts that cannot build one.
+//! The kit: a guest that is ready to boot, for hosts that cannot build one. It is unpacked from an
+//! archive, or installed as the package `gspctl-vm`.
 
-use crate::qemu::{Image, KERNEL_ARGUMENTS, STOCK_ARGUMENTS, X86_ARGUMENTS};
+use crate::qemu::{self, Image, KERNEL_ARGUMENTS, STOCK_ARGUMENTS};
+use crate::{cpio::Archive, firmware};
 use anyhow::{ensure, Context, Result};
+use nvgsp::{Address, System};
+use nvgsp_host::chips::{self, CHIPS};
+use std::ffi::OsString;
+use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::{env, fs};
+use std::{env, io};
 
 /// Where distributions have QEMU. Red Hat's keep it out of the path.
 const QEMU: [&str; 3] = ["qemu-system-x86_64", "qemu-kvm", "/usr/libexec/qemu-kvm"];
@@ -22,37 +28,94 @@ pub fn find_qemu(named: Option<&Path>) -> Result<(PathBuf, String)> {
     match named {
         Some(path) => runs(path).with_context(|| format!("cannot run {}", path.display())),
         None => QEMU.iter().find_map(|name| runs(name.as_ref())).context(
-            "QEMU is missing: install your distribution's qemu-system-x86 or qemu-kvm, or give --qemu",
+            "QEMU is missing: install your distribution's qemu-system-x86 or qemu-kvm, or name it",
         ),
     }
 }
 
-/// The guest of the kit in `directory`, or else beside this program, and its version of nvgsp.
-pub fn open(directory: Option<&Path>, qemu: PathBuf, memory_mib: u64) -> Result<(Image, String)> {
-    ensure!(
-        env::consts::ARCH == "x86_64",
-        "the guest needs an x86-64 host"
-    );
-    let program = env::current_exe()?;
-    let directory = directory
-        .or(program.parent())
-        .context("the kit has no folder")?;
-    let file = |name: &str| {
-        let path = directory.join(name);
-        let lacking = format!("{} is missing: unpack the whole kit", path.display());
-        ensure!(path.is_file(), lacking);
-        Ok(path)
-    };
-    let line = |name| anyhow::Ok(fs::read_to_string(file(name)?)?.trim().to_owned());
-    let image = Image {
-        qemu: vec![qemu.into()],
-        extra_arguments: Vec::new(),
-        initramfs: file("initramfs")?,
-        kernel: file("vmlinuz")?,
-        release: line("release")?,
-        kernel_arguments: [KERNEL_ARGUMENTS, X86_ARGUMENTS, STOCK_ARGUMENTS].join(" "),
-        memory_mib,
-        terminal: false,
-    };
-    Ok((image, line("version")?))
+/// Where the package has it, from a prefix.
+const INSTALLED: &str = "lib/gspctl-vm";
+
+pub struct Kit {
+    folder: PathBuf,
+    /// QEMU's program, and what it needs to find its own files.
+    qemu: Vec<OsString>,
+}
+
+impl Kit {
+    /// The kit in `folder`, or else beside this program, or else the package's.
+    pub fn open(folder: Option<&Path>, qemu: Vec<OsString>) -> Result<Self> {
+        ensure!(
+            env::consts::ARCH == "x86_64",
+            "the guest needs an x86-64 host"
+        );
+        let program = env::current_exe()?;
+        let own = program.parent().unwrap_or(&program);
+        let places = [
+            own.into(),
+            own.join("..").join(INSTALLED),
+            Path::new("/usr").join(INSTALLED),
+        ];
+        let found = places
+            .into_iter()
+            .find(|place| place.join("vmlinuz").exists());
+        let folder = folder.map(PathBuf::from).or(found).context(
+            "the guest's files are missing: install the package gspctl-vm, or unpack the whole kit",
+        )?;
+        for name in ["initramfs", "vmlinuz", "release", "version", "firmware"] {
+            let path = folder.join(name);
+            ensure!(
+                path.exists(),
+                "{} is missing: unpack the whole kit",
+                path.display()
+            );
+        }
+        Ok(Self { folder, qemu })
+    }
+
+    fn line(&self, name: &str) -> Result<String> {
+        Ok(fs::read_to_string(self.folder.join(name))?.trim().into())
+    }
+
+    /// The version of nvgsp that it holds.
+    pub fn version(&self) -> Result<String> {
+        self.line("version")
+    }
+
+    fn copy(&self, name: &str) -> Result<File> {
+        let (path, mut copy) = (self.folder.join(name), qemu::memory_file()?);
+        let copied = File::open(&path).and_then(|mut file| io::copy(&mut file, &mut copy));
+        copied.with_context(|| format!("cannot read {}", path.display()))?;
+        Ok(copy)
+    }
+
+    /// A guest with the firmware of these GPUs alone.
+    pub fn image(&self, system: &System, gpus: &[Address], memory_mib: u64) -> Result<Image> {
+        let (folder, mut archive) = (
+            self.folder.join("firmware"),
+            Archive::new(self.copy("initramfs")?),
+        );
+        for &gpu in gpus {
+            let chip = system
+                .gpu(gpu)
+                .and_then(|gpu| chips::by_device(gpu.read_hex("device")?));
+            // The driver knows a chip by its registers, so one with a new id may be any.
+            for chip in chip.map_or(CHIPS.into(), |chip| vec![chip]) {
+                for file in firmware::files(&folder, chip.name)? {
+                    firmware::add(&mut archive, &folder, &file)?;
+                }
+            }
+        }
+        Ok(Image {
+            qemu: self.qemu.clone(),
+            extra_arguments: Vec::new(),
+            kernel: self.copy("vmlinuz")?,
+            initramfs: archive.finish()?,
+            release: self.line("release")?,
+            kernel_arguments: [KERNEL_ARGUMENTS, &qemu::x86_arguments(), STOCK_ARGUMENTS].join(" "),
+            memory_mib,
+            terminal: false,
+            owner: None,
+        })
+    }
 }

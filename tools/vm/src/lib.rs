@@ -3,6 +3,10 @@
 //! A throw-away guest that holds the host's GPUs: its image, QEMU, the channel to it, and the trial.
 
 mod channel;
+mod clock;
+mod console;
+pub mod cpio;
+pub mod firmware;
 mod guest;
 pub mod interrupt;
 pub mod kit;
@@ -10,13 +14,14 @@ mod log;
 pub mod passthrough;
 pub mod qemu;
 mod qmp;
+pub mod remote;
 pub mod scrub;
 pub mod trace;
 pub mod trial;
 mod util;
 pub mod vfio;
 
-pub use channel::{Job, Output};
+pub use channel::{Job, Limits, Output};
 pub use guest::Guest;
 pub use log::Mark;
 pub use qemu::Image;

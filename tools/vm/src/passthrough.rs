@@ -4,44 +4,65 @@
 
 use crate::trace::Recording;
 use crate::vfio::VfioBinding;
-use crate::{all_of, interrupt, Guest, Image};
+use crate::{all_of, interrupt, Guest, Image, Limits};
 use anyhow::Result;
 use nvgsp::Address;
 use std::{env, fs::File, path::Path, time::Duration};
 
-/// Where the guest finds the GPU.
-pub const GUEST_ADDRESS: &str = "0000:01:00.0";
-
 /// Under some nested hypervisors KVM opens, and the guest then hangs. Where it works, a boot takes
 /// a small part of this.
 const KVM_DEADLINE: Duration = Duration::from_secs(90);
+const LIMITS: Limits = Limits {
+    silence: Duration::from_secs(60),
+    ..Limits::NONE
+};
 
-fn hardware(address: Address, accelerator: &str, trace: Option<&Recording>) -> Vec<String> {
-    // The BARs of a large GPU need all the address bits that there are.
+/// Where a guest finds the GPU in that slot. It numbers the buses behind its root ports in order.
+pub fn guest_address(slot: usize) -> String {
+    format!("0000:{:02x}:00.0", slot + 1)
+}
+
+/// QEMU's arguments for a board with that many slots, `slot0` and so on.
+pub(crate) fn board(accelerator: &str, slots: usize) -> Vec<String> {
+    // The BARs of large GPUs need all the address bits that there are. Told that `rep movsb` is
+    // fast, Linux copies with it, and QEMU emulates that byte by byte.
     let cpu = match accelerator.starts_with("kvm") {
         true => "host,host-phys-bits=on",
-        false => "max,la57=off,erms=off",
+        false => "max,la57=off,phys-bits=46,erms=off,fsrm=off",
     };
-    let trapped = trace.map_or("", |_| ",x-no-mmap=on,x-no-geforce-quirks=on");
-    // Without a ROM BAR, the guest's firmware does not run the board's.
-    let gpu = format!("vfio-pci,host={address},bus=slot0,rombar=0{trapped}");
     let board = [
         "-accel",
         accelerator,
         "-cpu",
         cpu,
         "-machine",
-        "q35,sata=off",
+        "q35,sata=off,smbus=off,smm=off",
     ];
-    let devices = [
-        "-device",
-        "pcie-root-port,id=slot0,chassis=1",
-        "-device",
-        &gpu,
-    ];
-    let line = board.into_iter().chain(devices).map(String::from);
-    line.chain(trace.into_iter().flat_map(Recording::qemu_arguments))
-        .collect()
+    let port = |slot| {
+        format!(
+            "pcie-root-port,id=slot{slot},chassis={},io-reserve=0",
+            slot + 1
+        )
+    };
+    let ports = (0..slots).flat_map(|slot| ["-device".into(), port(slot)]);
+    board.map(String::from).into_iter().chain(ports).collect()
+}
+
+/// QEMU's arguments that put a GPU into a slot. Without a ROM BAR, the guest's firmware does not
+/// run the board's.
+pub(crate) fn device(address: Address, slot: usize, options: &str) -> [String; 2] {
+    [
+        "-device".into(),
+        format!("vfio-pci,host={address},bus=slot{slot},rombar=0{options}"),
+    ]
+}
+
+fn hardware(address: Address, accelerator: &str, trace: Option<&Recording>) -> Vec<String> {
+    let trapped = trace.map_or("", |_| ",x-no-mmap=on,x-no-geforce-quirks=on");
+    let mut line = board(accelerator, 1);
+    line.extend(device(address, 0, trapped));
+    line.extend(trace.into_iter().flat_map(Recording::qemu_arguments));
+    line
 }
 
 fn boot(
@@ -59,6 +80,7 @@ fn boot(
             &hardware(address, accelerator, trace),
             console,
             deadline,
+            LIMITS,
         )
     };
     if let Ok(accelerator) = env::var("NVGSP_ACCEL") {
@@ -92,7 +114,7 @@ pub fn run(
         )
     };
     let recording = trace.map(begin).transpose()?;
-    let binding = VfioBinding::begin(address, image.memory_mib)?;
+    let binding = VfioBinding::begin(address, image.memory_mib, None)?;
     let worked = boot(image, address, console, recording.as_ref()).and_then(work);
     all_of([
         interrupt::check().and(worked),

@@ -2,15 +2,17 @@
 
 //! QEMU's command line and process. It keeps to options that old versions of QEMU have too.
 
-use crate::{interrupt, DEADLINE};
-use anyhow::{ensure, Context, Result};
-use nvgsp_host::file::private_folder;
+use crate::clock;
+use anyhow::{Context, Result};
+use rustix::fs::{memfd_create, MemfdFlags};
+use rustix::io::{fcntl_setfd, FdFlags};
 use rustix::process::{kill_process, set_parent_process_death_signal, Pid, Signal};
 use std::ffi::OsString;
-use std::fs::{self, File};
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::fs::File;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -20,10 +22,22 @@ use vm_agent::PORT;
 /// agent can tell no more.
 pub const KERNEL_ARGUMENTS: &str =
     "loglevel=5 printk.devkmsg=on oops=panic panic=-1 rcupdate.rcu_cpu_stall_timeout=120";
-/// For one on x86-64.
-pub const X86_ARGUMENTS: &str = "console=ttyS0 no_timer_check tsc=reliable";
 /// For Debian's kernel.
 pub const STOCK_ARGUMENTS: &str = "log_buf_len=4M mitigations=off cryptomgr.notests";
+
+/// For a guest on x86-64. On a busy host an emulated one would mistake its clock's rate.
+pub fn x86_arguments() -> String {
+    let rate = clock::tsc_khz().map(|khz| format!(" tsc_early_khz={khz}"));
+    format!(
+        "console=ttyS0 no_timer_check tsc=reliable{}",
+        rate.unwrap_or_default()
+    )
+}
+
+/// A file in memory, which any user can open by its descriptor and nobody can leave behind.
+pub fn memory_file() -> Result<File> {
+    Ok(memfd_create("nvgsp", MemfdFlags::CLOEXEC)?.into())
+}
 
 /// A guest that is ready to boot, but for its board and its GPUs.
 pub struct Image {
@@ -31,14 +45,16 @@ pub struct Image {
     pub qemu: Vec<OsString>,
     /// More for QEMU, after the board's own devices.
     pub extra_arguments: Vec<String>,
-    pub kernel: PathBuf,
+    pub kernel: File,
     /// What `uname -r` prints.
     pub release: String,
     pub kernel_arguments: String,
-    pub initramfs: PathBuf,
+    pub initramfs: File,
     pub memory_mib: u64,
     /// Whether its `/dev/hvc0` is our terminal.
     pub terminal: bool,
+    /// The user and the group that QEMU runs as, if not ours.
+    pub owner: Option<(u32, u32)>,
 }
 
 /// A path as the value of one of QEMU's comma-separated options.
@@ -50,13 +66,9 @@ pub fn escaped(path: &Path) -> String {
 pub(crate) struct Qemu(Child);
 
 impl Qemu {
-    /// Starts a guest, and returns it with its agent's socket and its control socket.
-    /// The serial console and QEMU's own messages go to `console`.
-    pub(crate) fn start(
-        image: &Image,
-        hardware: &[String],
-        console: &Path,
-    ) -> Result<(Self, UnixStream, UnixStream)> {
+    /// Starts a guest, and returns it with the sockets of its agent, of its control protocol, and
+    /// of its serial console and QEMU's own messages. QEMU needs no path of ours.
+    pub(crate) fn start(image: &Image, hardware: &[String]) -> Result<(Self, [UnixStream; 3])> {
         let (program, arguments) = image.qemu.split_first().context("there is no QEMU")?;
         let mut qemu = Command::new(program);
         qemu.args(arguments).args(hardware);
@@ -81,64 +93,66 @@ impl Qemu {
             qemu.stdin(Stdio::null()).stdout(Stdio::null());
         }
         qemu.args(&image.extra_arguments);
-        qemu.arg("-kernel").arg(&image.kernel);
-        qemu.arg("-initrd").arg(&image.initramfs);
+        let mut inherited = Vec::<OwnedFd>::new();
+        for (option, file) in [("-kernel", &image.kernel), ("-initrd", &image.initramfs)] {
+            let file = file.try_clone()?;
+            qemu.args([option, &format!("/proc/self/fd/{}", file.as_raw_fd())]);
+            inherited.push(file.into());
+        }
         qemu.arg("-append").arg(&image.kernel_arguments);
 
-        let scratch = private_folder()?;
-        fs::write(console, "")?;
-        qemu.stderr(File::options().append(true).open(console)?);
-        let serial = format!("file,id=serial,append=on,path={}", escaped(console));
-        qemu.args(["-chardev", &serial, "-serial", "chardev:serial"]);
-
-        let mut listen = |id: &str| {
-            let path = scratch.path().join(id);
+        let mut connect = |id: &str| {
+            let (ours, theirs) = UnixStream::pair()?;
             qemu.args([
                 "-chardev",
-                &format!("socket,id={id},path={}", escaped(&path)),
+                &format!("socket,id={id},fd={}", theirs.as_raw_fd()),
             ]);
-            UnixListener::bind(path)
-        };
-        let (agent, control) = (listen("agent")?, listen("control")?);
-        qemu.args(["-qmp", "chardev:control"]);
-
-        let die_with_us = || Ok(set_parent_process_death_signal(Some(Signal::TERM))?);
-        // SAFETY: The closure makes one system call, and neither allocates nor takes a lock.
-        unsafe { qemu.pre_exec(die_with_us) };
-        let mut qemu = Self(qemu.spawn().context("cannot start QEMU")?);
-        let (agent, control) = (qemu.accept(&agent)?, qemu.accept(&control)?);
-        Ok((qemu, agent, control))
-    }
-
-    fn accept(&mut self, listener: &UnixListener) -> Result<UnixStream> {
-        listener.set_nonblocking(true)?;
-        let start = Instant::now();
-        loop {
-            if let Ok((stream, _)) = listener.accept() {
-                return Ok(stream);
+            if id == "serial" {
+                qemu.stderr(OwnedFd::from(theirs.try_clone()?));
             }
-            interrupt::check()?;
-            let hope = self.is_running() && start.elapsed() < DEADLINE;
-            ensure!(hope, "QEMU did not start");
-            thread::sleep(Duration::from_millis(5));
+            inherited.push(theirs.into());
+            anyhow::Ok(ours)
+        };
+        let sockets = [connect("agent")?, connect("control")?, connect("serial")?];
+        qemu.args(["-qmp", "chardev:control", "-serial", "chardev:serial"]);
+        if let Some((user, group)) = image.owner {
+            qemu.uid(user).gid(group).current_dir("/");
         }
+
+        // Only a QEMU that has a terminal to restore is asked, since a stuck one would not listen.
+        let signal = if image.terminal {
+            Signal::TERM
+        } else {
+            Signal::KILL
+        };
+        // This runs after the change of user, which would clear the signal.
+        let prepare = move || {
+            inherited
+                .iter()
+                .try_for_each(|fd| fcntl_setfd(fd, FdFlags::empty()))?;
+            Ok(set_parent_process_death_signal(Some(signal))?)
+        };
+        // SAFETY: The closure makes only system calls, and neither allocates nor takes a lock.
+        unsafe { qemu.pre_exec(prepare) };
+        Ok((Self(qemu.spawn().context("cannot start QEMU")?), sockets))
     }
 
     pub(crate) fn is_running(&mut self) -> bool {
         matches!(self.0.try_wait(), Ok(None))
     }
 
-    /// Ends it: gently at first, so that it restores the terminal.
+    /// Ends it: gently at first, so that it restores the terminal. It gives up on one that is stuck
+    /// in the kernel, as it can be in a GPU's reset.
     pub(crate) fn stop(&mut self) {
-        if self.is_running() {
-            let _ = kill_process(Pid::from_child(&self.0), Signal::TERM);
+        for (signal, seconds) in [(Signal::TERM, 3), (Signal::KILL, 90)] {
+            if self.is_running() {
+                let _ = kill_process(Pid::from_child(&self.0), signal);
+            }
+            let start = Instant::now();
+            while self.is_running() && start.elapsed() < Duration::from_secs(seconds) {
+                thread::sleep(Duration::from_millis(2));
+            }
         }
-        let start = Instant::now();
-        while self.is_running() && start.elapsed() < Duration::from_secs(3) {
-            thread::sleep(Duration::from_millis(5));
-        }
-        let _ = self.0.kill();
-        let _ = self.0.wait();
     }
 }
 

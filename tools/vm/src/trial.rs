@@ -11,7 +11,7 @@ mod walk;
 pub use report::Report;
 pub use walk::Walk;
 
-use crate::passthrough::{self, GUEST_ADDRESS};
+use crate::passthrough::{self, guest_address};
 use crate::{interrupt, kit, vfio, Guest};
 use anyhow::{bail, Context, Result};
 use serde_json::json;
@@ -36,7 +36,7 @@ pub struct Options {
     /// The QEMU to use; by default the distribution's
     #[arg(long, value_name = "PROGRAM")]
     qemu: Option<PathBuf>,
-    /// The unpacked kit; by default the folder of this program
+    /// The unpacked kit; by default the one beside this program, or the package's
     #[arg(long, value_name = "DIRECTORY")]
     kit: Option<PathBuf>,
 }
@@ -114,7 +114,9 @@ impl Trial {
             "kernel": kernel.as_deref().map(str::trim),
             "passed_through": self.passed_through,
         });
-        let walk = Walk::take(guest, GUEST_ADDRESS, examiner, &|line| eprintln!("{line}"));
+        let walk = Walk::take(guest, &guest_address(0), examiner, &|line| {
+            eprintln!("{line}")
+        });
         let report = Report::new(&walk, self.passed_through && !host_is_emulated(), host);
         let path = self.file("json");
         save(&path, 0o644, format!("{:#}\n", report.json).as_bytes())?;
@@ -144,11 +146,12 @@ pub fn print(summary: &str) {
 /// Tries the host's GPU at `address` with the kit's guest, and returns the report's path.
 pub fn run_kit(address: &str, options: &Options, show: &dyn Fn(&str)) -> Result<PathBuf> {
     let (qemu, qemu_version) = kit::find_qemu(options.qemu.as_deref())?;
-    let (mut image, version) = kit::open(options.kit.as_deref(), qemu, MEMORY_MIB)?;
-    image.kernel_arguments += &format!(" {KERNEL_ARGUMENT}");
+    let kit = kit::Kit::open(options.kit.as_deref(), vec![qemu.into()])?;
     let address = vfio::examine(address)?;
+    let mut image = kit.image(&nvgsp::System::new(), &[address], MEMORY_MIB)?;
+    image.kernel_arguments += &format!(" {KERNEL_ARGUMENT}");
     interrupt::catch()?;
-    let trial = Trial::new(&options.output, version, Some(qemu_version), true)?;
+    let trial = Trial::new(&options.output, kit.version()?, Some(qemu_version), true)?;
     let trace = options.trace.as_deref().zip(Some(nvgsp::DRIVER));
     passthrough::run(&image, address, &trial.file("console"), trace, |guest| {
         trial.run(&guest, &|| Ok(()), show)

@@ -12,11 +12,11 @@ pub use helper::serve_if_asked;
 use anyhow::{bail, ensure, Context, Result};
 use nvgsp::{Address, System};
 use nvgsp_host::{file::private_folder, function::Function, kernel::Linux, preflight};
-use std::env;
 use std::io::{BufRead, BufReader};
 use std::net::Shutdown;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::process::Command;
+use std::{env, fs::File};
 
 /// Reads the address of a GPU of this host, and fails if it is plain that it cannot be passed through.
 /// This changes nothing and needs no privilege; the helper looks again, and sees more.
@@ -31,11 +31,17 @@ pub fn examine(address: &str) -> Result<Address> {
 pub(crate) struct VfioBinding {
     helper: BufReader<UnixStream>,
     address: Address,
+    quiet: bool,
 }
 
 impl VfioBinding {
-    /// Moves the card, for a guest with that much memory.
-    pub(crate) fn begin(address: Address, memory_mib: u64) -> Result<Self> {
+    /// Moves the card, for a guest with that much memory whose QEMU runs as `user`, or else as we
+    /// do. In the former case the caller has locked the card, and the helper keeps `lock` too.
+    pub(crate) fn begin(
+        address: Address,
+        memory_mib: u64,
+        user: Option<(u32, &File)>,
+    ) -> Result<Self> {
         let scratch = private_folder()?;
         let socket = scratch.path().join("helper");
         let listener = UnixListener::bind(&socket)?;
@@ -49,6 +55,9 @@ impl VfioBinding {
         }
         start.arg(helper::START).arg(&socket);
         start.args([address.to_string(), memory_mib.to_string()]);
+        if let Some((user, lock)) = user {
+            start.arg(user.to_string()).stdout(lock.try_clone()?);
+        }
         let started = start.status().is_ok_and(|status| status.success());
         ensure!(
             started,
@@ -58,6 +67,7 @@ impl VfioBinding {
         let mut binding = Self {
             helper: BufReader::new(listener.accept()?.0),
             address,
+            quiet: user.is_some(),
         };
         binding.listen()?;
         Ok(binding)
@@ -76,6 +86,7 @@ impl VfioBinding {
         for line in (&mut self.helper).lines() {
             let line = line.context("cannot hear the process that moves the GPU")?;
             match line.split_once(' ').unwrap_or((&line, "")) {
+                (helper::NOTE, _) if self.quiet => {}
                 (helper::NOTE, text) => eprintln!("  VFIO    {text}"),
                 (helper::ERROR, text) => errors.push(text.to_owned()),
                 _ if errors.is_empty() => return Ok(()),

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `make kit` and `make check-kit`.
+//! `make kit` and `make check-kit`, and with `guest` the files of the package `gspctl-vm`.
 //!
 //! The check stands a guest with an IOMMU in for a stranger's host. Its GPU is the model, and its
 //! distribution is the toolchain root. QEMU emulates AMD-V, so that guest has a KVM of its own.
@@ -291,7 +291,10 @@ fn check(archive: &Path) -> Result<()> {
 }
 
 fn main() -> Result<()> {
-    let archive = kit::pack(&Parts::build(&kit::machine())?)?;
+    if let Some("guest") = env::args().nth(1).as_deref() {
+        return kit::write_guest(&parts::checkout().join("build/gspctl-vm"));
+    }
+    let archive = kit::pack()?;
     println!("Wrote {}", archive.display());
     match env::args().nth(1).as_deref() {
         Some("check-kit") => check(&archive),

@@ -4,9 +4,8 @@
 
 use crate::output::{cell, table, Output};
 use crate::select::Target;
-use crate::several::concurrently;
 use nvgsp_host::lookup::nothing_bound;
-use nvgsp_verdict::{examine, host_verdict, Check, Look, Outcome, Reader, Report};
+use nvgsp_verdict::{examine_all, host_verdict, Check, Look, Outcome, Reader, Report};
 use serde_json::{json, Value};
 
 #[derive(clap::Args, Default)]
@@ -93,9 +92,7 @@ pub fn run(target: Target<'_>, args: &Args) -> Output {
         repair: args.repair,
         ..Look::by(Reader::User)
     };
-    let reports = concurrently(&target.covered(), |&name| {
-        examine(target.system, name, look)
-    });
+    let reports = examine_all(target.system, &target.covered(), look);
     let mut text: String = reports
         .iter()
         .map(|report| describe(report, args.verbose))

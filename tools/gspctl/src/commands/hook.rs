@@ -10,8 +10,8 @@ mod domain;
 #[cfg(test)]
 mod tests;
 
+use crate::select::Selector;
 use crate::{input, output::Output};
-use crate::{select::Selector, several::concurrently};
 use clap::{Args, ValueEnum};
 use nvgsp::{Address, System};
 use nvgsp_host::failure::{Failure, Kind, Result};
@@ -59,9 +59,8 @@ fn examine(system: &System, addresses: &[Address], strict: bool) -> Vec<Report> 
         strict,
         ..Look::by(Reader::Hook)
     };
-    concurrently(addresses, |&address| {
-        nvgsp_verdict::examine(system, Selector::Address(address), look)
-    })
+    let names: Vec<_> = addresses.iter().copied().map(Selector::Address).collect();
+    nvgsp_verdict::examine_all(system, &names, look)
 }
 
 impl Hook {

@@ -4,10 +4,10 @@
 
 use crate::output::{columns, Output};
 use crate::select::Target;
-use crate::several::concurrently;
 use crate::views::info::pci_id;
 use nvgsp::{Device, Gpu};
 use nvgsp_host::failure::Result;
+use nvgsp_host::parallel::concurrently;
 use nvgsp_host::{lookup::nothing_bound, state};
 use serde_json::{json, Value};
 

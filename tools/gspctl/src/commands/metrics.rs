@@ -4,10 +4,10 @@
 
 use crate::output::Output;
 use crate::select::Target;
-use crate::several::concurrently;
 use nvgsp::{ecc::Counts, memory::Cause, Gpu, RecoveryAction, State, System};
 use nvgsp_host::failure::{Failure, Result};
 use nvgsp_host::file;
+use nvgsp_host::parallel::concurrently;
 use nvgsp_verdict::{examine, facts::Facts, host_verdict, Look, Outcome, Reader, Report, Verdict};
 use serde_json::{json, Value};
 use std::path::Path;

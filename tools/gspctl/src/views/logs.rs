@@ -7,13 +7,13 @@ use nvgsp::log::{Log, ALL, NAMES};
 use nvgsp::{bytes, Gpu};
 use nvgsp_host::failure::{Failure, Result};
 use serde_json::{json, Value};
-use std::{fs, io};
+use std::io;
 
 pub const MOUNT_DEBUGFS: &str = "mount debugfs: mount -t debugfs none /sys/kernel/debug";
 
 pub fn read(gpu: &Gpu, name: &str) -> Result<Vec<u8>> {
     let path = gpu.debugfs(name);
-    fs::read(&path).map_err(|error| {
+    gpu.read_debugfs(name).map_err(|error| {
         let failure = Failure::io("read", &path, &error);
         match error.kind() {
             io::ErrorKind::NotFound => failure.hint(MOUNT_DEBUGFS),

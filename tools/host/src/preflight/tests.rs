@@ -170,9 +170,9 @@ fn refuses_a_card_with_something_in_its_usb_port() {
 #[test]
 fn refuses_a_card_that_another_run_has() {
     let host = card();
-    let _first = lock(&find(&host.system, GPU).unwrap()).unwrap();
-    let error = lock(&find(&host.system, GPU).unwrap()).unwrap_err();
-    assert!(error.to_string().starts_with("another run has"));
+    let lock = || try_lock(&host.system, host.function(GPU).address).unwrap();
+    let first = lock();
+    assert!(first.is_some() && lock().is_none());
 }
 
 #[test]

@@ -39,7 +39,9 @@ pub fn serve_if_asked() {
         .collect();
     let served = match &arguments[..] {
         [mode, socket, rest @ ..] if mode == START => start(socket, rest),
-        [mode, address, memory_mib] if mode == SERVE => serve(address, memory_mib),
+        [mode, address, memory_mib, user @ ..] if mode == SERVE => {
+            serve(address, memory_mib, user.first())
+        }
         _ => return,
     };
     if let Err(error) = &served {
@@ -53,14 +55,18 @@ fn start(socket: &str, arguments: &[String]) -> Result<()> {
     let mut helper = Command::new(env::current_exe()?);
     helper.arg(SERVE).args(arguments);
     helper.stdin(OwnedFd::from(UnixStream::connect(socket)?));
-    helper.stdout(Stdio::null()).stderr(Stdio::null());
+    // A client that names a user has given its lock on the card as our standard output.
+    if arguments.len() < 3 {
+        helper.stdout(Stdio::null());
+    }
+    helper.stderr(Stdio::null());
     // SAFETY: The closure makes one system call, and neither allocates nor takes a lock.
     unsafe { helper.pre_exec(|| Ok(setsid().map(drop)?)) };
     helper.spawn()?;
     Ok(())
 }
 
-fn serve(address: &str, memory_mib: &str) -> Result<()> {
+fn serve(address: &str, memory_mib: &str, user: Option<&String>) -> Result<()> {
     for signal in interrupt::SIGNALS {
         signal_hook::flag::register(signal, Arc::default())?;
     }
@@ -79,7 +85,15 @@ fn serve(address: &str, memory_mib: &str) -> Result<()> {
         let _ = io::copy(&mut &socket, &mut io::sink());
     };
     let note = |text: &str| say(NOTE, text);
-    conclude(hold(address, memory_mib.parse()?, &socket, &note, &wait));
+    let user = user.map(|user| user.parse()).transpose()?;
+    conclude(hold(
+        address,
+        memory_mib.parse()?,
+        user,
+        &socket,
+        &note,
+        &wait,
+    ));
     Ok(())
 }
 
@@ -90,8 +104,11 @@ fn lend_group(gpu: Function<'_>, user: u32, wait: &dyn Fn()) -> Result<()> {
     let owner = fs::metadata(&node).with_context(|| format!("cannot find {node}"))?;
     chown(&node, Some(user), None).with_context(|| format!("cannot lend {node}"))?;
     wait();
-    // The node goes away with a GPU that has left the bus.
-    let _ = chown(&node, Some(owner.uid()), None);
+    // The helper of another GPU in the group may have come first.
+    if owner.uid() != user {
+        // The node goes away with a GPU that has left the bus.
+        let _ = chown(&node, Some(owner.uid()), None);
+    }
     Ok(())
 }
 
@@ -104,14 +121,19 @@ fn home<'a>((_, home): &'a Move<'_>) -> &'a str {
 fn hold(
     address: &str,
     memory_mib: u64,
+    user: Option<u32>,
     socket: &UnixStream,
     note: &dyn Fn(&str),
     wait: &dyn Fn(),
 ) -> Result<()> {
     let system = System::new();
-    let gpu = preflight::find(&system, address)?;
-    let _lock = preflight::lock(&gpu)?;
-    let gpu = Function::new(&system, &Linux, gpu.address());
+    let address = preflight::find(&system, address)?.address();
+    let lock = || {
+        preflight::try_lock(&system, address)?
+            .with_context(|| format!("another run has {address}: wait for it"))
+    };
+    let _lock = user.is_none().then(lock).transpose()?;
+    let gpu = Function::new(&system, &Linux, address);
 
     let peer = socket_peercred(socket)?;
     let unlimited = Rlimit {
@@ -128,7 +150,7 @@ fn hold(
     let moves = vfio::lend(gpu, &|step| {
         note(&format!("taking {} from {}", step.0.address, home(step)))
     })?;
-    let mut outcomes = vec![lend_group(gpu, peer.uid.as_raw(), wait)];
+    let mut outcomes = vec![lend_group(gpu, user.unwrap_or(peer.uid.as_raw()), wait)];
     vfio::give_back(&moves, &mut |step, result| match result {
         Ok(()) => note(&format!("{} is back with {}", step.0.address, home(step))),
         Err(failure) => outcomes.push(Err(anyhow!(

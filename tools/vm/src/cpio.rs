@@ -13,39 +13,40 @@ const FILE: u32 = 0o100_755;
 const LINK: u32 = 0o120_777;
 
 /// An archive that is being written. Of two entries with one path, the first counts.
-pub(crate) struct Archive {
+pub struct Archive {
     out: BufWriter<File>,
     paths: HashSet<PathBuf>,
 }
 
 impl Archive {
-    pub(crate) fn create(path: &Path) -> Result<Self> {
-        Ok(Self {
-            out: BufWriter::new(File::create(path)?),
+    /// Begins one where `file` stands. The kernel unpacks archives that follow each other.
+    pub fn new(file: File) -> Self {
+        Self {
+            out: BufWriter::new(file),
             paths: HashSet::from(["/".into()]),
-        })
+        }
     }
 
-    pub(crate) fn has(&self, path: impl AsRef<Path>) -> bool {
+    pub fn has(&self, path: impl AsRef<Path>) -> bool {
         self.paths.contains(path.as_ref())
     }
 
     /// Adds a directory in which anyone may make files.
-    pub(crate) fn scratch(&mut self, path: &str) -> Result<()> {
+    pub fn scratch(&mut self, path: &str) -> Result<()> {
         self.entry(path.as_ref(), DIRECTORY | 0o1777, &[])
     }
 
-    pub(crate) fn file(&mut self, path: impl AsRef<Path>, content: &[u8]) -> Result<()> {
+    pub fn file(&mut self, path: impl AsRef<Path>, content: &[u8]) -> Result<()> {
         self.entry(path.as_ref(), FILE, content)
     }
 
-    pub(crate) fn link(&mut self, path: impl AsRef<Path>, target: impl AsRef<Path>) -> Result<()> {
+    pub fn link(&mut self, path: impl AsRef<Path>, target: impl AsRef<Path>) -> Result<()> {
         let target = target.as_ref().as_os_str().as_encoded_bytes();
         self.entry(path.as_ref(), LINK, target)
     }
 
     /// Adds a file of the host.
-    pub(crate) fn copy(&mut self, path: impl AsRef<Path>, from: &Path) -> Result<()> {
+    pub fn copy(&mut self, path: impl AsRef<Path>, from: &Path) -> Result<()> {
         if self.has(&path) {
             return Ok(());
         }
@@ -54,7 +55,7 @@ impl Archive {
     }
 
     /// Adds what a directory of the host holds, keeping links as they are.
-    pub(crate) fn tree(&mut self, path: &Path, from: &Path) -> Result<()> {
+    pub fn tree(&mut self, path: &Path, from: &Path) -> Result<()> {
         for entry in fs::read_dir(from)? {
             let entry = entry?;
             let (path, from, kind) = (
@@ -73,9 +74,9 @@ impl Archive {
         Ok(())
     }
 
-    pub(crate) fn finish(mut self) -> Result<()> {
+    pub fn finish(mut self) -> Result<File> {
         self.record(b"TRAILER!!!", 0, &[])?;
-        Ok(self.out.flush()?)
+        Ok(self.out.into_inner()?)
     }
 
     fn entry(&mut self, path: &Path, mode: u32, content: &[u8]) -> Result<()> {

@@ -1,0 +1,280 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The guests' GPUs as the `nvgsp` crate asks for them.
+
+#[cfg(test)]
+mod tests;
+
+use super::{cards::Cards, link::Link};
+use crate::lock;
+use nvgsp::remote::{Fault, Place, Remote};
+use nvgsp::{Address, Scope, System, DRIVER};
+use nvgsp_host::{faults, function::Function, kernel::Linux};
+use rustix::io::Errno;
+use std::collections::BTreeMap;
+use std::fs::{self, DirBuilder};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, OnceLock};
+use std::{fmt, io, thread};
+use vm_agent::Kind;
+
+/// The last dump and the last console of each GPU that has failed. Only root may enter it.
+const KEPT: &str = "/var/lib/gspctl/dumps";
+
+pub(super) struct Server {
+    /// The host, as it really is.
+    system: System,
+    /// Each GPU that was chosen, and why nvgsp does not run on it.
+    failures: Mutex<BTreeMap<Address, Option<String>>>,
+    cards: Mutex<Cards>,
+    links: Mutex<Vec<Arc<Link>>>,
+    /// Whether each GPU may yet get a new guest of its own.
+    shared: AtomicBool,
+    faults: OnceLock<Vec<(Address, Fault)>>,
+}
+
+impl fmt::Debug for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Server").field(&self.failures).finish()
+    }
+}
+
+fn sysfs(address: &str, name: &str) -> String {
+    format!("/sys/bus/pci/devices/{address}/{name}")
+}
+
+impl Server {
+    pub(super) fn new(system: &System, cards: Cards, links: Vec<Link>, shared: bool) -> Self {
+        let server = Self {
+            system: system.clone(),
+            failures: Mutex::default(),
+            cards: Mutex::new(cards),
+            links: Mutex::default(),
+            shared: shared.into(),
+            faults: OnceLock::new(),
+        };
+        server.adopt(links);
+        server
+    }
+
+    fn adopt(&self, links: Vec<Link>) {
+        *lock(&self.links) = links.into_iter().map(Arc::new).collect();
+        let chosen = lock(&self.cards).chosen.clone().into_iter();
+        let failures =
+            chosen.map(|(gpu, refusal)| (gpu, refusal.or_else(|| self.failed_probe(gpu))));
+        let failures = failures.collect();
+        *lock(&self.failures) = failures;
+    }
+
+    fn failed_probe(&self, gpu: Address) -> Option<String> {
+        self.read(gpu, Place::Sysfs, "nvgsp/state").err()?;
+        let link = self
+            .link(gpu)
+            .ok()
+            .filter(|(link, _)| link.failure().is_none())?
+            .0;
+        let prefix = format!("{DRIVER} {gpu}: ");
+        let errors = link.log(gpu, true);
+        let cause = errors.iter().find_map(|line| line.strip_prefix(&prefix));
+        let dump = self
+            .dump(gpu)
+            .map(|path| format!("; its dump is {}", path.display()));
+        let cause = cause.unwrap_or("the guest's kernel did not find it");
+        Some(format!(
+            "its probe failed: {cause}{}",
+            dump.unwrap_or_default()
+        ))
+    }
+
+    /// Why the shared guest has failed, if each GPU can still have one of its own.
+    pub(super) fn must_split(&self) -> Option<String> {
+        let failure = lock(&self.links).iter().find_map(|link| link.failure());
+        failure.filter(|_| self.shared.load(Ordering::Relaxed))
+    }
+
+    pub(super) fn split(&self, boot: impl FnOnce() -> Vec<Link>) {
+        self.shared.store(false, Ordering::Relaxed);
+        lock(&self.links).drain(..).for_each(|link| link.stop());
+        self.adopt(boot());
+    }
+
+    /// The GPU's guest, and its address there.
+    fn link(&self, gpu: Address) -> io::Result<(Arc<Link>, String)> {
+        let links = lock(&self.links);
+        let found = links
+            .iter()
+            .find_map(|link| Some((link.clone(), link.address_of(gpu)?)));
+        Ok(found.ok_or(Errno::NODEV)?)
+    }
+
+    fn keep(&self, gpu: Address, extension: &str, contents: &[u8]) -> Option<PathBuf> {
+        let folder = self.system.path(KEPT);
+        let path = folder.join(format!("{gpu}.{extension}"));
+        let kept = fs::create_dir_all(folder.parent()?)
+            .and_then(|()| {
+                DirBuilder::new()
+                    .recursive(true)
+                    .mode(0o700)
+                    .create(&folder)
+            })
+            .and_then(|()| fs::write(&path, contents));
+        kept.inspect_err(|error| eprintln!("gspctl: cannot write {}: {error}", path.display()))
+            .ok()?;
+        Some(path)
+    }
+
+    /// Keeps what a failure has left, and ends the guest.
+    fn end(&self, link: &Link) {
+        for &gpu in &link.gpus {
+            if let Some(path) = self
+                .failure(gpu)
+                .is_none()
+                .then(|| self.dump(gpu))
+                .flatten()
+            {
+                eprintln!("gspctl: the dump of {gpu} is {}", path.display());
+            }
+        }
+        link.unload();
+        link.stop();
+        for &gpu in link.gpus.iter().filter(|_| link.failure().is_some()) {
+            self.keep(gpu, "console", link.console().as_bytes());
+        }
+    }
+
+    /// Ends the guests and gives the cards back, once. Returns what went wrong around each GPU.
+    pub(super) fn finish(&self) -> &[(Address, Fault)] {
+        self.faults.get_or_init(|| {
+            let links = lock(&self.links).clone();
+            thread::scope(|scope| {
+                links
+                    .iter()
+                    .for_each(|link| drop(scope.spawn(|| self.end(link))))
+            });
+            self.shared.store(false, Ordering::Relaxed);
+
+            let mut cards = lock(&self.cards);
+            let mut texts = cards.give_back();
+            let lines = cards.log.iter_mut().flat_map(|log| log.lines());
+            let lines: Vec<_> = lines.map(|(_, line)| line).collect();
+            let mut found = Vec::new();
+            for link in &links {
+                for &gpu in &link.gpus {
+                    let function = Function::new(&self.system, &Linux, gpu);
+                    found.extend(
+                        faults::in_log(function, &lines)
+                            .into_iter()
+                            .map(|fault| (gpu, fault)),
+                    );
+                    texts.extend(link.failure().map(|why| (gpu, why)));
+                    let dead = "it did not return from its last reset, so it needs a power cycle";
+                    texts.extend(faults::is_dead(function).then(|| (gpu, dead.into())));
+                }
+            }
+            let fault = |(gpu, text)| {
+                (
+                    gpu,
+                    Fault {
+                        text,
+                        corrected: false,
+                    },
+                )
+            };
+            texts.into_iter().map(fault).chain(found).collect()
+        })
+    }
+
+    /// Whether the host has a way to reset the GPU. vfio-pci tells a guest that every reset worked.
+    fn can_reset(&self, gpu: Address) -> bool {
+        let function = Function::new(&self.system, &Linux, gpu);
+        // Before Linux 5.15 there is only `reset`, and only if there is a method.
+        match function.path("reset_method").exists() {
+            true => !function.read("reset_method").is_empty(),
+            false => function.path("reset").exists(),
+        }
+    }
+}
+
+impl Remote for Server {
+    fn serves(&self, gpu: Address) -> bool {
+        lock(&self.failures).contains_key(&gpu)
+    }
+
+    fn failure(&self, gpu: Address) -> Option<String> {
+        let known = lock(&self.failures).get(&gpu).cloned().flatten();
+        known.or_else(|| self.link(gpu).ok()?.0.failure())
+    }
+
+    fn read(&self, gpu: Address, place: Place, name: &str) -> io::Result<Vec<u8>> {
+        let (link, address) = self.link(gpu)?;
+        let bytes = match place {
+            Place::Sysfs => link.ask(Kind::Get, sysfs(&address, name).as_bytes()),
+            Place::Debugfs => link.ask(
+                Kind::Get,
+                format!("/sys/kernel/debug/{DRIVER}/{address}/{name}").as_bytes(),
+            ),
+            Place::Hwmon => link.ask(
+                Kind::Run,
+                format!("cat {}/{name}", sysfs(&address, "hwmon/*")).as_bytes(),
+            ),
+        }?;
+        let resets = || String::from_utf8_lossy(&bytes).trim().parse::<u64>().ok();
+        Ok(match name {
+            "nvgsp/resets" if !self.can_reset(gpu) => "0".into(),
+            // vfio-pci made one when QEMU opened the GPU.
+            "nvgsp/resets" => {
+                resets().map_or(bytes, |count| count.saturating_add(1).to_string().into())
+            }
+            "nvgsp/last_reset" if !self.can_reset(gpu) && bytes.trim_ascii() != b"none" => {
+                "unavailable".into()
+            }
+            _ => bytes,
+        })
+    }
+
+    fn write(&self, gpu: Address, name: &str, value: &str) -> io::Result<()> {
+        let (link, address) = self.link(gpu)?;
+        link.ask(
+            Kind::Put,
+            format!("{}\0{value}", sysfs(&address, name)).as_bytes(),
+        )
+        .map(drop)
+    }
+
+    fn open(&self, gpu: Address) -> io::Result<Vec<u8>> {
+        let (link, address) = self.link(gpu)?;
+        link.ask(Kind::Open, address.as_bytes())
+    }
+
+    fn rpc(&self, gpu: Address, scope: Scope, message: &[u8]) -> io::Result<Vec<u8>> {
+        let (link, address) = self.link(gpu)?;
+        link.ask(
+            Kind::Rpc,
+            &[address.as_bytes(), &[0, scope as u8], message].concat(),
+        )
+    }
+
+    fn log(&self, gpu: Address) -> Vec<String> {
+        self.link(gpu)
+            .map_or(Vec::new(), |(link, _)| link.log(gpu, false))
+    }
+
+    fn dump(&self, gpu: Address) -> Option<PathBuf> {
+        self.keep(
+            gpu,
+            "dump",
+            &self.read(gpu, Place::Sysfs, "devcoredump/data").ok()?,
+        )
+    }
+
+    fn release(&self, gpu: Address) -> Vec<Fault> {
+        // The work is about to run again, and needs the cards.
+        if self.must_split().is_some() {
+            return Vec::new();
+        }
+        let own = self.finish().iter().filter(|(address, _)| *address == gpu);
+        own.map(|(_, fault)| fault.clone()).collect()
+    }
+}
