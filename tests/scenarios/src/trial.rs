@@ -32,7 +32,13 @@ pub fn register(suite: &mut Suite) {
 }
 
 fn try_out(guest: &Guest, gpu: &Gpu) -> (Walk, Report) {
-    let walk = Walk::take(guest, &gpu.address, &|| guest.check_models(), &|_| ());
+    let walk = Walk::take(
+        guest,
+        &gpu.address,
+        &|| guest.check_models(),
+        &|_, _| (),
+        &|_| (),
+    );
     let report = Report::new(&walk, false, Value::Null);
     (walk, report)
 }

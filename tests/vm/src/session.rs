@@ -20,6 +20,14 @@ pub enum Subject {
 }
 
 impl Subject {
+    /// The host's GPU, if it is that.
+    pub fn device(&self) -> Option<Address> {
+        match self {
+            Self::Models(_) => None,
+            Self::Device(address) => Some(*address),
+        }
+    }
+
     /// Where the guest finds them.
     pub fn addresses(&self) -> Vec<String> {
         let count = match self {

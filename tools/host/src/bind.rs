@@ -8,6 +8,7 @@ use crate::state::wait_for_probe;
 use crate::vfio::{self, Move};
 use crate::{chips, kernel, kmsg, lookup, lost, order, permanent, users};
 use nvgsp::{Gpu, GpuName, DRIVER};
+use std::collections::BTreeSet;
 
 #[derive(Clone, Copy, Default)]
 pub struct Options {
@@ -56,11 +57,19 @@ fn check_unused(gpu: Function<'_>, force: bool) -> Result<()> {
             format!("{address} is in use: {user} holds it through {driver}"),
         )
     };
-    match users::describe(&users::find(gpu.system, &users::nodes(&gpu), &[])) {
-        Some(users) if waits => Err(busy(Kind::Failed, &users)
-            .hint("stop that program or its service first: nvidia would wait for it without end")),
+    let users = users::find(gpu.system, &users::nodes(&gpu), &[]);
+    let advice = || {
+        let each =
+            BTreeSet::from_iter(users.iter().map(|user| user.advice().trim_end_matches('.')));
+        Vec::from_iter(each).join(". ")
+    };
+    match users::describe(&users) {
+        Some(users) if waits => Err(busy(Kind::Failed, &users).hint(format!(
+            "nvidia would wait for it without end. {}",
+            advice()
+        ))),
         Some(users) => Err(busy(Kind::NeedsFlag, &users)
-            .hint("stop that program first, or add --force to take the GPU from under it")),
+            .hint(format!("--force takes the GPU from under it. {}", advice()))),
         None if users::has_nvidia_drm(&gpu) => Err(busy(Kind::Failed, "nvidia_drm")
             .hint("leave the desktop, and run `modprobe -r nvidia_drm`")),
         None => Ok(()),

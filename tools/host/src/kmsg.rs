@@ -30,7 +30,7 @@ fn read(system: &System, gpu: &Gpu, mildest: i32) -> Option<Vec<String>> {
 pub struct Reader(File);
 
 impl Reader {
-    fn open(system: &System) -> io::Result<Self> {
+    pub fn open(system: &System) -> io::Result<Self> {
         let mut options = File::options();
         options.read(true).custom_flags(libc::O_NONBLOCK);
         Ok(Self(options.open(system.path("/dev/kmsg"))?))

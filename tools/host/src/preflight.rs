@@ -4,7 +4,7 @@
 
 use crate::failure::{Failure, Kind, Result};
 use crate::function::{Function, VFIO};
-use crate::{chips, file, group::Group, users};
+use crate::{chips, file, group::Group, modprobe::Config, users};
 use nvgsp::{Address, Gpu, System};
 use std::fs::{self, File};
 
@@ -74,6 +74,7 @@ pub fn examine(function: Function<'_>, client: Option<Client>) -> Result<()> {
              boot with intel_iommu=on."
                 .into()
         }),
+        interrupt_remapping(&function),
         screen(&gpu),
         (count > 0).then(|| {
             format!(
@@ -104,8 +105,11 @@ pub fn examine(function: Function<'_>, client: Option<Client>) -> Result<()> {
     users.extend(groups.iter().flat_map(Group::users));
     users.sort_by_key(|user| user.pid);
     users.dedup_by_key(|user| user.pid);
-    reasons.extend(users.iter().map(|users::User { pid, name, file }| {
-        format!("It is in use: {name} (process {pid}) has {file} open. End that program.")
+    reasons.extend(users.iter().map(|user @ users::User { pid, name, file }| {
+        format!(
+            "It is in use: {name} (process {pid}) has {file} open. {}",
+            user.advice()
+        )
     }));
     if reasons.is_empty() {
         return Ok(());
@@ -114,6 +118,28 @@ pub fn examine(function: Function<'_>, client: Option<Client>) -> Result<()> {
     let message =
         format!("{address} cannot be passed through, and nothing was changed:\n- {reasons}");
     Err(Failure::new(Kind::Failed, message))
+}
+
+/// vfio refuses a guest that could forge interrupts, unless the administrator has allowed that.
+fn interrupt_remapping(gpu: &Function<'_>) -> Option<String> {
+    const UNSAFE: &str = "allow_unsafe_interrupts";
+    let (system, module) = (gpu.system, "vfio_iommu_type1");
+    let interrupts = fs::read_to_string(system.path("/proc/interrupts")).ok()?;
+    // On x86, the name of a controller begins with "IR-" if its interrupts are remapped.
+    let lacking = interrupts.contains("IO-APIC") && !interrupts.contains(" IR-");
+    let allowed = || match system.read(&format!("/sys/module/{module}/parameters/{UNSAFE}")) {
+        Ok(flag) => flag == "Y",
+        Err(_) => Config::read(system)
+            .option(module, UNSAFE)
+            .is_some_and(|(_, on)| !["0", "N", "n"].contains(&on)),
+    };
+    (lacking && gpu.path("iommu_group").exists() && !allowed()).then(|| {
+        format!(
+            "The host has no interrupt remapping. Turn that on in the firmware's set-up, with \
+             x2APIC, and boot without intremap=off. If you trust the card: echo 1 | sudo tee \
+             /sys/module/{module}/parameters/{UNSAFE}"
+        )
+    })
 }
 
 fn screen(gpu: &Gpu) -> Option<String> {

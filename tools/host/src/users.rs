@@ -15,6 +15,21 @@ pub struct User {
     pub file: String,
 }
 
+impl User {
+    /// How to make it let go. Ending PID 1 or logind would take the host or its sessions down.
+    pub fn advice(&self) -> &'static str {
+        match self.name.as_str() {
+            name if self.pid == 1 || name == "systemd-logind" => {
+                "Do not end it: it keeps the file for a desktop. Save your work and, from a text \
+                 console or SSH, run: sudo systemctl isolate multi-user.target"
+            }
+            // The kernel cuts a name to 15 characters.
+            "nvidia-persiste" => "Run: sudo systemctl stop nvidia-persistenced",
+            _ => "End that program.",
+        }
+    }
+}
+
 /// The processes that have one of these nodes open, or through vfio one of these PCI devices.
 pub fn find(system: &System, nodes: &[String], devices: &[String]) -> Vec<User> {
     // A device that was opened through its group stays open when the group's file is closed.

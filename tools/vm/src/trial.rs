@@ -12,9 +12,14 @@ pub use report::Report;
 pub use walk::Walk;
 
 use crate::passthrough::{self, guest_address};
-use crate::{interrupt, kit, vfio, Guest};
+use crate::remote::{is_gb20x, GB20X_WARNING};
+use crate::scrub::Scrubber;
+use crate::{all_of, interrupt, kit, vfio, Guest};
 use anyhow::{bail, Context, Result};
-use serde_json::json;
+use nvgsp::{Address, System};
+use nvgsp_host::{faults, file, kmsg, preflight};
+use serde_json::{json, Value};
+use std::cell::RefCell;
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
@@ -71,27 +76,106 @@ pub struct Trial {
     version: String,
     /// The version of QEMU, unless it is the project's own.
     qemu: Option<String>,
-    /// Whether the GPU is the host's.
-    passed_through: bool,
+    /// The GPU, if it is the host's.
+    device: Option<Address>,
+    /// The report as it was last written.
+    report: RefCell<Value>,
+}
+
+/// The last lines of the host's log about vfio, the IOMMU and the bus, if we may read it.
+fn host_log() -> Option<Vec<String>> {
+    let lines = kmsg::Reader::open(&System::new()).ok()?.lines().into_iter();
+    let mut lines: Vec<_> = lines
+        .map(|(_, line)| line)
+        .filter(|line| faults::is_about_passthrough(line))
+        .collect();
+    Some(lines.split_off(lines.len().saturating_sub(200)))
 }
 
 impl Trial {
+    /// Writes a first report, since moving the card may be the last thing that the host does.
     pub fn new(
         directory: &Path,
         version: String,
         qemu: Option<String>,
-        passed_through: bool,
+        device: Option<Address>,
     ) -> Result<Self> {
         fs::create_dir_all(directory)
             .with_context(|| format!("cannot make {}", directory.display()))?;
         let stem = free_stem(directory);
         save(&stem.with_extension("console"), 0o600, &[])?;
-        Ok(Self {
+        let trial = Self {
             stem,
             version,
             qemu,
-            passed_through,
+            device,
+            report: RefCell::default(),
+        };
+        trial.write(&Walk::default(), Some("starting the guest"))?;
+        if let Some(gpu) = device
+            .and_then(|gpu| System::new().gpu(gpu))
+            .filter(is_gb20x)
+        {
+            eprintln!("warning: {} is a GB20x: {GB20X_WARNING}", gpu.address());
+        }
+        Ok(trial)
+    }
+
+    fn host(&self) -> Value {
+        let (system, gpu) = (
+            System::new(),
+            self.device.and_then(|gpu| System::new().gpu(gpu)),
+        );
+        let read = |attribute| gpu.as_ref().and_then(|gpu| gpu.read(attribute).ok());
+        json!({
+            "nvgsp": self.version,
+            "qemu": self.qemu,
+            "kernel": system.read("/proc/sys/kernel/osrelease").ok(),
+            "passed_through": self.device.is_some(),
+            "device_id": read("device"),
+            "reset_method": read("reset_method"),
+            "driver": gpu.as_ref().and_then(nvgsp::Gpu::driver),
+            "log": self.device.and_then(|_| host_log()),
         })
+    }
+
+    fn write(&self, walk: &Walk, under_way: Option<&str>) -> Result<Report> {
+        let report = Report::new(
+            walk,
+            self.device.is_some() && !host_is_emulated(),
+            self.host(),
+        );
+        self.report.replace(report.json.clone());
+        self.amend(json!({ "under_way": under_way }))
+            .map(|()| report)
+    }
+
+    /// Sets members of the report, and has it on the disk.
+    fn amend(&self, mut members: Value) -> Result<()> {
+        let (mut report, path) = (self.report.borrow_mut(), self.file("json"));
+        Scrubber::default().scrub(&mut members);
+        for (key, value) in members.as_object().into_iter().flatten() {
+            report[key] = value.clone();
+        }
+        let written = file::replace(&path, &format!("{report:#}\n"));
+        let synced = written.and_then(|()| File::open(path.with_file_name("."))?.sync_all());
+        synced.with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    /// Completes the report with how the whole run has ended, and passes that on.
+    pub fn finish(&self, outcome: Result<()>) -> Result<()> {
+        let on_host = self.report.borrow()["failed_step"].is_null();
+        // A step's failure is in the report already, without the serial number that it may hold.
+        let error = outcome
+            .as_ref()
+            .err()
+            .filter(|_| on_host)
+            .map(|error| format!("{error:#}"));
+        let amended = self.amend(json!({ "under_way": null, "host": self.host(), "error": error }));
+        if error.is_some() && amended.is_ok() {
+            eprintln!("  REPORT  {}", self.file("json").display());
+        }
+        all_of([outcome, amended])
     }
 
     /// The trial's file with that extension: `json`, `dump` or `console`.
@@ -107,19 +191,13 @@ impl Trial {
         examiner: &dyn Fn() -> Result<()>,
         show: &dyn Fn(&str),
     ) -> Result<()> {
-        let kernel = fs::read_to_string("/proc/sys/kernel/osrelease").ok();
-        let host = json!({
-            "nvgsp": self.version,
-            "qemu": self.qemu,
-            "kernel": kernel.as_deref().map(str::trim),
-            "passed_through": self.passed_through,
-        });
-        let walk = Walk::take(guest, &guest_address(0), examiner, &|line| {
+        // A disk that has filled up shows at the end.
+        let before = |walk: &Walk, step: &str| drop(self.write(walk, Some(step)));
+        let walk = Walk::take(guest, &guest_address(0), examiner, &before, &|line| {
             eprintln!("{line}")
         });
-        let report = Report::new(&walk, self.passed_through && !host_is_emulated(), host);
+        let report = self.write(&walk, Some("giving the GPU back"))?;
         let path = self.file("json");
-        save(&path, 0o644, format!("{:#}\n", report.json).as_bytes())?;
         let mut summary = format!("\n{}\n", report.summary());
         summary += &format!(
             "Wrote {}, without serial numbers or UUIDs.\n",
@@ -146,15 +224,26 @@ pub fn print(summary: &str) {
 /// Tries the host's GPU at `address` with the kit's guest, and returns the report's path.
 pub fn run_kit(address: &str, options: &Options, show: &dyn Fn(&str)) -> Result<PathBuf> {
     let (qemu, qemu_version) = kit::find_qemu(options.qemu.as_deref())?;
-    let kit = kit::Kit::open(options.kit.as_deref(), vec![qemu.into()])?;
-    let address = vfio::examine(address)?;
-    let mut image = kit.image(&nvgsp::System::new(), &[address], MEMORY_MIB)?;
-    image.kernel_arguments += &format!(" {KERNEL_ARGUMENT}");
+    let (kit, system) = (
+        kit::Kit::open(options.kit.as_deref(), vec![qemu.into()])?,
+        System::new(),
+    );
+    let address = preflight::find(&system, address)?.address();
     interrupt::catch()?;
-    let trial = Trial::new(&options.output, kit.version()?, Some(qemu_version), true)?;
-    let trace = options.trace.as_deref().zip(Some(nvgsp::DRIVER));
-    passthrough::run(&image, address, &trial.file("console"), trace, |guest| {
-        trial.run(&guest, &|| Ok(()), show)
-    })?;
-    Ok(trial.file("json"))
+    let trial = Trial::new(
+        &options.output,
+        kit.version()?,
+        Some(qemu_version),
+        Some(address),
+    )?;
+    let run = || {
+        vfio::examine(address)?;
+        let mut image = kit.image(&system, &[address], MEMORY_MIB)?;
+        image.kernel_arguments += &format!(" {KERNEL_ARGUMENT}");
+        let trace = options.trace.as_deref().zip(Some(nvgsp::DRIVER));
+        passthrough::run(&image, address, &trial.file("console"), trace, |guest| {
+            trial.run(&guest, &|| Ok(()), show)
+        })
+    };
+    trial.finish(run()).map(|()| trial.file("json"))
 }

@@ -18,13 +18,13 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::process::Command;
 use std::{env, fs::File};
 
-/// Reads the address of a GPU of this host, and fails if it is plain that it cannot be passed through.
-/// This changes nothing and needs no privilege; the helper looks again, and sees more.
-pub fn examine(address: &str) -> Result<Address> {
-    let system = System::new();
-    let address = preflight::find(&system, address)?.address();
-    preflight::examine(Function::new(&system, &Linux, address), None)?;
-    Ok(address)
+/// Fails if it is plain that a GPU of this host cannot be passed through. This changes nothing and
+/// needs no privilege; the helper looks again, and sees more.
+pub fn examine(gpu: Address) -> Result<()> {
+    Ok(preflight::examine(
+        Function::new(&System::new(), &Linux, gpu),
+        None,
+    )?)
 }
 
 /// A card that vfio-pci holds for us.

@@ -160,6 +160,10 @@ impl Host {
         let output = self.guest.spawn(self.launcher(""))?.echoed().wait()?;
         self.expect_failure(&output, "has /dev/fwctl/fwctl0 open")?;
         self.guest.fails("[ -e /sys/module/vfio_pci ]")?;
+        let report = self.guest.json("cat /tmp/nvgsp-trial.json")?;
+        let (error, host) = (report["error"].to_string(), &report["host"]);
+        let told = error.contains("fwctl0 open") && host["log"].to_string().contains("DMAR");
+        ensure!(told && host["driver"] == "nvgsp", "{report}");
         Ok(())
     }
 
@@ -174,6 +178,9 @@ impl Host {
         let launcher = launcher.replace(kit::LAUNCHER, "gspctl trial");
         let mut job = self.launch(&format!("{WITH_KVM}; {launcher} 2>&1"))?;
         job.wait_for_output_within("boot: NVIDIA", DEADLINE)?;
+        let so_far =
+            "cd /tmp/cut; grep -q 'runs firmware' *.json && grep -q 'under_way.: .[cs]' *.json";
+        self.guest.wait_until(so_far)?;
         job.signal(SIGINT)?;
         let output = job.wait()?;
         self.keep("cut.trace")?;
@@ -186,9 +193,11 @@ impl Host {
     }
 
     fn kill(&self) -> Result<()> {
-        let job = self.launch(&self.launcher(""))?;
+        let job = self.launch(&self.launcher("--output killed"))?;
         job.kill()?;
         job.wait()?;
+        let report = self.guest.json("cat /tmp/killed/nvgsp-trial.json")?;
+        ensure!(report["under_way"] == "starting the guest", "{report}");
         self.guest
             .wait_until("! grep -qsa -e '--vfio-helpe[r]' /proc/[0-9]*/cmdline")?;
         self.expect_back()

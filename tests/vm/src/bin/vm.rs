@@ -76,7 +76,8 @@ fn subject() -> Result<Subject> {
         return Ok(Subject::Models(gpus()?));
     };
     exclude("DEVICE=", &["CHIP", "VBIOS", "VRAM", "GPUS", "FAULT"])?;
-    Ok(Subject::Device(vfio::examine(&address)?))
+    let gpu = nvgsp_host::preflight::find(&nvgsp::System::new(), &address)?;
+    Ok(Subject::Device(gpu.address()))
 }
 
 fn driver() -> Result<Option<Driver>> {
@@ -106,6 +107,7 @@ fn arch() -> Result<Arch> {
 
 /// Builds a guest that suits the subject.
 fn build(machine: Machine, subject: &mut Subject) -> Result<Parts> {
+    subject.device().map(vfio::examine).transpose()?;
     let kernel = match setting("KERNEL").as_deref() {
         None | Some("stock") => Kernel::Stock,
         Some("debug") => Kernel::Debug,
@@ -298,19 +300,25 @@ fn run_trial() -> Result<()> {
     let others = ["CMD", "PEER", "MODULE", "LINUX", "PARAMS", "KERNEL"];
     exclude("a trial", &others)?;
     let mut subject = subject()?;
-    let parts = build(kit::machine(), &mut subject)?;
     ensure!(subject.addresses().len() == 1, "a trial is of one GPU");
-    let passed_through = matches!(subject, Subject::Device(_));
-    let trial = Trial::new("build/trial".as_ref(), kit::version(), None, passed_through)?;
-    let session = Session {
-        parts,
-        subject,
-        console: trial.file("console"),
-        trace: setting("TRACE").map(PathBuf::from),
-        driver: "nvgsp".into(),
+    let trial = Trial::new(
+        "build/trial".as_ref(),
+        kit::version(),
+        None,
+        subject.device(),
+    )?;
+    let run = || {
+        let session = Session {
+            parts: build(kit::machine(), &mut subject)?,
+            subject,
+            console: trial.file("console"),
+            trace: setting("TRACE").map(PathBuf::from),
+            driver: "nvgsp".into(),
+        };
+        interrupt::catch()?;
+        session.run(|guest| trial.run(guest, &|| guest.check_models(), &trial::print))
     };
-    interrupt::catch()?;
-    session.run(|guest| trial.run(guest, &|| guest.check_models(), &trial::print))
+    trial.finish(run())
 }
 
 fn main() -> ExitCode {

@@ -70,6 +70,40 @@ fn refuses_without_an_iommu() {
 }
 
 #[test]
+fn refuses_without_interrupt_remapping() {
+    let host = card();
+    host.file("/proc/interrupts", "  9:  0  IR-IO-APIC  9-fasteoi  acpi\n");
+    assert_accepted(&host);
+    host.file("/proc/interrupts", "  9:  0  IO-APIC  9-fasteoi  acpi\n");
+    assert_refused(&host, "no interrupt remapping", "intremap=off");
+    host.file(
+        "/etc/modprobe.d/a.conf",
+        "options vfio_iommu_type1 allow_unsafe_interrupts=1",
+    );
+    assert_accepted(&host);
+    let parameter = "/sys/module/vfio_iommu_type1/parameters/allow_unsafe_interrupts";
+    host.file(parameter, "N");
+    assert_refused(&host, "no interrupt remapping", parameter);
+    host.file(parameter, "Y");
+    assert_accepted(&host);
+}
+
+#[test]
+fn nobody_is_told_to_end_a_part_of_the_system() {
+    for (pid, name, remedy) in [
+        (1, "systemd", "isolate multi-user.target"),
+        (700, "systemd-logind", "isolate multi-user.target"),
+        (800, "nvidia-persiste", "systemctl stop nvidia-persistenced"),
+    ] {
+        let host = card();
+        host.set(GPU, "drm/card1/uevent", "DEVNAME=dri/card1");
+        host.process(pid, name, "/dev/dri/card1");
+        assert_refused(&host, name, remedy);
+        assert!(!reasons(&host)[0].contains("End that"));
+    }
+}
+
+#[test]
 fn refuses_a_group_with_a_driven_neighbour() {
     let host = card();
     host.add("0000:02:00.0", "0x144d", None);

@@ -139,11 +139,13 @@ pub struct Walk {
 
 impl Walk {
     /// Takes the steps on the GPU at `address`, up to the first that fails. The guest must have
-    /// no driver loaded. `examiner` can fail a step, and `show` gets a line for each.
+    /// no driver loaded. `examiner` can fail a step. `before` is told of each step with
+    /// what has been found so far, and `show` gets a line after it.
     pub fn take(
         guest: &Guest,
         address: &str,
         examiner: &dyn Fn() -> Result<()>,
+        before: &dyn Fn(&Self, &str),
         show: &dyn Fn(&str),
     ) -> Self {
         let (mut walk, rig) = (
@@ -155,6 +157,7 @@ impl Walk {
             },
         );
         for (step, name, action) in STEPS {
+            before(&walk, name);
             let start = Instant::now();
             let mut log = String::new();
             let (passed, (note, details)) = match walk.attempt(&rig, action, &mut log) {
