@@ -33,6 +33,7 @@ configure_apt() {
 		APT::Architectures { $(printf '"%s"; ' "${architectures[@]}")};
 		APT::Install-Recommends "false";
 		APT::Sandbox::User "$(id -un)";
+		${NVGSP_MIRROR:+Acquire::Check-Valid-Until "false";}
 		Acquire::Languages "none";
 		Acquire::Retries "3";
 		Dir::Cache "$apt";
@@ -57,12 +58,17 @@ update_apt() {
 	step "Debian's package lists" "$apt/log" apt-get -c "$apt/conf" update --error-on=any
 }
 
-# newest_release ARCHITECTURE: after update_apt, the newest of Debian's kernels of the series.
+# newest_release ARCHITECTURE: after update_apt, the newest of Debian's kernels of the series that
+# can be built for. A kernel's own package lingers after its source and its headers have gone.
 newest_release() {
-	apt-cache -c "$apt/conf" pkgnames "linux-binary-$series" |
-		sed -nE "s/^linux-binary-(${series}(\.[0-9]+)?\+deb13-$1)$/\1/p" | sort -V | tail -n 1 | grep . ||
-		die "trixie-backports no longer has Linux $series:" \
-			"set NVGSP_MIRROR to a snapshot of the archive that does"
+	local names
+	names=$(apt-cache -c "$apt/conf" pkgnames linux-)
+	grep -qx "linux-source-$series" <<<"$names" || names=
+	sed -nE "s/^linux-(binary|headers|modules)-(${series}(\.[0-9]+)?\+deb13-$1)$/\2/p" <<<"$names" |
+		sort -V | uniq -c | awk '$1 == 3 { print $2 }' | tail -n 1 | grep . ||
+		die "trixie-backports no longer has Linux $series with its source and headers. Set" \
+			"NVGSP_MIRROR to a day of Debian's snapshot archive that has, such as" \
+			"SNAPSHOT-SERVER/archive/debian/20261221T000000Z"
 }
 
 extract_archives() {

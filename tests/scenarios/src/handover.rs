@@ -6,6 +6,7 @@ pub mod debian;
 pub mod hook;
 mod lending;
 mod libvirt;
+pub mod proxmox;
 
 use anyhow::{ensure, Result};
 use std::env;
@@ -14,7 +15,7 @@ use vm::{Gpu, Guest, Kernel, Machine, Suite};
 /// nouveau boots it soonest, as it reads no ROM there.
 const CHIP: &str = "gh100";
 const VFIO: &str = "vfio-pci";
-pub const HOOK: &str = include_str!("../../../packaging/libvirt-hook");
+pub const HOOK: &str = include_str!("../../../packaging/hook");
 
 /// A host that can lend a GH100.
 pub fn machine() -> Machine {
@@ -39,6 +40,8 @@ pub fn register(suite: &mut Suite) {
     suite.on(debug, "round_trips", |guest| lending::round_trips(guest, 2));
     suite.on(stock.clone(), "whole_card", lending::whole_card);
     suite.on(stock.clone(), "load_order", lending::load_order);
+    suite.on(stock.clone(), "proxmox", proxmox::with_the_module);
+    suite.on(stock.clone(), "broken_gspctl", hook::broken_gspctl);
     suite.on(stock, "hook", |guest| hook::phases(guest, HOOK));
 }
 

@@ -82,7 +82,10 @@ pub enum Command {
     Doctor,
     /// What the shipped libvirt hook runs
     #[command(hide = true)]
-    LibvirtHook(hook::Hook),
+    LibvirtHook(hook::libvirt::Args),
+    /// What the shipped Proxmox hook runs
+    #[command(hide = true)]
+    ProxmoxHook(hook::proxmox::Args),
     /// Run a monitor, such as nvtop, with nvgsp's NVML library in place of NVIDIA's
     Exec(exec::Args),
     /// Try nvgsp on a GPU inside a virtual machine, give the GPU back and write a report

@@ -4,8 +4,8 @@
 
 use crate::cli::{Cli, Command, Vgpu};
 use crate::commands::{
-    bind, call, check, controls, dump, ecc, exec, health, inventory, list, logs, manual, memory,
-    metrics, nvlink, report, sensors, trial, vgpu, xids,
+    bind, call, check, controls, dump, ecc, exec, health, hook, inventory, list, logs, manual,
+    memory, metrics, nvlink, report, sensors, trial, vgpu, xids,
 };
 use crate::output::{Output, Printer};
 use crate::select::{Selection, Target};
@@ -19,14 +19,14 @@ pub fn run(cli: &Cli, system: &System, printer: Printer) -> Result<Output> {
     let command = &cli.command;
     let target = Target::new(system);
     let names = match &cli.gpu {
-        None => return run_on(target, command, printer),
-        Some(Selection::One(name)) => return run_on(target.only(*name), command, printer),
-        Some(Selection::All) if covers_many(command) => return run_on(target, command, printer),
+        None => return run_on(target, cli, printer),
+        Some(Selection::One(name)) => return run_on(target.only(*name), cli, printer),
+        Some(Selection::All) if covers_many(command) => return run_on(target, cli, printer),
         Some(Selection::All) => target.name_each(all_for(command, system))?,
         Some(Selection::List(names)) => target.resolve(names),
     };
     match command {
-        _ if covers_many(command) => run_on(target.these(&names), command, printer),
+        _ if covers_many(command) => run_on(target.these(&names), cli, printer),
         Command::Sensors(args) if args.watch.is_some() => {
             sensors::watch_several(target, &names, args, printer)
         }
@@ -35,7 +35,7 @@ pub fn run(cli: &Cli, system: &System, printer: Printer) -> Result<Output> {
         Command::Dump(args) if args.save.is_some() => Err(one_file("--save")),
         Command::Logs(args) if args.save.is_some() => Err(one_file("--save")),
         _ => Ok(several::each(target, &names, |target| {
-            run_on(target, command, printer)
+            run_on(target, cli, printer)
         })),
     }
 }
@@ -49,6 +49,7 @@ fn covers_many(command: &Command) -> bool {
         | Command::Metrics { .. }
         | Command::Doctor
         | Command::LibvirtHook(_)
+        | Command::ProxmoxHook(_)
         | Command::Exec(_)
         | Command::Trial(_)
         | Command::Report { .. }
@@ -75,8 +76,8 @@ fn one_file(option: &str) -> Failure {
     .hint("run the command once for each GPU")
 }
 
-fn run_on(target: Target<'_>, command: &Command, printer: Printer) -> Result<Output> {
-    match command {
+fn run_on(target: Target<'_>, cli: &Cli, printer: Printer) -> Result<Output> {
+    match &cli.command {
         Command::List => list::run(target),
         Command::Info => views::info::run(target),
         Command::Check(args) => Ok(check::run(target, args)),
@@ -103,7 +104,8 @@ fn run_on(target: Target<'_>, command: &Command, printer: Printer) -> Result<Out
         Command::Bind(args) => bind::bind(target, &Linux, args),
         Command::Unbind(args) => bind::unbind(target, &Linux, args),
         Command::Doctor => views::doctor::run(target),
-        Command::LibvirtHook(hook) => hook.run(target.system),
+        Command::LibvirtHook(args) => hook::libvirt::run(target.system, args, cli.vm),
+        Command::ProxmoxHook(args) => hook::proxmox::run(target.system, args, cli.vm),
         Command::Exec(args) => exec::run(target, args),
         Command::Trial(args) => trial::run(target, args, printer),
         Command::Report { output } => report::run(target, output),

@@ -47,6 +47,10 @@ pub fn run(
     system: &System,
     command: impl Fn(&System) -> Result<Output>,
 ) -> Result<Output> {
+    // A hook chooses the GPUs for a guest by itself.
+    if let Command::LibvirtHook(_) | Command::ProxmoxHook(_) = cli.command {
+        return command(system);
+    }
     require_served(&cli.command)?;
     let names = match &cli.gpu {
         Some(Selection::One(name)) => std::slice::from_ref(name),

@@ -190,6 +190,13 @@ pub fn bind(function: Function<'_>, args: Options) -> Result<Outcome<'_>> {
         })?;
         outcome.permanent = Some(true);
     }
+    // The driver knows its own by their addresses. Proxmox and others give a card to vfio-pci by
+    // its id, which an override would forbid.
+    if permanent::in_driver(system).is_some_and(|gpus| gpus.contains(&address))
+        && function.binding().driver_override == DRIVER
+    {
+        function.set_override("")?;
+    }
     let hazards = order::hazards(system, &gpu).into_iter().flatten();
     let warnings = hazards.map(|hazard| format!("{}: {}", hazard.detail, hazard.remedy));
     outcome.warnings.extend(warnings);

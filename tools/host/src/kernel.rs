@@ -66,3 +66,19 @@ pub fn load(system: &System, kernel: &dyn Kernel, driver: &str) -> Result<()> {
     };
     Err(Failure::new(Kind::Failed, format!("cannot load {driver}: {why}")).hint(hint))
 }
+
+/// Whether the running kernel's index of modules has this one. `None` if its release is not known.
+pub fn is_installed(system: &System, module: &str) -> Option<bool> {
+    let release = system.read("/proc/sys/kernel/osrelease").ok()?;
+    let index = fs::read_to_string(system.path(&format!("/lib/modules/{release}/modules.dep")));
+    let index = index.unwrap_or_default();
+    let mut files = index
+        .lines()
+        .filter_map(|line| line.split(':').next()?.rsplit('/').next());
+    Some(files.any(|file| file.starts_with(&format!("{module}.ko"))))
+}
+
+/// Whether `gspctl bind` cannot work, because this kernel has no nvgsp.
+pub fn lacks_nvgsp(system: &System) -> bool {
+    !system.driver_loaded() && is_installed(system, DRIVER) == Some(false)
+}

@@ -3,8 +3,10 @@
 //! Which GPUs there are, which of them are nvgsp's, and what to say of one that is not.
 
 use crate::failure::{Failure, Kind, Result};
-use crate::{chips, permanent};
+use crate::{chips, kernel, permanent};
 use nvgsp::{Address, Gpu, GpuName, System, DRIVER};
+
+pub const NO_MODULE: &str = "this kernel has no nvgsp: boot one that has, or install gspctl-vm and use `gspctl --vm` (vm=yes in a hook)";
 
 /// The GPU that `name` stands for, whichever driver holds it.
 pub fn find(system: &System, name: GpuName) -> Result<Gpu> {
@@ -56,7 +58,11 @@ pub fn nothing_bound(system: &System) -> Failure {
     } else {
         "the nvgsp module is not loaded"
     };
-    Failure::new(Kind::NotFound, message).hint(bind_hint(&gpu))
+    let hint = match kernel::lacks_nvgsp(system) {
+        true => NO_MODULE.into(),
+        false => bind_hint(&gpu),
+    };
+    Failure::new(Kind::NotFound, message).hint(hint)
 }
 
 /// vfio-pci, or one of its variants such as nvgrace_gpu_vfio_pci.

@@ -9,7 +9,7 @@ use crate::{rules, store};
 use nvgsp::{Address, Gpu, GpuName, RecoveryAction, State, System, Uuid};
 use nvgsp_host::failure::{Failure, Kind};
 use nvgsp_host::lookup::{self, bind_hint, is_vfio};
-use nvgsp_host::{lost, permanent, state};
+use nvgsp_host::{kernel, lost, permanent, state};
 
 const POWER_CYCLE: &str = "the GPU needs a power cycle: turn the host off and on";
 
@@ -117,6 +117,11 @@ pub fn not_held(system: &System, gpu: &Gpu, look: Look) -> Option<Finding> {
     }
     match gpu.driver() {
         Some(driver) if is_vfio(&driver) && !look.named => None,
+        _ if kernel::lacks_nvgsp(system) => unknown(
+            "unbound",
+            "the nvgsp module is not loaded".into(),
+            lookup::NO_MODULE.into(),
+        ),
         Some(driver) if is_vfio(&driver) => unknown(
             "lent",
             format!("it is out with {driver}, where it cannot be judged"),

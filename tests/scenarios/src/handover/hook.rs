@@ -2,7 +2,7 @@
 
 //! The hook, called as libvirt calls it.
 
-use super::{domain, plug_card, refuses, Syslog, CHIP};
+use super::{domain, plug_card, refuses, Syslog, CHIP, HOOK};
 use anyhow::{ensure, Result};
 use vm::Guest;
 
@@ -42,4 +42,50 @@ pub fn phases(guest: &Guest, script: &str) -> Result<()> {
     )?;
     passes("lenient", "prepare")?;
     log.expect(&["daemon.warn", "before guest one", address, ": unknown"])
+}
+
+/// Whatever is wrong with gspctl, only a guest with one of its GPUs is refused.
+pub fn broken_gspctl(guest: &Guest) -> Result<()> {
+    let (gpu, other) = (plug_card(guest, CHIP)?, guest.plug(CHIP)?);
+    guest.insmod(&format!("auto_bind=0 gpus={}", gpu.address))?;
+    guest.defer("rm -rf /etc/pve");
+    guest.sh("mkdir -p /tmp/bin /etc/pve/qemu-server /etc/pve/mapping")?;
+    guest.put("/tmp/hook", HOOK)?;
+    let map = |name: &str, address: &str| format!("{name}\n\tmap node=a,path={address}\n\n");
+    guest.put(
+        "/etc/pve/mapping/pci.cfg",
+        map("ours", &gpu.address) + &map("other", &other.address),
+    )?;
+    let own = |name: &str| format!("hostpci0: {name}\n");
+    let guests = [
+        ("prepare", domain(&gpu, "a", "yes"), 1),
+        ("prepare", domain(&other, "a", "yes"), 0),
+        ("prepare", "<domain/>".into(), 0),
+        ("release", domain(&gpu, "a", "yes"), 0),
+        ("pre-start", own(&gpu.address), 1),
+        ("pre-start", own(&gpu.address[5..10]), 1),
+        ("pre-start", own("mapping=ours"), 1),
+        ("pre-start", own("mapping=other"), 0),
+        (
+            "pre-start",
+            own(&other.address) + "[old]\n" + &own(&gpu.address),
+            0,
+        ),
+        ("pre-start", "name: a\n".into(), 0),
+        ("post-stop", own(&gpu.address), 0),
+    ];
+    // As when AppArmor forbids it, when it crashes, and when it is older than the hook.
+    for fault in ["exit 126", "kill -SEGV $$", "exit 2"] {
+        guest.put("/tmp/bin/gspctl", format!("#!/bin/sh\n{fault}\n"))?;
+        for (phase, config, status) in &guests {
+            guest.put("/etc/pve/qemu-server/100.conf", config)?;
+            let line = format!("chmod +x /tmp/bin/gspctl; PATH=/tmp/bin:$PATH sh /tmp/hook 100 {phase} </etc/pve/qemu-server/100.conf");
+            let output = guest.run(line)?;
+            ensure!(
+                output.status == *status,
+                "{fault}, {phase} of {config}: {output}"
+            );
+        }
+    }
+    Ok(())
 }

@@ -5,7 +5,7 @@
 //! QEMU emulates AMD-V, so that guest has a KVM of its own.
 
 use super::pair;
-use crate::handover::debian::try_all;
+use crate::handover::{debian::try_all, proxmox::Node, HOOK};
 use anyhow::{ensure, Context, Result};
 use gpu_model::Config;
 use serde_json::Value;
@@ -221,6 +221,37 @@ impl Host {
         self.expect_tidy("pci-stub")
     }
 
+    /// Proxmox's sequence with `vm=yes`, on a healthy card and on the sick one.
+    fn proxmox(&self) -> Result<()> {
+        self.give(GPUS[0], "vfio-pci")?;
+        let enter = inside(NEW, "NVGSP_VM_TIMEOUT=120").replace("exec ", "");
+        let (node, hook) = (
+            Node {
+                guest: &self.0,
+                root: &format!("/{NEW}"),
+                enter,
+            },
+            HOOK.replace("vm=no", "vm=yes"),
+        );
+        node.create(&hook, 100, GPUS[0])?;
+        node.create(&hook, 101, GPUS[1])?;
+        node.start_and_stop(100, GPUS[0])?;
+        node.start_and_stop(100, GPUS[0])?;
+        let refusal = node.hook(101, "pre-start")?;
+        ensure!(
+            refusal.status == 1 && refusal.stdout.contains(": replace"),
+            "{refusal}"
+        );
+        self.expect_tidy("vfio-pci")?;
+        let checks = self
+            .0
+            .log()?
+            .matches("after guest 100: 0000:01:00.0 (NVIDIA H100 PCIe): ok")
+            .count();
+        ensure!(checks == 2, "{checks} checks followed the two stops");
+        Ok(())
+    }
+
     fn kit(&self, native: &Value) -> Result<()> {
         self.give(GPUS[0], "vfio-pci")?;
         self.0
@@ -267,6 +298,7 @@ pub fn run(guest: &Guest) -> Result<()> {
             ("the guest freezes", &|| {
                 host.strike(&format!("kill -STOP {QEMU_PID}"), 7, "the guest froze")
             }),
+            ("Proxmox's hook", &|| host.proxmox()),
             ("the kit, with QEMU 7.2", &|| host.kit(&check)),
         ])
     });

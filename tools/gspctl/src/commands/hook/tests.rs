@@ -2,19 +2,27 @@
 
 //! What the hook looks at and decides, and what its script does in each phase.
 
-use super::*;
+use super::gate::{Gate, Policy, Unknown};
+use super::{domain, libvirt};
+use nvgsp::Address;
 use nvgsp_host::fake::Machine;
+use nvgsp_host::{failure::Kind, permanent};
+use nvgsp_verdict::{Report, Verdict};
 use std::os::unix::{fs::PermissionsExt, net::UnixDatagram};
 use std::{fs, process::Command};
 
-const SCRIPT: &str = include_str!("../../../../../packaging/libvirt-hook");
+const SCRIPT: &str = include_str!("../../../../../packaging/hook");
 
-fn hook(phase: Phase, unknown: Unknown) -> Hook {
-    Hook {
-        guest: "win\n11".into(),
-        phase,
-        unknown,
-        strict: false,
+fn gate(machine: &Machine, starting: bool, unknown: Unknown) -> Gate<'_> {
+    Gate {
+        system: &machine.system,
+        guest: "win\n11",
+        starting,
+        policy: Policy {
+            unknown,
+            strict: false,
+        },
+        vm: false,
     }
 }
 
@@ -66,8 +74,9 @@ fn bad_xml_names_its_fault() {
 
 #[test]
 fn only_nvgsps_gpus_are_looked_at() {
-    let (machine, hook) = (Machine::new(), hook(Phase::Prepare, Unknown::Refuse));
-    let select = |xml| hook.select(&machine.system, Ok(xml)).map(texts);
+    let machine = Machine::new();
+    let hook = gate(&machine, true, Unknown::Refuse);
+    let select = |xml| libvirt::select(hook, Ok(xml)).map(texts);
     machine.gpu("0000:01:00.0", Some("nouveau"));
     machine.gpu("0000:02:00.0", Some("vfio-pci"));
     assert!(select(b"not XML".into()).unwrap().is_empty());
@@ -83,12 +92,20 @@ fn only_nvgsps_gpus_are_looked_at() {
     let expected = ["0000:03:00.0", "0000:04:00.0", "0000:05:00.0"];
     assert_eq!(select(domain(&devices)).unwrap(), expected);
     assert_eq!(select(b"not XML".into()).unwrap_err().kind, Kind::Usage);
+    let all = libvirt::select(Gate { vm: true, ..hook }, Ok(domain(&devices))).unwrap();
+    assert_eq!(
+        texts(all),
+        Vec::from_iter((1..=5).map(|bus| format!("0000:0{bus}:00.0")))
+    );
 }
 
 /// A report on the GPU at 0000:01:00.0, made to have that verdict.
 fn report(machine: &Machine, verdict: Option<Verdict>) -> Report {
     let address = Address::parse("01:00.0").unwrap();
-    let mut report = examine(&machine.system, &[address], false).remove(0);
+    let mut report = gate(machine, true, Unknown::Refuse)
+        .examine(&[address])
+        .unwrap()
+        .remove(0);
     (report.verdict, report.checks) = (verdict, Vec::new());
     report
 }
@@ -104,13 +121,13 @@ fn only_prepare_refuses_and_with_the_worst_verdict() {
         ([Some(Reset), Some(Replace)], 10, 10),
     ] {
         let reports = verdicts.map(|verdict| report(&machine, verdict));
-        let code = |phase, unknown| {
-            let outcome = hook(phase, unknown).conclude(&machine.system, &reports);
+        let code = |starting, unknown| {
+            let outcome = gate(&machine, starting, unknown).conclude(&reports);
             outcome.map_or_else(|failure| failure.kind as u8, |_| 0)
         };
-        assert_eq!(code(Phase::Prepare, Unknown::Refuse), strict);
-        assert_eq!(code(Phase::Prepare, Unknown::Warn), lenient);
-        assert_eq!(code(Phase::Release, Unknown::Refuse), 0);
+        assert_eq!(code(true, Unknown::Refuse), strict);
+        assert_eq!(code(true, Unknown::Warn), lenient);
+        assert_eq!(code(false, Unknown::Refuse), 0);
     }
 }
 
@@ -119,8 +136,8 @@ fn a_verdict_is_logged_on_one_line() {
     let machine = Machine::new();
     let reports = [report(&machine, Some(Verdict::Replace))];
     let release = || {
-        let hook = hook(Phase::Release, Unknown::Refuse);
-        hook.conclude(&machine.system, &reports).unwrap();
+        let hook = gate(&machine, false, Unknown::Refuse);
+        hook.conclude(&reports).unwrap();
     };
     machine.file("/dev/kmsg", "");
     release();
@@ -151,11 +168,13 @@ fn the_script_is_silent_and_fails_only_in_prepare() {
         "#!/bin/sh\necho out; echo \"$*\" >&2; exit 9\n",
     );
     fs::set_permissions(gspctl, fs::Permissions::from_mode(0o755)).unwrap();
+    machine.file("/xml", domain(&hostdev("pci", "bus='1'")));
     let others = "start started stopped migrate restore reconnect attach future";
     for phase in ["prepare", "release"].into_iter().chain(others.split(' ')) {
         let output = Command::new("/bin/sh")
             .args(["-c", SCRIPT, "hook", "-a guest", phase, "begin", "-"])
             .env("PATH", machine.system.path("/bin"))
+            .stdin(fs::File::open(machine.system.path("/xml")).unwrap())
             .output()
             .unwrap();
         let call = match phase {
@@ -165,5 +184,51 @@ fn the_script_is_silent_and_fails_only_in_prepare() {
         assert_eq!(String::from_utf8_lossy(&output.stderr), call);
         assert!(output.stdout.is_empty(), "{phase}");
         assert_eq!(output.status.success(), phase != "prepare", "{phase}");
+    }
+}
+
+#[test]
+fn without_a_module_the_remedy_is_one_that_works() {
+    let machine = Machine::new();
+    let gpu = machine.gpu("0000:01:00.0", None).address();
+    machine.file(permanent::OPTIONS, "options nvgsp gpus=0000:01:00.0");
+    machine.file("/proc/sys/kernel/osrelease", "7.4.1");
+    let refusal = || {
+        gate(&machine, true, Unknown::Refuse)
+            .judge(&[gpu])
+            .err()
+            .unwrap()
+            .message
+    };
+    let text = refusal();
+    assert!(
+        text.contains("has no nvgsp") && text.contains("vm=yes") && !text.contains("gspctl bind"),
+        "{text}"
+    );
+    machine.file(
+        "/lib/modules/7.4.1/modules.dep",
+        "updates/dkms/nvgsp.ko.xz:",
+    );
+    assert!(refusal().contains("gspctl bind"));
+}
+
+#[test]
+fn a_kernel_that_nvgsp_cannot_serve_is_named_at_its_installation() {
+    let script = include_str!("../../../../../packaging/nvgsp-dkms/kernel-postinst")
+        .replace("@SERIES@", "7.3");
+    for (release, named) in [
+        ("7.3.4+deb13-amd64", false),
+        ("7.4.1+deb13-amd64", true),
+        ("7.30.0", true),
+    ] {
+        let output = Command::new("/bin/sh")
+            .args(["-c", &script, "postinst", release])
+            .output()
+            .unwrap();
+        assert!(output.status.success() && output.stdout.is_empty());
+        assert_eq!(
+            String::from_utf8_lossy(&output.stderr).contains(release),
+            named
+        );
     }
 }

@@ -71,15 +71,9 @@ impl<'a> Host<'a> {
     }
 
     fn module(&self, name: &str, loaded: bool) -> Finding {
-        let index = self
-            .text(&format!("/lib/modules/{}/modules.dep", self.release))
-            .unwrap_or_default();
-        let mut files = index
-            .lines()
-            .filter_map(|line| line.split(':').next()?.rsplit('/').next());
         if loaded {
             Finding::Ok(format!("{name} is loaded"))
-        } else if files.any(|file| file.starts_with(&format!("{name}.ko"))) {
+        } else if nvgsp_host::kernel::is_installed(self.system, name) == Some(true) {
             Finding::Ok(format!("{name} is installed, and `gspctl bind` loads it"))
         } else {
             fail(

@@ -1,0 +1,121 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Proxmox's calls of a hook and its writes to sysfs, in its order.
+
+use super::{expect_drivers, has, plug_card, Syslog, CHIP, HOOK, VFIO};
+use anyhow::{ensure, Result};
+use std::time::Duration;
+use vm::{Guest, Output};
+
+/// A node, whose root is the folder `root` of the guest.
+pub struct Node<'a> {
+    pub guest: &'a Guest,
+    pub root: &'a str,
+    /// What comes before a shell line to have it run there.
+    pub enter: String,
+}
+
+impl Node<'_> {
+    /// Installs the hook, and guest `number` with this device.
+    pub fn create(&self, hook: &str, number: u32, device: &str) -> Result<()> {
+        let (guest, root) = (self.guest, self.root);
+        guest.sh(format!(
+            "mkdir -p {root}/etc/pve/qemu-server {root}/run/qemu-server"
+        ))?;
+        guest.put(&format!("{root}/tmp/hook"), hook)?;
+        let config =
+            format!("hookscript: local:snippets/nvgsp\nhostpci0: {device},pcie=1\nname: a\n");
+        guest.put(&format!("{root}/etc/pve/qemu-server/{number}.conf"), config)
+    }
+
+    /// Proxmox reads a hook's output to its end.
+    pub fn hook(&self, number: u32, phase: &str) -> Result<Output> {
+        let line = format!(
+            "set -o pipefail; {} sh /tmp/hook {number} {phase} 2>&1 | cat",
+            self.enter
+        );
+        self.guest.spawn(line)?.wait_for(Duration::from_secs(900))
+    }
+
+    fn passes(&self, number: u32, phase: &str) -> Result<String> {
+        let output = self.hook(number, phase)?;
+        ensure!(output.status == 0, "{phase}: {output}");
+        Ok(output.stdout)
+    }
+
+    /// Gives each function of the card to vfio-pci, by its id.
+    pub fn bind(&self, gpu: &str) -> Result<()> {
+        let line = format!(
+            "cd /sys/bus/pci/drivers/vfio-pci
+             for device in /sys/bus/pci/devices/{}?; do
+                 name=${{device##*/}}
+                 [ ! -e $name ] || continue
+                 echo $(cat $device/vendor $device/device) >new_id
+                 [ ! -e $device/driver ] || echo $name >$device/driver/unbind
+                 [ -e $name ] || echo $name >bind || exit
+             done",
+            gpu.trim_end_matches('0')
+        );
+        self.guest.sh(line).map(drop)
+    }
+
+    /// Starts the guest and stops it. A process that holds the card's group stands for its QEMU.
+    pub fn start_and_stop(&self, number: u32, gpu: &str) -> Result<()> {
+        has(&self.passes(number, "pre-start")?, &[gpu, ": ok"])?;
+        self.bind(gpu)?;
+        let run = format!("{}/run/qemu-server", self.root);
+        let mut qemu = self.guest.spawn(format!(
+            "exec 3</dev/vfio/$(basename $(readlink /sys/bus/pci/devices/{gpu}/iommu_group))
+             echo $$ >{run}/{number}.pid; echo {gpu} {number} pid:$$ >{run}/pci-id-reservations
+             echo started; exec sleep 9999"
+        ))?;
+        qemu.wait_for_output("started")?;
+        ensure!(self.passes(number, "post-start")?.is_empty());
+        self.passes(number, "pre-stop")?;
+        qemu.kill()?;
+        qemu.wait()?;
+        self.guest.sh(format!(": >{run}/pci-id-reservations"))?;
+        ensure!(self.passes(number, "post-stop")?.is_empty());
+        Ok(())
+    }
+}
+
+pub fn with_the_module(guest: &Guest) -> Result<()> {
+    let gpu = plug_card(guest, CHIP)?;
+    let (address, log) = (&gpu.address, Syslog::start(guest)?);
+    // Unloading vfio-pci takes the ids from it.
+    guest.defer("rm -rf /etc/pve /run/qemu-server; rmmod vfio_pci");
+    let node = Node {
+        guest,
+        root: "",
+        enter: String::new(),
+    };
+    node.create(HOOK, 100, address.trim_end_matches(".0"))?;
+    guest.sh(format!(
+        "gspctl bind --permanent {address} && modprobe vfio-pci"
+    ))?;
+
+    // With no hook at all, Proxmox's writes must work too.
+    node.bind(address)?;
+    expect_drivers(guest, &gpu, [VFIO, VFIO])?;
+    // The second start has to wait for the first stop's check.
+    node.start_and_stop(100, address)?;
+    node.start_and_stop(100, address)?;
+    guest.wait_until("! ps | grep -q '[g]spctl'")?;
+    expect_drivers(guest, &gpu, ["nvgsp", VFIO])?;
+    log.expect(&["after guest 100", address, ": ok"])?;
+
+    // A stop that comes late leaves the card to the guest that is starting.
+    node.create(HOOK, 101, address)?;
+    node.passes(100, "pre-start")?;
+    node.passes(101, "pre-start")?;
+    node.bind(address)?;
+    node.passes(100, "post-stop")?;
+    guest.wait_until("! ps | grep -q '[g]spctl'")?;
+    expect_drivers(guest, &gpu, [VFIO, VFIO])?;
+
+    gpu.model.inject("row-remap-failed".parse()?);
+    let refusal = node.hook(100, "pre-start")?;
+    ensure!(refusal.status == 1, "{refusal}");
+    has(&refusal.stdout, &["refused", address, ": replace"])
+}

@@ -1,0 +1,129 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What both hooks do with a guest's GPUs: judge them, log that, and refuse the guest.
+
+use crate::{output::Output, select::Selector};
+use clap::{Args, ValueEnum};
+use nvgsp::{Address, System};
+use nvgsp_host::failure::{Failure, Kind, Result};
+use nvgsp_host::{chips, function::VFIO, lookup, permanent, syslog};
+use nvgsp_verdict::{examine_all, Look, Reader, Report, Verdict};
+use serde_json::json;
+
+#[derive(Args, Clone, Copy)]
+pub struct Policy {
+    /// What to do about a GPU whose verdict is unknown
+    #[arg(long, default_value = "refuse")]
+    pub unknown: Unknown,
+    /// Let any warning make the verdict unknown
+    #[arg(long)]
+    pub strict: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Unknown {
+    Refuse,
+    Warn,
+}
+
+#[derive(Clone, Copy)]
+pub struct Gate<'a> {
+    pub system: &'a System,
+    pub guest: &'a str,
+    pub starting: bool,
+    pub policy: Policy,
+    /// Whether a throw-away guest judges the GPUs that the module does not hold.
+    pub vm: bool,
+}
+
+impl Gate<'_> {
+    /// The GPUs that are ours to judge. Without `vm`, being with vfio-pci does not make one so.
+    pub fn ours(&self) -> Vec<Address> {
+        let system = self.system;
+        let driver = |address| system.gpu(address).and_then(|gpu| gpu.driver());
+        let mut addresses = lookup::ours(system);
+        addresses
+            .retain(|&gpu| driver(gpu).as_deref() != Some(VFIO) || permanent::is_own(system, gpu));
+        let others = system
+            .gpus()
+            .into_iter()
+            .filter(|gpu| self.vm && !chips::predates_gsp(gpu));
+        addresses.extend(others.map(|gpu| gpu.address()));
+        addresses.sort();
+        addresses.dedup();
+        addresses
+    }
+
+    pub fn examine(&self, gpus: &[Address]) -> Result<Vec<Report>> {
+        let names: Vec<_> = gpus.iter().copied().map(Selector::Address).collect();
+        let look = Look {
+            strict: self.policy.strict,
+            ..Look::by(Reader::Hook)
+        };
+        let mut away = gpus.to_vec();
+        away.retain(|&gpu| self.vm && self.system.gpu(gpu).is_some_and(|gpu| !gpu.is_bound()));
+        match away.is_empty() {
+            true => Ok(examine_all(self.system, &names, look)),
+            false => nvgsp_vm::remote::run(self.system, &away, false, |served| {
+                examine_all(served, &names, look)
+            }),
+        }
+    }
+
+    pub fn judge(&self, gpus: &[Address]) -> Result<Output> {
+        match self.examine(gpus) {
+            Ok(reports) => self.conclude(&reports),
+            Err(failure) => self.not_judged(failure),
+        }
+    }
+
+    /// A guest whose GPUs could not be looked at counts as one with the verdict unknown.
+    pub fn not_judged(&self, failure: Failure) -> Result<Output> {
+        if self.refuses(Verdict::Unknown) {
+            return Err(Failure {
+                kind: Kind::Unhealthy,
+                ..failure
+            });
+        }
+        self.log(libc::LOG_WARNING, &failure.to_string());
+        Ok(Output::new(json!({ "gpus": [] }), failure.to_string()))
+    }
+
+    /// libvirt shows a hook's output only if it fails, so each verdict goes to the system's log.
+    pub fn log(&self, priority: i32, text: &str) {
+        let when = if self.starting { "before" } else { "after" };
+        syslog::send(
+            self.system,
+            priority,
+            &format!("{when} guest {}: {text}", self.guest),
+        );
+    }
+
+    fn refuses(&self, verdict: Verdict) -> bool {
+        let tolerated = verdict == Verdict::Unknown && self.policy.unknown == Unknown::Warn;
+        self.starting && verdict != Verdict::Ok && !tolerated
+    }
+
+    pub fn conclude(&self, reports: &[Report]) -> Result<Output> {
+        let is_unfit = |report: &&Report| report.verdict.is_some_and(|v| self.refuses(v));
+        let (unfit, others): (Vec<_>, Vec<_>) = reports.iter().partition(is_unfit);
+        for report in others {
+            let priority = match report.verdict {
+                None | Some(Verdict::Ok) if report.findings().is_empty() => libc::LOG_INFO,
+                None | Some(Verdict::Ok | Verdict::Unknown) => libc::LOG_WARNING,
+                Some(Verdict::Reset | Verdict::Replace) => libc::LOG_ERR,
+            };
+            self.log(priority, &report.summary());
+        }
+
+        let worst = unfit.iter().filter_map(|report| report.verdict).max();
+        if let Some(kind) = worst.and_then(|verdict| verdict.kind()) {
+            let summaries: Vec<_> = unfit.iter().map(|report| report.summary()).collect();
+            let message = format!("refused, as a GPU is not fit: {}", summaries.join("; "));
+            return Err(Failure::new(kind, message).hint("`gspctl check` says more"));
+        }
+        let gpus: Vec<_> = reports.iter().map(Report::json).collect();
+        let lines: Vec<_> = reports.iter().map(Report::summary).collect();
+        Ok(Output::new(json!({ "gpus": gpus }), lines.join("\n")))
+    }
+}

@@ -1,0 +1,283 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Which of the host's devices Proxmox gives to a guest, by its files.
+
+use crate::input::{self, NotText};
+use nvgsp::{Address, System};
+use nvgsp_host::failure::{Failure, Kind, Result};
+use nvgsp_host::file::names;
+use std::collections::BTreeMap;
+use std::fs;
+
+const MAPPINGS: &str = "/etc/pve/mapping/pci.cfg";
+const RUN: &str = "/run/qemu-server";
+
+/// The functions that go to a guest together.
+type Device = Vec<Address>;
+
+fn read(system: &System, path: &str) -> Result<String> {
+    let path = system.path(path);
+    let bytes = input::read(&path)?;
+    match input::text(&bytes) {
+        // All that matters here is ASCII.
+        Err(NotText::CodePage { .. }) => Ok(String::from_utf8_lossy(&bytes).into()),
+        text => text.map_err(|why| input::invalid(&path, why)),
+    }
+    .map(|text| text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// The members of `a,key=value`. One without a key is the `host`.
+fn properties(text: &str) -> impl Iterator<Item = (&str, &str)> {
+    let parts = text.split(',').filter(|part| !part.trim().is_empty());
+    let pairs = parts.map(|part| part.split_once('=').unwrap_or(("host", part)));
+    pairs.map(|(key, value)| (key.trim(), value.trim()))
+}
+
+fn property<'a>(text: &'a str, key: &str) -> Option<&'a str> {
+    Some(properties(text).find(|pair| pair.0 == key)?.1)
+}
+
+/// The functions of `ID;ID`. An id without a function stands for all in its slot.
+fn device(system: &System, ids: &str) -> std::result::Result<Device, String> {
+    let functions = |id: &str| match (Address::parse(id), Address::parse(&format!("{id}.0"))) {
+        (Some(address), _) => Ok(vec![address]),
+        (_, Some(first)) => {
+            let slot = first.to_string().replace(".0", ".");
+            let present = names(&system.path("/sys/bus/pci/devices")).into_iter();
+            let others = present
+                .filter(|name| name.starts_with(&slot))
+                .filter_map(|name| Address::parse(&name));
+            // A card that has left the bus is to be missed.
+            Ok(others
+                .filter(|&other| other != first)
+                .chain([first])
+                .collect())
+        }
+        _ => Err(format!("{id:?} is no PCI address")),
+    };
+    let each = ids.split(';').map(|id| functions(id.trim()));
+    Ok(each.collect::<std::result::Result<Vec<_>, _>>()?.concat())
+}
+
+/// A mapping's devices on this node, in order.
+fn mapped(system: &System, name: &str) -> std::result::Result<Vec<Device>, String> {
+    let text = read(system, MAPPINGS).map_err(|failure| failure.message)?;
+    let host = system.read("/proc/sys/kernel/hostname").unwrap_or_default();
+    let section = text
+        .lines()
+        .skip_while(|line| line.trim_end() != name)
+        .skip(1);
+    let section = section
+        .filter(|line| !line.starts_with('#'))
+        .take_while(|line| line.starts_with([' ', '\t']));
+    let maps =
+        section.filter_map(|line| line.trim().strip_prefix("map")?.strip_prefix([' ', '\t']));
+    let here = maps.filter(|map| property(map, "node") == host.split('.').next());
+    let devices = here.map(|map| device(system, property(map, "path").unwrap_or_default()));
+    Some(devices.collect::<std::result::Result<Vec<_>, _>>()?)
+        .filter(|devices| !devices.is_empty())
+        .ok_or_else(|| format!("{MAPPINGS} has no mapping {name:?} for {host}"))
+}
+
+/// What a `hostpci` line may choose from. Proxmox neither moves nor resets a mediated device, or
+/// one whose driver is to be kept, so those are left alone.
+fn alternatives(system: &System, value: &str) -> std::result::Result<Vec<Device>, String> {
+    let sources = properties(value).filter(|(key, _)| ["host", "mapping"].contains(key));
+    let devices = match sources.collect::<Vec<_>>()[..] {
+        [("host", ids)] => vec![device(system, ids)?],
+        [(_, name)] => mapped(system, name)?,
+        _ => return Err("it needs one address or one mapping".into()),
+    };
+    let left_alone = property(value, "mdev").is_some() || property(value, "driver") == Some("keep");
+    Ok(if left_alone { Vec::new() } else { devices })
+}
+
+/// Each function that is reserved, and the guest for which.
+pub fn reservations(system: &System) -> Vec<(Address, String)> {
+    let text = fs::read_to_string(system.path(&format!("{RUN}/pci-id-reservations")));
+    let live = |line: &str| {
+        let [address, guest, lease] = line.split_whitespace().collect::<Vec<_>>()[..] else {
+            return None;
+        };
+        let (kind, number) = lease.split_once(':')?;
+        let is_live = match kind {
+            "time" => number.parse::<u64>().ok()? > nvgsp_verdict::time::now(),
+            _ => {
+                system
+                    .read(&format!("{RUN}/{guest}.pid"))
+                    .is_ok_and(|pid| pid == number)
+                    && system.path(&format!("/proc/{number}")).exists()
+            }
+        };
+        Some((
+            Address::parse(address).filter(|_| is_live)?,
+            guest.to_owned(),
+        ))
+    };
+    text.unwrap_or_default().lines().filter_map(live).collect()
+}
+
+/// The functions that a start of the guest would take now.
+pub fn devices(system: &System, guest: &str) -> Result<Vec<Address>> {
+    let path = format!("/etc/pve/qemu-server/{guest}.conf");
+    let (text, mut slots, mut taken) = (read(system, &path)?, BTreeMap::new(), Vec::new());
+    // The sections that follow are snapshots, and changes that a start has not applied.
+    let is_section = |line: &str| line.starts_with('[') && line.trim_end().ends_with(']');
+    for (number, line) in (1..).zip(text.lines().take_while(|line| !is_section(line))) {
+        let named = |why: String| {
+            Failure::new(
+                Kind::Usage,
+                format!("{path}, line {number}: {why}: {line:?}"),
+            )
+            .hint("mend that line")
+        };
+        let (key, value) = line.split_once(':').unwrap_or((line, ""));
+        let is_key = key
+            .bytes()
+            .all(|b| b.is_ascii_lowercase() || b.is_ascii_digit() || b"_-".contains(&b));
+        let slot = key
+            .strip_prefix("hostpci")
+            .and_then(|slot| slot.parse::<u8>().ok());
+        if line.trim().is_empty() || line.trim_start().starts_with('#') {
+            continue;
+        } else if let Some(slot) = slot {
+            slots.insert(slot, alternatives(system, value).map_err(named)?);
+        } else if key == "args" {
+            let vfio = value
+                .split_whitespace()
+                .filter(|word| word.contains("vfio-pci"));
+            for ids in
+                vfio.filter_map(|word| word.split(',').find_map(|part| part.strip_prefix("host=")))
+            {
+                taken.extend(device(system, ids.trim_matches(['\'', '"'])).map_err(named)?);
+            }
+        } else if !is_key || key.starts_with("hostpci") || value.trim().is_empty() {
+            return Err(named("this is no setting that Proxmox reads".into()));
+        }
+    }
+    let mut reserved = reservations(system);
+    reserved.retain(|(_, holder)| holder != guest);
+    for choices in slots.into_values() {
+        let is_free = |address: &Address| {
+            !taken.contains(address) && reserved.iter().all(|other| other.0 != *address)
+        };
+        // With none free, Proxmox refuses the guest itself.
+        let chosen = choices
+            .into_iter()
+            .find(|device| device.iter().all(is_free));
+        taken.extend(chosen.unwrap_or_default());
+    }
+    taken.retain(|address| reserved.iter().all(|other| other.0 != *address));
+    Ok(taken)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use nvgsp_host::fake::{Machine, AUDIO, GPU};
+
+    const CONFIG: &str = "/etc/pve/qemu-server/100.conf";
+
+    fn host() -> Machine {
+        let machine = Machine::new();
+        machine.gpu(GPU, None);
+        machine.add(AUDIO, "0x10de", None);
+        machine.file("/proc/sys/kernel/hostname", "pve1.example.org\n");
+        let map = |node, bus| format!("\tmap id=10de:2204,node={node},path=0000:0{bus}:00.0\n");
+        let pool = [map("pve2", 2), map("pve1", 3), map("pve1", 4)].concat();
+        machine.file(
+            MAPPINGS,
+            format!(
+                "pool2\n{}\npool\n\tmdev 0\n{pool}\nlast\n{}",
+                map("pve1", 5),
+                map("pve1", 6)
+            ),
+        );
+        machine
+    }
+
+    fn found(machine: &Machine, config: impl AsRef<[u8]>) -> std::result::Result<String, String> {
+        machine.file(CONFIG, config);
+        let devices = devices(&machine.system, "100").map_err(|failure| failure.message)?;
+        Ok(Vec::from_iter(
+            devices
+                .iter()
+                .map(|address| address.to_string().replace("0000:", "")),
+        )
+        .join(" "))
+    }
+
+    #[test]
+    fn every_form_gives_its_functions() {
+        for (config, expected) in [
+            ("hostpci0: 01:00", "01:00.1 01:00.0"),
+            ("hostpci0:0000:01:00.0,pcie=1,x-vga=1", "01:00.0"),
+            ("hostpci3: pcie=1,host=01:00.0;02:00.0", "01:00.0 02:00.0"),
+            ("hostpci0: 10000:09:00", "109:00.0"),
+            ("hostpci0: 01:00.0\nhostpci0: 02:00.0", "02:00.0"),
+            (
+                "hostpci1: mapping=pool\nhostpci0: mapping=pool,pcie=1",
+                "03:00.0 04:00.0",
+            ),
+            ("args: -cpu host -device 'vfio-pci,host=01:00.0'", "01:00.0"),
+            ("\u{feff}hostpci0: 01:00.0\r\nname: a\r\n", "01:00.0"),
+            (
+                "hostpci0: 01:00.0,mdev=nvidia-63\nhostpci1: 02:00,driver=keep",
+                "",
+            ),
+            (
+                "#hostpci0: 01:00\nname: a\n\n[PENDING]\nhostpci0: 01:00\n[old]\nhostpci0: x",
+                "",
+            ),
+        ] {
+            assert_eq!(found(&host(), config).as_deref(), Ok(expected), "{config}");
+        }
+        assert_eq!(
+            found(&host(), b"#caf\xe9\nhostpci0: 01:00.0").unwrap(),
+            "01:00.0"
+        );
+    }
+
+    #[test]
+    fn a_line_that_is_not_understood_is_named() {
+        for line in [
+            "hostpci0: gpu",
+            "hostpci0:",
+            "hostpci0: pcie=1",
+            "hostpci0: 01:00,mapping=pool",
+            "hostpci0: mapping=none",
+            "HostPCI0: 01:00",
+            " hostpci0: 01:00",
+            "hostpci0 : 01:00",
+            "hostpci0 01:00",
+            "hostpci: 01:00",
+        ] {
+            let error = found(&host(), format!("name: a\n{line}\n")).unwrap_err();
+            assert!(error.contains("100.conf, line 2: "), "{error}");
+        }
+    }
+
+    #[test]
+    fn a_card_that_another_guest_has_reserved_is_passed_over() {
+        for (reservation, expected) in [
+            ("101 pid:77", "04:00.0"),
+            ("101 time:99999999999", "04:00.0"),
+            ("101 pid:78", "03:00.0"),
+            ("101 time:1", "03:00.0"),
+            ("100 time:99999999999", "03:00.0"),
+        ] {
+            let machine = host();
+            machine.file(
+                "/run/qemu-server/pci-id-reservations",
+                format!("0000:03:00.0 {reservation}\n"),
+            );
+            machine.file("/run/qemu-server/101.pid", "77\n");
+            machine.file("/proc/77/comm", "kvm");
+            assert_eq!(found(&machine, "hostpci0: mapping=pool").unwrap(), expected);
+            assert_eq!(
+                found(&machine, "hostpci0: 03:00.0").unwrap().is_empty(),
+                expected != "03:00.0"
+            );
+        }
+    }
+}
