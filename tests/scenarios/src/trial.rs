@@ -63,7 +63,12 @@ fn passes(guest: &Guest) -> Result<()> {
     assert!(report.summary().contains("confirms nothing"));
     // The same evidence from a real GPU would count.
     let real = Report::new(&walk, true, Value::Null);
-    for id in ["wpr2-extent", "reply-order", "reply-interrupt"] {
+    for id in [
+        "wpr2-extent",
+        "reply-order",
+        "reply-interrupt",
+        "reset-witness",
+    ] {
         assert!(marked(&real, "confirmed").contains(&id), "{id}");
     }
 

@@ -63,6 +63,7 @@ const RULES: &[(&str, Rule)] = &[
     ("crash-place", Never(NO_FAULT)),
     ("libos2-crash", Never(NO_FAULT)),
     ("ecc-boot", Never("it needs a board with such a page")),
+    ("reset-witness", Judged(reset_witness)),
     ("reset-marks", Never(NO_FAULT)),
     ("board-features", Never("the report has each control's status, for a reader to compare")),
     ("static-vfs", Never("the driver does not show that part of the static info")),
@@ -249,6 +250,14 @@ fn wpr2_reset(walk: &Walk) -> Option<Finding> {
         Some(step) => passed(walk, step).then(|| Holds("the GPU booted after that reset".into())),
         None => Some(Open("no boot found WPR2 up".into())),
     }
+}
+
+/// A register that stays may tell of the reset as well as of itself, so it contradicts nothing.
+fn reset_witness(walk: &Walk) -> Option<Finding> {
+    let recovery = walk.records.iter().find(|r| r.step == Step::Recovery);
+    let cleared = recovery.is_some_and(|record| record.details["last_reset"] == "done");
+    other_chip(walk, |family| !blackwell(family))
+        .or(cleared.then(|| Holds("the recovery's reset cleared the register".into())))
 }
 
 fn timeout_reset(walk: &Walk) -> Option<Finding> {
