@@ -44,7 +44,11 @@ impl Board {
             Feature::Inventory => fitted.inventory,
             Feature::Ecc => fitted.ecc.is_some(),
             Feature::PageRetirement => fitted.ecc.is_some() && turing,
-            Feature::RowRemapping => fitted.ecc.is_some() && !turing,
+            // From Ada on, a board has a record of its rows even without ECC.
+            Feature::RowRemapping => {
+                fitted.ecc.is_some() && !turing
+                    || matches!(self.chip.family(), Family::Ada | Family::Gb20x)
+            }
             Feature::Hbm => fitted.has_hbm(),
             Feature::MemorySensor => fitted.memory_sensor,
             Feature::Nvlink => fitted.nvlinks > 0,

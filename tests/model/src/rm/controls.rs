@@ -28,7 +28,7 @@ type Handler = fn(&mut State, &mut Params<'_>) -> Outcome;
 #[rustfmt::skip]
 pub(super) const TABLE: &[(u32, usize, Feature, Handler)] = &[
     (0x2080_01a4,      16, Any,             identity::chip_details),
-    (0x2080_013f,     136, Inventory,       identity::oem_board_info),
+    (0x2080_013f,     136, Any,             identity::oem_board_info),
     (0x2080_0169,     504, Inventory,       identity::oem_info),
     (0x2080_2609,       8, Inventory,       identity::module_info),
     (0x0080_0294,       4, Any,             identity::brand_caps),
@@ -42,8 +42,8 @@ pub(super) const TABLE: &[(u32, usize, Feature, Handler)] = &[
     (0x2080_0133,       8, Ecc,             ecc::configuration),
     (0x2080_0134,       4, Ecc,             ecc::configure),
     (0x2080_012f,   1_464, Ecc,             ecc::status),
-    (0x2080_3401,      40, Ecc,             ecc::volatile_counts),
-    (0x2080_3400,      96, Ecc,             ecc::aggregate_counts),
+    (0x2080_3401,      40, Any,             ecc::volatile_counts),
+    (0x2080_3400,      96, Any,             ecc::aggregate_counts),
     (0x2080_0136,       8, Ecc,             ecc::clear),
     (0x2080_1322,   2_056, PageRetirement,  repair::offlined_pages),
     (0x2080_1348,   1_040, Ecc,             repair::dynamic_offlined_pages),
@@ -58,7 +58,7 @@ pub(super) const TABLE: &[(u32, usize, Feature, Handler)] = &[
     (0x2080_1814,       4, Any,             bus::clear_counters),
     (0x2080_1805,       4, Any,             bus::set_speed),
     (0x2080_182b,      28, Rack,            nvlink::c2c_info),
-    (0x2080_3083,      37, Rack,            nvlink::platform_info),
+    (0x2080_3083,      37, Any,             nvlink::platform_info),
     (0x2080_0a93,   3_600, Nvlink,          nvlink::link_info),
     (0x2080_3004,  16_912, Nvlink,          nvlink::counters),
     (0x2080_3050,  28_696, Nvlink,          nvlink::counters_v2),

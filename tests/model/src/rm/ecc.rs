@@ -3,6 +3,7 @@
 //! ECC: its setting, its counters, and the calls for a reset.
 
 use super::{
+    equipment::Feature,
     faults::Faults,
     params::{Outcome, Params, Status},
     Board, BoardFault, State,
@@ -116,7 +117,12 @@ pub(super) fn status(state: &mut State, p: &mut Params<'_>) -> Outcome {
     Ok(())
 }
 
+/// A board without ECC answers this and the next too, with no errors.
 pub(super) fn volatile_counts(state: &mut State, p: &mut Params<'_>) -> Outcome {
+    p.clear();
+    if !state.board.has(Feature::Ecc) {
+        return Ok(());
+    }
     let counts = state.ecc.volatile(&state.faults);
     p.set64s(0, &[counts.sram_corrected, 0, 0]);
     p.set64s(24, &[counts.dram_corrected, counts.dram_uncorrected]);
@@ -124,11 +130,14 @@ pub(super) fn volatile_counts(state: &mut State, p: &mut Params<'_>) -> Outcome 
 }
 
 pub(super) fn aggregate_counts(state: &mut State, p: &mut Params<'_>) -> Outcome {
+    p.clear();
+    if !state.board.has(Feature::Ecc) {
+        return Ok(());
+    }
     let (mut counts, faults) = (state.ecc.aggregate, &state.faults);
     counts.dram_corrected += faults.sum(BoardFault::LifetimeCorrected);
     counts.dram_corrected += faults.sum(BoardFault::LifetimeMillions) * 1_000_000;
     counts.dram_uncorrected += faults.sum(BoardFault::LifetimeUncorrected);
-    p.clear();
     p.set64(16, counts.sram_corrected);
     p.set64s(24, &[counts.dram_uncorrected, counts.dram_corrected]);
     if faults.has(BoardFault::SramThreshold) {

@@ -21,6 +21,10 @@ pub(super) fn chip_details(state: &mut State, p: &mut Params<'_>) -> Outcome {
 pub(super) fn oem_board_info(state: &mut State, p: &mut Params<'_>) -> Outcome {
     let serial = state.board.serial % 1_000_000;
     p.clear();
+    // A GeForce answers too, and has nothing to say.
+    if !state.board.has(Feature::Inventory) {
+        return Ok(());
+    }
     p.set32(0, 0x2024_0115);
     p.set_text(4, 24, state.board.chip.board());
     p.set_text(28, 16, &format!("1320224{serial:06}"));
@@ -100,9 +104,9 @@ pub(super) fn inforom_object_version(state: &mut State, p: &mut Params<'_>) -> O
     let version = match p.bytes(0, 3) {
         b"IMG" => [1, 1],
         b"OBD" => [2, 0],
-        b"OEM" => [2, 1],
+        b"OEM" if state.board.has(Feature::Inventory) => [2, 1],
         b"ECC" if state.board.has(Feature::Ecc) => [6, 16],
-        _ => return Err(Status::NotSupported.into()),
+        _ => return Err(Status::NotFound.into()),
     };
     p.set(3, &version);
     Ok(())

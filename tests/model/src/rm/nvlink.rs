@@ -3,6 +3,7 @@
 //! NVLink and the chip-to-chip link.
 
 use super::{
+    equipment::Feature,
     faults::Faults,
     link_setup::bridged,
     params::{bits, Outcome, Params, Status},
@@ -89,6 +90,11 @@ pub(super) fn c2c_info(_: &mut State, p: &mut Params<'_>) -> Outcome {
 }
 
 pub(super) fn platform_info(state: &mut State, p: &mut Params<'_>) -> Outcome {
+    p.clear();
+    // A board outside a rack answers too.
+    if !state.board.has(Feature::Rack) {
+        return Ok(());
+    }
     p.set(0, &state.board.uuid().map(|byte| !byte));
     p.set_text(16, 16, "1820425190001");
     p.set(32, &[9, 8, 1, 1, (state.board.serial % 8) as u8]);

@@ -10,7 +10,7 @@ use super::{
     BoardFault, State,
 };
 
-/// When the one uncorrected error of a healthy board struck, and the page and row that it cost.
+/// When the one uncorrected error of a healthy board with ECC struck, and what it cost.
 const ERROR_TIME: u32 = 1_700_000_000;
 const FIRST_PAGE: u64 = 0x1_2340;
 const FIRST_ROW: u32 = 0x8000_1234;
@@ -69,7 +69,8 @@ fn repairs(state: &State) -> Vec<Repair> {
         iter::repeat_n(repair, held.argument as usize)
     });
     let most = if rows { MOST_ROWS } else { MOST_PAGES };
-    iter::once(old).chain(more).take(most).collect()
+    let first = state.board.has(Feature::Ecc).then_some(old);
+    first.into_iter().chain(more).take(most).collect()
 }
 
 fn page(index: usize) -> u64 {

@@ -44,11 +44,11 @@ pub fn every_gpu(guest: &Guest) -> Result<()> {
         ])
     );
 
-    // A board for games has no record of its memory, and that is no pass.
+    // A board for games has a record of its rows and of nothing else, and that is no pass.
     let report = Report::of(&card, "")?;
     report.is("ok", &[])?;
+    assert_eq!(report.check("row_remap_failure")?["result"], "ok");
     for name in [
-        "row_remap_failure",
         "retired_pages",
         "sram_threshold",
         "ecc_mode",

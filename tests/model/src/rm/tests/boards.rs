@@ -29,7 +29,7 @@ fn features_follow_the_board() {
         (0x2080_1344, 6152),
         (0x2080_3009, 80),
         (0x2080_0181, 280),
-        (0x2080_013f, 136),
+        (0x2080_0169, 504),
     ];
     for (board, expected) in [
         ("tu117", [0, 0, 0, 0, 0, 0]),
@@ -203,4 +203,38 @@ fn boards_with_outputs_have_audio() {
     let audio = |board: &str| Config::new(board.parse().unwrap(), "").audio;
     assert_eq!(["tu117", "gb202", "a6000"].map(audio), [true; 3]);
     assert_eq!(["t4", "l40s", "gh100"].map(audio), [false; 3]);
+}
+
+#[test]
+fn geforces_give_the_statuses_of_real_ones() {
+    // RTX 2070, 3060, 3090, 4070 Ti, 4090 and 5060 Ti.
+    let boards = ["tu106", "ga106", "ga102", "ad104", "ad102", "gb206"];
+    for (id, size, expected) in [
+        (0x2080_014b, 5, [0x57; 6]),
+        (0x2080_3400, 96, [0; 6]),
+        (0x2080_3401, 40, [0; 6]),
+        (0x2080_012f, 1464, [0x56, 0x56, 0x56, 0x56, 0, 0x56]),
+        (0x2080_0157, 0, [0x56, 0x56, 0x56, 0x56, 0, 0x56]),
+        (0x2080_1344, 6152, [0x56, 0x56, 0x56, 0, 0, 0]),
+        (0x2080_1347, 20, [0x56, 0x56, 0x56, 0, 0, 0]),
+        (0x2080_1322, 2056, [0x56; 6]),
+        (0x2080_013f, 136, [0; 6]),
+        (0x2080_3083, 37, [0; 6]),
+    ] {
+        let statuses = boards.map(|board| Host::new(board).control(id, &vec![0; size]).0);
+        assert_eq!(statuses, expected, "control {id:#x}");
+    }
+
+    let mut host = Host::new("gb206");
+    let objects = [b"OBD\0\0", b"OEM\0\0", b"ECC\0\0"];
+    assert_eq!(
+        objects.map(|name| host.control(0x2080_014b, name).0),
+        [0, 0x57, 0x57]
+    );
+    for (id, size) in [(0x2080_3400, 96), (0x2080_3401, 40), (0x2080_1344, 6152)] {
+        assert!(
+            host.ask(id, size, &[!0; 10]) == vec![0; size],
+            "control {id:#x}"
+        );
+    }
 }
