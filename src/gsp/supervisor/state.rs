@@ -109,6 +109,11 @@ impl State {
         notify::uevent_value(self.uevent())
     }
 
+    /// Whether the driver has stopped trying.
+    fn is_dead(self) -> bool {
+        matches!(self, Self::Failed | Self::Gone | Self::Frozen)
+    }
+
     /// What a caller is told in this state, or `None` if it should wait for the next.
     pub(super) fn verdict(self) -> Option<Result> {
         match self {
@@ -164,10 +169,7 @@ impl StateMachine {
 
     /// What the GPU needs in order to be fit again.
     pub(crate) fn recovery_action(&self) -> Action {
-        self.diag.history.recovery.action(matches!(
-            self.get(),
-            State::Failed | State::Gone | State::Frozen
-        ))
+        self.diag.history.recovery.action(self.get().is_dead())
     }
 
     /// Makes `change`, and says whether it had an effect.
@@ -192,7 +194,7 @@ impl StateMachine {
         let old_state = core::mem::replace(&mut announced.state, state);
         let old_action = core::mem::replace(&mut announced.action, action);
         // As in NVIDIA's driver, the action that a probe finds is no change.
-        if matches!(state, State::Running | State::Failed | State::Gone) {
+        if state == State::Running || state.is_dead() {
             if let Some(old) = announced
                 .settled
                 .replace(action)

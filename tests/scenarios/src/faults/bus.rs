@@ -96,6 +96,7 @@ fn left_frozen(guest: &Guest) -> Result<()> {
     let file = card.open()?;
     stays_gone(&card)?;
     gets(&file, "ENODEV")?;
+    ensure!(card.read("recovery_action")? == "reset" && card.xids()?.contains_key(&154));
     // This unloads and boots as a sleep does.
     guest.sh(format!("echo 1 >{}/reset", card.gpu.sysfs))?;
     card.is("gone")?;
