@@ -1,15 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One look at a GPU: finding it, reading its facts, judging them, and repairing it.
+//! One look at a GPU: finding it, reading its facts and judging them.
 
 use crate::assessment::assess;
-use crate::facts::{Facts, Past, ECC_MODE};
+use crate::facts::{Facts, Past};
 use crate::look::{Look, Reader};
 use crate::record::Record;
+use crate::repair::repair;
 use crate::report::{verdict_of, Check, Finding, Outcome, Report, Verdict};
 use crate::{absence, rules, store, time};
-use nvgsp::{Device, Gpu, GpuName, RecoveryAction, State, System, Uuid};
-use nvgsp_host::failure::{Failure, Kind, Result};
+use nvgsp::{Device, Gpu, GpuName, State, System, Uuid};
+use nvgsp_host::failure::{Failure, Kind};
 use nvgsp_host::parallel::concurrently;
 use nvgsp_host::{lookup, lost, state};
 use serde_json::{json, Value};
@@ -182,14 +183,9 @@ pub(crate) fn remembered(
     checks
 }
 
-fn record_of(system: &System, gpu: &Gpu) -> Record {
-    let record = |uuid| store::read(system, uuid).ok();
-    gpu.uuid().ok().and_then(record).unwrap_or_default()
-}
-
 /// A GPU that sleeps keeps its last verdict, unless the driver knows worse.
 fn asleep(system: &System, gpu: &Gpu) -> Vec<Check> {
-    let (past, mut record) = (Past::read(system, gpu), record_of(system, gpu));
+    let (past, mut record) = (Past::read(system, gpu), store::of(system, gpu));
     record.note_past(&past);
     let (outcome, why) = match record.verdict {
         Some(last) => (last.outcome(), format!("its last verdict was {last}")),
@@ -202,60 +198,4 @@ fn asleep(system: &System, gpu: &Gpu) -> Vec<Check> {
         "`gspctl check` wakes it, and looks",
     );
     [vec![state.of("state")], rules::judge_past(&past, &record)].concat()
-}
-
-/// The ECC mode to store before a reset. A change that nobody asked for is not completed, and one
-/// that is complete is undone only if the user has accepted the other mode.
-pub(crate) fn mode_to_restore(facts: &Facts, record: &Record) -> Option<bool> {
-    let (intended, is_accepted) = record.intended(ECC_MODE)?;
-    let (wanted, stored) = (intended == "on", *facts.ecc_stored.as_ref().ok()?);
-    let in_force = facts.ecc.as_ref().is_ok_and(|ecc| ecc.active == wanted);
-    (stored != wanted && (is_accepted || in_force)).then_some(wanted)
-}
-
-fn store_mode(gpu: &Gpu, on: bool) -> Result<()> {
-    Ok(Device::open(gpu)?.configure_ecc(on)?)
-}
-
-/// Does what can help a GPU whose verdict is `reset`. `None` if nothing can.
-fn repair(system: &System, gpu: &Gpu, report: Report) -> Option<Finding> {
-    let helps = |check: &&Check| {
-        check.finding.outcome == Outcome::Reset
-            && check.finding.value != RecoveryAction::Reboot.name()
-    };
-    let mut causes: Vec<&str> = report.checks.iter().filter(helps).map(|c| c.name).collect();
-    let (facts, finding) = (report.facts?, Finding::ok(json!(causes)));
-
-    let mut done = Vec::new();
-    if let Some(on) = mode_to_restore(&facts, &record_of(system, gpu)) {
-        if let Err(why) = store_mode(gpu, on) {
-            return Some(Finding::unknown(finding.value, &why));
-        }
-        done.push("the ECC mode was put back".to_owned());
-        if facts.ecc.is_ok_and(|ecc| ecc.active == on) {
-            causes.retain(|cause| !["ecc_mode", "drift"].contains(cause));
-        }
-    }
-    if !causes.is_empty() {
-        if let Err(not_reset) = reset(gpu, finding.value.clone()) {
-            return Some(not_reset);
-        }
-        done.push(format!("the GPU was reset for {}", causes.join(", ")));
-    }
-    let remedy = "if that comes back, look into the board or its guests";
-    (!done.is_empty()).then(|| finding.but(Outcome::Warn, done.join(", and "), remedy))
-}
-
-/// The driver's recovery succeeds when the firmware boots again, with or without a reset.
-fn reset(gpu: &Gpu, causes: Value) -> std::result::Result<(), Finding> {
-    state::reset(gpu).map_err(|why| Finding::unknown(causes.clone(), &why))?;
-    let last = gpu.last_reset().ok();
-    match last.and_then(|last| last.reason()) {
-        None => Ok(()),
-        Some(why) => Err(Finding::ok(causes).but(
-            Outcome::Reset,
-            format!("the GPU was not reset: {why}"),
-            "`gspctl doctor` shows how the kernel may reset it; failing that, it needs a power cycle",
-        )),
-    }
 }

@@ -12,6 +12,7 @@ mod examination;
 pub mod facts;
 mod look;
 mod record;
+mod repair;
 mod report;
 mod rules;
 mod store;

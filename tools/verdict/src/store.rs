@@ -4,7 +4,7 @@
 
 use crate::facts::{on_or_off, ECC_MODE};
 use crate::record::Record;
-use nvgsp::{System, Uuid};
+use nvgsp::{Gpu, System, Uuid};
 use nvgsp_host::failure::{Failure, Kind, Result};
 use nvgsp_host::file;
 use serde::{Deserialize, Serialize};
@@ -69,6 +69,12 @@ fn save(path: &Path, record: &Record) -> io::Result<()> {
 /// Needs no lock, since a file is replaced in one step.
 pub fn read(system: &System, uuid: Uuid) -> Result<Record> {
     load(&path(system, uuid))
+}
+
+/// That of a GPU which nvgsp holds. It is empty if there is none to be read.
+pub fn of(system: &System, gpu: &Gpu) -> Record {
+    let record = |uuid| read(system, uuid).ok();
+    gpu.uuid().ok().and_then(record).unwrap_or_default()
 }
 
 /// Every record that can be read.

@@ -3,8 +3,8 @@
 //! What is remembered from one look to the next, and what ends it.
 
 use super::*;
-use crate::examination::mode_to_restore;
 use crate::record::SURGE;
+use crate::repair::mode_to_restore;
 use crate::time::DAY;
 
 fn in_epoch(boot: &str, history: u64, resets: u64) -> Facts {
