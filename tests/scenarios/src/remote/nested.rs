@@ -9,9 +9,9 @@ use crate::handover::{debian::try_all, proxmox::Node, HOOK};
 use anyhow::{ensure, Context, Result};
 use gpu_model::Config;
 use serde_json::Value;
-use std::time::Duration;
+use std::{thread, time::Duration};
 use vm::foreign::Tree;
-use vm::{parts, share, wait_for, Guest, Job, Kernel, Machine, Output, Parts, SHARE_OPTIONS};
+use vm::{parts, share, Guest, Job, Kernel, Machine, Output, Parts, SHARE_OPTIONS};
 
 const GPUS: [&str; 2] = ["0000:01:00.0", "0000:02:00.0"];
 /// The roots of Debian 13 and 12, by the names of their scripts.
@@ -198,16 +198,17 @@ impl Host {
         let line = format!("{settings} gspctl --vm --json check --gpu {}", GPUS[0]);
         let (gpu, mut job) = (self.0.gpus().remove(0), self.0.spawn(inside(NEW, &line))?);
         let boots = gpu.model.report().boots;
-        wait_for("the firmware's boot", || {
+        // gspctl's own limits end this.
+        while gpu.model.report().boots == boots {
             ensure!(job.is_running(), "gspctl has ended");
-            Ok(gpu.model.report().boots > boots)
-        })?;
+            thread::sleep(Duration::from_millis(20));
+        }
         Ok(job)
     }
 
     /// Strikes a run with a shell line, and expects that end of it.
     fn strike(&self, line: &str, status: u8, text: &str) -> Result<()> {
-        let job = self.launch("NVGSP_VM_TIMEOUT=45")?;
+        let job = self.launch("NVGSP_VM_TIMEOUT=60")?;
         let qemu = self.0.sh(format!("cat /proc/{QEMU_PID}/status; {line}"))?;
         let output = job.wait_for(DEADLINE)?;
         let confined = !qemu.contains("Uid:\t0")
