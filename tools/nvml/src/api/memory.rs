@@ -99,6 +99,8 @@ export! {
     }
 
     fn nvmlDeviceGetSramEccErrorStatus(gpu: Gpu, status: Versioned<SramErrors>) {
+        // A board without ECC answers for its counts too, with zeros.
+        gpu.ask(Device::ecc_active)?;
         let (volatile, life) = (gpu.ask(Device::ecc_volatile)?, gpu.ask(Device::ecc_aggregate)?);
         status.0.set(SramErrors {
             version: SramErrors::VERSION,
