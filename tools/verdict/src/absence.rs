@@ -4,7 +4,7 @@
 
 use crate::look::{Look, Reader};
 use crate::record::Record;
-use crate::report::{Check, Finding, Outcome};
+use crate::report::{Check, Finding, Outcome, Verdict};
 use crate::{rules, store};
 use nvgsp::{Address, Gpu, GpuName, RecoveryAction, State, System, Uuid};
 use nvgsp_host::failure::{Failure, Kind};
@@ -34,6 +34,17 @@ fn away(system: &System) -> Vec<Away> {
     store::all(system).into_iter().filter_map(away).collect()
 }
 
+/// The boards that nvgsp does not hold, and whose records do not say where they were.
+fn untraceable(system: &System) -> Vec<Uuid> {
+    let lost = store::all(system)
+        .into_iter()
+        .filter(|(_, record)| record.damaged && record.address.is_none() && record.name.is_none());
+    let uuids = lost.map(|(uuid, _)| uuid);
+    uuids
+        .filter(|&uuid| system.find(GpuName::Uuid(uuid)).is_none())
+        .collect()
+}
+
 /// `wake` allows powering the GPU up for the question.
 fn is_dead(gpu: &Gpu, wake: bool) -> bool {
     (wake || !gpu.is_powered_off()) && gpu.answers().is_ok_and(|answers| !answers)
@@ -42,11 +53,19 @@ fn is_dead(gpu: &Gpu, wake: bool) -> bool {
 /// The GPUs that nvgsp holds, has lent or should hold, and those that were checked and have gone.
 pub fn expected(system: &System) -> Vec<GpuName> {
     let mut addresses = lookup::ours(system);
-    let mut displaced = Vec::new();
-    for Away { uuid, address, .. } in away(system) {
+    let mut displaced = Vec::from_iter(untraceable(system).into_iter().map(GpuName::Uuid));
+    for Away {
+        uuid,
+        address,
+        record,
+    } in away(system)
+    {
+        let was_unfit = record.verdict > Some(Verdict::Ok);
         match system.gpu(address) {
             // Addresses can shift when a board drops out, so another in its place proves nothing.
             Some(other) if other.uuid().is_ok() => displaced.push(GpuName::Uuid(uuid)),
+            // Unbinding an unfit GPU does not make its host fit.
+            Some(gpu) if was_unfit && gpu.driver().is_none() => addresses.push(address),
             Some(gpu) if !is_dead(&gpu, false) => {}
             _ => addresses.push(address),
         }
@@ -64,6 +83,20 @@ pub fn missing(
     why: &Failure,
     look: Look,
 ) -> (Option<String>, Finding) {
+    if let Some(uuid) = untraceable(system)
+        .into_iter()
+        .find(|&uuid| name == GpuName::Uuid(uuid))
+    {
+        let why = format!(
+            "{} cannot be read, so this board may be missing",
+            store::path(system, uuid).display()
+        );
+        let remedy = "check the board once it is back; if it was taken out, delete that file";
+        return (
+            None,
+            Finding::ok("missing").but(Outcome::Unknown, why, remedy),
+        );
+    }
     let mut gone = away(system);
     gone.retain(|board| {
         name == GpuName::Address(board.address) || name == GpuName::Uuid(board.uuid)

@@ -7,12 +7,20 @@ use crate::look::{Look, Reader};
 use crate::record::{Debt, Record};
 use crate::report::{verdict_of, Check, Finding, Outcome};
 use crate::{changes, rules};
+use nvgsp::RecoveryAction;
 
 /// The checks whose cause lasts until a reset, while its sign may end sooner.
-const FLEETING: [&str; 4] = ["xids", "ecc_errors", "ecc_poison", "nvlink_state"];
+const FLEETING: [&str; 5] = [
+    "recovery_action",
+    "xids",
+    "ecc_errors",
+    "ecc_poison",
+    "nvlink_state",
+];
 
 /// `now` is in seconds since 1970.
 pub fn assess(record: &mut Record, facts: &Facts, look: Look, now: u64) -> Vec<Check> {
+    let links = (record.first.nvlinks, record.accepted.nvlinks);
     record.note(facts, now);
     let mut checks = judge(record, facts, look.reader, now);
     if look.accept {
@@ -22,10 +30,15 @@ pub fn assess(record: &mut Record, facts: &Facts, look: Look, now: u64) -> Vec<C
         checks.push(accepted(&before, &checks).of("accept"));
     }
     for Check { name, finding } in &checks {
+        // A link that is down for a fault is not down by intent.
+        if *name == "nvlink_state" && finding.outcome == Outcome::Reset {
+            (record.first.nvlinks, record.accepted.nvlinks) = links;
+        }
         if FLEETING.contains(name) && finding.outcome == Outcome::Reset {
             record.debts.entry(name.to_string()).or_insert(Debt {
                 detail: finding.detail.clone().unwrap_or_default(),
                 epoch: facts.past.epoch.clone(),
+                reboot: finding.value == RecoveryAction::Reboot.name(),
             });
         }
     }

@@ -2,7 +2,7 @@
 
 //! What gspctl remembers of a board: what it should be, and what has befallen it.
 
-use crate::facts::{Epoch, Facts, NoValue, Past, ECC_MODE};
+use crate::facts::{on_or_off, Epoch, Facts, NoValue, Past, Reading, ECC_MODE};
 use crate::report::Verdict;
 use crate::time::DAY;
 use serde::{Deserialize, Serialize};
@@ -55,6 +55,9 @@ pub struct Forgiven {
 pub struct Debt {
     pub detail: String,
     pub epoch: Epoch,
+    /// Only a reboot of the host ends it.
+    #[serde(default)]
+    pub reboot: bool,
 }
 
 /// The lifetime count of corrected errors at some time, in seconds since 1970.
@@ -143,8 +146,19 @@ impl Record {
 
     /// Takes in what the driver remembers.
     pub fn note_past(&mut self, past: &Past) {
-        self.debts
-            .retain(|_, debt| !past.epoch.is_after(&debt.epoch));
+        self.debts.retain(|name, debt| {
+            let (then, now) = (&debt.epoch, &past.epoch);
+            let same_boot = then.boot == now.boot;
+            // The firmware may take an action back, which the driver that heard both knows best.
+            let driver_knows =
+                same_boot && then.history == now.history && past.recovery_action.is_ok();
+            let is_paid = if debt.reboot {
+                !same_boot
+            } else {
+                now.is_after(then)
+            };
+            !(is_paid || name == "recovery_action" && driver_knows)
+        });
         for &time in past.crashes.iter().flatten() {
             if !self.forgiven.crashes.contains(&time) && self.crashes.len() < MOST_CRASHES {
                 self.crashes.insert(time);
@@ -156,10 +170,23 @@ impl Record {
         }
     }
 
+    /// A change of the ECC mode that waits for a reset is left out, unless the user asked for it.
+    fn settings_in_force(&self, facts: &Facts) -> [(&'static str, Reading<String>); 4] {
+        let asked_for = self.intended(ECC_MODE).map(|(mode, _)| mode);
+        facts
+            .settings()
+            .map(|(key, reading)| match (&facts.ecc, &reading) {
+                (Ok(ecc), Ok(stored)) if key == ECC_MODE && asked_for != Some(stored) => {
+                    (key, Ok(on_or_off(ecc.active).into()))
+                }
+                _ => (key, reading),
+            })
+    }
+
     /// Takes in a look at the running board. `now` is in seconds since 1970.
     pub fn note(&mut self, facts: &Facts, now: u64) {
         self.note_past(&facts.past);
-        for (key, reading) in facts.settings() {
+        for (key, reading) in self.settings_in_force(facts) {
             if let Ok(value) = reading {
                 self.first.settings.entry(key.into()).or_insert(value);
             }
@@ -197,7 +224,7 @@ impl Record {
     /// Takes the present state as intended. What cannot be read stays as it was, and so does any
     /// call for a reset.
     pub fn accept(&mut self, facts: &Facts) {
-        for (key, reading) in facts.settings() {
+        for (key, reading) in self.settings_in_force(facts) {
             settle(&mut self.first.settings, key, reading.clone());
             settle(&mut self.accepted.settings, key, reading);
         }

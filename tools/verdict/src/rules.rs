@@ -36,7 +36,12 @@ fn with_debts(mut checks: Vec<Check>, past: &Past, record: &Record) -> Vec<Check
     for Check { name, finding } in &mut checks {
         if let (Some(debt), true) = (record.debts.get(*name), finding.outcome < Outcome::Reset) {
             let detail = format!("not reset since an earlier look found: {}", debt.detail);
-            *finding = finding.clone().but(Outcome::Reset, detail, RESET);
+            let remedy = if debt.reboot {
+                "reboot the host"
+            } else {
+                RESET
+            };
+            *finding = finding.clone().but(Outcome::Reset, detail, remedy);
         }
         if let (Some(why), Some(RESET)) = (&past.not_reset, finding.remedy.as_deref()) {
             finding.remedy = Some(format!("{RESET}, but the last try did not: {why}"));

@@ -26,6 +26,13 @@ pub fn path(system: &System, uuid: Uuid) -> PathBuf {
     system.path(&format!("{FOLDER}/{uuid}.json"))
 }
 
+fn damaged() -> Record {
+    Record {
+        damaged: true,
+        ..Record::default()
+    }
+}
+
 /// Fails for a file that may be good, and so must be left alone. A damaged one gives a new record.
 fn load(path: &Path) -> Result<Record> {
     let foreign = |why: &str| Failure::new(Kind::Failed, format!("{} {why}", path.display()));
@@ -49,10 +56,7 @@ fn load(path: &Path) -> Result<Record> {
         (Some(later), _) if later > VERSION => Err(foreign(&format!(
             "has version {later}, from a newer gspctl"
         ))),
-        _ => Ok(Record {
-            damaged: true,
-            ..Record::default()
-        }),
+        _ => Ok(damaged()),
     }
 }
 
@@ -77,14 +81,14 @@ pub fn of(system: &System, gpu: &Gpu) -> Record {
     gpu.uuid().ok().and_then(record).unwrap_or_default()
 }
 
-/// Every record that can be read.
+/// Every record. One that cannot be read counts as damaged.
 pub fn all(system: &System) -> Vec<(Uuid, Record)> {
     let names = file::names(&system.path(FOLDER));
     let uuids = names
         .iter()
         .filter_map(|name| Uuid::parse(name.strip_suffix(".json")?));
     uuids
-        .filter_map(|uuid| Some((uuid, read(system, uuid).ok()?)))
+        .map(|uuid| (uuid, read(system, uuid).unwrap_or_else(|_| damaged())))
         .collect()
 }
 

@@ -133,6 +133,25 @@ mod tests {
     }
 
     #[test]
+    fn neither_an_unbind_nor_a_bad_record_hides_a_board() {
+        const RECORD: &str = "/var/lib/gspctl/GPU-07070707-0707-0707-0707-070707070707.json";
+        let machine = Machine::new();
+        machine.gpu("0000:01:00.0", Some("vfio-pci"));
+        machine.gpu("0000:02:00.0", None);
+        let record =
+            |verdict| json!({ "version": 2, "address": "0000:02:00.0", "verdict": verdict });
+        for (text, verdict) in [
+            (record("ok").to_string(), "ok"),
+            (record("reset").to_string(), "unknown"),
+            ("junk".into(), "unknown"),
+            (json!({ "version": 3 }).to_string(), "unknown"),
+        ] {
+            machine.file(RECORD, &text);
+            assert_eq!(verdicts(&machine).0, verdict, "{text}");
+        }
+    }
+
+    #[test]
     fn no_gpu_that_nvgsp_should_hold_drops_out() {
         let machine = Machine::new();
         assert_eq!(verdicts(&machine), (json!("unknown"), vec![]));

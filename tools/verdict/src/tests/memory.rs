@@ -170,3 +170,48 @@ fn links_are_accepted_for_one_slot() {
     record.place("there".into(), None);
     assert_eq!(record.look(&usual), all);
 }
+
+#[test]
+fn an_action_outlasts_the_driver_unless_the_firmware_takes_it_back() {
+    use nvgsp::RecoveryAction::{DrainPeers, Reboot};
+    for (action, later, expected) in [
+        (DrainPeers, in_epoch("a", 1, 1), ""),
+        (DrainPeers, in_epoch("a", 2, 0), "recovery_action=reset"),
+        (DrainPeers, in_epoch("a", 2, 1), ""),
+        (Reboot, in_epoch("a", 2, 1), "recovery_action=reset"),
+        (Reboot, in_epoch("b", 2, 0), ""),
+    ] {
+        let mut record = Record::default();
+        record.look(&with(|f| f.past.recovery_action = Ok(action)));
+        assert_eq!(
+            record.look(&later),
+            expected,
+            "{action} {:?}",
+            later.past.epoch
+        );
+    }
+}
+
+#[test]
+fn a_pending_mode_that_nobody_asked_for_is_never_intended() {
+    let (mut record, pending) = (Record::default(), ecc_modes(true, false));
+    record.look(&pending);
+    assert_eq!(mode_to_restore(&pending, &record), Some(true));
+    record.accepting(&pending);
+    assert_eq!(mode_to_restore(&pending, &record), Some(true));
+    record.intend("ecc_mode", "off");
+    record.accepting(&pending);
+    assert_eq!(mode_to_restore(&pending, &record), None);
+}
+
+#[test]
+fn a_link_in_its_fault_state_is_not_accepted_as_down() {
+    let link = |state| with(|f| edit(&mut f.nvlinks, |links| links[0].state = state));
+    let mut record = Record::default();
+    record.accepting(&healthy());
+    let all = record.accepted.nvlinks;
+    assert!(record
+        .accepting(&link(LinkState::FAULT))
+        .contains("nvlink_state=reset"));
+    assert_eq!(record.accepted.nvlinks, all);
+}
