@@ -87,6 +87,8 @@ fn same_as_native(guest: &Guest) -> Result<()> {
     let remote = Value::from(host.run(&|_| Vec::new(), check)?)
         .to_string()
         .replace(&root, "/");
+    assert!(remote.contains("`gspctl --vm inventory`"), "{remote}");
+    let remote = remote.replace("gspctl --vm ", "gspctl ");
     let (native, remote): (Value, Value) = (
         serde_json::from_str(&native)?,
         serde_json::from_str(&remote)?,

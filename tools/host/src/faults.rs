@@ -7,10 +7,13 @@ use nvgsp::remote::Fault;
 
 /// Parts of the lines that tell of a fault: of Intel's and AMD's IOMMUs, of AER and DPC, and of a
 /// reset or a change of power state that did not end well.
-const FAULTS: [&str; 9] = [
+const FAULTS: [&str; 11] = [
     "DMAR: [",
     "IO_PAGE_FAULT",
     "severity=Uncorrect",
+    // Where the platform's firmware handles errors first.
+    "aer_uncor_severity",
+    "device recovery failed",
     "containment event",
     "giving up",
     "timed out waiting for pending transaction",
@@ -101,6 +104,10 @@ mod tests {
             (
                 "vfio-pci 0000:01:00.0: not ready 1023ms after FLR; waiting",
                 None,
+            ),
+            (
+                "vfio-pci 0000:01:00.0: AER: aer_uncor_severity: 0x00462030",
+                Some(false),
             ),
             ("vfio-pci 0000:01:00.0: reset done", None),
         ] {

@@ -25,6 +25,7 @@ impl User {
             }
             // The kernel cuts a name to 15 characters.
             "nvidia-persiste" => "Run: sudo systemctl stop nvidia-persistenced",
+            _ if self.file.contains("vfio") => "End that guest in good order first.",
             _ => "End that program.",
         }
     }

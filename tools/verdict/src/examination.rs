@@ -16,7 +16,7 @@ use nvgsp_host::{lookup, lost, state};
 use serde_json::{json, Value};
 
 const IN_GUEST: &str =
-    "check again once that is mended; a GPU that keeps failing needs a power cycle";
+    "check again once that is mended; if it is the GPU that keeps failing, power-cycle the host";
 
 /// Judges these GPUs side by side. If a guest holds them, that then ends, and what only the host
 /// has seen becomes part of each verdict.
@@ -27,6 +27,18 @@ pub fn examine_all(system: &System, names: &[GpuName], look: Look) -> Vec<Report
             .gpu
             .address()
             .and_then(|gpu| Some((gpu, system.remote(gpu)?)));
+        let remedies = report
+            .checks
+            .iter_mut()
+            .filter_map(|check| check.finding.remedy.as_mut());
+        for remedy in remedies.filter(|_| gpu.is_some()) {
+            for command in ["check", "inventory", "ecc", "memory", "report"] {
+                *remedy = remedy.replace(
+                    &format!("`gspctl {command}"),
+                    &format!("`gspctl --vm {command}"),
+                );
+            }
+        }
         let faults = gpu.map_or(Vec::new(), |(gpu, guest)| guest.release(gpu));
         let Some(worst) = faults.iter().min_by_key(|fault| fault.corrected) else {
             continue;

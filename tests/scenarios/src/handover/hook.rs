@@ -51,7 +51,10 @@ pub fn broken_gspctl(guest: &Guest) -> Result<()> {
     guest.defer("rm -rf /etc/pve");
     guest.sh("mkdir -p /tmp/bin /etc/pve/qemu-server /etc/pve/mapping")?;
     guest.put("/tmp/hook", HOOK)?;
-    let map = |name: &str, address: &str| format!("{name}\n\tmap node=a,path={address}\n\n");
+    guest.defer(format!("hostname '{}'", guest.sh("hostname")?));
+    guest.sh("hostname a")?;
+    let far = format!("\tmap node=b,path={}", gpu.address);
+    let map = |name: &str, address: &str| format!("{name}\n{far}\n\tmap node=a,path={address}\n\n");
     guest.put(
         "/etc/pve/mapping/pci.cfg",
         map("ours", &gpu.address) + &map("other", &other.address),
@@ -60,6 +63,11 @@ pub fn broken_gspctl(guest: &Guest) -> Result<()> {
     let guests = [
         ("prepare", domain(&gpu, "a", "yes"), 1),
         ("prepare", domain(&other, "a", "yes"), 0),
+        (
+            "prepare",
+            domain(&gpu, "a", "yes").replace("domain='0'", "domain='0x0001'"),
+            0,
+        ),
         ("prepare", "<domain/>".into(), 0),
         ("release", domain(&gpu, "a", "yes"), 0),
         ("pre-start", own(&gpu.address), 1),

@@ -129,7 +129,10 @@ impl Host {
 
     fn check(&self, root: &str, native: &Value) -> Result<()> {
         let output = self.run(root, &format!("{GSPCTL} check"))?;
-        let remote = json(&output, 10)?;
+        let remote = json(&output, 10)?
+            .to_string()
+            .replace("gspctl --vm ", "gspctl ");
+        let remote: Value = serde_json::from_str(&remote)?;
         ensure!(
             remote == *native && !output.stderr.contains("emulated"),
             "{output}\nis not\n{native}"

@@ -120,7 +120,8 @@ impl Gate<'_> {
         if let Some(kind) = worst.and_then(|verdict| verdict.kind()) {
             let summaries: Vec<_> = unfit.iter().map(|report| report.summary()).collect();
             let message = format!("refused, as a GPU is not fit: {}", summaries.join("; "));
-            return Err(Failure::new(kind, message).hint("`gspctl check` says more"));
+            let vm = if self.vm { "--vm " } else { "" };
+            return Err(Failure::new(kind, message).hint(format!("`gspctl {vm}check` says more")));
         }
         let gpus: Vec<_> = reports.iter().map(Report::json).collect();
         let lines: Vec<_> = reports.iter().map(Report::summary).collect();

@@ -142,17 +142,21 @@ pub fn devices(system: &System, guest: &str) -> Result<Vec<Address>> {
             continue;
         } else if let Some(slot) = slot {
             slots.insert(slot, alternatives(system, value).map_err(named)?);
-        } else if key == "args" {
-            let vfio = value
-                .split_whitespace()
-                .filter(|word| word.contains("vfio-pci"));
-            for ids in
-                vfio.filter_map(|word| word.split(',').find_map(|part| part.strip_prefix("host=")))
-            {
-                taken.extend(device(system, ids.trim_matches(['\'', '"'])).map_err(named)?);
+        } else if key == "args" && value.contains("vfio-pci") {
+            // As `host=`, in JSON, or at the end of a path in sysfs.
+            let words = value.split(|c: char| !c.is_ascii_alphanumeric() && !":./-".contains(c));
+            let names = words.filter_map(|word| word.trim_end_matches('/').rsplit('/').next());
+            taken.extend(
+                names
+                    .filter(|name| name.contains('.'))
+                    .filter_map(Address::parse),
+            );
+        } else if !is_key || key.starts_with("hostpci") {
+            let failure = named("this is no setting that Proxmox reads".into());
+            if line.to_ascii_lowercase().contains("hostpci") || line.contains("vfio-pci") {
+                return Err(failure);
             }
-        } else if !is_key || key.starts_with("hostpci") || value.trim().is_empty() {
-            return Err(named("this is no setting that Proxmox reads".into()));
+            eprintln!("gspctl: {}", failure.message);
         }
     }
     let mut reserved = reservations(system);
@@ -220,6 +224,15 @@ mod tests {
                 "03:00.0 04:00.0",
             ),
             ("args: -cpu host -device 'vfio-pci,host=01:00.0'", "01:00.0"),
+            (
+                "args: -device vfio-pci,sysfsdev=/sys/bus/pci/devices/0000:01:00.0,addr=02.0",
+                "01:00.0",
+            ),
+            (
+                r#"args: -device {"driver":"vfio-pci","host":"0000:01:00.0"}"#,
+                "01:00.0",
+            ),
+            ("tags: \nSome Junk\nhostpci0: 05:00.0", "05:00.0"),
             ("\u{feff}hostpci0: 01:00.0\r\nname: a\r\n", "01:00.0"),
             (
                 "hostpci0: 01:00.0,mdev=nvidia-63\nhostpci1: 02:00,driver=keep",
