@@ -177,7 +177,7 @@ pub fn run(guest: &Guest) -> Result<()> {
            nvmlInit()
            GetCount(), GetIndex(h), GetIndex(new) => [2, 0, 1]"#,
     )?;
-    warm_up(guest, &guest.plug("gb206")?)?;
+    warm_up(guest, &guest.plug("tu104")?)?;
     client.expect(
         r#"GetCount() => 3
            filled(GetSramEccErrorStatus, GetHandleByIndex(2), c_nvmlEccSramErrorStatus_v1_t, nvmlEccSramErrorStatus_v1) => "NOT_SUPPORTED""#,
