@@ -88,6 +88,9 @@ impl Host {
              mkdir /{NEW}/build
              mount -t 9p -o {SHARE_OPTIONS} build /{NEW}/build"
         ))?;
+        // QEMU lowers a model's interrupt pin only at the next access to a BAR, so the pin can
+        // stay up when vfio-pci turns to MSI.
+        host.0.allow_warning("nobody cared");
         GPUS.iter().try_for_each(|gpu| host.give(gpu, "vfio-pci"))?;
         Ok(host)
     }

@@ -184,7 +184,7 @@ impl Host {
         job.signal(SIGINT)?;
         let output = job.wait()?;
         self.keep("cut.trace")?;
-        self.expect_failure(&output, "error: interrupted")?;
+        self.expect_failure(&output, "gspctl: interrupted")?;
         self.guest
             .sh("grep -q '^R 0x0 0x180000a1$' /tmp/cut.trace")?;
         let report = self.guest.json("cat /tmp/cut/nvgsp-trial.json")?;
