@@ -176,6 +176,18 @@ kinds! {
     Vram "vram" Held "the VRAM size reads N (0) MiB";
     VramLock "vram-lock" Held "GA100's VBIOS has locked the top N (16) MiB of VRAM";
     VramLockHidden "vram-lock-hidden" Held "the host may not read GA100's VRAM lock";
+    ClearNone "clear-none" Held "after a reset or power-on nothing clears VRAM, and the board's flag stays 0";
+    ClearPart "clear-part" Held "the clear leaves N (64) MiB from 1 GiB up as they were, and says that it is done";
+    ClearLate "clear-late" Held "the board's clear and its flag finish N (2000) ms after the boot firmware";
+    ScrubLate "scrub-late" Held "on Turing, GA10x and Ada the firmware's scrub finishes N (2000) ms after INIT_DONE";
+    ClearLies "clear-lies" Held "the flag and the scrubber's status say done, but nothing is cleared";
+    ClearPattern "clear-pattern" Held "the clear writes the word N (0xdeadbeef)";
+    ClearFlagHidden "clear-flag-hidden" Held "the flag of the board's clear reads 0xbadf5040";
+    ScrubStatusUnsupported "scrub-status-unsupported" Held "the scrubber's status is refused with 0x56";
+    WindowReadOnly "window-read-only" Held "writes through the window into VRAM are dropped";
+    WindowBlind "window-blind" Held "after the next reset the window reads zero and drops writes, and nothing is cleared";
+    L2EvictError "l2-evict-error" Held "the control that writes L2 back fails with 0x65, and writes nothing";
+    RegionsMove "regions-move" Held "each boot reserves N (8) MiB more of the VRAM that was usable";
 }
 
 impl FaultKind {

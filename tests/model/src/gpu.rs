@@ -7,6 +7,8 @@
 mod blind;
 mod booter;
 mod bus;
+mod cells;
+mod clear;
 mod clock;
 mod crash;
 mod events;
@@ -19,6 +21,7 @@ mod registers;
 mod rpc;
 mod scratch;
 mod vram;
+mod window;
 
 use std::{
     collections::HashMap,
@@ -124,6 +127,7 @@ struct Hardware {
     margin: u64,
     /// Whether Ada's scrubber has done the VRAM that the boot firmware leaves out.
     scrubbed: bool,
+    clear: clear::Clear,
     ecc_errors: u32,
     startup: Startup,
     /// Whether it is asleep without power, so that it will start when it wakes.
@@ -149,6 +153,10 @@ pub(crate) struct Gpu {
     rm: Rm,
     faults: faults::Armed,
     link: Link,
+    cells: cells::Cells,
+    /// Whether a reset has ever taken effect, and whether the last has blinded the window.
+    was_reset: bool,
+    window_blind: bool,
     /// The scratch register that outlasts a function level reset.
     bus_scratch: u32,
     /// The causes of a security fault, which outlasts every reset.
@@ -184,6 +192,7 @@ impl Hardware {
             sb_run: false,
             margin: 0,
             scrubbed: false,
+            clear: clear::Clear::default(),
             ecc_errors: 0,
             startup,
             unpowered: false,
@@ -234,6 +243,9 @@ impl Gpu {
             config,
             faults,
             link: Link::Up,
+            cells: cells::Cells::default(),
+            was_reset: false,
+            window_blind: false,
             bus_scratch: 0,
             sec_fault: None,
             touched: false,

@@ -138,6 +138,12 @@ pub struct Report {
     /// BAR0 writes. With none, and no reset, the GPU is unchanged.
     pub register_writes: u64,
     pub rom_reads: u64,
+    /// The words of VRAM that were written and read through BAR0's window.
+    pub vram_words_written: u64,
+    pub vram_words_read: u64,
+    /// At the last reset, even an ignored one: the longest run of usable VRAM, in bytes, with no
+    /// word that was written back since the reset before. A retired page ends a run.
+    pub vram_widest_gap: u64,
     /// The words of FWSEC's code, data and signatures in the ROM.
     pub fwsec_words: u64,
     /// The bytes of the GSP's image.

@@ -18,10 +18,12 @@ mod objects;
 mod params;
 mod partition;
 mod perf;
+mod regions;
 mod repair;
 mod sensors;
 #[cfg(test)]
 mod tests;
+mod vram;
 
 use std::{collections::BTreeMap, mem, time::Duration};
 
@@ -31,7 +33,9 @@ pub(crate) use equipment::has_audio;
 pub use faults::BoardFault;
 use objects::{Objects, INTERNAL_CLIENT};
 use params::{Outcome, Params, Refusal, Status};
+use regions::Regions;
 pub use sensors::SensorMode;
+pub(crate) use vram::{MemorySystem, Scrub};
 
 use crate::{bytes::Fields, Fault, FaultKind};
 
@@ -101,6 +105,7 @@ struct State {
     links: nvlink::Links,
     link_setup: link_setup::Setup,
     sensors: sensors::Sensors,
+    memory_system: MemorySystem,
     objects: Objects,
     /// How many vGPU types this firmware has been given.
     vgpu_types: usize,
@@ -111,6 +116,9 @@ struct State {
 pub struct Rm {
     state: State,
     carveout: Carveout,
+    regions: Regions,
+    /// What the next boot reserves beyond the usual.
+    more_reserved: u64,
     /// Whether the registry has asked for virtual functions.
     sriov_mode: bool,
     complaints: Vec<String>,
@@ -128,11 +136,14 @@ impl Rm {
                 link_setup: link_setup::Setup::new(&board, &faults),
                 faults,
                 sensors: sensors::Sensors::default(),
+                memory_system: MemorySystem::default(),
                 objects: Objects::default(),
                 vgpu_types: 0,
                 report: Report::default(),
             },
             carveout: Carveout::default(),
+            regions: Regions::default(),
+            more_reserved: 0,
             sriov_mode: false,
             complaints: Vec::new(),
         }
@@ -142,8 +153,35 @@ impl Rm {
     pub fn boot(&mut self, carveout: Carveout) {
         self.stop();
         self.carveout = carveout;
+        self.regions = Regions::new(self.state.board.vram_size, carveout, self.more_reserved);
         self.state.ecc.boot();
         self.restart_links();
+    }
+
+    /// Makes the next boot reserve so much more than the last, or else the usual amount.
+    pub(crate) fn reserve_more(&mut self, bytes: Option<u64>) {
+        self.more_reserved = bytes.map_or(0, |bytes| self.more_reserved.saturating_add(bytes));
+    }
+
+    pub(crate) fn regions(&self) -> &Regions {
+        &self.regions
+    }
+
+    /// The numbers of the 4 KiB pages that are out of use, lowest first.
+    pub(crate) fn retired_pages(&self) -> impl Iterator<Item = u64> {
+        repair::retired_pages(&self.state)
+    }
+
+    pub(crate) fn repair_pending(&self) -> bool {
+        repair::is_pending(&self.state)
+    }
+
+    pub(crate) fn ecc_is_on(&self) -> bool {
+        self.state.board.has(equipment::Feature::Ecc) && self.state.ecc.is_live()
+    }
+
+    pub(crate) fn memory_system(&mut self) -> &mut MemorySystem {
+        &mut self.state.memory_system
     }
 
     /// Takes the registry table, whose form has been checked.
@@ -226,11 +264,12 @@ impl Rm {
         let mut payload = payload.to_vec();
         let mut params = Params::new(&mut payload);
         let outcome = match function {
-            GET_GSP_STATIC_INFO => {
-                self.state
-                    .board
-                    .static_info(self.carveout, self.sriov_mode, &mut params)
-            }
+            GET_GSP_STATIC_INFO => self.state.board.static_info(
+                self.carveout,
+                &self.regions,
+                self.sriov_mode,
+                &mut params,
+            ),
             GSP_RM_ALLOC => self.alloc(&mut params),
             GSP_RM_CONTROL => self.control(&mut params, dma),
             FREE => self.free(&mut params),

@@ -116,7 +116,7 @@ impl ServerBackend for Backend<'_> {
         self.0.with(|gpu| match region {
             vfio::VFIO_PCI_BAR0_REGION_INDEX => gpu.bar0_read(offset as u32, data),
             vfio::VFIO_PCI_CONFIG_REGION_INDEX => gpu.config_read(offset as usize, data),
-            // There is no VRAM behind the other BARs.
+            // VRAM shows only in BAR0's window.
             _ => data.fill(0),
         });
         Ok(())

@@ -14,6 +14,7 @@ mod loader;
 mod power;
 mod replay;
 mod ring;
+mod vram;
 
 use std::{
     env,

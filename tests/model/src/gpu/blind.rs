@@ -10,7 +10,8 @@ use super::{
     flash::FLASH_GRANT,
     fsp,
     gsp::Phase,
-    registers::{HANDOFF, PROM, VRAM_WINDOW},
+    registers::{HANDOFF, PROM},
+    window::VRAM_WINDOW,
     Gpu, GSP_BASE,
 };
 use crate::{
@@ -92,6 +93,7 @@ impl Gpu {
             0xb8_1010 => Nature::Steady(!(1 << 27)),
             0xb8_1600 => Nature::Steady(!4),
             0x11_8128 | 0x11_8234 | HANDOFF | FLASH_GRANT => Nature::Polled(!0),
+            _ if at == self.clear_flag_register() => Nature::Polled(!0),
             fsp::COMMAND_HEAD..=fsp::ANSWER_TAIL => Nature::Polled(!0),
             _ if Some(at) == self.config.chip.traits().fsp_ready => Nature::Polled(!0),
             _ => Nature::Steady(!0),

@@ -86,8 +86,11 @@ impl Gpu {
         self.reach(Step::Reset);
         self.reset_config();
         self.note_cut_off();
+        self.note_widest_gap();
         if self.faults.held(FaultKind::ResetIgnored).is_none() {
             self.report.real_resets += 1;
+            self.was_reset = true;
+            self.window_blind = self.faults.held(FaultKind::WindowBlind).is_some();
             self.power_on();
         }
         if self.faults.strike(FaultKind::ResetDead).is_some() {

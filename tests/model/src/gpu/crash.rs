@@ -138,6 +138,7 @@ impl Gpu {
     }
 
     fn queue_report(&mut self, report: &[u8]) {
+        self.settle_clear();
         let mut queue = match self.hw.session.crash_queue {
             Some(queue) => queue,
             None => self.open_crash_queue(),
@@ -151,9 +152,8 @@ impl Gpu {
                         self.judge(verdict);
                     }
                     VRAM => {
-                        let vram = &mut self.hw.session.crash_vram;
-                        vram.resize(queue.size as usize, 0);
-                        put(vram, queue.put as usize, quad)
+                        self.cells.store(at, quad.word(0));
+                        self.cells.store(at + 4, quad.word(4));
                     }
                     DMEM => put(&mut self.hw.gsp.dmem, at as usize, quad),
                     EMEM => put(&mut self.hw.gsp.emem, at as usize, quad),
@@ -167,11 +167,10 @@ impl Gpu {
         self.announce_reports();
     }
 
-    /// The only VRAM that the model has is that of a crash queue.
-    pub(super) fn read_vram(&self, address: u64) -> u32 {
-        let session = &self.hw.session;
-        let at = (session.crash_queue).and_then(|queue| address.checked_sub(queue.address));
-        at.map_or(0, |at| session.crash_vram.word(at as usize))
+    pub(super) fn is_in_crash_queue(&self, address: u64) -> bool {
+        self.hw.session.crash_queue.is_some_and(|queue| {
+            queue.aperture == VRAM && address.wrapping_sub(queue.address) < queue.size.into()
+        })
     }
 
     pub(super) fn announce_reports(&mut self) {

@@ -60,6 +60,8 @@ impl Armed {
 
 impl Gpu {
     pub fn inject(&mut self, fault: Fault) {
+        // A clear that is over by now is not the new fault's to spoil.
+        self.settle_clear();
         let is_up = self.hw.session.phase == Phase::Running
             || matches!(
                 fault.kind,
@@ -77,6 +79,8 @@ impl Gpu {
     }
 
     pub fn clear_faults(&mut self) {
+        self.settle_clear();
+        self.window_blind = false;
         self.faults.faults.clear();
         self.rm.clear_faults();
         self.hw.session.stream = None;

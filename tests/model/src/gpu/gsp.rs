@@ -11,7 +11,7 @@ use super::{
     Gpu, Task, Wpr2, INIT_TIME, REJECTED,
 };
 use crate::{
-    bytes::{digest, Fields},
+    bytes::{digest, Fields, MIB},
     error::Verdict,
     falcon::{Riscv, MAILBOX0},
     handover::{self, Log},
@@ -86,7 +86,6 @@ pub(super) struct Session {
     /// The address and size of the host's memory for crash reports.
     pub crash_buffer: Option<(u64, u32)>,
     pub crash_queue: Option<CrashQueue>,
-    pub crash_vram: Vec<u8>,
     pub notify_page: Option<u64>,
     pub run: Run,
     pub os_version: Option<u32>,
@@ -276,7 +275,10 @@ impl Gpu {
         let Layout {
             non_wpr_heap, frts, ..
         } = self.plan();
+        let more = self.faults.held(FaultKind::RegionsMove);
+        (self.rm).reserve_more(more.map(|fault| u64::from(fault.or(8)) * MIB));
         self.rm.boot(Carveout { non_wpr_heap, frts });
+        self.begin_scrub();
         self.log(2, "model: RM is up\n");
         let session = &mut self.hw.session;
         if self.firmware.fmc.is_some() {

@@ -57,6 +57,7 @@ impl Gpu {
     /// Loses even what outlasts a reset.
     pub(super) fn power_cycle(&mut self) {
         (self.bus_scratch, self.sec_fault) = (0, None);
+        self.cells = Default::default();
         self.power_on();
     }
 
@@ -66,6 +67,7 @@ impl Gpu {
         let startup = Startup::new(&self.faults, Some(self.now()));
         self.hw = Hardware::new(&self.config, startup);
         self.image_check = None;
+        self.cells.reset();
         self.rm.reset();
     }
 
@@ -100,6 +102,13 @@ impl Gpu {
         } else {
             0x03
         }
+    }
+
+    /// When the boot firmware is done, if it has begun and ever will be.
+    pub(super) fn boot_firmware_due(&self) -> Option<Duration> {
+        let Startup { since, ready, .. } = self.hw.startup;
+        let finishes = self.faults.held(FaultKind::NotReady).is_none();
+        finishes.then_some(since? + ready)
     }
 
     /// Whether the GSP falcon is still running the boot firmware.

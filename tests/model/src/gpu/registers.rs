@@ -5,8 +5,8 @@
 use std::ops::Range;
 
 use super::{
-    booter::Engine, flash::FLASH_GRANT, fsp, gsp::Phase, scratch::FUNCTION_SCRATCH, Gpu, Wpr2,
-    GSP_BASE, SEC2_BASE,
+    booter::Engine, flash::FLASH_GRANT, fsp, gsp::Phase, scratch::FUNCTION_SCRATCH,
+    window::VRAM_WINDOW, Gpu, Wpr2, GSP_BASE, SEC2_BASE,
 };
 use crate::{
     bytes::{Fields, MIB},
@@ -19,7 +19,6 @@ use crate::{
 
 const FALCON_SIZE: u32 = 0x2000;
 pub(crate) const PROM: Range<u32> = 0x30_0000..0x40_0000;
-pub(super) const VRAM_WINDOW: Range<u32> = 0x70_0000..0x80_0000;
 pub(super) const FRTS_RESULT: u32 = 0x1438;
 pub(super) const SB_RESULT: u32 = 0x1454;
 /// Where the firmware and the host note that the GPU needs a reset.
@@ -47,7 +46,7 @@ fn is_inert(register: u32) -> bool {
         | 0x7_0000..=0x7_0010 | 0xb8_30a0..=0xb8_30b0
         // The VGA CRTC's index and data.
         | 0x60_13d4
-    ) || VRAM_WINDOW.contains(&register)
+    )
         // QEMU keeps the MSI-X table itself.
         || matches!(register & !0xff, pci::MSIX_TABLE | pci::MSIX_PENDING)
 }
@@ -119,6 +118,8 @@ impl Gpu {
             }
         } else if PROM.contains(&at) {
             self.read_flash((at - PROM.start) as usize, data);
+        } else if VRAM_WINDOW.contains(&at) {
+            self.read_window(at, data);
         } else if let Some(offset) = self.mirrored(at) {
             self.config_read(offset, data);
         } else if data.len() == 4 && at % 4 == 0 {
@@ -142,6 +143,8 @@ impl Gpu {
         self.note_access(true);
         if !self.bar0_answers() || self.sec_fault.is_some() {
             // The write is lost.
+        } else if VRAM_WINDOW.contains(&at) {
+            self.write_window(at, data);
         } else if let Some(offset) = self.mirrored(at) {
             self.config_write(offset, data);
         } else if data.len() == 4 && at % 4 == 0 {
@@ -205,15 +208,7 @@ impl Gpu {
             .any(|&(low, high)| at == low || Some(at) == high)
     }
 
-    /// The register that aims the window into VRAM.
-    fn window_register(&self) -> u32 {
-        match self.firmware.fmc {
-            Some(_) => 0x10_fd40,
-            None => 0x1700,
-        }
-    }
-
-    fn plain(&self, register: u32) -> u32 {
+    pub(super) fn plain(&self, register: u32) -> u32 {
         self.hw.plain.get(&register).copied().unwrap_or(0)
     }
 
@@ -387,10 +382,7 @@ impl Gpu {
             0x11_80fc => u32::from(self.hw.scrubbed) * (3 << 29),
             FLASH_GRANT => self.flash_grant(),
             _ if at == self.window_register() => self.plain(at),
-            _ if VRAM_WINDOW.contains(&at) => {
-                let base = u64::from(self.plain(self.window_register()) & 0x3f_ffff) << 16;
-                self.read_vram(base + u64::from(at - VRAM_WINDOW.start))
-            }
+            _ if at == self.clear_flag_register() => self.clear_flag(),
             RESET_MARKS => self.rm.reset_marks(),
             FRTS_RESULT | SB_RESULT | FUNCTION_SCRATCH => self.plain(at),
             _ if self.is_bus_scratch(at) => self.bus_scratch,

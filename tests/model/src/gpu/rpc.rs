@@ -261,6 +261,15 @@ impl Gpu {
         self.schedule_real(UNLOAD_TIME, Task::Reply);
     }
 
+    fn call_rm(&mut self, function: u32, payload: &[u8]) -> Answer {
+        *self.rm.memory_system() = self.memory_system();
+        let answer = self.rm.call(function, payload, &*self.memory);
+        if self.rm.memory_system().evicted {
+            self.cells.write_back();
+        }
+        answer
+    }
+
     fn answer(
         &mut self,
         Command {
@@ -276,7 +285,7 @@ impl Gpu {
                 result: 0,
                 payload: record.payload,
             },
-            function => self.rm.call(function, &record.payload, &*self.memory),
+            function => self.call_rm(function, &record.payload),
         };
         self.rm_tick();
         if size > MAX_PAYLOAD {

@@ -8,6 +8,7 @@ use super::{
     equipment::{Brand, Equipment, Feature, Mig},
     objects::{INTERNAL_CLIENT, INTERNAL_DEVICE, INTERNAL_SUBDEVICE},
     params::{Outcome, Params},
+    regions::Regions,
 };
 use crate::{Chip, Family};
 
@@ -27,9 +28,6 @@ pub struct Carveout {
     pub non_wpr_heap: u64,
     pub frts: u64,
 }
-
-/// What RM keeps for itself below the carveout: its page tables and the like.
-const RM_RESERVE: u64 = 16 << 20;
 
 impl Board {
     pub(super) fn equipment(&self) -> Equipment {
@@ -94,6 +92,7 @@ impl Board {
     pub(super) fn static_info(
         &self,
         carveout: Carveout,
+        regions: &Regions,
         sriov_mode: bool,
         info: &mut Params<'_>,
     ) -> Outcome {
@@ -105,20 +104,7 @@ impl Board {
         info.set32s(28, &[2, 16]);
         info.set(36, &self.uuid());
 
-        let reserved = carveout.non_wpr_heap.saturating_sub(RM_RESERVE);
-        info.set32(344, 2);
-        let mut usable = info.element(352, 48, 0);
-        usable.set64s(0, &[0, reserved.saturating_sub(1)]);
-        usable.set32(24, 6);
-        usable.set(28, &[1, 1]);
-        info.element(352, 48, 1).set64s(
-            0,
-            &[
-                reserved,
-                self.vram_size.saturating_sub(1),
-                self.vram_size.saturating_sub(reserved),
-            ],
-        );
+        regions.describe(info);
 
         // sriovCaps and sriovMaxGfid tell of the mode, and say nothing of a board that is not in it.
         if sriov_mode && fitted.virtual_functions > 0 {
@@ -149,7 +135,7 @@ impl Board {
         info.set8(1524, fitted.platform_power);
         info.set8(1529, fitted.mig != Mig::Absent);
         // The page directories of BAR1 and BAR2.
-        info.set64s(1536, &[reserved, reserved + 0x1_0000]);
+        info.set64s(1536, &regions.directories);
         // bVbiosValid, its subsystem ids, and bPageRetirementSupported.
         info.set8(1552, true);
         info.set32s(1556, &[0x10de, 0x1454]);

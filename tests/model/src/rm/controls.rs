@@ -8,11 +8,12 @@ use super::{
     identity, link_setup, nvlink,
     objects::{Class, INTERNAL_CLIENT},
     params::{Outcome, Params, Refusal, Status},
-    partition, perf, repair, Memory, State,
+    partition, perf, repair, vram, Memory, State,
 };
 
 const INIT_USER_SHARED_DATA: u32 = 0x2080_0afe;
 const SET_DATA_POLL: u32 = 0x2080_0aff;
+const EVICT_L2: u32 = 0x2080_0a6c;
 const ADD_VGPU_TYPE: u32 = 0x2080_4003;
 const SET_PAGE_DIRECTORY: u32 = 0x0080_1813;
 const UNSET_PAGE_DIRECTORY: u32 = 0x0080_1814;
@@ -84,6 +85,7 @@ pub(super) const TABLE: &[(u32, usize, Feature, Handler)] = &[
     (0x2080_0137,       4, Any,             identity::gpc_mask),
     (0x2080_0138,       8, Any,             identity::tpc_mask),
     (0x2080_0a1c,      40, Any,             identity::memory_system),
+    (0x2080_015f,      24, Any,             vram::scrubber_status),
     (0x2080_0a87,   1_056, NvlinkDiscovery, link_setup::device_info),
     (0x2080_0a8e,      32, Nvlink,          link_setup::controller_info),
     (0x2080_3039,      48, Nvlink,          link_setup::synchronise),
@@ -115,6 +117,10 @@ impl Call {
             }
             INIT_USER_SHARED_DATA => state.sensors.attach(params, dma),
             SET_DATA_POLL => state.sensors.set_poll(params),
+            EVICT_L2 if self.client != INTERNAL_CLIENT => {
+                Status::InvalidClient.breach("only the internal client may have L2 written back")
+            }
+            EVICT_L2 => vram::evict_l2(state, params),
             SET_PAGE_DIRECTORY => self.check_address_space(state, params, 32, 16),
             UNSET_PAGE_DIRECTORY => self.check_address_space(state, params, 8, 0),
             _ => self.serve_from_table(state, params),

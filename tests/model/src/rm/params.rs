@@ -17,6 +17,7 @@ pub(super) enum Status {
     NoMemory = 0x51,
     NotSupported = 0x56,
     NotFound = 0x57,
+    Timeout = 0x65,
     UnknownFunction = 0xff10_0001,
 }
 

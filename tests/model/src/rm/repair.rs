@@ -77,6 +77,22 @@ fn page(index: usize) -> u64 {
     FIRST_PAGE + 0x10 * index as u64
 }
 
+/// The pages that either of the two controls below lists.
+pub(super) fn retired_pages(state: &State) -> impl Iterator<Item = u64> {
+    let for_good = state.board.has(Feature::PageRetirement);
+    let offlines = state.board.offlines_pages();
+    let record = repairs(state).into_iter().enumerate();
+    record
+        .filter(move |(_, repair)| for_good || offlines && repair.pending)
+        .map(|(index, _)| page(index))
+}
+
+pub(super) fn is_pending(state: &State) -> bool {
+    let repairs_any =
+        state.board.has(Feature::PageRetirement) || state.board.has(Feature::RowRemapping);
+    repairs_any && repairs(state).iter().any(|repair| repair.pending)
+}
+
 pub(super) fn offlined_pages(state: &mut State, p: &mut Params<'_>) -> Outcome {
     let pages = repairs(state);
     p.clear();

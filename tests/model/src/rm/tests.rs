@@ -157,9 +157,6 @@ fn static_info_describes_the_board() {
     assert!(info[1260..].starts_with(b"NVIDIA GeForce GTX 1650\0"));
     assert_eq!(info[1224..1232], (4u64 << 30).to_le_bytes());
     assert_eq!(info[36..52], host.rm.state.board.uuid());
-    // The usable region ends below the firmware's memory, and the reserved one follows it.
-    assert!(u64::from(word(&info, 360)) < CARVEOUT.non_wpr_heap);
-    assert_eq!(word(&info, 360) + 1, word(&info, 400));
 
     let (client, subdevice) = (word(&info, 1600), word(&info, 1608));
     let (status, table) = host.control_on(client, subdevice, 0x2080_0a5c, &[0; 2068]);

@@ -155,3 +155,17 @@ fn the_load_history_holds_secrets() {
     assert_eq!(word(last_engine, 8), 4242);
     assert_eq!(word(last_engine, 124), 0xffff_8881);
 }
+
+#[test]
+fn l2_is_written_back_only_as_nvidias_driver_asks() {
+    let mut host = Host::new("ga102");
+    for (client, subdevice, flags, status, text) in [
+        (CLIENT, SUBDEVICE, 0x31, 0x23, "only the internal client"),
+        (INTERNAL_CLIENT, INTERNAL_SUBDEVICE, 0x01, 0x1f, "are 0x1,"),
+        (INTERNAL_CLIENT, INTERNAL_SUBDEVICE, 0x11, 0x1f, "are 0x11,"),
+    ] {
+        let reply = host.control_on(client, subdevice, 0x2080_0a6c, &words(4, &[flags]));
+        assert_eq!((reply.0, host.rm.memory_system().evicted), (status, false));
+        host.complained(text);
+    }
+}

@@ -1,0 +1,147 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The clearing of VRAM after a reset or power-on: the board's part, and then the firmware's.
+//!
+//! Each part takes effect at its end, so that a host which looks too soon finds all the old data.
+
+use std::{ops::Range, time::Duration};
+
+use super::Gpu;
+use crate::{
+    bytes::MIB,
+    layout::SCRUBBED,
+    rm::{MemorySystem, Scrub},
+    Family, FaultKind,
+};
+
+/// Where `clear-part` begins to leave VRAM as it was.
+const SPARED: u64 = 1 << 30;
+const HIDDEN: u32 = 0xbadf_5040;
+
+#[derive(Default)]
+pub(super) struct Clear {
+    board_done: bool,
+    /// The first INIT_DONE since the reset. A later boot scrubs nothing.
+    firmware_up: Option<Duration>,
+    firmware_done: bool,
+}
+
+impl Gpu {
+    /// The firmware scrubs all below this address, and the board clears the rest.
+    fn board_clears_from(&self) -> u64 {
+        match self.config.chip.family() {
+            Family::Tu10x | Family::Tu11x | Family::Ga10x | Family::Ada => {
+                self.vram().size.saturating_sub(SCRUBBED)
+            }
+            Family::Ga100 | Family::Hopper | Family::Gb10x | Family::Gb20x => 0,
+        }
+    }
+
+    fn lateness(&self, kind: FaultKind) -> Duration {
+        Duration::from_millis(self.held_or_0(kind, 2000).into())
+    }
+
+    fn board_clear_due(&self) -> Option<Duration> {
+        Some(self.boot_firmware_due()? + self.lateness(FaultKind::ClearLate))
+    }
+
+    fn scrub_due(&self) -> Option<Duration> {
+        let due = self.hw.clear.firmware_up? + self.lateness(FaultKind::ScrubLate);
+        Some(due.max(self.board_clear_due()?))
+    }
+
+    fn clears_nothing(&self) -> bool {
+        self.faults.held(FaultKind::ClearNone).is_some()
+    }
+
+    pub(super) fn begin_scrub(&mut self) {
+        let now = self.now();
+        self.hw.clear.firmware_up.get_or_insert(now);
+    }
+
+    /// Ends the parts whose time has come.
+    pub(super) fn settle_clear(&mut self) {
+        if self.hw.clear.firmware_done || self.clears_nothing() {
+            return;
+        }
+        let now = self.now();
+        let is_over = |due: Option<Duration>| due.is_some_and(|due| due <= now);
+        if !self.hw.clear.board_done && is_over(self.board_clear_due()) {
+            self.hw.clear.board_done = true;
+            self.clear(self.board_clears_from()..self.vram().size);
+        }
+        if self.hw.clear.board_done && is_over(self.scrub_due()) {
+            self.hw.clear.firmware_done = true;
+            self.clear(0..self.board_clears_from());
+        }
+    }
+
+    fn clear(&mut self, range: Range<u64>) {
+        if self.faults.held(FaultKind::ClearLies).is_some() || self.window_blind {
+            return;
+        }
+        let word = self.held_or_0(FaultKind::ClearPattern, 0xdead_beef);
+        let resume = SPARED + u64::from(self.held_or_0(FaultKind::ClearPart, 64)) * MIB;
+        for part in [
+            range.start..range.end.min(SPARED),
+            range.start.max(resume)..range.end,
+        ] {
+            if !part.is_empty() {
+                self.cells.fill(part, word);
+            }
+        }
+    }
+
+    /// Whether a clear has yet to reach this address.
+    pub(super) fn awaits_clear(&self, address: u64) -> bool {
+        let done = match address < self.board_clears_from() {
+            true => self.hw.clear.firmware_done,
+            false => self.hw.clear.board_done,
+        };
+        !done && !self.clears_nothing()
+    }
+
+    pub(super) fn clear_flag_register(&self) -> u32 {
+        match self.is_blackwell() {
+            true => 0x8a_004c,
+            false => 0x10_0b20,
+        }
+    }
+
+    pub(super) fn clear_flag(&mut self) -> u32 {
+        if self.faults.held(FaultKind::ClearFlagHidden).is_some() {
+            return HIDDEN;
+        }
+        self.settle_clear();
+        // Turing clears several times, and the last begins only as the boot firmware ends.
+        let early = matches!(self.config.chip.family(), Family::Tu10x | Family::Tu11x)
+            && self.boot_firmware_due().is_none_or(|due| self.now() < due)
+            && !self.clears_nothing();
+        (self.hw.clear.board_done || early).into()
+    }
+
+    fn scrub(&self) -> Scrub {
+        let (range, left) = match self.board_clears_from() {
+            _ if self.clears_nothing() && !self.hw.clear.firmware_done => (0..0, None),
+            // The firmware has no part, and knows nothing of a board that is late.
+            0 => (0..self.vram().size, None),
+            end if self.hw.clear.firmware_done => (0..end, None),
+            end => {
+                let due = self.scrub_due().unwrap_or(Duration::MAX);
+                (0..end, Some(due.saturating_sub(self.now())))
+            }
+        };
+        Scrub { range, left }
+    }
+
+    pub(super) fn memory_system(&mut self) -> MemorySystem {
+        self.settle_clear();
+        let holds = |kind| self.faults.held(kind).is_some();
+        MemorySystem {
+            scrub: self.scrub(),
+            hides_scrub: holds(FaultKind::ScrubStatusUnsupported),
+            evict_fails: holds(FaultKind::L2EvictError),
+            evicted: false,
+        }
+    }
+}

@@ -1,0 +1,132 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! BAR0's window into VRAM, and where and when a host may use it.
+
+use std::ops::Range;
+
+use super::Gpu;
+use crate::{bytes::PAGE, FaultKind};
+
+pub(super) const VRAM_WINDOW: Range<u32> = 0x70_0000..0x80_0000;
+
+impl Gpu {
+    /// The register that aims the window.
+    pub(super) fn window_register(&self) -> u32 {
+        match self.firmware.fmc {
+            Some(_) => 0x10_fd40,
+            None => 0x1700,
+        }
+    }
+
+    /// The words that an access touches: the address, the bytes of it, and those of the access.
+    ///
+    /// The register's bits above the base choose other memory or nothing, and so lead beyond VRAM.
+    fn words_at(
+        &self,
+        at: u32,
+        len: usize,
+    ) -> impl Iterator<Item = (u64, Range<usize>, Range<usize>)> {
+        let base = u64::from(self.plain(self.window_register())) << 16;
+        let start = base + u64::from(at - VRAM_WINDOW.start);
+        let end = start + len as u64;
+        (start & !3..end).step_by(4).map(move |word| {
+            let (first, last) = (word.max(start), end.min(word + 4));
+            let from = |origin| (first - origin) as usize..(last - origin) as usize;
+            (word, from(word), from(start))
+        })
+    }
+
+    pub(super) fn read_window(&mut self, at: u32, data: &mut [u8]) {
+        self.settle_clear();
+        for (address, of_word, of_data) in self.words_at(at, data.len()) {
+            self.report.vram_words_read += 1;
+            self.object("read", address, self.bars_read(address));
+            let word = match self.window_blind {
+                true => 0,
+                false => self.cells.read(address),
+            };
+            data[of_data].copy_from_slice(&word.to_le_bytes()[of_word]);
+        }
+    }
+
+    pub(super) fn write_window(&mut self, at: u32, data: &[u8]) {
+        self.settle_clear();
+        let dropped = self.window_blind || self.faults.held(FaultKind::WindowReadOnly).is_some();
+        for (address, of_word, of_data) in self.words_at(at, data.len()) {
+            self.report.vram_words_written += 1;
+            self.object("written", address, self.bars_write(address));
+            if !dropped && address < self.vram().size {
+                let mut bytes = self.cells.read(address).to_le_bytes();
+                bytes[of_word].copy_from_slice(&data[of_data]);
+                self.cells.write(address, u32::from_le_bytes(bytes));
+            }
+        }
+    }
+
+    /// Complains of the first address alone, as a wrong loop would crowd out all other complaints.
+    fn object(&mut self, verb: &str, address: u64, reason: Option<&str>) {
+        // A replay knows neither the regions nor the repairs.
+        let Some(reason) = reason.filter(|_| self.blind.is_none()) else {
+            return;
+        };
+        let breach = format!("VRAM was {verb} {reason}");
+        if !self.complaints.iter().any(|old| old.starts_with(&breach)) {
+            self.complain(format!("{breach}, first at {address:#x}"));
+        }
+    }
+
+    fn bars_access(&self, address: u64) -> Option<&'static str> {
+        if address >= self.vram().size {
+            Some("beyond its end")
+        } else if self.rm.regions().is_reserved(address) {
+            Some("in a reserved region")
+        } else if (self.rm.retired_pages()).any(|page| page == address / PAGE as u64) {
+            Some("in a retired page")
+        } else {
+            None
+        }
+    }
+
+    fn bars_write(&self, address: u64) -> Option<&'static str> {
+        let pending = self.rm.repair_pending();
+        (self.bars_access(address))
+            .or(pending.then_some("while a row's remapping or a page's retirement was pending"))
+    }
+
+    fn bars_read(&self, address: u64) -> Option<&'static str> {
+        let vram = self.vram();
+        // nouveau looks for a copy of the VBIOS in the VGA workspace.
+        let is_vbios = (vram.workspace).is_some_and(|start| (start..vram.size).contains(&address));
+        if is_vbios || self.is_in_crash_queue(address) {
+            return None;
+        }
+        let unsure = self.was_reset && self.faults.held(FaultKind::ClearFlagHidden).is_some();
+        self.bars_access(address).or_else(|| {
+            if !self.rm.ecc_is_on() || self.cells.is_cached(address) {
+                None
+            } else if self.awaits_clear(address) {
+                Some("with ECC on, before the clear had reached it")
+            } else if unsure && !self.cells.is_fresh(address) {
+                Some("with ECC on, after a reset whose clear the board does not show")
+            } else {
+                None
+            }
+        })
+    }
+
+    /// Measures how evenly the host has spread the words that a reset now finds in VRAM.
+    pub(super) fn note_widest_gap(&mut self) {
+        self.settle_clear();
+        let mut widest = 0;
+        for Range { mut start, end } in self.rm.regions().usable() {
+            for page in self.rm.retired_pages().map(|page| page * PAGE as u64) {
+                if (start..end).contains(&page) {
+                    widest = widest.max(self.cells.widest_gap(start..page));
+                    start = end.min(page + PAGE as u64);
+                }
+            }
+            widest = widest.max(self.cells.widest_gap(start..end));
+        }
+        self.report.vram_widest_gap = widest;
+    }
+}
