@@ -27,6 +27,7 @@
 #include "r570_144/rm.h"
 #include "r570_144/rpc.h"
 #include "r570_144/telemetry.h"
+#include "r570_144/vram.h"
 
 /* struct fwctl_rpc_nvgsp less its flexible array, which zerocopy cannot derive for. */
 struct nvgsp_rpc_header {

@@ -4,6 +4,8 @@
 
 pub(crate) mod supervisor;
 
+pub(crate) mod wipe;
+
 pub(crate) mod diag;
 
 pub(crate) mod boot;

@@ -49,7 +49,13 @@ pub(crate) static SYSFS: &[File<Gsp>] = &[
     }),
     File::read_only(c"xid_count", |gsp, out| line(out, gsp.diag.xids.total())),
     File::large(c"xids", xids::SIZE, |gsp, out| gsp.diag.xids.show(out)),
-    File::write_only(c"recover", recover),
+    File::write_only(c"recover", |gsp, input| {
+        confirm(input).and_then(|()| gsp.recover())
+    }),
+    File::write_only(c"wipe", |gsp, input| {
+        confirm(input).and_then(|()| gsp.wipe())
+    }),
+    File::read_only(c"last_wipe", Gsp::show_last_wipe),
     // Its history
     File::read_only(c"history_start", |gsp, out| line(out, history(gsp).start)),
     File::read_only(c"resets", |gsp, out| line(out, history(gsp).resets)),
@@ -153,11 +159,8 @@ fn crash_times(gsp: &Gsp, out: &mut Cursor<'_>) -> Result {
     line(out, "")
 }
 
-fn recover(gsp: &Gsp, input: &[u8]) -> Result {
-    match kstrtobool_bytes(input)? {
-        true => gsp.recover(),
-        false => Err(EINVAL),
-    }
+fn confirm(input: &[u8]) -> Result {
+    kstrtobool_bytes(input)?.then_some(()).ok_or(EINVAL)
 }
 
 /// For quantities that cannot be 0, and so were left out of a section that was written.

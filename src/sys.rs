@@ -33,6 +33,12 @@ pub(crate) fn user_address_limit() -> u64 {
     unsafe { helpers::nvgsp_user_address_limit() as u64 }
 }
 
+/// Fills `bytes` from the kernel's random number generator.
+pub(crate) fn fill_random(bytes: &mut [u8]) {
+    // SAFETY: `bytes` is valid for writes of its whole length.
+    unsafe { kernel::bindings::get_random_bytes(bytes.as_mut_ptr().cast(), bytes.len()) };
+}
+
 /// A result as C wants it.
 fn errno(result: Result) -> c_int {
     result.map_or_else(Error::to_errno, |()| 0)

@@ -166,11 +166,18 @@ pub(crate) struct Family {
     pub(crate) dmem_mask: u32,
     /// The register that moves BAR0's window onto VRAM.
     pub(crate) vram_window: usize,
+    /// The register that reads 1 once the board has cleared VRAM after a reset.
+    pub(crate) clear_flag: usize,
     /// The size of the queue for crash reports that the host provides, or 0.
     pub(crate) crash_queue_size: usize,
 }
 
 impl Family {
+    /// Whether a reset may leave a part of VRAM for the firmware to clear.
+    pub(crate) fn firmware_scrubs(&self) -> bool {
+        matches!(self.boot, Boot::Booter(chip) if chip.scrubbed.is_some())
+    }
+
     /// The width of coherent memory's addresses: the flush page must be within reach.
     pub(crate) fn coherent_dma_bits(&self) -> u32 {
         let narrow = self.flush_page.iter().find(|page| page.high.is_none());
@@ -229,6 +236,7 @@ const TU10X: Family = Family {
     emem_port: 0,
     dmem_mask: 0xfffc,
     vram_window: 0x1700,
+    clear_flag: 0x100b20,
     crash_queue_size: 0,
 };
 
@@ -318,6 +326,7 @@ const GB10X: Family = Family {
     signature: ".fwsignature_gb10x",
     boot: Boot::Fsp(BLACKWELL_BOOT),
     has_reset_witness: false,
+    clear_flag: 0x8a004c,
     clock: Clock::Offset { least_fsp: 0 },
     has_fatal_interrupt: true,
     has_ecc_interrupt: true,

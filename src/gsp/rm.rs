@@ -6,6 +6,7 @@ pub(crate) mod board;
 pub(crate) mod clients;
 pub(crate) mod sensors;
 pub(super) mod vgpu;
+pub(super) mod vram;
 
 mod nvlink;
 mod object;

@@ -14,6 +14,7 @@ mod events;
 mod platform;
 mod recovery;
 mod state;
+mod wipe;
 mod work;
 
 use kernel::{
@@ -37,6 +38,7 @@ use crate::{
             sensors::{Section, Sensors},
         },
         rpc::IrqState,
+        wipe::Report,
     },
     settings::Settings,
     sys::{
@@ -74,6 +76,8 @@ pub(crate) struct Gsp {
     clients: Clients,
     #[pin]
     requests: SpinLock<Requests>,
+    #[pin]
+    last_wipe: SpinLock<Option<Report>>,
     irq: Arc<IrqState>,
     event_work: Arc<Work>,
     poll_work: Arc<Work>,
@@ -105,6 +109,7 @@ impl Gsp {
             sensors <- Sensors::new(&gpu),
             clients <- Clients::new(),
             requests <- new_spinlock!(Requests::NONE),
+            last_wipe <- new_spinlock!(None),
             poll_work: Work::new(&workqueue, new_delayed_work!("nvgsp_poll_work"))?,
             boot_work: Work::new(&workqueue, new_delayed_work!("nvgsp_boot_work"))?,
             controller <- FifoLock::new(controller, c"nvgsp_controller", class),

@@ -147,6 +147,11 @@ impl Queue {
         self.timeout = timeout;
     }
 
+    /// The deadline of a command that is sent now.
+    pub(crate) fn fresh_deadline(&self) -> Deadline {
+        Deadline::after(self.timeout)
+    }
+
     /// Makes the queue ready for a firmware that is about to start, and gives its `RMARGS`.
     pub(crate) fn restart(&mut self) -> Result<raw::gsp_arguments> {
         (self.owed, self.acks_due, self.fault) = (None, 0, None);

@@ -6,7 +6,7 @@ use kernel::{prelude::*, sync::Arc, time::Delta};
 
 use super::{events::Events, Gsp};
 use crate::{
-    abi,
+    abi::{self, raw},
     falcon::fsp::BootFailure,
     gpu::{fail, memory, Gpu},
     gsp::{
@@ -29,6 +29,7 @@ const MIN_OWN_TIMEOUT: Delta = Delta::from_secs(2);
 /// What is known of a firmware that runs.
 pub(super) struct Running {
     internal: Tree,
+    pub(super) info: KBox<raw::gsp_static_info>,
     pub(super) since: Instant,
     pub(super) features: Features,
     pub(super) vgpu_types: TypeCount,
@@ -175,12 +176,6 @@ impl Controller {
         rm.queue.check()?;
 
         gsp.identity.populate(identity);
-        self.firmware = Firmware::Running(Running {
-            internal,
-            since: Instant::now(),
-            features,
-            vgpu_types: TypeCount::default(),
-        });
         let (name, chip, mib) = (Printable(&info.name), gpu.chip, info.vram_size >> 20);
         let version = abi::VERSION;
         dev_info!(
@@ -188,6 +183,13 @@ impl Controller {
             "{}\n",
             format_args!("{name} ({chip}), {mib} MiB, running firmware {version}")
         );
+        self.firmware = Firmware::Running(Running {
+            internal,
+            info,
+            since: Instant::now(),
+            features,
+            vgpu_types: TypeCount::default(),
+        });
         Ok(())
     }
 

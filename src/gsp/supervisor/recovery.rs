@@ -9,7 +9,10 @@ use super::{
     state::{Change, State},
     Gsp, BOOT_TIMEOUT,
 };
-use crate::sys::{pci::DeviceLocked, pm::RuntimePmRef, wait::Deadline};
+use crate::{
+    gsp::wipe::Report,
+    sys::{pci::DeviceLocked, pm::RuntimePmRef, wait::Deadline},
+};
 
 /// How often in a row a firmware that keeps failing is booted again.
 const MAX_ATTEMPTS: u32 = 3;
@@ -19,6 +22,9 @@ pub(super) struct Requests {
     made: u64,
     served: u64,
     result: Result,
+    /// The newest that asks for a wipe too.
+    wipe: u64,
+    pub(super) wipe_report: Option<Report>,
 }
 
 impl Requests {
@@ -26,6 +32,8 @@ impl Requests {
         made: 0,
         served: 0,
         result: Ok(()),
+        wipe: 0,
+        wipe_report: None,
     };
 }
 
@@ -51,12 +59,16 @@ impl Gsp {
             // The unload that follows resets the GPU.
             return;
         }
+        self.contain(controller);
+        let _ = self.conclude(Err(EIO), self.settings.auto_recover());
+        self.advise_if_failed();
+    }
+
+    pub(super) fn contain(&self, controller: &mut Controller) {
         if !self.gpu.pci.is_frozen() {
             self.diag.history.note_crash();
         }
         controller.contain(self);
-        let _ = self.conclude(Err(EIO), self.settings.auto_recover());
-        self.advise_if_failed();
     }
 
     pub(super) fn advise_if_failed(&self) {
@@ -83,7 +95,7 @@ impl Gsp {
         self.conclude(booted, self.settings.auto_recover() && !first)
     }
 
-    fn restart(&self, controller: &mut Controller, locked: &DeviceLocked<'_>) -> Result {
+    pub(super) fn restart(&self, controller: &mut Controller, locked: &DeviceLocked<'_>) -> Result {
         controller.restart(self, locked)?;
         self.recoveries.add(1, Relaxed);
         Ok(())
@@ -124,9 +136,17 @@ impl Gsp {
     /// Resets the GPU and boots the firmware again, because someone asks, and waits for that.
     pub(crate) fn recover(&self) -> Result {
         let _pm_ref = RuntimePmRef::resume_and_get(&self.gpu.pci)?;
+        self.request(false)?
+    }
+
+    /// Has the boot work do that for a GPU that is awake. The outer error is that of the wait.
+    pub(super) fn request(&self, wipe: bool) -> Result<Result> {
         let ours = {
             let mut requests = self.requests.lock();
             requests.made += 1;
+            if wipe {
+                requests.wipe = requests.made;
+            }
             requests.made
         };
         self.schedule();
@@ -138,7 +158,7 @@ impl Gsp {
         self.state.wait(deadline, |state| {
             matches!(state, State::Frozen | State::Removed) || outcome().is_some()
         })?;
-        outcome().unwrap_or(Err(ENODEV))
+        outcome().ok_or(ENODEV)
     }
 
     pub(super) fn newest_request(&self) -> Option<u64> {
@@ -153,8 +173,17 @@ impl Gsp {
         locked: &DeviceLocked<'_>,
     ) {
         controller.attempts = 0;
-        dev_notice!(self.gpu.dev(), "resetting the GPU on request\n");
-        let result = self.conclude(self.restart(controller, locked), false);
+        let wants_wipe = {
+            let requests = self.requests.lock();
+            requests.wipe > requests.served
+        };
+        let booted = if wants_wipe {
+            self.serve_wipe(controller, locked)
+        } else {
+            dev_notice!(self.gpu.dev(), "resetting the GPU on request\n");
+            self.restart(controller, locked)
+        };
+        let result = self.conclude(booted, false);
         let mut requests = self.requests.lock();
         (requests.served, requests.result) = (number, result);
         drop(requests);

@@ -32,6 +32,9 @@ mod driver {
         pub(crate) mod rpc {
             pub(crate) mod ring;
         }
+        pub(crate) mod wipe {
+            pub(crate) mod places;
+        }
     }
 }
 

@@ -8,6 +8,7 @@ mod files;
 mod layout;
 mod mutations;
 mod pages;
+mod places;
 mod policy;
 mod real_files;
 mod real_roms;

@@ -1,0 +1,69 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* The controls with which the driver itself looks after VRAM. */
+#ifndef NVGSP_R570_144_VRAM_H
+#define NVGSP_R570_144_VRAM_H
+
+#include <linux/types.h>
+
+/* Its parameter is a word of flags. */
+#define RM_EVICT_L2				0x20800a6c	/* NV, unlisted: NV2080_CTRL_CMD_INTERNAL_MEMSYS_L2_INVALIDATE_EVICT */
+#define RM_EVICT_L2_ALL				0x1		/* NV, unlisted: NV2080_CTRL_INTERNAL_MEMSYS_L2_INVALIDATE_EVICT_FLAGS_ALL */
+#define RM_EVICT_L2_CLEAN			0x10		/* NV, unlisted: NV2080_CTRL_INTERNAL_MEMSYS_L2_INVALIDATE_EVICT_FLAGS_CLEAN */
+#define RM_EVICT_L2_WAIT			0x20		/* NV, unlisted: NV2080_CTRL_INTERNAL_MEMSYS_L2_INVALIDATE_EVICT_FLAGS_WAIT_FB_PULL */
+
+/* Its parameters are six words, of which the first is the status. */
+#define RM_GET_SCRUBBER_STATUS			0x2080015f	/* NV, unlisted: NV2080_CTRL_CMD_GPU_QUERY_SCRUBBER_STATUS */
+#define RM_SCRUBBER_IDLE			1		/* NV, unlisted: NV2080_CTRL_GPU_QUERY_SCRUBBER_STATUS_SCRUBBER_IDLE */
+
+#define RM_RETIRED_PAGE_SIZE			4096		/* ours: the unit of the page numbers below */
+
+struct rm_retired_page {			/* NV: NV2080_CTRL_FB_OFFLINED_ADDRESS_INFO */
+	__u64 with_ecc;				/* NV: pageAddressWithEccOn */
+	__u64 without_ecc;			/* NV: pageAddressWithEccOff */
+	__u8 opaque0[16];
+};
+
+#define RM_RETIREMENT_PENDING			0x3		/* ours: the bits for the two causes in @pending_causes */
+
+struct rm_retired_pages {			/* NV: NV2080_CTRL_FB_GET_OFFLINED_PAGES_PARAMS */
+	struct rm_retired_page pages[64];	/* NV: offlined */
+	__u32 count;				/* NV: validEntries */
+	__u8 pending;				/* NV: bRetirementPending */
+	__u8 pending_causes;			/* NV: retirementPending */
+	__u8 pad0[2];
+};
+
+struct rm_dynamic_page {			/* NV: NV2080_CTRL_FB_DYNAMIC_OFFLINED_ADDRESS_INFO */
+	__u64 number;				/* NV: pageNumber */
+	__u8 opaque0[8];
+};
+
+struct rm_dynamic_pages {			/* NV: NV2080_CTRL_FB_GET_DYNAMIC_OFFLINED_PAGES_PARAMS */
+	struct rm_dynamic_page pages[64];	/* NV: offlined */
+	__u32 count;				/* NV: validEntries */
+	__u32 first;				/* NV: baseIndex */
+	__u8 more;				/* NV: bMore */
+	__u8 pad0[7];
+};
+
+#define RM_REMAP_PENDING			0x1		/* ours: the bit for that in @flags */
+
+struct rm_remapped_rows {			/* NV: NV2080_CTRL_FB_GET_REMAPPED_ROWS_PARAMS */
+	__u32 count;				/* NV: entryCount */
+	__u8 flags;				/* NV: flags */
+	__u8 opaque0[6147];
+};
+
+struct rm_ecc_unit {				/* NV: NV2080_CTRL_GPU_QUERY_ECC_UNIT_STATUS */
+	__u8 enabled;				/* NV: enabled */
+	__u8 opaque0[1];
+	__u8 supported;				/* NV: supported */
+	__u8 opaque1[37];
+};
+
+struct rm_ecc_units {				/* NV: NV2080_CTRL_GPU_QUERY_ECC_STATUS_PARAMS */
+	struct rm_ecc_unit units[36];		/* NV: units */
+	__u8 opaque0[24];
+};
+
+#endif /* NVGSP_R570_144_VRAM_H */
