@@ -61,6 +61,7 @@ unexport $(1)
 endif
 endef
 SETTINGS := CHIP VBIOS VRAM FAULT GPUS CMD PEER KERNEL FILTER DEVICE TRACE MODULE LINUX PARAMS
+SETTINGS += WIPE
 $(foreach name,$(SETTINGS),$(eval $(call verbatim,$(name))))
 MAKEOVERRIDES :=
 
@@ -72,6 +73,7 @@ shell: ## The same, but stay in the guest's shell
 ##  MODULE=your.ko LINUX=your/build/dir TRACE=file ARCH=arm64 PAGES=16k, and
 ##  DEVICE=0000:01:00.0 for a GPU of this machine in place of the model
 trial: ## Try nvgsp step by step on DEVICE=, or on the model, and write a report
+##  WIPE=yes ends it with a wipe, which writes to VRAM
 run shell trial:
 	$(call programs,vm vm-agent)
 	@$(CARGO_OUT)/vm $@

@@ -14,6 +14,7 @@ mod rig;
 mod setup;
 mod table;
 mod waits;
+mod wipe;
 
 use anyhow::{ensure, Context, Result};
 use figure::{Figure, Row};
@@ -56,6 +57,7 @@ const PROBES: Table = &[
     ("memory-ga102", OURS, PLAIN, |r, d| probe::memory(r, d, "GA102")),
     ("handover", OURS, ANY, host::hand_over),
     ("vm", OURS, PLAIN, remote::run),
+    ("wipe", OURS, PLAIN, wipe::run),
     // Last, since it unloads the peers.
     ("eight-gh100", OURS, ANY, host::eight),
 ];

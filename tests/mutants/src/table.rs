@@ -56,6 +56,7 @@ pub const FSP: Text = "gh100";
 const FALCON: Text = "falcon.rs";
 const LOADER: Text = "falcon/loader.rs";
 const MAILBOX: Text = "falcon/fsp.rs";
+const WIPE: Text = "gsp/wipe.rs";
 const BOOT: Text = "gsp/boot.rs";
 const BOOTER: Text = "gsp/boot/booter.rs";
 const FWSEC: Text = "gsp/boot/fwsec.rs";
@@ -147,6 +148,16 @@ pub const MUTANTS: &[Mutant] = &[
     omit("irq-acknowledge", FSP, WAIT, "msi.vector.acknowledge(&self.gpu)"),
     omit("irq-clear", PIO, WAIT, "Falcon::gsp(&self.gpu).clear_message_interrupt()"),
     omit("irq-rearm", PIO, WAIT, "msi.vector.rearm(&self.gpu, msi.interrupt.kind())"),
+
+    // The wipe. A board that clears nothing shows a false "cleared", and a slow one a false alarm.
+    Mutant::new("wipe-write-back", PIO, WIPE, "vram::evict_l2(rm)", "Ok::<(), Error>(())").given("clear-lies"),
+    Mutant::new("wipe-clean-flag", FSP, "gsp/rm/vram.rs", "raw::RM_EVICT_L2_CLEAN", "0").given("clear-lies"),
+    Mutant::new("wipe-seen-in-place", PIO, WIPE, "seen.survived == seen.markers", "true").given("window-read-only"),
+    Mutant::new("wipe-window-test", PIO, WIPE, "self.window_works(gpu)", "Ok::<bool, Error>(true)").given("window-blind"),
+    Mutant::new("wipe-clear-wait", FSP, WIPE, "`wait_for_board(gpu)`.map_err", "Ok::<_, Error>(Some(true))").given("clear-late=4000"),
+    Mutant::new("wipe-scrub-wait", PIO, WIPE, "`wait_for_firmware(rm)`.map_err", "Ok::<_, Error>(Some(true))").given("scrub-late=4000"),
+    Mutant::new("wipe-silent-wait", PIO, WIPE, "report.survived > 0 && !has_told", "false").given("scrub-status-unsupported,scrub-late=3000"),
+    Mutant::new("wipe-repair-wait", WIDE_PIO, WIPE, "map.repair_pending", "false").given("row-pending"),
 
     // The unload.
     skip("suspend-wait", PIO, CONTROLLER, "self.bootstrap.wait_for_suspend(gpu)"),

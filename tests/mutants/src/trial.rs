@@ -54,13 +54,20 @@ pub struct Outcome {
 /// Runs the mutant of that number, or none for 0, on a new GPU as `mutant` asks for.
 pub fn run(guest: &Guest, number: usize, mutant: &Mutant) -> Result<Outcome> {
     let mut config = guest.config(mutant.chip)?;
-    if let Some(fault) = mutant.fault {
+    for fault in mutant.fault.iter().flat_map(|faults| faults.split(',')) {
         config.faults.push(fault.parse()?);
+    }
+    let wipes = mutant.name.starts_with("wipe-");
+    if wipes {
+        config.vram_mib = Some(2048);
     }
     let gpu = guest.plug_with(config)?;
 
     let (result, complaint) = thread::scope(|scope| {
-        let life = scope.spawn(|| live(guest, &gpu, number));
+        let life = scope.spawn(|| match wipes {
+            true => wipe(guest, number, mutant),
+            false => live(guest, &gpu, number),
+        });
         while !life.is_finished() && gpu.model.complaints().is_empty() {
             thread::sleep(Duration::from_millis(10));
         }
@@ -78,6 +85,19 @@ pub fn run(guest: &Guest, number: usize, mutant: &Mutant) -> Result<Outcome> {
         symptom: complaint.or(failure.map(|error| format!("{error:#}"))),
         reached: guest.logged(REACHED).is_ok(),
     })
+}
+
+/// The result must be the one that the fault calls for.
+fn wipe(guest: &Guest, number: usize, mutant: &Mutant) -> Result<()> {
+    guest.insmod(&format!("mutant={number} auto_recover=0"))?;
+    let expected = match mutant.fault {
+        Some("clear-lies") => 11,
+        Some("window-read-only" | "window-blind") => 7,
+        _ => 0,
+    };
+    let output = guest.run("gspctl wipe")?;
+    ensure!(output.status == expected, "{}", output.stdout);
+    Ok(())
 }
 
 fn live(guest: &Guest, gpu: &Gpu, number: usize) -> Result<()> {

@@ -7,6 +7,7 @@ pub mod hook;
 mod lending;
 mod libvirt;
 pub mod proxmox;
+mod wiping;
 
 use anyhow::{ensure, Result};
 use std::env;
@@ -42,6 +43,8 @@ pub fn register(suite: &mut Suite) {
     suite.on(stock.clone(), "load_order", lending::load_order);
     suite.on(stock.clone(), "proxmox", proxmox::with_the_module);
     suite.on(stock.clone(), "broken_gspctl", hook::broken_gspctl);
+    suite.on(stock.clone(), "wipe::libvirt", wiping::libvirt);
+    suite.on(stock.clone(), "wipe::proxmox", wiping::proxmox);
     suite.on(stock, "hook", |guest| hook::phases(guest, HOOK));
 }
 

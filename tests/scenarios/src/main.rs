@@ -25,6 +25,7 @@ mod nvml;
 mod remote;
 mod settings;
 mod trial;
+mod wipe;
 mod witness;
 
 use std::process::ExitCode;
@@ -57,4 +58,5 @@ fn register(suite: &mut Suite) {
     suite.topic("nvml", nvml::register);
     suite.topic("trial", trial::register);
     suite.topic("vm", remote::register);
+    suite.topic("wipe", wipe::register);
 }

@@ -22,6 +22,7 @@ const OPPOSITES: [(&str, &str, &str, &[&str]); 6] = [
 
 pub fn register(suite: &mut Suite) {
     suite.on(kit::machine(), "passes", passes);
+    suite.on(kit::machine(), "wipe", wipe);
     suite.on(kit::machine(), "trace_replays", trace_replays);
     for (chip, faults, step, contradicted) in OPPOSITES {
         let name = faults.split(['@', ',']).next().unwrap_or(faults);
@@ -32,7 +33,11 @@ pub fn register(suite: &mut Suite) {
 }
 
 fn try_out(guest: &Guest, gpu: &Gpu) -> (Walk, Report) {
-    let walk = Walk::take(
+    take(Walk::default(), guest, gpu)
+}
+
+fn take(walk: Walk, guest: &Guest, gpu: &Gpu) -> (Walk, Report) {
+    let walk = walk.take(
         guest,
         &gpu.address,
         &|| guest.check_models(),
@@ -53,11 +58,22 @@ fn marked<'a>(report: &'a Report, verdict: &str) -> Vec<&'a str> {
     marks.filter_map(|mark| mark["id"].as_str()).collect()
 }
 
+fn wipe(guest: &Guest) -> Result<()> {
+    let mut config = crate::wipe::config(guest, "tu102")?;
+    config.faults.push("clear-part".parse()?);
+    let (walk, report) = take(Walk::new(true), guest, &guest.plug_with(config)?);
+    assert_eq!(walk.failed_step(), None, "{}", notes(&report));
+    assert_eq!(report.json["steps"][10]["details"]["result"], "not-cleared");
+    assert_eq!(marked(&report, "contradicted"), ["reset-clears"]);
+    Ok(())
+}
+
 fn passes(guest: &Guest) -> Result<()> {
     let gpu = guest.plug("ga100")?;
     let (walk, report) = try_out(guest, &gpu);
     assert_eq!(walk.failed_step(), None, "{}", notes(&report));
     assert!(walk.dump.is_none());
+    assert_eq!(gpu.model.report().vram_words_written, 0);
     assert_eq!(marked(&report, "confirmed"), [""; 0]);
     assert_eq!(marked(&report, "contradicted"), [""; 0]);
     assert!(report.summary().contains("confirms nothing"));

@@ -2,7 +2,7 @@
 
 //! The command line. The help, the man page and the completions are all made from it.
 
-use crate::commands::{bind, call, check, dump, ecc, exec, hook, logs, sensors, trial};
+use crate::commands::{bind, call, check, dump, ecc, exec, hook, logs, sensors, trial, wipe};
 use crate::select::Selection;
 use clap::{Parser, Subcommand};
 use std::path::PathBuf;
@@ -72,6 +72,8 @@ pub enum Command {
     Health,
     /// Reset a GPU and boot its firmware again
     Recover,
+    /// Reset a GPU, and say whether that has cleared its VRAM: cleared, unknown or not-cleared
+    Wipe(wipe::Args),
     /// Decode or save the dump of a failure, or of a running GPU
     Dump(dump::Args),
     /// Take a GPU from its driver and give it to nvgsp

@@ -22,4 +22,5 @@ pub mod report;
 pub mod sensors;
 pub mod trial;
 pub mod vgpu;
+pub mod wipe;
 pub mod xids;

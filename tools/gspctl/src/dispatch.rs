@@ -5,7 +5,7 @@
 use crate::cli::{Cli, Command, Vgpu};
 use crate::commands::{
     bind, call, check, controls, dump, ecc, exec, health, hook, inventory, list, logs, manual,
-    memory, metrics, nvlink, report, sensors, trial, vgpu, xids,
+    memory, metrics, nvlink, report, sensors, trial, vgpu, wipe, xids,
 };
 use crate::output::{Output, Printer};
 use crate::select::{Selection, Target};
@@ -63,6 +63,7 @@ fn covers_many(command: &Command) -> bool {
 fn all_for(command: &Command, system: &System) -> Vec<Gpu> {
     match command {
         Command::Bind(_) => system.gpus(),
+        Command::Wipe(args) if args.forget => system.gpus(),
         Command::Dump(args) if !args.now => dump::candidates(system),
         _ => system.bound_gpus(),
     }
@@ -100,6 +101,7 @@ fn run_on(target: Target<'_>, cli: &Cli, printer: Printer) -> Result<Output> {
         Command::Call(args) => call::run(target, args),
         Command::Health => health::show(target),
         Command::Recover => health::recover(target),
+        Command::Wipe(args) => wipe::run(target, args),
         Command::Dump(args) => dump::run(target, args),
         Command::Bind(args) => bind::bind(target, &Linux, args),
         Command::Unbind(args) => bind::unbind(target, &Linux, args),

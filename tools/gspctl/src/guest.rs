@@ -7,6 +7,7 @@ use crate::output::Output;
 use crate::select::Selection;
 use nvgsp::System;
 use nvgsp_host::failure::{Failure, Kind, Result};
+use nvgsp_host::{chips, function::VFIO};
 use nvgsp_vm::remote;
 
 fn require_served(command: &Command) -> Result<()> {
@@ -16,12 +17,28 @@ fn require_served(command: &Command) -> Result<()> {
         | Command::Inventory
         | Command::Ecc { .. }
         | Command::Memory
+        | Command::Wipe(_)
         | Command::Report { .. } => Ok(()),
         _ => Err(Failure::new(
             Kind::Usage,
             "this command needs the nvgsp module on the host",
         )
-        .hint("--vm serves check, info, inventory, ecc, memory and report")),
+        .hint("--vm serves check, info, inventory, ecc, memory, wipe and report")),
+    }
+}
+
+/// Refuses to guess among several GPUs, before a guest has reset them all.
+fn require_one(system: &System) -> Result<()> {
+    let mut gpus = system.gpus();
+    gpus.retain(|gpu| gpu.is_bound() || gpu.driver().as_deref() == Some(VFIO));
+    gpus.retain(|gpu| !chips::predates_gsp(gpu));
+    match gpus.len() {
+        count @ 2.. => Err(Failure::new(
+            Kind::Usage,
+            format!("there are {count} GPUs, and this command changes one"),
+        )
+        .hint("choose it with --gpu")),
+        _ => Ok(()),
     }
 }
 
@@ -47,11 +64,13 @@ pub fn run(
     system: &System,
     command: impl Fn(&System) -> Result<Output>,
 ) -> Result<Output> {
-    // A hook chooses the GPUs for a guest by itself.
-    if let Command::LibvirtHook(_) | Command::ProxmoxHook(_) = cli.command {
-        return command(system);
+    match &cli.command {
+        // A hook chooses the GPUs for a guest by itself.
+        Command::LibvirtHook(_) | Command::ProxmoxHook(_) => return command(system),
+        Command::Wipe(args) if args.forget => return command(system),
+        Command::Wipe(_) if cli.gpu.is_none() => require_one(system)?,
+        other => require_served(other)?,
     }
-    require_served(&cli.command)?;
     let names = match &cli.gpu {
         Some(Selection::One(name)) => std::slice::from_ref(name),
         Some(Selection::List(names)) => names,

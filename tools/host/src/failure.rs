@@ -20,10 +20,11 @@ pub enum Kind {
     NeedsFlag = 8,
     Reset = 9,
     Replace = 10,
+    NotCleared = 11,
 }
 
 impl Kind {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 11] = [
         Self::Failed,
         Self::Usage,
         Self::NotFound,
@@ -34,6 +35,7 @@ impl Kind {
         Self::NeedsFlag,
         Self::Reset,
         Self::Replace,
+        Self::NotCleared,
     ];
 
     /// Its name in JSON, and its meaning.
@@ -53,7 +55,7 @@ impl Kind {
             Self::Firmware => ("firmware", "The firmware answered with an error"),
             Self::Unhealthy => (
                 "unhealthy",
-                "The GPU is not running or did not answer, or check's verdict is unknown",
+                "The GPU is not running or did not answer, or check or wipe says unknown",
             ),
             Self::NeedsFlag => (
                 "needs_flag",
@@ -61,6 +63,7 @@ impl Kind {
             ),
             Self::Reset => ("reset", "check found that a GPU needs a reset"),
             Self::Replace => ("replace", "check found that a GPU should be replaced"),
+            Self::NotCleared => ("not_cleared", "wipe found that a reset leaves data in VRAM"),
         }
     }
 }

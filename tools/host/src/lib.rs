@@ -7,6 +7,7 @@
 
 pub mod bind;
 pub mod chips;
+pub mod dirty;
 pub mod failure;
 #[doc(hidden)]
 pub mod fake;
@@ -27,3 +28,4 @@ pub mod state;
 pub mod syslog;
 mod users;
 pub mod vfio;
+pub mod wipe;

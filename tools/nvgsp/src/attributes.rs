@@ -56,6 +56,13 @@ words! {
         DrainAndReset "drain-and-reset" "Let its work end, and then reset it.",
         Reboot "reboot" "Reboot the host. A reset of the GPU does not end this.",
     }
+    /// Whether a reset was seen to clear VRAM.
+    WipeResult {
+        None "none" "There has been no wipe since the probe.",
+        Cleared "cleared" "Each marker was seen in place before the reset, and read zero after it.",
+        Unknown "unknown" "The wipe could not tell.",
+        NotCleared "not-cleared" "A marker has survived.",
+    }
     /// How the latest try at resetting a GPU has ended.
     ResetOutcome {
         None "none" "There has been no try.",

@@ -48,10 +48,11 @@ mod system;
 pub mod vgpu;
 pub mod video;
 mod watch;
+mod wipe;
 mod xid;
 
 pub use address::Address;
-pub use attributes::{RecoveryAction, ResetOutcome, State};
+pub use attributes::{RecoveryAction, ResetOutcome, State, WipeResult};
 pub use device::{Device, Reply};
 pub use error::Error;
 pub use info::{Control, Info};
@@ -60,6 +61,7 @@ pub use scope::Scope;
 pub use status::Status;
 pub use system::{Gpu, System, DRIVER};
 pub use watch::{Watch, Watched};
+pub use wipe::Wipe;
 pub use xid::Xid;
 
 /// The version of NVIDIA's firmware that the driver boots, whose layouts this crate knows.

@@ -7,6 +7,7 @@ use anyhow::{ensure, Context, Result};
 use nvgsp_host::file::private_folder;
 use std::fs::File;
 use std::io::{BufRead, BufReader, BufWriter, Write};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 const EVENTS: [&str; 6] = [
@@ -17,6 +18,9 @@ const EVENTS: [&str; 6] = [
     "vfio_pci_reset",
     "vfio_msi_interrupt",
 ];
+
+/// BAR0's window onto VRAM. What passes through it may be a guest's data.
+const VRAM_WINDOW: Range<u64> = 0x70_0000..0x80_0000;
 
 /// A trace that is being taken.
 pub struct Recording {
@@ -106,6 +110,9 @@ fn convert(line: &str) -> Option<String> {
         [offset, value, width] => (offset, value, width),
         _ => return None,
     };
+    if VRAM_WINDOW.contains(&offset) {
+        return None;
+    }
     Some(match width {
         4 => format!("{kind} {offset:#x} {value:#010x}"),
         _ => format!("{kind} {offset:#x} {value:#x} {width}"),
@@ -139,6 +146,7 @@ mod tests {
             ("msi_interrupt  (a) vector 0 0xfee00000/0x21", Some("I")),
             ("region_read  (0000:01:00.0:region1+0x0, 4) = 0x1", None),
             ("region_read  (0000:01:00.0:region0+0x0, 4", None),
+            ("region_read  (a:region0+0x7ffffc, 4) = 0x1", None),
         ] {
             for stamp in ["", "12@1700000000.000001:", "2026-01-01T00:00:00.000001Z "] {
                 let event = format!("{stamp}vfio_{event}");

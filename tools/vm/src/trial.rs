@@ -38,6 +38,9 @@ pub struct Options {
     /// Record the register accesses; the file holds the GPU's ROM
     #[arg(long, value_name = "FILE")]
     trace: Option<PathBuf>,
+    /// End with a wipe, which writes to VRAM and shows whether a reset clears it
+    #[arg(long, conflicts_with = "trace")]
+    wipe: bool,
     /// The QEMU to use; by default the distribution's
     #[arg(long, value_name = "PROGRAM")]
     qemu: Option<PathBuf>,
@@ -78,6 +81,7 @@ pub struct Trial {
     qemu: Option<String>,
     /// The GPU, if it is the host's.
     device: Option<Address>,
+    wipes: bool,
     /// The report as it was last written.
     report: RefCell<Value>,
 }
@@ -99,6 +103,7 @@ impl Trial {
         version: String,
         qemu: Option<String>,
         device: Option<Address>,
+        wipes: bool,
     ) -> Result<Self> {
         fs::create_dir_all(directory)
             .with_context(|| format!("cannot make {}", directory.display()))?;
@@ -109,9 +114,10 @@ impl Trial {
             version,
             qemu,
             device,
+            wipes,
             report: RefCell::default(),
         };
-        trial.write(&Walk::default(), Some("starting the guest"))?;
+        trial.write(&Walk::new(wipes), Some("starting the guest"))?;
         if let Some(gpu) = device
             .and_then(|gpu| System::new().gpu(gpu))
             .filter(is_gb20x)
@@ -193,9 +199,10 @@ impl Trial {
     ) -> Result<()> {
         // A disk that has filled up shows at the end.
         let before = |walk: &Walk, step: &str| drop(self.write(walk, Some(step)));
-        let walk = Walk::take(guest, &guest_address(0), examiner, &before, &|line| {
-            eprintln!("{line}")
-        });
+        let walk =
+            Walk::new(self.wipes).take(guest, &guest_address(0), examiner, &before, &|line| {
+                eprintln!("{line}")
+            });
         let report = self.write(&walk, Some("giving the GPU back"))?;
         let path = self.file("json");
         let mut summary = format!("\n{}\n", report.summary());
@@ -235,6 +242,7 @@ pub fn run_kit(address: &str, options: &Options, show: &dyn Fn(&str)) -> Result<
         kit.version()?,
         Some(qemu_version),
         Some(address),
+        options.wipe,
     )?;
     let run = || {
         vfio::examine(address)?;

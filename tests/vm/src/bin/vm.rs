@@ -299,6 +299,11 @@ fn run(terminal: bool) -> Result<()> {
 fn run_trial() -> Result<()> {
     let others = ["CMD", "PEER", "MODULE", "LINUX", "PARAMS", "KERNEL"];
     exclude("a trial", &others)?;
+    let wipes = match setting("WIPE").as_deref() {
+        None | Some("no") => false,
+        Some("yes") => exclude("a wipe", &["TRACE"]).map(|()| true)?,
+        Some(other) => bail!("WIPE= is yes or no, not {other}"),
+    };
     let mut subject = subject()?;
     ensure!(subject.addresses().len() == 1, "a trial is of one GPU");
     let trial = Trial::new(
@@ -306,6 +311,7 @@ fn run_trial() -> Result<()> {
         kit::version(),
         None,
         subject.device(),
+        wipes,
     )?;
     let run = || {
         let session = Session {

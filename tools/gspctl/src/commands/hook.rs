@@ -8,3 +8,4 @@ pub mod libvirt;
 pub mod proxmox;
 #[cfg(test)]
 mod tests;
+mod wiping;

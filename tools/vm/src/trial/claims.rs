@@ -5,7 +5,7 @@
 //! A difference holds if the walk went through it and the GPU did as the page expects. A failure
 //! counts against a row only if it points to that row: a boot that just fails contradicts nothing.
 
-use super::walk::{Step, Walk, LONE_CALLS};
+use super::walk::{Record, Step, Walk, LONE_CALLS};
 use nvgsp_host::chips::Family;
 
 /// FRTS, the bootloader and the largest image stay below this; with the heap, every layout is above.
@@ -68,6 +68,9 @@ const RULES: &[(&str, Rule)] = &[
     ("board-features", Never("the report has each control's status, for a reader to compare")),
     ("static-vfs", Never("the driver does not show that part of the static info")),
     ("nvlink-idle", Never("the trial cannot tell whether a link has a bridge")),
+    ("reset-clears", Judged(reset_clears)),
+    ("firmware-scrub", Never("a wipe does not tell the firmware's scrub from the board's clear")),
+    ("vram-window", Judged(vram_window)),
     // differences.rst
     ("wpr2-reset", Judged(wpr2_reset)),
     ("console", Never("the guest has no console on the GPU")),
@@ -258,6 +261,31 @@ fn reset_witness(walk: &Walk) -> Option<Finding> {
     let cleared = recovery.is_some_and(|record| record.details["last_reset"] == "done");
     other_chip(walk, |family| !blackwell(family))
         .or(cleared.then(|| Holds("the recovery's reset cleared the register".into())))
+}
+
+fn wipe(walk: &Walk) -> Result<&Record, Finding> {
+    let record = walk.records.iter().find(|r| r.step == Step::Wipe);
+    record.ok_or_else(|| Open("it needs a trial that gets as far as a wipe".into()))
+}
+
+fn reset_clears(walk: &Walk) -> Option<Finding> {
+    let judge = |wipe: &Record| {
+        let evidence = format!("the wipe says {}", wipe.note);
+        match wipe.details["result"].as_str() {
+            Some("cleared") => Holds(evidence),
+            Some("not-cleared") => Fails(evidence),
+            _ => Open(evidence),
+        }
+    };
+    Some(wipe(walk).map_or_else(|open| open, judge))
+}
+
+fn vram_window(walk: &Walk) -> Option<Finding> {
+    let judge = |wipe: &Record| match wipe.details["markers"].as_u64() {
+        Some(count @ 1..) => Holds(format!("{count} markers were read back after an eviction")),
+        _ => Open(format!("the wipe says {}", wipe.note)),
+    };
+    Some(wipe(walk).map_or_else(|open| open, judge))
 }
 
 fn timeout_reset(walk: &Walk) -> Option<Finding> {

@@ -4,7 +4,7 @@
 
 use super::claims::{self, Finding};
 use super::pages::{self, Row};
-use super::walk::{Walk, STEPS};
+use super::walk::Walk;
 use serde_json::{json, Value};
 
 const VERSION: u32 = 1;
@@ -41,7 +41,7 @@ fn steps(walk: &Walk) -> Value {
             "details": record.details,
         })
     });
-    let rest = STEPS.iter().skip(walk.records.len());
+    let rest = walk.steps().skip(walk.records.len());
     let rest = rest.map(|(_, name, _)| json!({ "name": name, "result": "not reached" }));
     tried.chain(rest).collect()
 }

@@ -33,12 +33,13 @@ pub(super) enum Step {
     SecondBoot,
     Recovery,
     LastUnload,
+    Wipe,
 }
 
 /// What a step does. It gives a line for the user, and details for the report.
 type Action = fn(&mut Walk, &Rig<'_>) -> Result<(String, Value)>;
 
-pub(super) const STEPS: [(Step, &str, Action); 10] = [
+pub(super) const STEPS: [(Step, &str, Action); 11] = [
     (Step::Identify, "identify", Walk::identify),
     (Step::Rom, "rom", Walk::read_rom),
     (Step::Boot, "boot", Walk::boot),
@@ -49,6 +50,7 @@ pub(super) const STEPS: [(Step, &str, Action); 10] = [
     (Step::SecondBoot, "second boot", Walk::boot),
     (Step::Recovery, "recovery", Walk::recover),
     (Step::LastUnload, "last unload", Walk::unload),
+    (Step::Wipe, "wipe", Walk::wipe),
 ];
 
 /// A step that was tried.
@@ -118,6 +120,8 @@ fn hex(text: &str) -> Option<u64> {
 /// What a trial did and saw.
 #[derive(Default)]
 pub struct Walk {
+    /// Whether it ends with the one step that writes to VRAM.
+    pub(super) wipes: bool,
     pub(super) records: Vec<Record>,
     /// The chip by its PCI id, or failing that by its registers.
     pub(super) chip: Option<Chip>,
@@ -138,10 +142,26 @@ pub struct Walk {
 }
 
 impl Walk {
+    pub fn new(wipes: bool) -> Self {
+        Self {
+            wipes,
+            ..Self::default()
+        }
+    }
+
+    /// The steps that it is to take.
+    pub(super) fn steps(&self) -> impl Iterator<Item = (Step, &'static str, Action)> {
+        let wipes = self.wipes;
+        STEPS
+            .into_iter()
+            .filter(move |s| wipes || s.0 != Step::Wipe)
+    }
+
     /// Takes the steps on the GPU at `address`, up to the first that fails. The guest must have
     /// no driver loaded. `examiner` can fail a step. `before` is told of each step with
     /// what has been found so far, and `show` gets a line after it.
     pub fn take(
+        self,
         guest: &Guest,
         address: &str,
         examiner: &dyn Fn() -> Result<()>,
@@ -149,14 +169,14 @@ impl Walk {
         show: &dyn Fn(&str),
     ) -> Self {
         let (mut walk, rig) = (
-            Self::default(),
+            self,
             Rig {
                 guest,
                 address,
                 examiner,
             },
         );
-        for (step, name, action) in STEPS {
+        for (step, name, action) in walk.steps() {
             before(&walk, name);
             let start = Instant::now();
             let mut log = String::new();
@@ -331,5 +351,22 @@ impl Walk {
             Some(_) => "a boot, but the GPU was not reset",
         };
         Ok((format!("the firmware answers after {after}"), health))
+    }
+
+    fn wipe(&mut self, rig: &Rig<'_>) -> Result<(String, Value)> {
+        rig.guest
+            .sh(format!("insmod /modules/nvgsp.ko {PARAMETERS}"))?;
+        // Whatever it says is a finding about the board, as long as the firmware runs afterwards.
+        let found = rig.gspctl("wipe", &[7, 11])?;
+        self.unload(rig)?;
+        let result = found["result"].as_str().unwrap_or("?");
+        let grounds = match found["cause"].as_str() {
+            Some(cause) => cause.into(),
+            None => format!(
+                "{} of {} markers survived",
+                found["survived"], found["markers"]
+            ),
+        };
+        Ok((format!("{result}: {grounds}"), found))
     }
 }

@@ -2,6 +2,7 @@
 
 //! Drives a fwctl device with raw ioctls, sharing no code with gspctl, and reports in JSON.
 
+mod bar;
 mod device;
 mod files;
 mod footprint;
@@ -38,6 +39,8 @@ usage: fwtest COMMAND [gpu=PCI-ADDRESS] [no-rawio] [OPTION[=VALUE]]...
                        open and close, and kill every fifth opener
   fill                 open files until that fails
   footprint file=PATH  write each of gpu=A,B to a driver's `bind`, and watch the free memory
+  bar index=WORD count=N
+                       time the register accesses of a wipe of N markers, with no driver
   sample file=PATH count=N
                        read a file again and again, and count the results
 
@@ -83,6 +86,7 @@ fn main() -> Result<()> {
         "churn" => files::churn(&options),
         "fill" => files::fill(&options),
         "footprint" => footprint::run(&options),
+        "bar" => bar::run(&options),
         "sample" => sample(&options),
         _ => bail!(USAGE),
     }?;

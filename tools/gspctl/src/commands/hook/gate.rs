@@ -2,11 +2,13 @@
 
 //! What both hooks do with a guest's GPUs: judge them, log that, and refuse the guest.
 
+use super::wiping::{self, Wiped};
 use crate::{output::Output, select::Selector};
 use clap::{Args, ValueEnum};
 use nvgsp::{Address, System};
+use nvgsp_host::dirty::{self, Card};
 use nvgsp_host::failure::{Failure, Kind, Result};
-use nvgsp_host::{chips, function::VFIO, lookup, permanent, syslog};
+use nvgsp_host::{chips, function::VFIO, lookup, parallel::concurrently, permanent, syslog};
 use nvgsp_verdict::{examine_all, Look, Reader, Report, Verdict};
 use serde_json::json;
 
@@ -18,6 +20,9 @@ pub struct Policy {
     /// Let any warning make the verdict unknown
     #[arg(long)]
     pub strict: bool,
+    /// Mark a guest's GPUs as dirty, and wipe them when it stops
+    #[arg(long)]
+    pub wipe: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -44,17 +49,17 @@ impl Gate<'_> {
         let mut addresses = lookup::ours(system);
         addresses
             .retain(|&gpu| driver(gpu).as_deref() != Some(VFIO) || permanent::is_own(system, gpu));
-        let others = system
-            .gpus()
-            .into_iter()
-            .filter(|gpu| self.vm && !chips::predates_gsp(gpu));
-        addresses.extend(others.map(|gpu| gpu.address()));
+        let is_dirty = |gpu| dirty::is_marked(system, Card::at(system, gpu)).unwrap_or(false);
+        let mut others = system.gpus();
+        others.retain(|gpu| (self.vm && !chips::predates_gsp(gpu)) || is_dirty(gpu.address()));
+        addresses.extend(others.iter().map(|gpu| gpu.address()));
         addresses.sort();
         addresses.dedup();
         addresses
     }
 
-    pub fn examine(&self, gpus: &[Address]) -> Result<Vec<Report>> {
+    /// The wipe comes first, so that the verdict is on the GPU as the next guest gets it.
+    pub fn examine(&self, gpus: &[Address]) -> Result<(Vec<Wiped>, Vec<Report>)> {
         let names: Vec<_> = gpus.iter().copied().map(Selector::Address).collect();
         let look = Look {
             strict: self.policy.strict,
@@ -62,24 +67,40 @@ impl Gate<'_> {
         };
         let mut away = gpus.to_vec();
         away.retain(|&gpu| self.vm && self.system.gpu(gpu).is_some_and(|gpu| !gpu.is_bound()));
+        let work = |system: &System| {
+            let wiped = concurrently(gpus, |&gpu| {
+                wiping::wipe_if_due(Gate { system, ..*self }, gpu)
+            });
+            (wiped, examine_all(system, &names, look))
+        };
         match away.is_empty() {
-            true => Ok(examine_all(self.system, &names, look)),
-            false => nvgsp_vm::remote::run(self.system, &away, false, |served| {
-                examine_all(served, &names, look)
-            }),
+            true => Ok(work(self.system)),
+            false => nvgsp_vm::remote::run(self.system, &away, false, work),
         }
     }
 
     pub fn judge(&self, gpus: &[Address]) -> Result<Output> {
-        match self.examine(gpus) {
-            Ok(reports) => self.conclude(&reports),
-            Err(failure) => self.not_judged(failure),
+        let (cards, outcome) = match self.examine(gpus) {
+            Ok((cards, reports)) => (cards, self.conclude(&reports)),
+            Err(failure) => {
+                let cards = gpus.iter().map(|&gpu| Wiped::not(*self, gpu, &failure));
+                (cards.collect(), self.not_judged(failure))
+            }
+        };
+        match (outcome, wiping::require_clean(*self, &cards)) {
+            (Ok(output), Ok(())) => wiping::hand_out(*self, &cards).map(|()| output),
+            (Err(mut unfit), dirty) => {
+                unfit.and_undoing(dirty);
+                Err(unfit)
+            }
+            (_, Err(dirty)) => Err(dirty),
         }
     }
 
     /// A guest whose GPUs could not be looked at counts as one with the verdict unknown.
     pub fn not_judged(&self, failure: Failure) -> Result<Output> {
-        if self.refuses(Verdict::Unknown) {
+        // Nor could they be marked.
+        if self.refuses(Verdict::Unknown) || (self.starting && self.policy.wipe) {
             return Err(Failure {
                 kind: Kind::Unhealthy,
                 ..failure

@@ -11,6 +11,7 @@ use super::gate::{Gate, Policy};
 use crate::output::Output;
 use clap::ValueEnum;
 use nvgsp::{Address, System, DRIVER};
+use nvgsp_host::dirty::{self, Card};
 use nvgsp_host::failure::{Failure, Result};
 use nvgsp_host::function::{Function, VFIO};
 use nvgsp_host::kernel::{self, Linux};
@@ -128,6 +129,9 @@ fn post_start(gate: Gate<'_>) -> Result<()> {
                 eprintln!("gspctl: {text}");
                 gate.log(libc::LOG_WARNING, &text);
                 assign(gate, gpu)?;
+                if gate.policy.wipe {
+                    dirty::mark(gate.system, Card::at(gate.system, gpu))?;
+                }
             }
             // Proxmox reserves nothing for a device in `args`.
             (false, true)
@@ -170,7 +174,8 @@ fn post_stop(gate: Gate<'_>) -> Result<()> {
         ]);
         check
             .args(gate.vm.then_some("--vm"))
-            .args(gate.policy.strict.then_some("--strict"));
+            .args(gate.policy.strict.then_some("--strict"))
+            .args(gate.policy.wipe.then_some("--wipe"));
         // Proxmox waits for whoever has our output open.
         check
             .stdin(lock)

@@ -21,6 +21,7 @@ fn gate(machine: &Machine, starting: bool, unknown: Unknown) -> Gate<'_> {
         policy: Policy {
             unknown,
             strict: false,
+            wipe: false,
         },
         vm: false,
     }
@@ -105,6 +106,7 @@ fn report(machine: &Machine, verdict: Option<Verdict>) -> Report {
     let mut report = gate(machine, true, Unknown::Refuse)
         .examine(&[address])
         .unwrap()
+        .1
         .remove(0);
     (report.verdict, report.checks) = (verdict, Vec::new());
     report

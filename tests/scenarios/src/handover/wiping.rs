@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Both hooks with `wipe=yes`.
+
+use super::{domain, has, proxmox::Node, refuses, Syslog, CHIP, HOOK};
+use anyhow::{ensure, Result};
+use vm::{Gpu, Guest};
+
+fn plug(guest: &Guest) -> Result<Gpu> {
+    let mut config = crate::wipe::config(guest, CHIP)?;
+    config.audio = true;
+    guest.defer("rm -rf /etc/modprobe.d /etc/modules-load.d /run/gspctl /var/lib/gspctl");
+    guest.plug_with(config)
+}
+
+fn is_dirty(guest: &Guest) -> Result<bool> {
+    Ok(!guest.run("ls /var/lib/gspctl/dirty")?.stdout.is_empty())
+}
+
+pub fn libvirt(guest: &Guest) -> Result<()> {
+    let gpu = plug(guest)?;
+    let (address, log) = (&gpu.address, Syslog::start(guest)?);
+    guest.insmod("")?;
+    let lenient = HOOK.replace("=refuse", "=warn");
+    guest.put("/tmp/wiping", lenient.replace("wipe=no", "wipe=yes"))?;
+    guest.put("/tmp/plain", lenient)?;
+    guest.put("/tmp/xml", domain(&gpu, "one", "yes"))?;
+    let line = |hook: &str, phase: &str| format!("sh /tmp/{hook} one {phase} - - </tmp/xml");
+    let leaves = |hook, phase, dirty, resets| {
+        gpu.model.reset_report();
+        guest.sh(line(hook, phase))?;
+        let found = (is_dirty(guest)?, gpu.model.report().resets);
+        ensure!(found == (dirty, resets), "{hook} {phase}: {found:?}");
+        Ok(())
+    };
+
+    leaves("plain", "prepare", false, 0)?;
+    leaves("wiping", "prepare", true, 0)?;
+    leaves("wiping", "release", false, 1)?;
+    log.expect(&["after guest one", address, ": cleared"])?;
+    // A stop that was never seen.
+    leaves("wiping", "prepare", true, 0)?;
+    leaves("wiping", "prepare", true, 1)?;
+
+    gpu.model.inject("clear-part".parse()?);
+    leaves("wiping", "release", true, 1)?;
+    log.expect(&["daemon.err", address, "not-cleared"])?;
+    refuses(guest, &line("plain", "prepare"), 1, &[address, "survived"])?;
+    // Nor does it help that the card has left nvgsp, or that gspctl is broken.
+    guest.sh(format!("gspctl unbind {address}"))?;
+    refuses(guest, &line("plain", "prepare"), 1, &["another guest's"])?;
+    guest.put("/tmp/gspctl", "#!/bin/sh\nexit 126\n")?;
+    let broken = format!(
+        "chmod +x /tmp/gspctl; PATH=/tmp:$PATH {}",
+        line("plain", "prepare")
+    );
+    refuses(guest, &broken, 1, &["status 126"])?;
+
+    guest.sh(format!("gspctl wipe --forget --gpu {address}"))?;
+    log.expect(&["daemon.warn", address, "not wiped"])?;
+    guest.sh(format!("gspctl bind {address}"))?;
+    leaves("plain", "prepare", false, 0)?;
+
+    guest.sh("rm -r /var/lib/gspctl/dirty && touch /var/lib/gspctl/dirty")?;
+    refuses(guest, &line("wiping", "prepare"), 1, &["cannot write"])
+}
+
+pub fn proxmox(guest: &Guest) -> Result<()> {
+    let gpu = plug(guest)?;
+    let address = &gpu.address;
+    guest.defer("rm -rf /etc/pve /run/qemu-server; rmmod vfio_pci");
+    let node = Node {
+        guest,
+        root: "",
+        enter: String::new(),
+    };
+    node.create(&HOOK.replace("wipe=no", "wipe=yes"), 100, address)?;
+    guest.sh(format!(
+        "gspctl bind --permanent {address} && modprobe vfio-pci"
+    ))?;
+    for dirty in [false, true] {
+        node.start_and_stop(100, address)?;
+        guest.wait_until("! ps | grep -q '[g]spctl'")?;
+        assert_eq!(is_dirty(guest)?, dirty);
+        gpu.model.inject("clear-lies".parse()?);
+    }
+    let refusal = node.hook(100, "pre-start")?;
+    ensure!(refusal.status == 1, "{refusal}");
+    has(&refusal.stdout, &["refused", address, "not-cleared"])
+}

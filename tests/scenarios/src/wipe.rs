@@ -1,0 +1,266 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `gspctl wipe`: boards that do and do not clear their VRAM, and wipes that are cut short.
+
+use crate::card::{gets, Card, IMPATIENT, QUICK};
+use crate::gspctl::{has, json_with_code, refuses};
+use anyhow::{ensure, Context, Result};
+use gpu_model::{Config, Family};
+use nvgsp::{System, WipeResult};
+use nvgsp_host::{parallel::concurrently, wipe};
+use serde_json::Value;
+use vm::{remote::FakeHost, wait_for, Guest, Suite};
+
+/// Each marker costs two reads, which are dear under emulation.
+pub const VRAM_MIB: u64 = 2048;
+const MIB: u64 = 1 << 20;
+const EVICT_L2: u32 = 0x2080_0a6c;
+
+pub fn register(suite: &mut Suite) {
+    for chip in Family::ALL.map(Family::chip) {
+        suite.stock(format!("family::{chip}"), move |g| family(g, chip.name()));
+    }
+    suite.stock("doubts", doubts);
+    suite.stock("ecc", ecc);
+    suite.stock("bad_memory", bad_memory);
+    suite.stock("chooses", chooses);
+    suite.stock("in_a_guest", in_a_guest);
+    suite.debug("crossings", crossings);
+    suite.debug("cut_short", cut_short);
+}
+
+pub fn config(guest: &Guest, chip: &str) -> Result<Config> {
+    Ok(Config {
+        vram_mib: Some(VRAM_MIB),
+        ..guest.config(chip)?
+    })
+}
+
+fn start<'a>(guest: &'a Guest, chip: &str, parameters: &str) -> Result<Card<'a>> {
+    Card::new(guest, guest.plug_with(config(guest, chip)?)?)?.load(parameters)
+}
+
+/// Wipes under these faults, and checks the result and a part of its cause.
+fn gives(card: &Card, faults: &str, result: &str, cause: &str) -> Result<Value> {
+    card.begin()?;
+    if !faults.is_empty() {
+        card.inject(faults)?;
+    }
+    let code = match result {
+        "cleared" => 0,
+        "unknown" => 7,
+        _ => 11,
+    };
+    let line = format!("wipe --gpu {}", card.gpu.address);
+    let found = json_with_code(card.guest, &line, code).context(faults.to_owned())?;
+    let fits = found["result"] == result && found["cause"].to_string().contains(cause);
+    ensure!(fits, "{faults}: {found}");
+    card.gpu.model.clear_faults();
+    Ok(found)
+}
+
+fn has_ecc(card: &Card) -> Result<bool> {
+    let output = card.guest.run("gspctl --json ecc")?;
+    Ok(serde_json::from_str::<Value>(&output.stdout)?["active"] == true)
+}
+
+fn family(guest: &Guest, chip: &str) -> Result<()> {
+    let card = start(guest, chip, "")?;
+    let found = gives(&card, "clear-late=500,scrub-late=500", "cleared", "")?;
+    let (report, markers) = (card.report(), found["markers"].as_u64().unwrap_or(0));
+    ensure!(markers > VRAM_MIB / 4 && report.vram_words_read >= 2 * markers);
+    ensure!(report.vram_widest_gap < 2 * MIB && report.resets == 1);
+    ensure!(found["reset_method"] == "flr" && card.read("recoveries")? == "0");
+
+    let found = gives(&card, "clear-part", "not-cleared", "")?;
+    let within = |key: &str, from: u64| {
+        let address = found["ranges"][0][key].as_u64().unwrap_or(0);
+        (from * MIB..(from + 2) * MIB).contains(&address)
+    };
+    let is_exact = within("first", 1024) && within("last", 1086) && found["ranges"][1].is_null();
+    let count = found["survived"].as_u64().unwrap_or(0);
+    ensure!(is_exact && (32..=33).contains(&count), "{found}");
+
+    let found = gives(&card, "clear-lies", "not-cleared", "")?;
+    ensure!(found["survived"] == found["markers"], "{found}");
+    match has_ecc(&card)? {
+        true => gives(&card, "clear-none", "unknown", "not finished its clear"),
+        false => gives(&card, "clear-none", "not-cleared", ""),
+    }?;
+    card.answers()
+}
+
+fn doubts(guest: &Guest) -> Result<()> {
+    let card = start(guest, QUICK, "")?;
+    ensure!(!has_ecc(&card)?);
+    for (faults, cause) in [
+        ("window-read-only", "did not reach the memory"),
+        ("l2-evict-error", "L2"),
+        ("window-blind", "window"),
+        ("regions-move", "which VRAM may be touched"),
+        ("reset-ignored", "the reset had no effect"),
+        ("clear-pattern=0x5ec2e75e", "neither their marker nor zero"),
+    ] {
+        let found = gives(&card, faults, "unknown", cause)?;
+        ensure!(!found.to_string().contains("5ec2e75e"));
+    }
+    let left = guest.run(format!(
+        "dmesg; cd {}/nvgsp; cat last_*; hexdump -e '\"%08x \"' /sys/kernel/debug/nvgsp/*/dump",
+        card.gpu.sysfs
+    ))?;
+    has(&left.stdout, &["wipe: unknown", "result: unknown"])?;
+    ensure!(!left.stdout.contains("5ec2e75e"), "VRAM's contents got out");
+
+    // With no word from the board, a slow clear still gets its time.
+    let silent = "clear-flag-hidden,scrub-status-unsupported,scrub-late=1500";
+    gives(&card, silent, "cleared", "")?;
+
+    card.write("reset_method", "")?;
+    let found = gives(&card, "", "unknown", "allows no reset")?;
+    ensure!(found["reset_method"].is_null());
+    Ok(())
+}
+
+fn ecc(guest: &Guest) -> Result<()> {
+    let card = start(guest, "ga100", "")?;
+    ensure!(has_ecc(&card)?);
+    gives(&card, "clear-flag-hidden", "unknown", "does not show")?;
+    let report = card.report();
+    assert_eq!((report.vram_words_read, report.vram_words_written), (0, 0));
+    gives(&card, "no-remap-record", "cleared", "")?;
+    // The first reset changes the mode, so its markers prove nothing.
+    gives(&card, "ecc-pending", "cleared", "")?;
+    ensure!(card.report().resets == 2 && !has_ecc(&card)?);
+    Ok(())
+}
+
+/// The model complains of any access to a retired page, or while a repair is pending.
+fn bad_memory(guest: &Guest) -> Result<()> {
+    guest.insmod("auto_bind=0")?;
+    for (chip, faults) in [
+        ("t4", "retired-pages=40,page-pending=2"),
+        ("ga100", "row-pending"),
+    ] {
+        let card = Card::new(guest, guest.plug_with(config(guest, chip)?)?)?;
+        card.bind()?;
+        gives(&card, faults, "cleared", "")?;
+        let report = card.report();
+        ensure!(report.resets == 2 && report.vram_widest_gap < 2 * MIB);
+    }
+    Ok(())
+}
+
+fn chooses(guest: &Guest) -> Result<()> {
+    let plug = || guest.plug_with(config(guest, QUICK)?);
+    let gpus = [plug()?, plug()?];
+    guest.insmod("")?;
+    refuses(guest, "wipe", 2, &["--gpu"])?;
+    let file = format!("{}/nvgsp/wipe", gpus[0].sysfs);
+    assert_eq!(guest.sh(format!("stat -c %a {file}"))?, "200");
+    guest.fails(format!("echo 0 >{file}"))?;
+    assert_eq!(gpus[0].model.report().resets, 0);
+
+    gpus[1].model.inject("clear-part".parse()?);
+    let output = guest.run("gspctl wipe --gpu all")?;
+    ensure!(output.status == 11, "{output}");
+    let parts = [
+        ": cleared: all",
+        ": not-cleared: 3",
+        "in 0x40",
+        "method: flr",
+    ];
+    has(&output.stdout, &parts)?;
+    // The write alone is enough for a script.
+    guest.sh(format!("echo 1 >{file}"))?;
+    guest.fails(format!("echo 1 >{}/nvgsp/wipe", gpus[1].sysfs))?;
+    Ok(())
+}
+
+/// As with `--vm`. The third GPU's host has no reset for it, which its guest cannot see.
+fn in_a_guest(guest: &Guest) -> Result<()> {
+    let mut configs = vec![config(guest, QUICK)?; 3];
+    configs[1].faults.push("clear-lies".parse()?);
+    let host = FakeHost::new(configs)?;
+    let third = host.addresses[2].to_string();
+    host.machine.set(&third, "reset_method", "");
+    let work = |system: &System| {
+        concurrently(&system.gpus(), |gpu| {
+            wipe::wipe(system, gpu).map(|found| found.result).ok()
+        })
+    };
+    let expected = [
+        WipeResult::Cleared,
+        WipeResult::NotCleared,
+        WipeResult::Unknown,
+    ];
+    assert_eq!(host.run(&|_| Vec::new(), work)?, expected.map(Some));
+    for gpu in host.models() {
+        assert_eq!(gpu.model.take_complaints(), [""; 0]);
+    }
+    Ok(())
+}
+
+fn crossings(guest: &Guest) -> Result<()> {
+    let mut config = config(guest, QUICK)?;
+    config.audio = true;
+    let card = Card::new(guest, guest.plug_with(config)?)?;
+    let card = card.load(&format!("{IMPATIENT} auto_recover=0"))?;
+    let file = card.open()?;
+
+    // A firmware that hangs under the wipe's own questions, and one that had failed before.
+    gives(&card, &format!("hang@{EVICT_L2:#x}"), "cleared", "")?;
+    ensure!(card.read("crashes")? == "1" && card.read("recoveries")? == "1");
+    card.take_dump(&["does not answer"])?;
+    card.inject("halt")?;
+    card.becomes("failed")?;
+    gives(&card, "", "cleared", "")?;
+    gets(&file, "OK")?;
+    drop(file);
+
+    card.unbind()?;
+    card.bind()?;
+    assert_eq!(card.read("last_wipe")?, "result: none");
+    card.write("power/control", "auto")?;
+    card.becomes("suspended")?;
+    gives(&card, "", "cleared", "")?;
+    ensure!(card.report().resets == 1 && card.read("recoveries")? == "0");
+    Ok(())
+}
+
+fn cut_short(guest: &Guest) -> Result<()> {
+    let card = start(guest, QUICK, "")?;
+    let (address, mark) = (&card.gpu.address, "/var/lib/gspctl/dirty");
+    guest.defer("rm -rf /var/lib/gspctl");
+    guest.sh(format!("mkdir -p {mark} && touch {mark}/{address}"))?;
+    let under_way = || {
+        card.begin()?;
+        card.inject("clear-late=3000")?;
+        let job = guest.spawn("exec gspctl wipe")?;
+        wait_for("the boot", || Ok(card.report().boots > 0))?;
+        anyhow::Ok(job)
+    };
+
+    let job = under_way()?;
+    job.kill()?;
+    job.wait()?;
+    card.becomes("running")?;
+    has(
+        &card.read("last_wipe")?,
+        &["result: unknown", "not come to"],
+    )?;
+    ensure!(card.count_lines("cleared")? == 0);
+    card.answers()?;
+
+    card.gpu.model.clear_faults();
+    gives(&card, "booter-error", "unknown", "Booter")?;
+    card.is("failed")?;
+    card.take_dump(&["Booter"])?;
+    guest.sh(card.recover_line())?;
+
+    let job = under_way()?;
+    card.inject("off-bus")?;
+    guest.unplug(&card.gpu)?;
+    let output = job.wait()?;
+    ensure!(output.status == 7, "{output}");
+    guest.sh(format!("[ -e {mark}/{address} ]")).map(drop)
+}
