@@ -65,7 +65,7 @@ pub fn run(guest: &Guest, number: usize, mutant: &Mutant) -> Result<Outcome> {
 
     let (result, complaint) = thread::scope(|scope| {
         let life = scope.spawn(|| match wipes {
-            true => wipe(guest, number, mutant),
+            true => wipe(guest, &gpu, number, mutant),
             false => live(guest, &gpu, number),
         });
         while !life.is_finished() && gpu.model.complaints().is_empty() {
@@ -88,15 +88,17 @@ pub fn run(guest: &Guest, number: usize, mutant: &Mutant) -> Result<Outcome> {
 }
 
 /// The result must be the one that the fault calls for.
-fn wipe(guest: &Guest, number: usize, mutant: &Mutant) -> Result<()> {
+fn wipe(guest: &Guest, gpu: &Gpu, number: usize, mutant: &Mutant) -> Result<()> {
     guest.insmod(&format!("mutant={number} auto_recover=0"))?;
     let expected = match mutant.fault {
-        Some("clear-lies") => 11,
-        Some("window-read-only" | "window-blind") => 7,
-        _ => 0,
+        Some("clear-lies") => "result: not-cleared",
+        Some("window-read-only") => "cause: the markers did not reach",
+        Some("window-blind") => "cause: the window",
+        _ => "result: cleared",
     };
-    let output = guest.run("gspctl wipe")?;
-    ensure!(output.status == expected, "{}", output.stdout);
+    let line = format!("cd {}/nvgsp; echo 1 >wipe; xargs <last_wipe", gpu.sysfs);
+    let found = guest.sh(line)?;
+    ensure!(found.contains(expected), found);
     Ok(())
 }
 
