@@ -67,7 +67,6 @@ pub fn run(
     match &cli.command {
         // A hook chooses the GPUs for a guest by itself.
         Command::LibvirtHook(_) | Command::ProxmoxHook(_) => return command(system),
-        Command::Wipe(args) if args.forget => return command(system),
         Command::Wipe(_) if cli.gpu.is_none() => require_one(system)?,
         other => require_served(other)?,
     }

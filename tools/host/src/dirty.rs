@@ -6,6 +6,7 @@
 //! a board whose address has changed, and the address one that cannot be asked for its UUID.
 
 use crate::failure::{Failure, Result};
+use crate::file;
 use nvgsp::{Address, System, Uuid};
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -63,8 +64,14 @@ pub fn is_marked(system: &System, card: Card) -> Result<bool> {
     Ok(marks(system)?.iter().any(|(marked, _)| marked.is(card)))
 }
 
+/// Keeps others from wiping or marking the card, while the file is open.
+pub(crate) fn lock(system: &System, address: Address) -> Result<File> {
+    file::lock(system, &format!("wipe-{address}"))
+}
+
 /// Returns once the mark would outlast a crash of the host.
 pub fn mark(system: &System, card: Card) -> Result<()> {
+    let _turn = lock(system, card.address)?;
     let path = system.path(FOLDER).join(card.name());
     let write = || {
         fs::create_dir_all(system.path(FOLDER))?;

@@ -4,7 +4,7 @@
 
 use crate::dirty::{self, Card};
 use crate::failure::{Failure, Kind, Result};
-use crate::{file, state};
+use crate::state;
 use nvgsp::{Gpu, State, System, Wipe, WipeResult};
 use std::io::ErrorKind;
 
@@ -80,8 +80,8 @@ fn ask_driver(gpu: &Gpu) -> Result<Wipe> {
 /// Has the GPU wiped. If it is cleared, its mark comes off.
 pub fn wipe(system: &System, gpu: &Gpu) -> Result<Wipe> {
     state::wait_for_probe(gpu);
-    // The driver keeps only the last result.
-    let _turn = file::lock(system, &format!("wipe-{}", gpu.address()))?;
+    // The driver keeps only the last result, and a mark that is made meanwhile must stay.
+    let _turn = dirty::lock(system, gpu.address())?;
     let card = Card::at(system, gpu.address());
     let wipe = ask_driver(gpu)?;
     if wipe.result == WipeResult::Cleared {

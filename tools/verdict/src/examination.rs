@@ -10,6 +10,7 @@ use crate::repair::repair;
 use crate::report::{verdict_of, Check, Finding, Outcome, Report, Verdict};
 use crate::{absence, rules, store, time};
 use nvgsp::{Device, Gpu, GpuName, State, System, Uuid};
+use nvgsp_host::dirty::{self, Card};
 use nvgsp_host::failure::{Failure, Kind};
 use nvgsp_host::parallel::concurrently;
 use nvgsp_host::{lookup, lost, state};
@@ -32,7 +33,7 @@ pub fn examine_all(system: &System, names: &[GpuName], look: Look) -> Vec<Report
             .iter_mut()
             .filter_map(|check| check.finding.remedy.as_mut());
         for remedy in remedies.filter(|_| gpu.is_some()) {
-            for command in ["check", "inventory", "ecc", "memory", "report"] {
+            for command in ["check", "inventory", "ecc", "memory", "wipe", "report"] {
                 *remedy = remedy.replace(
                     &format!("`gspctl {command}"),
                     &format!("`gspctl --vm {command}"),
@@ -109,6 +110,7 @@ fn report(system: &System, name: GpuName, look: Look, wake: bool) -> Report {
             } else if gpu.is_bound() {
                 lost::forget(system, gpu.address());
                 (report.checks, report.facts) = held(system, &gpu, look, wake);
+                report.checks.extend(dirt(system, &gpu));
             } else {
                 let finding = absence::not_held(system, &gpu, look);
                 report.checks.extend(finding.map(|found| found.of("state")));
@@ -118,6 +120,17 @@ fn report(system: &System, name: GpuName, look: Look, wake: bool) -> Report {
     }
     report.verdict = verdict_of(&report.checks, false);
     report
+}
+
+/// Tells of a hook's mark. The hook itself refuses a guest for that.
+fn dirt(system: &System, gpu: &Gpu) -> Option<Check> {
+    let is_marked = dirty::is_marked(system, Card::at(system, gpu.address()));
+    let finding = Finding::ok(true).but(
+        Outcome::Warn,
+        "its VRAM may hold a guest's data, and no wipe has shown otherwise",
+        "`gspctl wipe` tries to",
+    );
+    matches!(is_marked, Ok(true)).then(|| finding.of("dirty"))
 }
 
 fn held(system: &System, gpu: &Gpu, look: Look, wake: bool) -> (Vec<Check>, Option<Facts>) {

@@ -4,7 +4,7 @@
 
 use super::{domain, has, proxmox::Node, refuses, Syslog, CHIP, HOOK};
 use anyhow::{ensure, Result};
-use vm::{Gpu, Guest};
+use vm::{wait_for, Gpu, Guest};
 
 fn plug(guest: &Guest) -> Result<Gpu> {
     let mut config = crate::wipe::config(guest, CHIP)?;
@@ -42,9 +42,18 @@ pub fn libvirt(guest: &Guest) -> Result<()> {
     leaves("wiping", "prepare", true, 0)?;
     leaves("wiping", "prepare", true, 1)?;
 
+    // A wipe that ends after a start has begun does not take the new mark off.
+    guest.sh(line("wiping", "release"))?;
+    gpu.model.reset_report();
+    let wipe = guest.spawn("gspctl wipe")?;
+    wait_for("the reset", || Ok(gpu.model.report().resets > 0))?;
+    guest.sh(line("wiping", "prepare"))?;
+    ensure!(wipe.wait()?.status == 0 && is_dirty(guest)?);
+
     gpu.model.inject("clear-part".parse()?);
     leaves("wiping", "release", true, 1)?;
     log.expect(&["daemon.err", address, "not-cleared"])?;
+    has(&guest.sh("gspctl check")?, &["warn", "dirty"])?;
     refuses(guest, &line("plain", "prepare"), 1, &[address, "survived"])?;
     // Nor does it help that the card has left nvgsp, or that gspctl is broken.
     guest.sh(format!("gspctl unbind {address}"))?;

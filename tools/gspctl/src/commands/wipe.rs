@@ -19,7 +19,7 @@ pub struct Args {
 
 fn forget(target: Target<'_>) -> Result<Output> {
     if target.chosen().is_empty() {
-        let failure = Failure::new(Kind::Usage, "--forget takes the GPU by name");
+        let failure = Failure::new(Kind::Usage, "--forget does not guess the GPU");
         return Err(failure.hint("choose it with --gpu"));
     }
     let (system, address) = (target.system, target.any()?.address());

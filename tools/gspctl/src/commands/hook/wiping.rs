@@ -59,7 +59,7 @@ pub fn require_clean(gate: Gate<'_>, cards: &[Wiped]) -> Result<()> {
             let kind = wipe.as_ref().and_then(wipe::kind);
             return Err(
                 Failure::new(kind.unwrap_or(Kind::Unhealthy), message).hint(format!(
-                    "`gspctl {vm}--gpu {address} wipe` tries again, and `wipe --forget` lets it go as it is"
+                    "`gspctl {vm}--gpu {address} wipe` tries again, and with --forget lets it go as it is"
                 )),
             );
         }
