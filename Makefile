@@ -60,15 +60,15 @@ export NVGSP_$(1) := $$(value $(1))
 unexport $(1)
 endif
 endef
-SETTINGS := CHIP VBIOS VRAM FAULT GPUS CMD PEER KERNEL FILTER DEVICE TRACE MODULE LINUX PARAMS
+SETTINGS := CHIP VBIOS VRAM FAULT GPUS CMD PEER KERNEL FILTER DEVICE TRACE MODULE LINUX PARAMS FILES
 $(foreach name,$(SETTINGS),$(eval $(call verbatim,$(name))))
 MAKEOVERRIDES :=
 
 .PHONY: run shell trial kit check-kit test
 run: ## Boot, load nvgsp, print "gspctl info" or run CMD='shell line'
-shell: ## The same, but stay in the guest's shell
+shell: ## The same, but stay in the guest's shell, where "fault NAME" injects one
 ##  Both take CHIP=ga102[,...] VBIOS=file VRAM=MiB GPUS=n FAULT=name|list
-##  KERNEL=stock|debug PEER=nouveau|nova-core|none PARAMS='name=value'
+##  KERNEL=stock|debug PEER=nouveau|nova-core|none PARAMS='name=value' FILES=path[,...]
 ##  MODULE=your.ko LINUX=your/build/dir TRACE=file ARCH=arm64 PAGES=16k, and
 ##  DEVICE=0000:01:00.0 for a GPU of this machine in place of the model
 trial: ## Try nvgsp step by step on DEVICE=, or on the model, and write a report

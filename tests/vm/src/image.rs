@@ -26,6 +26,12 @@ pub(crate) fn write(parts: &Parts, file: File) -> Result<File> {
         archive.copy(Path::new("/bin").join(name), program)?;
     }
     archive.tree("/".as_ref(), &parts.base)?;
+    for (place, from) in &parts.files {
+        match from.is_dir() {
+            true => archive.tree(place, from)?,
+            false => archive.copy(place, from)?,
+        }
+    }
 
     let modules = Path::new("/lib/modules").join(&parts.release);
     archive.link("/modules", &modules)?;

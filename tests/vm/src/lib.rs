@@ -8,6 +8,8 @@
 mod acpi;
 mod checks;
 mod driver;
+pub mod fault;
+mod files;
 pub mod foreign;
 mod gpu;
 mod guest;
@@ -23,6 +25,7 @@ pub mod runner;
 mod session;
 
 pub use driver::Driver;
+pub use files::Files;
 pub use gpu::Gpu;
 pub use guest::{wait_for, Guest};
 pub use machine::{Arch, Kernel, Machine};

@@ -130,6 +130,8 @@ pub struct Parts {
     pub modules: Vec<(String, PathBuf)>,
     /// Programs for `/bin`.
     pub programs: Vec<PathBuf>,
+    /// Other files and folders: each one's place in the guest, and on the host.
+    pub(crate) files: Vec<(PathBuf, PathBuf)>,
     /// The directories of the machine's `shares`.
     pub(crate) shares: Vec<PathBuf>,
     pub(crate) base: PathBuf,
@@ -148,6 +150,7 @@ impl Parts {
             root: PathBuf::new(),
             modules: Vec::new(),
             programs: Vec::new(),
+            files: Vec::new(),
             shares: Vec::new(),
             base: PathBuf::new(),
             dependencies: String::new(),

@@ -3,7 +3,7 @@
 //! `make run`, `shell` and `trial`. The Makefile passes `NAME=value` as the variable `NVGSP_NAME`.
 
 use anyhow::{bail, ensure, Context, Result};
-use gpu_model::{Chip, Config, Fault, FaultKind, GspState};
+use gpu_model::{Chip, Config, Fault, GspState};
 use nvgsp_vm::trial::{self, Trial};
 use nvgsp_vm::{interrupt, vfio};
 use std::error::Error;
@@ -13,7 +13,8 @@ use std::str::FromStr;
 use std::time::Duration;
 use std::{env, fs};
 use vm::foreign::Tree;
-use vm::{all_of, kit, parts, Arch, Driver, Guest, Kernel, Machine, Parts, Session, Subject};
+use vm::{all_of, fault, kit, parts};
+use vm::{Arch, Driver, Files, Guest, Kernel, Machine, Parts, Session, Subject};
 
 const MOST_GPUS: usize = 8;
 /// One of each family, the three ways to boot first.
@@ -199,17 +200,10 @@ fn foreign_guest(terminal: bool, subject: &mut Subject) -> Result<(Parts, Option
     Ok((parts, Some(Load { name, line })))
 }
 
-fn list_faults() {
-    println!("FAULT=NAME[=N][@FUNCTION_OR_CONTROL][:always][,...], where NAME is one of:");
-    for kind in FaultKind::ALL {
-        println!("  {:20} {}", kind.name(), kind.description());
-    }
-}
-
 /// Does what the user came for, in a guest whose driver is loaded.
 fn work(guest: &Guest, load: Option<&Load>, addresses: &[String]) -> Result<()> {
     if guest.parts.machine.terminal {
-        eprintln!("This is the guest's shell. Try gspctl or dmesg; exit ends the guest.");
+        eprintln!("This is the guest's shell. Try gspctl, dmesg or fault; exit ends the guest.");
         let shell = guest.spawn("setsid -c sh -i </dev/hvc0 >/dev/hvc0 2>&1; :")?;
         shell.wait_for(Duration::MAX)?;
         return Ok(());
@@ -259,7 +253,7 @@ fn visit(guest: &Guest, load: Option<&Load>, addresses: &[String]) -> Result<()>
         .map(|load| guest.sh(format!("{} {parameters}", load.line)))
         .transpose()
         .and_then(|_| show_log())
-        .and_then(|()| work(guest, load, addresses));
+        .and_then(|()| fault::offer(guest, || work(guest, load, addresses)));
     // The model examines the unload too. What the command left running may prevent it.
     let unloaded = worked.and_then(|()| {
         let line = load.map(|load| format!("rmmod {}", load.name));
@@ -278,10 +272,14 @@ fn visit(guest: &Guest, load: Option<&Load>, addresses: &[String]) -> Result<()>
 fn run(terminal: bool) -> Result<()> {
     arch()?;
     let mut subject = subject()?;
-    let (parts, load) = match setting("MODULE").or(setting("LINUX")) {
+    let files = setting("FILES").as_deref().map(Files::parse).transpose()?;
+    let (mut parts, load) = match setting("MODULE").or(setting("LINUX")) {
         Some(_) => foreign_guest(terminal, &mut subject)?,
         None => own_guest(terminal, &mut subject)?,
     };
+    if let Some(files) = files {
+        files.add_to(&mut parts)?;
+    }
     let addresses = subject.addresses();
     let session = Session {
         parts,
@@ -297,7 +295,9 @@ fn run(terminal: bool) -> Result<()> {
 }
 
 fn run_trial() -> Result<()> {
-    let others = ["CMD", "PEER", "MODULE", "LINUX", "PARAMS", "KERNEL"];
+    let others = [
+        "CMD", "PEER", "MODULE", "LINUX", "PARAMS", "KERNEL", "FILES",
+    ];
     exclude("a trial", &others)?;
     let mut subject = subject()?;
     ensure!(subject.addresses().len() == 1, "a trial is of one GPU");
@@ -324,7 +324,7 @@ fn run_trial() -> Result<()> {
 fn main() -> ExitCode {
     vfio::serve_if_asked();
     if setting("FAULT").as_deref() == Some("list") {
-        list_faults();
+        print!("FAULT={}", fault::list());
         return ExitCode::SUCCESS;
     }
     let outcome = match env::args().nth(1).as_deref() {
