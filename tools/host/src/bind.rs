@@ -234,6 +234,10 @@ pub fn unbind(function: Function<'_>, args: Options, to_vfio: bool) -> Result<Ou
         permanent::check_changeable(system, address, false)?;
     }
 
+    // It may have come back by another way than `bind`.
+    if function.is_bound_to(DRIVER) {
+        lost::forget(system, address);
+    }
     let is_held = match function.driver() {
         Some(driver) => driver == DRIVER || driver == VFIO && to_vfio,
         // After rmmod the GPU has no driver, but still waits to be given back.
