@@ -2,9 +2,12 @@
 
 //! The NVML library, and the monitors that load it.
 
+mod away;
 mod client;
+mod files;
 mod monitors;
 mod picture;
+mod running;
 mod script;
 
 use anyhow::Result;
@@ -20,28 +23,40 @@ const IN_ROOT: &str = "env PATH=/usr/local/bin:/usr/bin LANG=C.UTF-8 /bin/chroot
 pub fn register(suite: &mut Suite) {
     let machine = Machine {
         stock_modules: true,
+        iommu: true,
         shares: vec!["monitors"],
         firmware: Some(vec!["tu104".into(), "gh100".into()]),
         ..Machine::new(Kernel::Stock)
     };
     suite.on(machine.clone(), "script", script::run).alone();
+    suite.on(machine.clone(), "lent", away::lent);
+    suite.on(
+        machine.clone(),
+        "no_boot_on_return",
+        away::no_boot_on_return,
+    );
+    suite.on(machine.clone(), "hung_sensors", running::hung_sensors);
+    suite.on(machine.clone(), "fork", running::fork);
+    suite.on(machine.clone(), "btop_beside_a_sleeper", running::btop);
+    suite.on(machine.clone(), "make_run_with_files", |_| files::run());
     // "make check-monitors" asks for this one.
     if env::var_os("NVGSP_MONITORS").is_some() {
-        let machine = Machine {
-            iommu: true,
-            ..machine
-        };
         suite.on(machine, "monitors", monitors::run).alone();
     }
 }
 
-/// Mounts the monitors' root, with gspctl and the library where `make install` puts them.
+/// Mounts the monitors' root, with gspctl and the library where `make install` puts them. It
+/// stays for the guest's next scenario.
 fn install(guest: &Guest) -> Result<()> {
+    if guest.run(format!("[ -e {ROOT} ]"))?.status == 0 {
+        return Ok(());
+    }
     parts::make(&["nvml"])?;
     guest.sh(format!(
         "set -e; modprobe 9pnet_virtio; modprobe 9p; mkdir -p {ROOT}
          mount -t 9p -o {SHARE_OPTIONS} monitors {ROOT}
          for tree in dev proc sys tmp; do mount -o rbind /$tree {ROOT}/$tree; done
+         mount -o bind /run {ROOT}/run
          mount -t tmpfs local {ROOT}/usr/local; cd {ROOT}/usr/local
          mkdir -p bin lib/nvgsp; cp /bin/gspctl bin"
     ))?;

@@ -57,7 +57,7 @@ pub trait VersionFirst: Copy {
     const VERSION: Version;
 }
 
-/// An `nvmlDevice_t` or an `nvmlEventSet_t`. C takes it for a pointer, but it is only compared.
+/// An `nvmlDevice_t` or a set of events. C takes it for a pointer, but it is only compared.
 pub type Handle = usize;
 
 constants! {
@@ -76,6 +76,17 @@ constants! {
     DEVICE_ARCH_HOPPER: u32 = 9;
     DEVICE_ARCH_BLACKWELL: u32 = 10;
     DEVICE_ARCH_UNKNOWN: u32 = u32::MAX;
+
+    BRAND_UNKNOWN: u32 = 0;
+    BRAND_QUADRO: u32 = 1;
+    BRAND_GEFORCE: u32 = 5;
+    BRAND_TITAN: u32 = 6;
+    BRAND_QUADRO_RTX: u32 = 12;
+    BRAND_NVIDIA_RTX: u32 = 13;
+    BRAND_NVIDIA: u32 = 14;
+
+    DEVICE_MIG_DISABLE: u32 = 0;
+    DEVICE_MIG_ENABLE: u32 = 1;
 
     INFOROM_OEM: u32 = 0;
     INFOROM_ECC: u32 = 1;
@@ -132,6 +143,8 @@ constants! {
     EVENT_XID as nvmlEventTypeXidCriticalError: u64 = 0x8;
     EVENT_RECOVERY_ACTION as nvmlEventTypeGpuRecoveryAction: u64 = 0x8000;
     EVENT_ALL as nvmlEventTypeAll: u64 = 0xff9f;
+    SYSTEM_EVENT_UNBIND as nvmlSystemEventTypeGpuDriverUnbind: u64 = 0x1;
+    SYSTEM_EVENT_BIND as nvmlSystemEventTypeGpuDriverBind: u64 = 0x2;
     GPU_INSTANCE_ID_ANY: u32 = u32::MAX;
     COMPUTE_INSTANCE_ID_ANY: u32 = u32::MAX;
 
@@ -283,6 +296,35 @@ structures! {
         event_data: u64,
         gpu_instance_id: u32,
         compute_instance_id: u32,
+    }
+    SystemEvent as c_nvmlSystemEventData_v1_t {
+        event_type: u64,
+        gpu_id: u32,
+    }
+    SystemSetCreation as c_nvmlSystemEventSetCreateRequest_v1_t,
+    version 1 as nvmlSystemEventSetCreateRequest_v1 {
+        version: Version,
+        set: Handle,
+    }
+    SystemSetRelease as c_nvmlSystemEventSetFreeRequest_v1_t,
+    version 1 as nvmlSystemEventSetFreeRequest_v1 {
+        version: Version,
+        set: Handle,
+    }
+    SystemRegistration as c_nvmlSystemRegisterEventRequest_v1_t,
+    version 1 as nvmlSystemRegisterEventRequest_v1 {
+        version: Version,
+        event_types: u64,
+        set: Handle,
+    }
+    SystemWait as c_nvmlSystemEventSetWaitRequest_v1_t,
+    version 1 as nvmlSystemEventSetWaitRequest_v1 {
+        version: Version,
+        timeout_ms: u32,
+        set: Handle,
+        data: *mut SystemEvent,
+        data_size: u32,
+        num_event: u32,
     }
     ProcessList as c_nvmlProcessDetailList_t, version 1 as nvmlProcessDetailList_v1 {
         version: Version,

@@ -4,6 +4,7 @@
 
 use crate::abi::{Version, VersionFirst};
 use crate::error::{self, Error, Result};
+use crate::fork;
 use std::ffi::{c_char, CStr};
 use std::panic::{catch_unwind, AssertUnwindSafe};
 use std::ptr::NonNull;
@@ -42,7 +43,8 @@ pub(crate) use export;
 
 /// Runs the body of an exported function. No panic gets past it.
 pub fn guard(body: impl FnOnce() -> Result<()>) -> u32 {
-    error::code(&catch_unwind(AssertUnwindSafe(body)).unwrap_or(Err(Error::Unknown)))
+    let result = fork::hold_off(|| catch_unwind(AssertUnwindSafe(body)));
+    error::code(&result.unwrap_or(Err(Error::Unknown)))
 }
 
 /// A parameter of an exported function.
@@ -67,7 +69,7 @@ macro_rules! plain {
         }
     )*};
 }
-plain!(i32, u32, u64);
+plain!(i32, u32, u64, usize);
 
 fn non_null<T>(pointer: *mut T) -> Result<NonNull<T>> {
     NonNull::new(pointer).ok_or(Error::InvalidArgument)

@@ -3,63 +3,19 @@
 //! What lasts between calls: the count of `nvmlInit()`s, and the GPUs that have been seen.
 
 use crate::abi::Handle;
+use crate::card::{Card, KnownGpu};
 use crate::error::{Error, Result};
 use crate::lock;
-use nvgsp::{State, System, Uuid};
+use crate::whereabouts::{self, Whereabouts};
+use nvgsp::System;
 use std::sync::Mutex;
-use std::time::Instant;
-
-/// A GPU that has been seen. It is never freed, so its handle is valid for good and never reused.
-pub struct KnownGpu {
-    pub sysfs: nvgsp::Gpu,
-    pub uuid: Option<Uuid>,
-    /// Held while the fwctl device is open, so that a process takes one of the GPU's files at most.
-    pub fwctl: Mutex<()>,
-    /// The encoder's and the decoder's sampling period, and when the firmware told it.
-    pub periods: [Mutex<Option<(u32, Instant)>>; 2],
-}
-
-impl KnownGpu {
-    pub fn handle(&'static self) -> Handle {
-        std::ptr::from_ref(self).addr()
-    }
-
-    /// Whether nvgsp holds this very GPU, and not another that has taken its slot.
-    pub fn is_held(&self) -> Result<bool> {
-        match uuid_of(&self.sysfs) {
-            Err(Error::GpuIsLost) => Ok(false),
-            uuid => Ok(uuid? == self.uuid),
-        }
-    }
-
-    /// Its state, unless it is lost.
-    pub fn state(&self) -> Result<State> {
-        match self.sysfs.state().map_err(Error::from) {
-            Ok(State::Gone) | Err(Error::NotSupported) => Err(Error::GpuIsLost),
-            Ok(_) if !self.is_held()? => Err(Error::GpuIsLost),
-            state => state,
-        }
-    }
-}
-
-/// It counts as lost before the firmware's first boot too.
-fn uuid_of(gpu: &nvgsp::Gpu) -> Result<Option<Uuid>> {
-    match gpu.uuid() {
-        Ok(uuid) => Ok(Some(uuid)),
-        Err(error) => match error.raw_os_error() {
-            Some(libc::ENODATA) => Ok(None),
-            Some(libc::ENOENT) => Err(Error::GpuIsLost),
-            _ => Err(error.into()),
-        },
-    }
-}
 
 struct Registry {
     /// Those not yet shut down. `None` before the first.
     inits: Option<usize>,
-    seen: Vec<&'static KnownGpu>,
+    seen: Vec<Card>,
     /// By index. Until the last `nvmlShutdown()` it only grows.
-    numbered: Vec<&'static KnownGpu>,
+    numbered: Vec<Card>,
 }
 
 static REGISTRY: Mutex<Registry> = Mutex::new(Registry {
@@ -69,35 +25,56 @@ static REGISTRY: Mutex<Registry> = Mutex::new(Registry {
 });
 
 impl Registry {
-    fn add(&mut self, sysfs: nvgsp::Gpu, uuid: Option<Uuid>) {
-        let address = sysfs.address();
-        let same = |entry: &&KnownGpu| (entry.sysfs.address(), entry.uuid) == (address, uuid);
-        let entry = self.seen.iter().copied().find(same).unwrap_or_else(|| {
-            let entry = Box::leak(Box::new(KnownGpu {
-                sysfs,
-                uuid,
-                fwctl: Mutex::default(),
-                periods: Default::default(),
-            }));
-            self.seen.push(entry);
-            entry
+    /// Numbers the board that nvgsp holds at an address, or that it has lost there.
+    fn add(&mut self, sysfs: nvgsp::Gpu, found: Whereabouts) {
+        let mut here = self.seen.clone();
+        here.retain(|card| card.sysfs.address() == sysfs.address());
+        let is_it = |card: &Card| match found {
+            Whereabouts::Held(_, uuid) => card.recognize(uuid),
+            _ => !card.is_replaced(),
+        };
+        // Each is asked, so that the others learn that they have been replaced.
+        here.retain(is_it);
+        let card = here.pop().unwrap_or_else(|| {
+            let card = KnownGpu::create(sysfs);
+            is_it(&card);
+            self.seen.push(card);
+            card
         });
-        if !self.numbered.iter().any(same) {
-            self.numbered.push(entry);
+        if !self
+            .numbered
+            .iter()
+            .any(|old| old.handle() == card.handle())
+        {
+            self.numbered.push(card);
         }
     }
 }
 
 /// Numbers the GPUs that have come since the last time, and returns all that have a number.
-pub fn scan() -> Vec<&'static KnownGpu> {
-    let held = System::new().bound_gpus().into_iter();
-    let found: Vec<_> = held
-        .filter_map(|gpu| Some((uuid_of(&gpu).ok()?, gpu)))
-        .collect();
+///
+/// One that is lent gets none: it has no name or UUID to give, and monitors fail without those.
+pub fn scan() -> Vec<Card> {
+    let gpus = System::new().gpus();
+    // All are looked at before any is waited for, so that their doubts end together.
+    let glances: Vec<_> = gpus.iter().map(whereabouts::glance).collect();
+    let counted = |(gpu, glance): (nvgsp::Gpu, Result<_>)| {
+        let found = match glance.ok()? {
+            Whereabouts::InDoubt => whereabouts::settle(&gpu).ok()?,
+            found => found,
+        };
+        let counts = match found {
+            Whereabouts::Held(..) => true,
+            Whereabouts::Lost => whereabouts::is_expected(&gpu),
+            Whereabouts::Lent | Whereabouts::InDoubt => false,
+        };
+        counts.then_some((gpu, found))
+    };
+    let found: Vec<_> = gpus.into_iter().zip(glances).filter_map(counted).collect();
     let mut registry = lock(&REGISTRY);
     if registry.inits > Some(0) {
-        for (uuid, gpu) in found {
-            registry.add(gpu, uuid);
+        for (gpu, found) in found {
+            registry.add(gpu, found);
         }
     }
     registry.numbered.clone()
@@ -134,11 +111,11 @@ pub fn require_init() -> Result<()> {
 }
 
 /// The GPUs by index.
-pub fn numbered() -> Vec<&'static KnownGpu> {
+pub fn numbered() -> Vec<Card> {
     lock(&REGISTRY).numbered.clone()
 }
 
-pub fn by_handle(handle: Handle) -> Result<&'static KnownGpu> {
+pub fn by_handle(handle: Handle) -> Result<Card> {
     let registry = lock(&REGISTRY);
     let entry = registry.seen.iter().find(|entry| entry.handle() == handle);
     entry.copied().ok_or(Error::InvalidArgument)

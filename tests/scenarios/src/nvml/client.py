@@ -8,7 +8,9 @@ to the second. An NVML error gives its name, without NVML_ERROR_.
 import ctypes
 import json
 import os
+import signal
 import sys
+import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -82,6 +84,58 @@ def until_error(call: Callable[[], object]) -> None:
     while True:
         call()
         time.sleep(0.1)
+
+
+class Poller(threading.Thread):
+    """Repeats calls in the background, and collects their errors."""
+
+    def __init__(self, pause: float, *calls: Callable[[], object]) -> None:
+        super().__init__(daemon=True)
+        self.pause, self.calls = pause, calls
+        self.errors: set[str] = set()
+        self.stopped = threading.Event()
+        self.start()
+
+    def run(self) -> None:
+        while not self.stopped.wait(self.pause):
+            for call in self.calls:
+                try:
+                    call()
+                except pynvml.NVMLError as error:
+                    self.errors.add(ERRORS[error.value])
+
+    def stop(self) -> list[str]:
+        self.stopped.set()
+        self.join()
+        return sorted(self.errors)
+
+
+def in_child(check: Callable[[], bool]) -> str:
+    """Whether a check holds after a fork."""
+    child = os.fork()
+    if child == 0:
+        signal.alarm(20)
+        try:
+            os._exit(2 if open_files() else 0 if check() else 1)
+        finally:
+            os._exit(1)
+    status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    return {0: "right", 1: "wrong", 2: "has files"}.get(status, "hangs")
+
+
+def system_set(types: int) -> object:
+    events = pynvml.nvmlSystemEventSetCreate(pynvml.nvmlSystemEventSetCreateRequest_v1)
+    version = pynvml.nvmlSystemRegisterEventRequest_v1
+    pynvml.nvmlSystemRegisterEvents(version, types, events)
+    return events
+
+
+def system_events(events: object, milliseconds: int, room: int = 4) -> list[object]:
+    """The type and the GPU's id of each."""
+    version = pynvml.nvmlSystemEventSetWaitRequest_v1
+    data = (pynvml.c_nvmlSystemEventData_v1_t * room)()
+    found = pynvml.nvmlSystemEventSetWait(version, events, milliseconds, data, room)
+    return [list(event.values()) for event in found]
 
 
 def drain(events: object) -> None:

@@ -181,7 +181,7 @@ pub fn run(guest: &Guest) -> Result<()> {
     monitors.show(&[&t4])?;
     monitors
         .client
-        .expect(r#"GetPowerUsage(h) => "GPU_IS_LOST""#)?;
+        .expect(r#"GetPowerUsage(h) => "NOT_SUPPORTED""#)?;
     guest.sh(format!("gspctl bind {}", h100.address))?;
     monitors.show(&[&h100, &t4])?;
     monitors.client.expect(PUBLIC)?;

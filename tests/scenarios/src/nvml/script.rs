@@ -44,6 +44,11 @@ const MORE_PUBLIC: &str = r#"
     GetProcessUtilization(h, 0) => "NOT_FOUND"
     GetProcessesUtilizationInfo(h, 0) => "NOT_FOUND"
     nvmlSystemGetDriverVersion() => "570.144"
+    GetBrand(h) == GetBrand(t) == NVML_BRAND_NVIDIA => true
+    GetCudaComputeCapability(h), GetCudaComputeCapability(t) => [[9, 0], [7, 5]]
+    GetMigMode(t) => "NOT_SUPPORTED"
+    nvmlSystemGetCudaDriverVersion() => "NOT_SUPPORTED"
+    GetMinorNumber(h) => "NOT_SUPPORTED"
     GetFanSpeed(h) => "NOT_SUPPORTED"
 "#;
 
@@ -56,6 +61,7 @@ const PRIVILEGED: &str = r#"
     GetInforomImageVersion(h), GetInforomVersion(h, NVML_INFOROM_ECC) => ["G001.0000.03.03", "6.16"]
     GetGspFirmwareVersion(h) => "570.144"
     (GetArchitecture(h), GetArchitecture(t)) == (NVML_DEVICE_ARCH_HOPPER, NVML_DEVICE_ARCH_TURING) => true
+    GetMigMode(h) => [0, 0]
     GetModuleId(h), GetMemoryBusWidth(h) => [0, 5120]
     GetEncoderUtilization(h), GetDecoderUtilization(h) => [[5, 167000], [9, 167000]]
     GetEccMode(h), GetDefaultEccMode(h) => [[1, 1], [1]]
@@ -203,6 +209,7 @@ fn as_nobody(guest: &Guest, client: &Client<'_>, gpus: [&Gpu; 2]) -> Result<()> 
     client.expect(
         r#"GetEccMode(h) => "NO_PERMISSION"
            GetSerial(h) => "NO_PERMISSION"
+           GetMigMode(h) => "NO_PERMISSION"
            GetEncoderUtilization(h) => [5, 0]
            fields(h, "REMAPPED_UNC POWER_INSTANT") => ["NO_PERMISSION", 73500]
            (s := nvmlEventSetCreate()) is None => false
@@ -242,12 +249,14 @@ fn failure(guest: &Guest, client: &Client<'_>, gpu: &Gpu) -> Result<()> {
            GetEccMode(h) => "RESET_REQUIRED"
            GetEccMode(t) => [1, 1]"#,
     )?;
+    gpu.model.inject("mig-on".parse()?);
     guest.sh(format!("echo 1 >{}/nvgsp/recover", gpu.sysfs))?;
     warm_up(guest, gpu)?;
     // The reset has switched ECC off, and made the remaps good.
     client.expect(format!(
         r#"{PUBLIC}
            GetEccMode(h), GetRemappedRows(h) => [[0, 0], [0, 3, 0, 1]]
+           GetMigMode(h) => [1, 1]
            GetTotalEccErrors(h, 0, 0) => "NOT_SUPPORTED""#
     ))
 }
@@ -255,7 +264,8 @@ fn failure(guest: &Guest, client: &Client<'_>, gpu: &Gpu) -> Result<()> {
 /// It falls asleep under what nvtop and gpustat ask at each refresh, and nothing wakes it.
 fn sleep(guest: &Guest, client: &Client<'_>, gpu: &Gpu) -> Result<()> {
     let power = format!("{}/power", gpu.sysfs);
-    let refresh = "GetPowerUsage(h), GetEncoderUtilization(h), GetCurrPcieLinkWidth(h)";
+    let refresh =
+        "GetPowerUsage(h), GetEncoderUtilization(h), GetCurrPcieLinkWidth(h), GetMigMode(h)";
     client.send(&[&format!("until_error(lambda: ({refresh}))")])?;
     guest.sh(format!(
         "echo 1000 >{power}/autosuspend_delay_ms && echo auto >{power}/control"
@@ -265,6 +275,7 @@ fn sleep(guest: &Guest, client: &Client<'_>, gpu: &Gpu) -> Result<()> {
     let boots = gpu.model.report().boots;
     client.expect(
         r#"GetName(h), GetMemoryInfo(h).used, GetPciInfo(h).bus => ["NVIDIA H100 PCIe", 0, 1]
+           GetUtilizationRates(h) => [0, 0]
            GetEccMode(h) => "NOT_READY"
            GetCurrPcieLinkWidth(h) => "NOT_READY""#,
     )?;
@@ -272,7 +283,8 @@ fn sleep(guest: &Guest, client: &Client<'_>, gpu: &Gpu) -> Result<()> {
     guest.sh(format!("echo on >{power}/control")).map(drop)
 }
 
-/// Its handle, its index and its events are as before when it returns.
+/// One that nvgsp should have, and that has no driver, is lost. Its handle, its index and its
+/// events are as before when it returns.
 fn absence(guest: &Guest, client: &Client<'_>, gpu: &Gpu) -> Result<()> {
     let driver = "/sys/bus/pci/drivers/nvgsp";
     client.expect("drain(s)")?;

@@ -4,15 +4,16 @@
 
 use super::{identity::serial, narrow};
 use crate::abi::{self, Handle, UUID_TYPE_ASCII, UUID_TYPE_BINARY};
+use crate::card::Card;
 use crate::error::{Error, Result};
 use crate::ffi::{export, Place, Versioned};
 use crate::gpu::Gpu;
-use crate::registry::{self, KnownGpu};
+use crate::registry;
 use nvgsp::{Address, Uuid};
 use std::ffi::CStr;
 
 /// The GPU that matches. One that is lost, or cannot be asked, counts only if no other does.
-fn find(matches: impl Fn(&'static KnownGpu) -> Result<bool>) -> Result<Handle> {
+fn find(matches: impl Fn(Card) -> Result<bool>) -> Result<Handle> {
     let mut failure = Error::NotFound;
     for card in registry::scan() {
         match matches(card).and_then(|found| found.then(|| card.state()).transpose()) {
@@ -26,7 +27,7 @@ fn find(matches: impl Fn(&'static KnownGpu) -> Result<bool>) -> Result<Handle> {
 
 fn by_uuid(uuid: Option<Uuid>) -> Result<Handle> {
     let uuid = uuid.ok_or(Error::InvalidArgument)?;
-    find(|card| Ok(card.uuid == Some(uuid)))
+    find(|card| Ok(card.uuid() == Some(uuid)))
 }
 
 fn parse_uuid(uuid: &abi::Uuid) -> Option<Uuid> {
@@ -81,18 +82,18 @@ export! {
     }
 
     fn nvmlDeviceGetHandleBySerial(wanted: String, handle: Place<Handle>) {
-        handle.set(find(|card| match serial(&Gpu::new(card)?) {
+        handle.set(find(|card| match Gpu::new(card).and_then(|gpu| serial(&gpu)) {
             Err(Error::NotSupported) => Ok(false),
             serial => Ok(serial? == wanted),
         })?)
     }
 
-    fn nvmlDeviceGetIndex(gpu: Gpu, index: Place<u32>) {
-        let position = |cards: Vec<&'static KnownGpu>| {
-            cards.iter().position(|card| card.handle() == gpu.card.handle())
+    fn nvmlDeviceGetIndex(card: Card, index: Place<u32>) {
+        let position = |cards: Vec<Card>| {
+            cards.iter().position(|other| other.handle() == card.handle())
         };
-        // A GPU that was away at the last nvmlInit() has no number yet.
+        // A GPU that was lent at the last nvmlInit() has no number until it is back.
         let found = position(registry::numbered()).or_else(|| position(registry::scan()));
-        index.set(narrow(found.ok_or(Error::GpuIsLost)?)?)
+        index.set(narrow(found.ok_or(Error::NotSupported)?)?)
     }
 }

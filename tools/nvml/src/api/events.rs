@@ -1,38 +1,73 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Waiting for Xids and for changes of the recovery action.
+//! Waiting for Xids, for changes of the recovery action, and for GPUs that come and go.
 
-use crate::abi::{EventData, Handle, EVENT_ALL, EVENT_RECOVERY_ACTION, EVENT_XID};
+use super::narrow;
+use crate::abi::*;
 use crate::error::Error;
-use crate::ffi::{export, Place};
-use crate::{events::EventSet, gpu::Gpu};
-use std::time::Duration;
+use crate::ffi::{export, Argument, Array, Place, Versioned};
+use crate::{card::Card, events::EventSet, sets::Sets, system_events::SystemEventSet};
 
 const SUPPORTED: u64 = EVENT_XID | EVENT_RECOVERY_ACTION;
 
+static SETS: Sets<EventSet> = Sets::new();
+static SYSTEM_SETS: Sets<SystemEventSet> = Sets::new();
+
 export! {
-    fn nvmlDeviceGetSupportedEventTypes(_gpu: Gpu, types: Place<u64>) {
+    fn nvmlDeviceGetSupportedEventTypes(_card: Card, types: Place<u64>) {
         types.set(SUPPORTED)
     }
 
     fn nvmlEventSetCreate(set: Place<Handle>) {
-        set.set(EventSet::create().0)
+        set.set(SETS.create())
     }
 
-    fn nvmlDeviceRegisterEvents(gpu: Gpu, types: u64, set: EventSet) {
-        match (types & !EVENT_ALL, types & !SUPPORTED) {
-            (0, 0) => set.register(gpu.card, types),
+    fn nvmlDeviceRegisterEvents(card: Card, types: u64, set: Handle) {
+        SETS.with(set, |set| match (types & !EVENT_ALL, types & !SUPPORTED) {
+            (0, 0) => set.register(card, types),
             (0, _) => Err(Error::NotSupported),
             _ => Err(Error::InvalidArgument),
+        })
+    }
+
+    fn nvmlEventSetWait_v2(set: Handle, event: Place<EventData>, milliseconds: u32) {
+        event.set(SETS.wait(set, milliseconds, EventSet::watches, EventSet::take)?)
+    }
+
+    fn nvmlEventSetFree(set: Handle) {
+        SETS.free(set)
+    }
+
+    fn nvmlSystemEventSetCreate(request: Versioned<SystemSetCreation>) {
+        request.0.set(SystemSetCreation { set: SYSTEM_SETS.create(), ..request.0.get() })
+    }
+
+    fn nvmlSystemRegisterEvents(request: Versioned<SystemRegistration>) {
+        let SystemRegistration { event_types, set, .. } = request.0.get();
+        if event_types & !(SYSTEM_EVENT_UNBIND | SYSTEM_EVENT_BIND) != 0 {
+            return Err(Error::InvalidArgument);
         }
+        SYSTEM_SETS.with(set, |set| {
+            set.register(event_types);
+            Ok(())
+        })
     }
 
-    fn nvmlEventSetWait_v2(set: EventSet, event: Place<EventData>, milliseconds: u32) {
-        event.set(set.wait(Duration::from_millis(milliseconds.into()))?)
+    fn nvmlSystemEventSetWait(request: Versioned<SystemWait>) {
+        let asked = request.0.get();
+        request.0.set(SystemWait { num_event: 0, ..asked })?;
+        if asked.data.is_null() || asked.data_size == 0 {
+            return Err(Error::InvalidArgument);
+        }
+        let take = |set: &mut SystemEventSet| Ok(set.take(asked.data_size as usize));
+        let events = SYSTEM_SETS.wait(asked.set, asked.timeout_ms, SystemEventSet::watches, take)?;
+        // SAFETY: The reference makes `data` an array of `data_size`, and no more were taken.
+        let places = unsafe { Array::check(asked.data)?.first(events.len()) }?;
+        places.iter().zip(&events).try_for_each(|(place, &event)| place.set(event))?;
+        request.0.set(SystemWait { num_event: narrow(events.len())?, ..asked })
     }
 
-    fn nvmlEventSetFree(set: EventSet) {
-        set.free();
-        Ok(())
+    fn nvmlSystemEventSetFree(request: Versioned<SystemSetRelease>) {
+        SYSTEM_SETS.free(request.0.get().set)
     }
 }

@@ -3,10 +3,12 @@
 //! What a board is.
 
 use crate::abi::*;
+use crate::card::Card;
 use crate::error::{Error, Result};
 use crate::ffi::{export, Place, Text};
-use crate::gpu::Gpu;
-use nvgsp::Device;
+use crate::gpu::{require_running, Gpu};
+use nvgsp::{mig::Mode, Device};
+use nvgsp_host::chips::{self, Family};
 
 pub fn serial(gpu: &Gpu) -> Result<String> {
     gpu.ask(Device::board)?.serial.ok_or(Error::NotSupported)
@@ -23,13 +25,64 @@ fn architecture(chip_id: u32) -> u32 {
     }
 }
 
+/// A board's name holds its brand, and anyone may read that.
+fn brand(name: &str) -> u32 {
+    let brands = [
+        ("GeForce", BRAND_GEFORCE),
+        ("TITAN", BRAND_TITAN),
+        // So NVIDIA's library says of the T4, the last board of that name.
+        ("Tesla", BRAND_NVIDIA),
+        ("Quadro RTX", BRAND_QUADRO_RTX),
+        ("Quadro", BRAND_QUADRO),
+        ("RTX", BRAND_NVIDIA_RTX),
+        ("NVIDIA", BRAND_NVIDIA),
+    ];
+    let found = brands.into_iter().find(|(word, _)| name.contains(word));
+    found.map_or(BRAND_UNKNOWN, |(_, brand)| brand)
+}
+
+fn family(card: Card) -> Option<Family> {
+    Some(chips::by_device(card.sysfs.read_hex("device")?)?.family)
+}
+
+fn compute_capability(family: Family) -> (i32, i32) {
+    match family {
+        Family::Tu10x | Family::Tu11x => (7, 5),
+        Family::Ga100 => (8, 0),
+        Family::Ga10x => (8, 6),
+        Family::Ada => (8, 9),
+        Family::Hopper => (9, 0),
+        Family::Gb10x => (10, 0),
+        Family::Gb20x => (12, 0),
+    }
+}
+
+/// Whether MIG is on now, and whether it will be after a reset.
+fn mig_mode(gpu: &Gpu) -> Result<[bool; 2]> {
+    use Family::{Ada, Ga10x, Tu10x, Tu11x};
+    // These have none, and so their users need no privilege to learn it.
+    if matches!(family(gpu.card), Some(Tu10x | Tu11x | Ga10x | Ada)) {
+        return Err(Error::NotSupported);
+    }
+    require_running(gpu.state)?;
+    let kept = &gpu.card.mig_mode;
+    match kept.get_or(&gpu.card.sysfs, || gpu.ask(Device::mig_mode))? {
+        None => Err(Error::NotSupported),
+        Some(Mode::Off) => Ok([false, false]),
+        Some(Mode::GoingOn) => Ok([false, true]),
+        Some(Mode::GoingOff) => Ok([true, false]),
+        Some(Mode::On) => Ok([true, true]),
+        Some(_) => Err(Error::Unknown),
+    }
+}
+
 export! {
-    fn nvmlDeviceGetName(gpu: Gpu, name: Text[length]) {
-        name.set(&gpu.known(nvgsp::Gpu::name)?)
+    fn nvmlDeviceGetName(card: Card, name: Text[length]) {
+        name.set(card.name()?)
     }
 
-    fn nvmlDeviceGetUUID(gpu: Gpu, uuid: Text[length]) {
-        uuid.set(&gpu.card.uuid.ok_or(Error::NotSupported)?.to_string())
+    fn nvmlDeviceGetUUID(card: Card, uuid: Text[length]) {
+        uuid.set(&card.uuid().ok_or(Error::NotSupported)?.to_string())
     }
 
     fn nvmlDeviceGetSerial(gpu: Gpu, text: Text[length]) {
@@ -69,7 +122,43 @@ export! {
         value.set(architecture(gpu.ask(|device| Ok(device.info().chip_id))?))
     }
 
+    fn nvmlDeviceGetBrand(card: Card, value: Place<u32>) {
+        value.set(brand(card.name()?))
+    }
+
+    fn nvmlDeviceGetCudaComputeCapability(card: Card, major: Place<i32>, minor: Place<i32>) {
+        let capability = compute_capability(family(card).ok_or(Error::NotSupported)?);
+        major.set(capability.0)?;
+        minor.set(capability.1)
+    }
+
+    fn nvmlDeviceGetMigMode(gpu: Gpu, current: Place<u32>, pending: Place<u32>) {
+        let modes = mig_mode(&gpu)?.map(|on| if on { DEVICE_MIG_ENABLE } else { DEVICE_MIG_DISABLE });
+        current.set(modes[0])?;
+        pending.set(modes[1])
+    }
+
     fn nvmlDeviceGetModuleId(gpu: Gpu, id: Place<u32>) {
         id.set(gpu.ask(Device::module_id)?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_most_exact_word_of_a_name_gives_the_brand() {
+        for (name, expected) in [
+            ("NVIDIA GeForce RTX 4090", BRAND_GEFORCE),
+            ("NVIDIA TITAN RTX", BRAND_TITAN),
+            ("Quadro RTX 6000", BRAND_QUADRO_RTX),
+            ("Quadro T1000", BRAND_QUADRO),
+            ("NVIDIA RTX A6000", BRAND_NVIDIA_RTX),
+            ("NVIDIA L40S", BRAND_NVIDIA),
+            ("Graphics Device", BRAND_UNKNOWN),
+        ] {
+            assert_eq!(brand(name), expected, "{name}");
+        }
     }
 }

@@ -3,34 +3,35 @@
 //! The GPU's place on the bus, and its link.
 
 use crate::abi::{OldPciInfo, PciInfo, PciInfoExt, VersionFirst, BUS_TYPE_PCIE};
+use crate::card::Card;
 use crate::error::{Error, Result};
 use crate::ffi::{export, Place, Versioned};
 use crate::gpu::Gpu;
 use nvgsp::pcie::{Counter, Link};
 
 /// A bus id whose domain has at least `digits` digits.
-fn bus_id<const N: usize>(gpu: &Gpu, digits: usize) -> [u8; N] {
-    let [domain, bus, slot, function] = gpu.card.sysfs.address().parts();
+fn bus_id<const N: usize>(card: Card, digits: usize) -> [u8; N] {
+    let [domain, bus, slot, function] = card.sysfs.address().parts();
     let text = format!("{domain:0digits$X}:{bus:02X}:{slot:02X}.{function}");
     let mut bytes = text.bytes().take(N - 1);
     std::array::from_fn(|_| bytes.next().unwrap_or(0))
 }
 
-fn register(gpu: &Gpu, name: &str) -> Result<u32> {
-    gpu.card.sysfs.read_hex(name).ok_or(Error::GpuIsLost)
+fn register(card: Card, name: &str) -> Result<u32> {
+    card.sysfs.read_hex(name).ok_or(Error::GpuIsLost)
 }
 
-fn pci_info(gpu: &Gpu) -> Result<PciInfo> {
-    let [domain, bus, device, _] = gpu.card.sysfs.address().parts();
-    let pair = |high, low| Ok::<_, Error>(register(gpu, high)? << 16 | register(gpu, low)?);
+fn pci_info(card: Card) -> Result<PciInfo> {
+    let [domain, bus, device, _] = card.sysfs.address().parts();
+    let pair = |high, low| Ok::<_, Error>(register(card, high)? << 16 | register(card, low)?);
     Ok(PciInfo {
-        bus_id_legacy: bus_id(gpu, 4),
+        bus_id_legacy: bus_id(card, 4),
         domain,
         bus,
         device,
         pci_device_id: pair("device", "vendor")?,
         pci_sub_system_id: pair("subsystem_device", "subsystem_vendor")?,
-        bus_id: bus_id(gpu, 8),
+        bus_id: bus_id(card, 8),
     })
 }
 
@@ -48,12 +49,12 @@ fn best<T: Ord + Copy>(gpu: &Gpu, of: impl Fn(&Link) -> Option<T>) -> Result<T> 
 }
 
 export! {
-    fn nvmlDeviceGetPciInfo_v3(gpu: Gpu, info: Place<PciInfo>) {
-        info.set(pci_info(&gpu)?)
+    fn nvmlDeviceGetPciInfo_v3(card: Card, info: Place<PciInfo>) {
+        info.set(pci_info(card)?)
     }
 
-    fn nvmlDeviceGetPciInfo | nvmlDeviceGetPciInfo_v2(gpu: Gpu, info: Place<OldPciInfo>) {
-        let new = pci_info(&gpu)?;
+    fn nvmlDeviceGetPciInfo | nvmlDeviceGetPciInfo_v2(card: Card, info: Place<OldPciInfo>) {
+        let new = pci_info(card)?;
         info.set(OldPciInfo {
             bus_id: new.bus_id_legacy,
             domain: new.domain,
@@ -68,8 +69,8 @@ export! {
         })
     }
 
-    fn nvmlDeviceGetPciInfoExt(gpu: Gpu, info: Versioned<PciInfoExt>) {
-        let (plain, class) = (pci_info(&gpu)?, register(&gpu, "class")?);
+    fn nvmlDeviceGetPciInfoExt(card: Card, info: Versioned<PciInfoExt>) {
+        let (plain, class) = (pci_info(card)?, register(card, "class")?);
         info.0.set(PciInfoExt {
             version: PciInfoExt::VERSION,
             domain: plain.domain,
@@ -84,7 +85,7 @@ export! {
     }
 
     /// Every chip that the driver takes is a PCI Express device.
-    fn nvmlDeviceGetBusType(_gpu: Gpu, kind: Place<u32>) {
+    fn nvmlDeviceGetBusType(_card: Card, kind: Place<u32>) {
         kind.set(BUS_TYPE_PCIE)
     }
 

@@ -6,13 +6,8 @@ use super::narrow;
 use crate::abi::*;
 use crate::error::{Error, Result};
 use crate::ffi::{export, Place, Versioned};
-use crate::{gpu::Gpu, lock};
-use nvgsp::{sensors::Sensor, video::Engine};
-use std::time::{Duration, Instant};
-
-/// nvtop and gpustat ask for a sampling period at each refresh. Asking the firmware that often
-/// would keep the GPU from sleeping.
-const PERIOD_KEPT: Duration = Duration::from_secs(600);
+use crate::gpu::Gpu;
+use nvgsp::{sensors::Sensor, video::Engine, State};
 
 /// The firmware's mask has the same bits.
 const REASONS: u64 = REASON_IDLE
@@ -26,12 +21,12 @@ const REASONS: u64 = REASON_IDLE
     | REASON_DISPLAY_CLOCKS;
 
 fn read(gpu: &Gpu, sensor: Sensor) -> Result<u32> {
-    narrow(gpu.sense(|sysfs| sysfs.sensor(sensor))?)
+    narrow(gpu.sample(|sysfs| sysfs.sensor(sensor))?)
 }
 
 /// Degrees or milliwatts, to the nearest. hwmon's units are a thousandth of those.
 pub fn scaled<T: TryFrom<i64>>(gpu: &Gpu, sensor: Sensor) -> Result<T> {
-    let value = gpu.sense(|sysfs| sysfs.sensor(sensor))?;
+    let value = gpu.sample(|sysfs| sysfs.sensor(sensor))?;
     narrow(value.saturating_add(500).div_euclid(1000))
 }
 
@@ -57,16 +52,11 @@ fn clock(gpu: &Gpu, kind: u32) -> Result<u32> {
 /// It is 0 if the firmware cannot be asked, since the load itself needs no privilege.
 fn sampling_period(gpu: &Gpu, engine: Engine) -> u32 {
     let kept = &gpu.card.periods[usize::from(engine == Engine::Decoder)];
-    if let Some((period, _)) = lock(kept).filter(|(_, told)| told.elapsed() < PERIOD_KEPT) {
-        return period;
-    }
-    let period = match gpu.ask(|device| device.video_sampling_period(engine)) {
-        Ok(period) => period,
-        Err(Error::NotReady | Error::NoPermission) => return 0,
-        Err(_) => 0,
+    let ask = || match gpu.ask(|device| device.video_sampling_period(engine)) {
+        Err(error @ (Error::NotReady | Error::NoPermission)) => Err(error),
+        period => Ok(period.unwrap_or(0)),
     };
-    *lock(kept) = Some((period, Instant::now()));
-    period
+    kept.get_or(&gpu.card.sysfs, ask).unwrap_or(0)
 }
 
 export! {
@@ -107,7 +97,11 @@ export! {
         }
     }
 
+    /// A GPU that sleeps has no load. btop cannot start without that figure.
     fn nvmlDeviceGetUtilizationRates(gpu: Gpu, load: Place<Utilization>) {
+        if gpu.state == State::Suspended {
+            return load.set(Utilization { gpu: 0, memory: 0 });
+        }
         load.set(Utilization {
             gpu: read(&gpu, Sensor::GpuLoad)?,
             memory: read(&gpu, Sensor::MemoryLoad)?,
@@ -132,7 +126,7 @@ export! {
         gpu: Gpu,
         reasons: Place<u64>,
     ) {
-        reasons.set(u64::from(gpu.sense(nvgsp::Gpu::throttle)?.0) & REASONS)
+        reasons.set(u64::from(gpu.sample(nvgsp::Gpu::throttle)?.0) & REASONS)
     }
 
     fn nvmlDeviceGetSupportedClocksEventReasons | nvmlDeviceGetSupportedClocksThrottleReasons(

@@ -24,13 +24,13 @@ unsupported! {
     nvmlDeviceGetAddressingMode nvmlDeviceGetApplicationsClock nvmlDeviceGetAttributes
     nvmlDeviceGetAttributes_v2 nvmlDeviceGetAutoBoostedClocksEnabled nvmlDeviceGetBAR1MemoryInfo
     nvmlDeviceGetBBXTimeData_v1 nvmlDeviceGetBankRemapperStatus_v1 nvmlDeviceGetBoardId
-    nvmlDeviceGetBrand nvmlDeviceGetBridgeChipInfo nvmlDeviceGetC2cModeInfoV
+    nvmlDeviceGetBridgeChipInfo nvmlDeviceGetC2cModeInfoV
     nvmlDeviceGetCapabilities nvmlDeviceGetClkMonStatus nvmlDeviceGetClockOffsets
     nvmlDeviceGetComputeInstanceId nvmlDeviceGetComputeMode
     nvmlDeviceGetConfComputeGpuAttestationReport nvmlDeviceGetConfComputeGpuCertificate
     nvmlDeviceGetConfComputeMemSizeInfo nvmlDeviceGetConfComputeProtectedMemoryUsage
     nvmlDeviceGetCoolerInfo nvmlDeviceGetCpuAffinity nvmlDeviceGetCpuAffinityWithinScope
-    nvmlDeviceGetCreatableVgpus nvmlDeviceGetCudaComputeCapability nvmlDeviceGetCurrentClockFreqs
+    nvmlDeviceGetCreatableVgpus nvmlDeviceGetCurrentClockFreqs
     nvmlDeviceGetDefaultApplicationsClock nvmlDeviceGetDetailedEccErrors
     nvmlDeviceGetDeviceHandleFromMigDeviceHandle nvmlDeviceGetDisplayActive nvmlDeviceGetDisplayMode
     nvmlDeviceGetDramEncryptionMode nvmlDeviceGetDriverModel nvmlDeviceGetDriverModel_v2
@@ -50,7 +50,7 @@ unsupported! {
     nvmlDeviceGetJpgUtilization nvmlDeviceGetLastBBXFlushTime nvmlDeviceGetMarginTemperature
     nvmlDeviceGetMaxClockInfo nvmlDeviceGetMaxCustomerBoostClock nvmlDeviceGetMaxMigDeviceCount
     nvmlDeviceGetMemClkMinMaxVfOffset nvmlDeviceGetMemClkVfOffset nvmlDeviceGetMemoryAffinity
-    nvmlDeviceGetMemoryLimits_v1 nvmlDeviceGetMigDeviceHandleByIndex nvmlDeviceGetMigMode
+    nvmlDeviceGetMemoryLimits_v1 nvmlDeviceGetMigDeviceHandleByIndex
     nvmlDeviceGetMinMaxClockOfPState nvmlDeviceGetMinMaxFanSpeed nvmlDeviceGetMinorNumber
     nvmlDeviceGetMultiGpuBoard nvmlDeviceGetNumFans nvmlDeviceGetNumGpuCores nvmlDeviceGetNumaNodeId
     nvmlDeviceGetNvLinkCapability nvmlDeviceGetNvLinkInfo nvmlDeviceGetNvLinkRemoteDeviceType
@@ -119,13 +119,13 @@ unsupported! {
     nvmlGpuInstanceGetVgpuSchedulerLog_v2 nvmlGpuInstanceGetVgpuSchedulerState
     nvmlGpuInstanceGetVgpuSchedulerState_v2 nvmlGpuInstanceGetVgpuTypeCreatablePlacements
     nvmlGpuInstanceSetVgpuHeterogeneousMode nvmlGpuInstanceSetVgpuSchedulerState
-    nvmlGpuInstanceSetVgpuSchedulerState_v2 nvmlSetVgpuVersion nvmlSystemEventSetCreate
-    nvmlSystemEventSetFree nvmlSystemEventSetWait nvmlSystemGetCPER_v1
+    nvmlGpuInstanceSetVgpuSchedulerState_v2 nvmlSetVgpuVersion
+    nvmlSystemGetCPER_v1
     nvmlSystemGetConfComputeCapabilities nvmlSystemGetConfComputeGpusReadyState
     nvmlSystemGetConfComputeKeyRotationThresholdInfo nvmlSystemGetConfComputeSettings
     nvmlSystemGetConfComputeState nvmlSystemGetCudaDriverVersion nvmlSystemGetCudaDriverVersion_v2
     nvmlSystemGetDriverBranch nvmlSystemGetHicVersion nvmlSystemGetNvlinkBwMode
-    nvmlSystemGetProcessName nvmlSystemGetTopologyGpuSet nvmlSystemRegisterEvents
+    nvmlSystemGetProcessName nvmlSystemGetTopologyGpuSet
     nvmlSystemSetConfComputeGpusReadyState nvmlSystemSetConfComputeKeyRotationThresholdInfo
     nvmlSystemSetNvlinkBwMode nvmlUnitGetCount nvmlUnitGetDevices nvmlUnitGetFanSpeedInfo
     nvmlUnitGetHandleByIndex nvmlUnitGetLedState nvmlUnitGetPsuInfo nvmlUnitGetTemperature
