@@ -2,7 +2,7 @@
 
 //! The hook, called as libvirt calls it.
 
-use super::{domain, plug_card, refuses, Syslog, CHIP, HOOK};
+use super::{domain, has, plug_card, refuses, Syslog, CHIP, HOOK};
 use anyhow::{ensure, Result};
 use vm::Guest;
 
@@ -95,5 +95,35 @@ pub fn broken_gspctl(guest: &Guest) -> Result<()> {
             );
         }
     }
+
+    // A hung one is waited for only so long, which is cut short here.
+    guest.put("/tmp/hook", HOOK.replace("KILL 60", "KILL 3"))?;
+    let hung = "#!/bin/sh\ntrap '' TERM\necho hanging >&2\nexec sleep 9999\n";
+    guest.put("/tmp/bin/gspctl", hung)?;
+    let start = |phase: &str, file: &str, config: &str| {
+        guest.put(file, config)?;
+        let line = format!("PATH=/tmp/bin:$PATH sh /tmp/hook 100 {phase} <{file}");
+        let output = guest.run(line)?;
+        ensure!(output.status == 0, "{phase} of {config}: {output}");
+        Ok(output.stderr)
+    };
+    let file = "/etc/pve/qemu-server/100.conf";
+    has(
+        &start("prepare", file, &domain(&other, "a", "yes"))?,
+        &["hanging"],
+    )?;
+    has(
+        &start("pre-start", file, &own(&other.address))?,
+        &["hanging"],
+    )?;
+
+    // Nor does it hold up a guest without devices that migrates here from node b.
+    guest.sh(format!("rm {file}; mkdir -p /etc/pve/nodes/b/qemu-server"))?;
+    let said = start(
+        "pre-start",
+        &file.replace("pve", "pve/nodes/b"),
+        "name: a\n",
+    )?;
+    ensure!(said.is_empty(), "{said}");
     Ok(())
 }

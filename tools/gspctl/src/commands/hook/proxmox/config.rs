@@ -10,7 +10,10 @@ use std::collections::BTreeMap;
 use std::fs;
 
 const MAPPINGS: &str = "/etc/pve/mapping/pci.cfg";
+const NODES: &str = "/etc/pve/nodes";
 const RUN: &str = "/run/qemu-server";
+/// Proxmox reads `hostpci0` to `hostpci15`.
+const SLOTS: u8 = 16;
 
 /// The functions that go to a guest together.
 type Device = Vec<Address>;
@@ -117,13 +120,30 @@ pub fn reservations(system: &System) -> Vec<(Address, String)> {
     text.unwrap_or_default().lines().filter_map(live).collect()
 }
 
+/// The guest's file. That of one which is migrating here is still with its old node.
+fn config_path(system: &System, guest: &str) -> String {
+    let file = |folder: &str| format!("{folder}/qemu-server/{guest}.conf");
+    let nodes = names(&system.path(NODES)).into_iter();
+    let mut paths = nodes.map(|node| file(&format!("{NODES}/{node}")));
+    paths
+        .find(|path| system.path(path).exists())
+        .filter(|_| !system.path(&file("/etc/pve")).exists())
+        .unwrap_or_else(|| file("/etc/pve"))
+}
+
 /// The functions that a start of the guest would take now.
 pub fn devices(system: &System, guest: &str) -> Result<Vec<Address>> {
-    let path = format!("/etc/pve/qemu-server/{guest}.conf");
+    let path = config_path(system, guest);
     let (text, mut slots, mut taken) = (read(system, &path)?, BTreeMap::new(), Vec::new());
     // The sections that follow are snapshots, and changes that a start has not applied.
     let is_section = |line: &str| line.starts_with('[') && line.trim_end().ends_with(']');
-    for (number, line) in (1..).zip(text.lines().take_while(|line| !is_section(line))) {
+    let lines = text.lines().take_while(|line| !is_section(line));
+    // A template is started only for a backup, and with nothing but its disks.
+    let mut settings = lines.clone().filter_map(|line| line.split_once(':'));
+    if settings.any(|(key, value)| (key, value.trim()) == ("template", "1")) {
+        return Ok(Vec::new());
+    }
+    for (number, line) in (1..).zip(lines) {
         let named = |why: String| {
             Failure::new(
                 Kind::Usage,
@@ -135,9 +155,7 @@ pub fn devices(system: &System, guest: &str) -> Result<Vec<Address>> {
         let is_key = key
             .bytes()
             .all(|b| b.is_ascii_lowercase() || b.is_ascii_digit() || b"_-".contains(&b));
-        let slot = key
-            .strip_prefix("hostpci")
-            .and_then(|slot| slot.parse::<u8>().ok());
+        let slot = (0..SLOTS).find(|slot| key == format!("hostpci{slot}"));
         if line.trim().is_empty() || line.trim_start().starts_with('#') {
             continue;
         } else if let Some(slot) = slot {
@@ -232,6 +250,8 @@ mod tests {
                 r#"args: -device {"driver":"vfio-pci","host":"0000:01:00.0"}"#,
                 "01:00.0",
             ),
+            ("hostpci0: 01:00.0\ntemplate: 1", ""),
+            ("hostpci15: 01:00.0\n[old]\ntemplate: 1", "01:00.0"),
             ("tags: \nSome Junk\nhostpci0: 05:00.0", "05:00.0"),
             ("\u{feff}hostpci0: 01:00.0\r\nname: a\r\n", "01:00.0"),
             (
@@ -264,10 +284,26 @@ mod tests {
             "hostpci0 : 01:00",
             "hostpci0 01:00",
             "hostpci: 01:00",
+            "hostpci01: 01:00",
+            "hostpci16: 01:00",
         ] {
             let error = found(&host(), format!("name: a\n{line}\n")).unwrap_err();
             assert!(error.contains("100.conf, line 2: "), "{error}");
         }
+    }
+
+    #[test]
+    fn a_guest_that_migrates_here_is_read_on_its_old_node() {
+        let machine = host();
+        let find = || devices(&machine.system, "100").map_err(|failure| failure.message);
+        machine.file(
+            "/etc/pve/nodes/pve0/qemu-server/101.conf",
+            "hostpci0: 02:00",
+        );
+        assert!(find().unwrap_err().contains(CONFIG));
+        let config = "hostpci0: mapping=pool";
+        machine.file("/etc/pve/nodes/pve2/qemu-server/100.conf", config);
+        assert_eq!(find().unwrap(), [Address::parse("03:00.0").unwrap()]);
     }
 
     #[test]
