@@ -96,6 +96,24 @@ pub fn broken_gspctl(guest: &Guest) -> Result<()> {
         }
     }
 
+    // Whoever writes "false" must not have cards reset.
+    guest.put("/tmp/bin/gspctl", "#!/bin/sh\necho \"$*\" >&2\n")?;
+    guest.put("/tmp/xml", domain(&gpu, "a", "yes"))?;
+    for (word, on) in [
+        ("No", false),
+        ("false", false),
+        ("off", false),
+        ("on", true),
+    ] {
+        guest.put("/tmp/hook", HOOK.replace("=no\n", &format!("={word}\n")))?;
+        let call = guest.sh("PATH=/tmp/bin:$PATH sh /tmp/hook a prepare </tmp/xml 2>&1")?;
+        let flags = ["--strict", "--vm"].map(|flag| call.contains(flag));
+        ensure!(
+            call.contains("libvirt-hook") && flags == [on; 2],
+            "{word}: {call}"
+        );
+    }
+
     // A hung one is waited for only so long, which is cut short here.
     guest.put("/tmp/hook", HOOK.replace("KILL 60", "KILL 3"))?;
     let hung = "#!/bin/sh\ntrap '' TERM\necho hanging >&2\nexec sleep 9999\n";
