@@ -52,6 +52,22 @@ fn stripped(file: &Path, folder: &Path, option: &str) -> Result<PathBuf> {
     Ok(copy)
 }
 
+/// The ELF file inside a bzImage. QEMU starts that at its PVH entry, which saves the guest the time
+/// to unpack itself.
+fn unpacked_kernel(image: &Path, folder: &Path) -> Result<Vec<u8>> {
+    let bytes = fs::read(image)?;
+    let payload = || {
+        let word = |at| Some(u32::from_le_bytes(*bytes.get(at..)?.first_chunk()?) as usize);
+        let setup_sectors = usize::from(*bytes.get(0x1f1)?) + 1;
+        // The last four bytes give the unpacked size.
+        let (offset, length) = (word(0x248)?, word(0x24c)?.checked_sub(4)?);
+        bytes.get(setup_sectors * 512 + offset..)?.get(..length)
+    };
+    let packed = folder.join("kernel.zst");
+    fs::write(&packed, payload().context("the kernel is no bzImage")?)?;
+    parts::filter(&["zstd", "-d"], &packed)
+}
+
 /// Copies every chip's files, and links those that are the same.
 fn copy_firmware(from: &Path, to: &Path) -> Result<()> {
     let from = from.canonicalize()?;
@@ -90,10 +106,11 @@ pub fn write_guest(folder: &Path) -> Result<()> {
     }
     parts.base = parts.base.with_file_name("busybox");
     image::write(&parts, File::create(folder.join("initramfs"))?)?;
+    let kernel = unpacked_kernel(&parts.kernel, &work)?;
+    fs::write(folder.join("vmlinuz"), kernel)?;
     fs::remove_dir_all(work)?;
 
     copy_firmware(&parts.firmware_dir(), &folder.join("firmware"))?;
-    fs::copy(&parts.kernel, folder.join("vmlinuz"))?;
     let licence = parts
         .root
         .join("usr/share/doc/firmware-nvidia-graphics/copyright");

@@ -2,10 +2,10 @@
 
 //! Writes an initramfs: an uncompressed cpio archive in the "newc" format.
 
-use anyhow::{Context, Result};
+use anyhow::{ensure, Context, Result};
 use std::collections::HashSet;
 use std::fs::{self, File};
-use std::io::{BufWriter, Write};
+use std::io::{self, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
 
 const DIRECTORY: u32 = 0o040_755;
@@ -50,8 +50,12 @@ impl Archive {
         if self.has(&path) {
             return Ok(());
         }
-        let content = fs::read(from).with_context(|| format!("cannot read {}", from.display()))?;
-        self.file(path, &content)
+        let mut add = || {
+            let file = File::open(from)?;
+            let size = file.metadata()?.len();
+            self.stream(path.as_ref(), FILE, size, file)
+        };
+        add().with_context(|| format!("cannot copy {}", from.display()))
     }
 
     /// Adds what a directory of the host holds, keeping links as they are.
@@ -75,11 +79,15 @@ impl Archive {
     }
 
     pub fn finish(mut self) -> Result<File> {
-        self.record(b"TRAILER!!!", 0, &[])?;
+        self.record(b"TRAILER!!!", 0, 0, io::empty())?;
         Ok(self.out.into_inner()?)
     }
 
     fn entry(&mut self, path: &Path, mode: u32, content: &[u8]) -> Result<()> {
+        self.stream(path, mode, content.len() as u64, content)
+    }
+
+    fn stream(&mut self, path: &Path, mode: u32, size: u64, content: impl Read) -> Result<()> {
         if !self.paths.insert(path.into()) {
             return Ok(());
         }
@@ -87,20 +95,21 @@ impl Archive {
             self.entry(parent, DIRECTORY, &[])?;
         }
         let name = path.strip_prefix("/")?.as_os_str().as_encoded_bytes();
-        self.record(name, mode, content)
+        self.record(name, mode, size, content)
     }
 
-    fn record(&mut self, name: &[u8], mode: u32, content: &[u8]) -> Result<()> {
+    fn record(&mut self, name: &[u8], mode: u32, size: u64, content: impl Read) -> Result<()> {
         let inode = u32::try_from(self.paths.len())?;
-        let (size, name_size) = (content.len().try_into()?, (name.len() + 1).try_into()?);
+        let (size, name_size) = (u32::try_from(size)?, (name.len() + 1).try_into()?);
         let fields = [inode, mode, 0, 0, 1, 0, size, 0, 0, 0, 0, name_size, 0];
         let fields = fields.map(|field| format!("{field:08x}")).concat();
         let header = [b"070701", fields.as_bytes(), name, b"\0"].concat();
-        for part in [&header, content] {
-            self.out.write_all(part)?;
-            self.out
-                .write_all(&[0; 3][..part.len().wrapping_neg() % 4])?;
-        }
-        Ok(())
+        let padding = |length: usize| &[0; 3][..length.wrapping_neg() % 4];
+        self.out.write_all(&header)?;
+        self.out.write_all(padding(header.len()))?;
+        // A file goes from one descriptor to the other, and not through our memory.
+        let copied = io::copy(&mut content.take(size.into()), &mut self.out)?;
+        ensure!(copied == u64::from(size), "it has shrunk meanwhile");
+        Ok(self.out.write_all(padding(size as usize))?)
     }
 }

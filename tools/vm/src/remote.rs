@@ -29,8 +29,9 @@ use std::{env, fs, thread};
 /// A guest has a few logs and a dump to give.
 const MOST_BYTES: usize = 256 << 20;
 const SANDBOX: &str = "on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny";
-/// The guest is small, has one user, and lives for seconds.
-const KERNEL_ARGUMENTS: &str = "log_buf_len=1M init_on_alloc=0 nokaslr";
+/// The guest is small, has one user, lives for seconds and traces nothing.
+const KERNEL_ARGUMENTS: &str = "log_buf_len=1M init_on_alloc=0 nokaslr \
+    initcall_blacklist=tracer_init_tracefs,trace_eval_init,ftrace_check_for_weak_functions";
 
 /// QEMU's arguments that put these GPUs into `slot0` and so on.
 pub type Attach<'a> = &'a dyn Fn(&[Address]) -> Result<Vec<String>>;
@@ -68,6 +69,7 @@ impl Launcher<'_> {
                 .filter(|path| !path.is_empty())
                 .map(PathBuf::from)
         };
+        let text = |name| env::var(name).ok().filter(|text| !text.is_empty());
         let seconds = |text: String| match text.parse() {
             Ok(seconds @ 1..=86_400) => Ok(Duration::from_secs(seconds)),
             _ => anyhow::bail!("NVGSP_VM_TIMEOUT={text} is no number of seconds from 1 to 86400"),
@@ -77,8 +79,8 @@ impl Launcher<'_> {
         let kvm_group = fs::metadata("/dev/kvm").map_or(0, |node| node.gid());
         Ok(Self {
             kit: Kit::open(path("NVGSP_KIT").as_deref(), vec![qemu.into()])?,
-            accelerator: env::var("NVGSP_ACCEL").ok(),
-            timeout: env::var("NVGSP_VM_TIMEOUT").ok().map(seconds).transpose()?,
+            accelerator: text("NVGSP_ACCEL"),
+            timeout: text("NVGSP_VM_TIMEOUT").map(seconds).transpose()?,
             owner: Some((user, if kvm_group == 0 { user } else { kvm_group })),
             attach: &attach_by_vfio,
         })
