@@ -2,6 +2,7 @@
 
 //! Handing a GPU to vfio-pci, and taking it back.
 
+mod apparmor;
 pub mod debian;
 pub mod hook;
 mod lending;
@@ -53,6 +54,9 @@ fn register_long(suite: &mut Suite, debug: &Machine, stock: &Machine) {
     };
     suite
         .on(host.clone(), "long::libvirt", libvirt::run)
+        .alone();
+    suite
+        .on(host.clone(), "long::apparmor", apparmor::run)
         .alone();
     suite
         .on(host, "long::boot", debian::boot_and_driverctl)

@@ -2,8 +2,10 @@
 
 //! `gspctl --vm`, with this machine as the host and models in place of vfio-pci.
 
+mod gb20x;
 mod nested;
 
+use crate::handover;
 use anyhow::{ensure, Context, Result};
 use gpu_model::{Config, GspState};
 use nvgsp::{Address, Device, GpuName, System};
@@ -21,6 +23,7 @@ pub fn register(suite: &mut Suite) {
     suite.stock("a_sick_gpu_hides_no_other", sick);
     suite.stock("a_crash_and_a_freeze", crash_and_freeze);
     suite.stock("clock", clock);
+    suite.on(handover::machine(), "gb20x_warning", gb20x::run);
     // `make check-vm` asks for it.
     if env::var_os("NVGSP_CHECK_VM").is_some() {
         let scenario = suite.stock("long", nested::run);

@@ -11,7 +11,7 @@ use vm::{Driver, Gpu, Guest, SHARE_OPTIONS};
 pub const SHARE: &str = "libvirt-root";
 pub const ROOT: &str = "/host";
 
-const MANUAL: &str = include_str!("../../../../Documentation/passthrough.rst");
+pub const MANUAL: &str = include_str!("../../../../Documentation/passthrough.rst");
 const PACKAGED: &str = include_str!("../../../../packaging/modprobe.conf");
 
 pub struct Host<'a> {
