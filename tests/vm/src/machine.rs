@@ -57,6 +57,10 @@ pub struct Machine {
     pub kernel: Kernel,
     /// Its processor.
     pub arch: Arch,
+    /// How many of those it has. A guest that uses its own KVM must have one: whenever any of
+    /// QEMU's emulated processors restores its FPU, it rewrites without a lock the word in which
+    /// the first keeps its state of AMD-V. The inner guest then dies, or the outer one stalls.
+    pub cpus: usize,
     /// Its RAM.
     pub memory_mib: u64,
     /// Whether it holds nvgsp and gspctl.
@@ -94,6 +98,7 @@ impl Machine {
         Self {
             kernel,
             arch: Arch::X86_64,
+            cpus: 2,
             memory_mib: match kernel {
                 Kernel::Stock => 2048,
                 // kmemleak scans KASAN's shadow, which grows with it.

@@ -76,6 +76,7 @@ pub(crate) fn image(parts: &Parts) -> Result<Image> {
         kernel_arguments: kernel_arguments(machine),
         initramfs: image::write(parts, memory_file()?)?,
         owner: None,
+        cpus: machine.cpus,
         memory_mib: machine.memory_mib,
         terminal: machine.terminal,
     })

@@ -61,6 +61,7 @@ impl Session {
             Subject::Models(configs) => configs,
             Subject::Device(address) => {
                 let (scratch, trace) = (private_folder()?, trace.zip(Some(&*self.driver)));
+                parts.machine.cpus = nvgsp_vm::qemu::cpus();
                 let image = qemu::image(&parts)?;
                 return passthrough::run(&image, address, &self.console, trace, |guest| {
                     work(&Guest::new(guest, &parts, Vec::new(), scratch))

@@ -10,6 +10,7 @@ use nvgsp::{Address, System};
 use nvgsp_host::chips::{self, CHIPS};
 use std::ffi::OsString;
 use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, io};
@@ -89,6 +90,14 @@ impl Kit {
         Ok(copy)
     }
 
+    /// QEMU opens it anew, perhaps as another user, so one that is not for all to read is copied.
+    fn kernel(&self) -> Result<File> {
+        let is_public = |file: &File| file.metadata().is_ok_and(|data| data.mode() & 0o004 != 0);
+        let file = File::open(self.folder.join("vmlinuz")).ok();
+        file.filter(is_public)
+            .map_or_else(|| self.copy("vmlinuz"), Ok)
+    }
+
     /// A guest with the firmware of these GPUs alone.
     pub fn image(&self, system: &System, gpus: &[Address], memory_mib: u64) -> Result<Image> {
         let (folder, mut archive) = (
@@ -109,10 +118,11 @@ impl Kit {
         Ok(Image {
             qemu: self.qemu.clone(),
             extra_arguments: Vec::new(),
-            kernel: self.copy("vmlinuz")?,
+            kernel: self.kernel()?,
             initramfs: archive.finish()?,
             release: self.line("release")?,
             kernel_arguments: [KERNEL_ARGUMENTS, &qemu::x86_arguments(), STOCK_ARGUMENTS].join(" "),
+            cpus: qemu::cpus(),
             memory_mib,
             terminal: false,
             owner: None,

@@ -34,6 +34,11 @@ pub fn x86_arguments() -> String {
     )
 }
 
+/// For a guest with the host's GPUs. Two that share one of the host's would spin on each other.
+pub fn cpus() -> usize {
+    thread::available_parallelism().map_or(2, |count| count.get().min(2))
+}
+
 /// A file in memory, which any user can open by its descriptor and nobody can leave behind.
 pub fn memory_file() -> Result<File> {
     Ok(memfd_create("nvgsp", MemfdFlags::CLOEXEC)?.into())
@@ -50,6 +55,7 @@ pub struct Image {
     pub release: String,
     pub kernel_arguments: String,
     pub initramfs: File,
+    pub cpus: usize,
     pub memory_mib: u64,
     /// Whether its `/dev/hvc0` is our terminal.
     pub terminal: bool,
@@ -77,7 +83,7 @@ impl Qemu {
             "-display",
             "none",
             "-smp",
-            "2",
+            &image.cpus.to_string(),
             "-m",
             &image.memory_mib.to_string(),
         ]);

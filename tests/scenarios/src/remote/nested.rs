@@ -9,7 +9,7 @@ use crate::handover::{debian::try_all, proxmox::Node, HOOK};
 use anyhow::{ensure, Context, Result};
 use gpu_model::Config;
 use serde_json::Value;
-use std::{thread, time::Duration};
+use std::{fs, thread, time::Duration};
 use vm::foreign::Tree;
 use vm::{parts, share, Guest, Job, Kernel, Machine, Output, Parts, SHARE_OPTIONS};
 
@@ -44,6 +44,7 @@ impl Host {
             nvgsp: false,
             shares: vec![NEW, OLD],
             qemu_arguments: share("build", &build).into(),
+            cpus: 1,
             memory_mib: 2560,
             iommu: true,
             slots: 2,
@@ -228,6 +229,44 @@ impl Host {
         self.expect_tidy("pci-stub")
     }
 
+    /// A trial gives up on a frozen guest long before a step's own deadline, and leaves its report.
+    fn frozen_trial(&self) -> Result<()> {
+        self.give(GPUS[0], "pci-stub")?;
+        let line = format!("gspctl trial --output /tmp/trial {} 2>&1", GPUS[0]);
+        let mut job = self.0.spawn(inside(NEW, &line))?;
+        job.wait_for_output_within("identify: gh100", DEADLINE)?;
+        self.0.sh(format!("kill -STOP {QEMU_PID}"))?;
+        let output = job.wait_for(DEADLINE)?;
+        let report = self.0.json(format!("cat /{NEW}/tmp/trial/*.json"))?;
+        let cause = "the guest froze: no answer in 60s";
+        ensure!(
+            output.status == 1 && output.stdout.contains(cause),
+            "{output}"
+        );
+        ensure!(
+            report["failed_step"].is_string() && report["steps"].to_string().contains(cause),
+            "{report}"
+        );
+        self.expect_tidy("pci-stub")
+    }
+
+    /// The postinst of each of Debian's kernels calls `linux-run-hooks`.
+    fn new_kernel(&self) -> Result<()> {
+        // The other hook would make an initramfs.
+        self.0.sh(format!("rm /{NEW}/etc/kernel/postinst.d/*"))?;
+        let output = self.run(NEW, "sh -c 'dpkg --unpack /build/deb/nvgsp-dkms_*.deb'")?;
+        ensure!(output.status == 0, "{output}");
+        let served = fs::read_to_string(parts::toolchain()?.join("release"))?;
+        for (release, warns) in [(served.trim(), false), (&self.0.parts.release, true)] {
+            let image = format!("/boot/vmlinuz-{release}");
+            let line = format!("linux-run-hooks image postinst {release} {image} -- configure");
+            let output = self.run(NEW, &line)?;
+            let warned = output.stderr.contains(&format!("missing under {release}"));
+            ensure!(output.status == 0 && warned == warns, "{output}");
+        }
+        Ok(())
+    }
+
     /// Proxmox's sequence with `vm=yes`, on a healthy card and on the sick one.
     fn proxmox(&self) -> Result<()> {
         self.give(GPUS[0], "vfio-pci")?;
@@ -305,12 +344,14 @@ pub fn run(guest: &Guest) -> Result<()> {
             ("the guest freezes", &|| {
                 host.strike(&format!("kill -STOP {QEMU_PID}"), 7, "the guest froze")
             }),
+            ("a trial's guest freezes", &|| host.frozen_trial()),
+            ("a kernel without nvgsp is named", &|| host.new_kernel()),
             ("Proxmox's hook", &|| host.proxmox()),
             ("the kit, with QEMU 7.2", &|| host.kit(&check)),
         ])
     });
     let _ = host.0.mark();
-    std::fs::write(
+    fs::write(
         parts::checkout().join("build/test/vm.long.transcript"),
         host.0.take_transcript(),
     )?;
