@@ -89,9 +89,6 @@ impl Host {
              mkdir /{NEW}/build
              mount -t 9p -o {SHARE_OPTIONS} build /{NEW}/build"
         ))?;
-        // QEMU lowers a model's interrupt pin only at the next access to a BAR, so the pin can
-        // stay up when vfio-pci turns to MSI.
-        host.0.allow_warning("nobody cared");
         GPUS.iter().try_for_each(|gpu| host.give(gpu, "vfio-pci"))?;
         Ok(host)
     }
@@ -215,6 +212,9 @@ impl Host {
 
     /// Strikes a run with a shell line, and expects that end of it.
     fn strike(&self, line: &str, status: u8, text: &str) -> Result<()> {
+        // A firmware that is cut off may raise the model's interrupt pin. QEMU lowers that at the
+        // next access to a BAR, and not at a reset, so the card's next user finds it up.
+        self.0.allow_warning("nobody cared");
         let job = self.launch("NVGSP_VM_TIMEOUT=60")?;
         let qemu = self.0.sh(format!("cat /proc/{QEMU_PID}/status; {line}"))?;
         let output = job.wait_for(DEADLINE)?;
