@@ -2,7 +2,7 @@
 
 //! The hook, called as libvirt calls it.
 
-use super::{domain, plug_card, refuses, Syslog, CHIP, HOOK};
+use super::{domain, has, plug_card, refuses, Syslog, CHIP, HOOK};
 use anyhow::{ensure, Result};
 use vm::Guest;
 
@@ -95,5 +95,53 @@ pub fn broken_gspctl(guest: &Guest) -> Result<()> {
             );
         }
     }
+
+    // Whoever writes "false" must not have cards reset.
+    guest.put("/tmp/bin/gspctl", "#!/bin/sh\necho \"$*\" >&2\n")?;
+    guest.put("/tmp/xml", domain(&gpu, "a", "yes"))?;
+    for (word, on) in [
+        ("No", false),
+        ("false", false),
+        ("off", false),
+        ("on", true),
+    ] {
+        guest.put("/tmp/hook", HOOK.replace("=no\n", &format!("={word}\n")))?;
+        let call = guest.sh("PATH=/tmp/bin:$PATH sh /tmp/hook a prepare </tmp/xml 2>&1")?;
+        let flags = ["--strict", "--vm"].map(|flag| call.contains(flag));
+        ensure!(
+            call.contains("libvirt-hook") && flags == [on; 2],
+            "{word}: {call}"
+        );
+    }
+
+    // A hung one is waited for only so long, which is cut short here.
+    guest.put("/tmp/hook", HOOK.replace("KILL 60", "KILL 3"))?;
+    let hung = "#!/bin/sh\ntrap '' TERM\necho hanging >&2\nexec sleep 9999\n";
+    guest.put("/tmp/bin/gspctl", hung)?;
+    let start = |phase: &str, file: &str, config: &str| {
+        guest.put(file, config)?;
+        let line = format!("PATH=/tmp/bin:$PATH sh /tmp/hook 100 {phase} <{file}");
+        let output = guest.run(line)?;
+        ensure!(output.status == 0, "{phase} of {config}: {output}");
+        Ok(output.stderr)
+    };
+    let file = "/etc/pve/qemu-server/100.conf";
+    has(
+        &start("prepare", file, &domain(&other, "a", "yes"))?,
+        &["hanging"],
+    )?;
+    has(
+        &start("pre-start", file, &own(&other.address))?,
+        &["hanging"],
+    )?;
+
+    // Nor does it hold up a guest without devices that migrates here from node b.
+    guest.sh(format!("rm {file}; mkdir -p /etc/pve/nodes/b/qemu-server"))?;
+    let said = start(
+        "pre-start",
+        &file.replace("pve", "pve/nodes/b"),
+        "name: a\n",
+    )?;
+    ensure!(said.is_empty(), "{said}");
     Ok(())
 }
