@@ -95,5 +95,20 @@ pub fn proxmox(guest: &Guest) -> Result<()> {
     }
     let refusal = node.hook(100, "pre-start")?;
     ensure!(refusal.status == 1, "{refusal}");
-    has(&refusal.stdout, &["refused", address, "not-cleared"])
+    has(&refusal.stdout, &["refused", address, "not-cleared"])?;
+
+    // Proxmox may yet choose it from a pool, or get it from a guest that is stopping.
+    let (first, name) = (plug(guest)?, guest.sh("hostname")?);
+    guest.sh(format!("gspctl bind {}", first.address))?;
+    let map = |address| format!("\tmap node={name},path={address}\n");
+    let pool = format!("pool\n{}{}", map(&first.address), map(address));
+    guest.sh("mkdir /etc/pve/mapping")?;
+    guest.put("/etc/pve/mapping/pci.cfg", pool)?;
+    node.create(&HOOK.replace("wipe=no", "wipe=yes"), 101, "mapping=pool")?;
+    has(&node.hook(101, "pre-start")?.stdout, &["refused", address])?;
+    let reservation = format!("{address} 7 time:99999999999\n");
+    guest.put("/run/qemu-server/pci-id-reservations", reservation)?;
+    has(&node.hook(100, "pre-start")?.stdout, &["another guest has"])?;
+    ensure!(node.hook(101, "pre-start")?.status == 0);
+    Ok(())
 }

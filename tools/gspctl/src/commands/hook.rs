@@ -4,6 +4,7 @@
 
 mod domain;
 mod gate;
+mod judging;
 pub mod libvirt;
 pub mod proxmox;
 #[cfg(test)]

@@ -1,15 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What both hooks do with a guest's GPUs: judge them, log that, and refuse the guest.
+//! The policy of both hooks: which GPUs are theirs, what they log, and when they refuse a guest.
 
-use super::wiping::{self, Wiped};
-use crate::{output::Output, select::Selector};
+use crate::output::Output;
 use clap::{Args, ValueEnum};
 use nvgsp::{Address, System};
 use nvgsp_host::dirty::{self, Card};
 use nvgsp_host::failure::{Failure, Kind, Result};
-use nvgsp_host::{chips, function::VFIO, lookup, parallel::concurrently, permanent, syslog};
-use nvgsp_verdict::{examine_all, Look, Reader, Report, Verdict};
+use nvgsp_host::{chips, function::VFIO, lookup, permanent, syslog};
+use nvgsp_verdict::{Report, Verdict};
 use serde_json::json;
 
 #[derive(Args, Clone, Copy)]
@@ -49,52 +48,17 @@ impl Gate<'_> {
         let mut addresses = lookup::ours(system);
         addresses
             .retain(|&gpu| driver(gpu).as_deref() != Some(VFIO) || permanent::is_own(system, gpu));
-        let is_dirty = |gpu| dirty::is_marked(system, Card::at(system, gpu)).unwrap_or(false);
         let mut others = system.gpus();
-        others.retain(|gpu| (self.vm && !chips::predates_gsp(gpu)) || is_dirty(gpu.address()));
+        others.retain(|gpu| (self.vm && !chips::predates_gsp(gpu)) || self.is_dirty(gpu.address()));
         addresses.extend(others.iter().map(|gpu| gpu.address()));
         addresses.sort();
         addresses.dedup();
         addresses
     }
 
-    /// The wipe comes first, so that the verdict is on the GPU as the next guest gets it.
-    pub fn examine(&self, gpus: &[Address]) -> Result<(Vec<Wiped>, Vec<Report>)> {
-        let names: Vec<_> = gpus.iter().copied().map(Selector::Address).collect();
-        let look = Look {
-            strict: self.policy.strict,
-            ..Look::by(Reader::Hook)
-        };
-        let mut away = gpus.to_vec();
-        away.retain(|&gpu| self.vm && self.system.gpu(gpu).is_some_and(|gpu| !gpu.is_bound()));
-        let work = |system: &System| {
-            let wiped = concurrently(gpus, |&gpu| {
-                wiping::wipe_if_due(Gate { system, ..*self }, gpu)
-            });
-            (wiped, examine_all(system, &names, look))
-        };
-        match away.is_empty() {
-            true => Ok(work(self.system)),
-            false => nvgsp_vm::remote::run(self.system, &away, false, work),
-        }
-    }
-
-    pub fn judge(&self, gpus: &[Address]) -> Result<Output> {
-        let (cards, outcome) = match self.examine(gpus) {
-            Ok((cards, reports)) => (cards, self.conclude(&reports)),
-            Err(failure) => {
-                let cards = gpus.iter().map(|&gpu| Wiped::not(*self, gpu, &failure));
-                (cards.collect(), self.not_judged(failure))
-            }
-        };
-        match (outcome, wiping::require_clean(*self, &cards)) {
-            (Ok(output), Ok(())) => wiping::hand_out(*self, &cards).map(|()| output),
-            (Err(mut unfit), dirty) => {
-                unfit.and_undoing(dirty);
-                Err(unfit)
-            }
-            (_, Err(dirty)) => Err(dirty),
-        }
+    /// Marks that cannot be read count when a card is about to be handed out, and not here.
+    pub fn is_dirty(&self, gpu: Address) -> bool {
+        dirty::is_marked(self.system, Card::at(self.system, gpu)).unwrap_or(false)
     }
 
     /// A guest whose GPUs could not be looked at counts as one with the verdict unknown.

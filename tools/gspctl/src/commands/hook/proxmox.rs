@@ -12,11 +12,12 @@ use crate::output::Output;
 use clap::ValueEnum;
 use nvgsp::{Address, System, DRIVER};
 use nvgsp_host::dirty::{self, Card};
-use nvgsp_host::failure::{Failure, Result};
+use nvgsp_host::failure::{Failure, Kind, Result};
 use nvgsp_host::function::{Function, VFIO};
 use nvgsp_host::kernel::{self, Linux};
 use nvgsp_host::{bind, file, permanent};
 use serde_json::json;
+use std::collections::BTreeSet;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 use std::{env, fs};
@@ -74,38 +75,53 @@ fn return_to_module(gate: Gate<'_>, gpu: Address) {
 
 fn pre_start(gate: Gate<'_>) -> Result<Output> {
     let (system, ours) = (gate.system, gate.ours());
-    let mut gpus = match config::devices(system, gate.guest) {
+    let plan = match config::plan(system, gate.guest) {
         Err(failure) if !ours.is_empty() => return gate.not_judged(failure),
         Err(failure) => return Ok(Output::new(json!({ "gpus": [] }), failure.message)),
-        Ok(devices) => devices,
+        Ok(plan) => plan,
     };
+    let (mut gpus, mut spare) = (plan.taken, plan.spare);
+    if let Some(gpu) = plan.busy.iter().find(|&&gpu| gate.is_dirty(gpu)) {
+        let message = format!("refused, as another guest has {gpu}, and its data is still there");
+        return Err(Failure::new(Kind::Unhealthy, message).hint("stop that guest first"));
+    }
     for gpu in gpus
         .iter()
         .filter(|&&gpu| !ours.contains(&gpu) && system.gpu(gpu).is_some())
     {
-        eprintln!(
-            "gspctl: {gpu} is not judged: the module does not hold it, and the hook has vm=no"
-        );
+        let why = match gate.vm {
+            true => "it is older than Turing",
+            false => "the module does not hold it, and the hook has vm=no",
+        };
+        eprintln!("gspctl: {gpu} is not judged: {why}");
     }
     gpus.retain(|gpu| ours.contains(gpu));
+    spare.retain(|&gpu| ours.contains(&gpu) && gate.is_dirty(gpu));
+    for list in [&mut gpus, &mut spare] {
+        list.sort();
+        list.dedup();
+    }
     // In one order, so that two starts cannot wait for each other.
-    gpus.sort();
-    gpus.dedup();
-    let locks = gpus
+    let all = BTreeSet::from_iter(gpus.iter().chain(&spare).copied());
+    let locks = all
         .iter()
         .map(|&gpu| file::lock(system, &lock_name(gpu)))
         .collect::<Result<Vec<_>>>()?;
     let mut reserved = config::reservations(system).into_iter();
-    if reserved.any(|(gpu, guest)| guest != gate.guest && gpus.contains(&gpu)) {
+    if reserved.any(|(gpu, guest)| guest != gate.guest && all.contains(&gpu)) {
         // Another guest has taken one during the wait, so Proxmox will choose otherwise.
         drop(locks);
         return pre_start(gate);
     }
 
-    gpus.iter().for_each(|&gpu| return_to_module(gate, gpu));
+    all.iter().for_each(|&gpu| return_to_module(gate, gpu));
+    // These must be clean too, but are marked only if Proxmox does take them.
+    let mut unmarking = gate;
+    unmarking.policy.wipe = false;
+    unmarking.judge(&spare)?;
     let output = gate.judge(&gpus)?;
-    for gpu in gpus {
-        assign(gate, gpu)?;
+    gpus.iter().try_for_each(|&gpu| assign(gate, gpu))?;
+    for gpu in all {
         // Proxmox gives a card to vfio-pci by its id, which this would forbid.
         let function = Function::new(system, &Linux, gpu);
         if function.binding().driver_override == DRIVER {
@@ -129,9 +145,6 @@ fn post_start(gate: Gate<'_>) -> Result<()> {
                 eprintln!("gspctl: {text}");
                 gate.log(libc::LOG_WARNING, &text);
                 assign(gate, gpu)?;
-                if gate.policy.wipe {
-                    dirty::mark(gate.system, Card::at(gate.system, gpu))?;
-                }
             }
             // Proxmox reserves nothing for a device in `args`.
             (false, true)
@@ -141,6 +154,10 @@ fn post_start(gate: Gate<'_>) -> Result<()> {
                 let _ = fs::remove_file(gate.system.path(&note(gpu)));
             }
             _ => {}
+        }
+        // It may not be the card that was marked, or someone has wiped it since.
+        if gate.policy.wipe && is_assigned(gate, gpu) && !gate.is_dirty(gpu) {
+            dirty::mark(gate.system, Card::at(gate.system, gpu))?;
         }
     }
     Ok(())

@@ -131,8 +131,17 @@ fn config_path(system: &System, guest: &str) -> String {
         .unwrap_or_else(|| file("/etc/pve"))
 }
 
-/// The functions that a start of the guest would take now.
-pub fn devices(system: &System, guest: &str) -> Result<Vec<Address>> {
+/// What a start of a guest would do with PCI functions now.
+#[derive(Debug, Default)]
+pub struct Plan {
+    pub taken: Vec<Address>,
+    /// Free ones of its mappings, which it takes if another start comes first.
+    pub spare: Vec<Address>,
+    /// Ones that it needs and other guests have. It takes them if those stop first.
+    pub busy: Vec<Address>,
+}
+
+pub fn plan(system: &System, guest: &str) -> Result<Plan> {
     let path = config_path(system, guest);
     let (text, mut slots, mut taken) = (read(system, &path)?, BTreeMap::new(), Vec::new());
     // The sections that follow are snapshots, and changes that a start has not applied.
@@ -141,7 +150,7 @@ pub fn devices(system: &System, guest: &str) -> Result<Vec<Address>> {
     // A template is started only for a backup, and with nothing but its disks.
     let mut settings = lines.clone().filter_map(|line| line.split_once(':'));
     if settings.any(|(key, value)| (key, value.trim()) == ("template", "1")) {
-        return Ok(Vec::new());
+        return Ok(Plan::default());
     }
     for (number, line) in (1..).zip(lines) {
         let named = |why: String| {
@@ -179,24 +188,39 @@ pub fn devices(system: &System, guest: &str) -> Result<Vec<Address>> {
     }
     let mut reserved = reservations(system);
     reserved.retain(|(_, holder)| holder != guest);
+    let mut plan = Plan::default();
     for choices in slots.into_values() {
         let is_free = |address: &Address| {
             !taken.contains(address) && reserved.iter().all(|other| other.0 != *address)
         };
-        // With none free, Proxmox refuses the guest itself.
-        let chosen = choices
+        let (free, busy): (Vec<_>, Vec<_>) = choices
             .into_iter()
-            .find(|device| device.iter().all(is_free));
-        taken.extend(chosen.unwrap_or_default());
+            .partition(|device| device.iter().all(is_free));
+        match free.split_first() {
+            Some((chosen, rest)) => {
+                taken.extend(chosen);
+                plan.spare.extend(rest.concat());
+            }
+            // Proxmox then refuses the guest itself.
+            None => plan.busy.extend(busy.concat()),
+        }
     }
-    taken.retain(|address| reserved.iter().all(|other| other.0 != *address));
-    Ok(taken)
+    plan.spare.retain(|address| !taken.contains(address));
+    plan.busy.retain(|address| !taken.contains(address));
+    let is_free = |address: &Address| reserved.iter().all(|other| other.0 != *address);
+    let (taken, busy): (_, Vec<_>) = taken.into_iter().partition(is_free);
+    plan.busy.extend(busy);
+    Ok(Plan { taken, ..plan })
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
     use nvgsp_host::fake::{Machine, AUDIO, GPU};
+
+    fn devices(system: &System, guest: &str) -> Result<Vec<Address>> {
+        plan(system, guest).map(|plan| plan.taken)
+    }
 
     const CONFIG: &str = "/etc/pve/qemu-server/100.conf";
 
