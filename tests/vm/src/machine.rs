@@ -57,7 +57,7 @@ pub struct Machine {
     pub kernel: Kernel,
     /// Its processor.
     pub arch: Arch,
-    /// How many of those it has. A guest that uses its own KVM must have one: whenever any of
+    /// How many of those it has. A guest that uses its own KVM is safer with one: whenever any of
     /// QEMU's emulated processors restores its FPU, it rewrites without a lock the word in which
     /// the first keeps its state of AMD-V. The inner guest then dies, or the outer one stalls.
     pub cpus: usize,

@@ -78,7 +78,6 @@ impl Host {
                 .iter()
                 .flat_map(|(tag, path)| share(tag, path))
                 .collect(),
-            cpus: 1,
             // Room for a guest of `make run`. With 3 GiB, this one dies when it uses its KVM.
             memory_mib: 2560,
             iommu: true,
