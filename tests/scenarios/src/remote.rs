@@ -38,7 +38,7 @@ fn boards(guest: &Guest, all: &[(&str, &str)]) -> Result<Vec<Config>> {
         Ok(Config {
             serial,
             faults: faults.collect::<Result<_, _>>()?,
-            ..guest.config(chip)?
+            ..crate::wipe::config(guest, chip)?
         })
     };
     (1..).zip(all).map(board).collect()

@@ -267,7 +267,7 @@ impl Host {
         Ok(())
     }
 
-    /// Proxmox's sequence with `vm=yes`, on a healthy card and on the sick one.
+    /// Proxmox's sequence with `vm=yes` and `wipe=yes`, on a healthy card and on the sick one.
     fn proxmox(&self) -> Result<()> {
         self.give(GPUS[0], "vfio-pci")?;
         let enter = inside(NEW, "NVGSP_VM_TIMEOUT=120").replace("exec ", "");
@@ -277,7 +277,8 @@ impl Host {
                 root: &format!("/{NEW}"),
                 enter,
             },
-            HOOK.replace("vm=no", "vm=yes"),
+            HOOK.replace("vm=no", "vm=yes")
+                .replace("wipe=no", "wipe=yes"),
         );
         node.create(&hook, 100, GPUS[0])?;
         node.create(&hook, 101, GPUS[1])?;
@@ -295,7 +296,24 @@ impl Host {
             .matches("after guest 100: 0000:01:00.0 (NVIDIA H100 PCIe): ok")
             .count();
         ensure!(checks == 2, "{checks} checks followed the two stops");
+        let log = self.0.log()?;
+        let wipes = log.matches("wipe of 0000:01:00.0: cleared").count();
+        ensure!(wipes == 2, "{wipes} wipes followed the two stops");
         Ok(())
+    }
+
+    fn wipe(&self) -> Result<()> {
+        let gpu = self.0.gpus().remove(0);
+        let resets = gpu.model.report().resets;
+        json(&self.run(NEW, &format!("{GSPCTL} wipe"))?, 2)?;
+        ensure!(gpu.model.report().resets == resets, "it has guessed");
+
+        gpu.model.inject("clear-part".parse()?);
+        let output = self.run(NEW, &format!("{GSPCTL} wipe --gpu {}", GPUS[0]));
+        gpu.model.clear_faults();
+        let found = json(&output?, 11)?;
+        ensure!(found["reset_method"] == "flr", "{found}");
+        self.expect_tidy("vfio-pci")
     }
 
     fn kit(&self, native: &Value) -> Result<()> {
@@ -347,6 +365,7 @@ pub fn run(guest: &Guest) -> Result<()> {
             ("a trial's guest freezes", &|| host.frozen_trial()),
             ("a kernel without nvgsp is named", &|| host.new_kernel()),
             ("Proxmox's hook", &|| host.proxmox()),
+            ("a wipe finds what a reset leaves", &|| host.wipe()),
             ("the kit, with QEMU 7.2", &|| host.kit(&check)),
         ])
     });
