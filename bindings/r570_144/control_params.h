@@ -16,8 +16,16 @@ struct rm_ecc_setting {				/* NV: NV2080_CTRL_GPU_SET_ECC_CONFIGURATION_PARAMS *
 
 #define RM_ECC_STATUS_RAW			1		/* NV, unlisted: NV2080_CTRL_GPU_QUERY_ECC_STATUS_FLAGS_TYPE_RAW */
 
+struct rm_ecc_unit {				/* NV: NV2080_CTRL_GPU_QUERY_ECC_UNIT_STATUS */
+	__u8 enabled;				/* NV: enabled */
+	__u8 opaque0[1];
+	__u8 supported;				/* NV: supported */
+	__u8 opaque1[37];
+} __attribute__((packed));
+
 struct rm_ecc_status {				/* NV: NV2080_CTRL_GPU_QUERY_ECC_STATUS_PARAMS */
-	__u8 opaque0[1444];
+	struct rm_ecc_unit units[36];		/* NV: units */
+	__u8 opaque0[4];
 	__u32 flags;				/* NV: flags */
 	__u8 route[16];				/* NV: grRouteInfo */
 } __attribute__((packed));
@@ -34,10 +42,17 @@ struct rm_ecc_reset {				/* NV: NV2080_CTRL_GPU_RESET_ECC_ERROR_STATUS_PARAMS */
 
 #define RM_OFFLINED_PAGES_MAX			512		/* NV, unlisted: NV2080_CTRL_FB_DYNAMIC_BLACKLIST_MAX_PAGES */
 
+struct rm_offlined_page {			/* NV: NV2080_CTRL_FB_DYNAMIC_OFFLINED_ADDRESS_INFO */
+	__u64 number;				/* NV: pageNumber */
+	__u8 opaque0[8];
+} __attribute__((packed));
+
 struct rm_offlined_pages {			/* NV: NV2080_CTRL_FB_GET_DYNAMIC_OFFLINED_PAGES_PARAMS */
-	__u8 opaque0[1028];
+	struct rm_offlined_page pages[64];	/* NV: offlined */
+	__u32 count;				/* NV: validEntries */
 	__u32 first;				/* NV: baseIndex */
-	__u8 opaque1[8];
+	__u8 more;				/* NV: bMore */
+	__u8 pad0[7];
 } __attribute__((packed));
 
 /* In these two, bit n of @mask asks for @counters[n]. */

@@ -15,7 +15,7 @@
 #define RM_GET_SCRUBBER_STATUS			0x2080015f	/* NV, unlisted: NV2080_CTRL_CMD_GPU_QUERY_SCRUBBER_STATUS */
 #define RM_SCRUBBER_IDLE			1		/* NV, unlisted: NV2080_CTRL_GPU_QUERY_SCRUBBER_STATUS_SCRUBBER_IDLE */
 
-#define RM_RETIRED_PAGE_SIZE			4096		/* ours: the unit of the page numbers below */
+#define RM_RETIRED_PAGE_SIZE			4096		/* ours: the unit of the numbers of retired pages */
 
 struct rm_retired_page {			/* NV: NV2080_CTRL_FB_OFFLINED_ADDRESS_INFO */
 	__u64 with_ecc;				/* NV: pageAddressWithEccOn */
@@ -33,37 +33,12 @@ struct rm_retired_pages {			/* NV: NV2080_CTRL_FB_GET_OFFLINED_PAGES_PARAMS */
 	__u8 pad0[2];
 };
 
-struct rm_dynamic_page {			/* NV: NV2080_CTRL_FB_DYNAMIC_OFFLINED_ADDRESS_INFO */
-	__u64 number;				/* NV: pageNumber */
-	__u8 opaque0[8];
-};
-
-struct rm_dynamic_pages {			/* NV: NV2080_CTRL_FB_GET_DYNAMIC_OFFLINED_PAGES_PARAMS */
-	struct rm_dynamic_page pages[64];	/* NV: offlined */
-	__u32 count;				/* NV: validEntries */
-	__u32 first;				/* NV: baseIndex */
-	__u8 more;				/* NV: bMore */
-	__u8 pad0[7];
-};
-
 #define RM_REMAP_PENDING			0x1		/* ours: the bit for that in @flags */
 
 struct rm_remapped_rows {			/* NV: NV2080_CTRL_FB_GET_REMAPPED_ROWS_PARAMS */
 	__u32 count;				/* NV: entryCount */
 	__u8 flags;				/* NV: flags */
 	__u8 opaque0[6147];
-};
-
-struct rm_ecc_unit {				/* NV: NV2080_CTRL_GPU_QUERY_ECC_UNIT_STATUS */
-	__u8 enabled;				/* NV: enabled */
-	__u8 opaque0[1];
-	__u8 supported;				/* NV: supported */
-	__u8 opaque1[37];
-};
-
-struct rm_ecc_units {				/* NV: NV2080_CTRL_GPU_QUERY_ECC_STATUS_PARAMS */
-	struct rm_ecc_unit units[36];		/* NV: units */
-	__u8 opaque0[24];
 };
 
 #endif /* NVGSP_R570_144_VRAM_H */

@@ -70,7 +70,7 @@ impl Map {
 
     /// Some units are protected whatever the mode, so it is on only if all are.
     fn read_ecc_mode(&mut self, rm: &mut Rm<'_>) -> Result {
-        if let Some(status) = ask::<raw::rm_ecc_units>(rm, id::GPU_QUERY_ECC_STATUS, |_| ())? {
+        if let Some(status) = ask::<raw::rm_ecc_status>(rm, id::GPU_QUERY_ECC_STATUS, |_| ())? {
             let units = || status.units.iter().filter(|unit| unit.supported != 0);
             self.has_ecc = units().next().is_some() && units().all(|unit| unit.enabled != 0);
         }
@@ -104,7 +104,7 @@ impl Map {
     fn read_dynamic_pages(&mut self, rm: &mut Rm<'_>) -> Result {
         let mut next = 0;
         while next < raw::RM_OFFLINED_PAGES_MAX {
-            let from = |list: &mut raw::rm_dynamic_pages| list.first = next;
+            let from = |list: &mut raw::rm_offlined_pages| list.first = next;
             let Some(list) = ask(rm, id::FB_GET_DYNAMIC_OFFLINED_PAGES, from)? else {
                 return Ok(());
             };
