@@ -4,7 +4,7 @@
 
 use crate::cli::{Cli, Command};
 use crate::output::Output;
-use crate::select::Selection;
+use crate::select::{self, Selection};
 use nvgsp::System;
 use nvgsp_host::failure::{Failure, Kind, Result};
 use nvgsp_host::{chips, function::VFIO};
@@ -32,14 +32,7 @@ fn require_one(system: &System) -> Result<()> {
     let mut gpus = system.gpus();
     gpus.retain(|gpu| gpu.is_bound() || gpu.driver().as_deref() == Some(VFIO));
     gpus.retain(|gpu| !chips::predates_gsp(gpu));
-    match gpus.len() {
-        count @ 2.. => Err(Failure::new(
-            Kind::Usage,
-            format!("there are {count} GPUs, and this command changes one"),
-        )
-        .hint("choose it with --gpu")),
-        _ => Ok(()),
-    }
+    select::refuse_to_guess(gpus.len())
 }
 
 /// Adds what only the host has seen. `check` has made it part of its verdicts.

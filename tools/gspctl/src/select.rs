@@ -149,14 +149,10 @@ impl<'a> Target<'a> {
 
     /// Refuses to guess among several GPUs, for a command that changes one.
     pub fn explicit(self) -> Result<Self> {
-        match self.system.bound_gpus().len() {
-            count @ 2.. if self.selector.is_none() => Err(Failure::new(
-                Kind::Usage,
-                format!("nvgsp holds {count} GPUs, and this command changes one"),
-            )
-            .hint("choose it with --gpu")),
-            _ => Ok(self),
+        if self.selector.is_none() {
+            refuse_to_guess(self.system.bound_gpus().len())?;
         }
+        Ok(self)
     }
 
     pub fn open(self) -> Result<(Gpu, Device)> {
@@ -164,6 +160,15 @@ impl<'a> Target<'a> {
         let device = Device::open(&gpu)?;
         Ok((gpu, device))
     }
+}
+
+/// Fails if a command that changes one GPU, and was given none, could mean several.
+pub fn refuse_to_guess(count: usize) -> Result<()> {
+    if count < 2 {
+        return Ok(());
+    }
+    let message = format!("this command changes one GPU, and could mean any of {count}");
+    Err(Failure::new(Kind::Usage, message).hint("choose it with --gpu"))
 }
 
 #[cfg(test)]

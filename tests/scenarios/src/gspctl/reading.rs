@@ -451,7 +451,7 @@ pub fn several_gpus(guest: &Guest) -> Result<()> {
         "unbind",
         "call GPU_SET_ECC_CONFIGURATION --hex 00000000",
     ] {
-        refuses(guest, command, 2, &["holds 2 GPUs", "--gpu"])?;
+        refuses(guest, command, 2, &["any of 2", "--gpu"])?;
     }
 
     // What a consumer board lacks is said, or shown as absent.

@@ -30,6 +30,14 @@ pub enum Unknown {
     Warn,
 }
 
+/// Makes a failure stop the guest. The script takes other exit codes for a broken gspctl.
+pub fn refusal(failure: Failure) -> Failure {
+    Failure {
+        kind: Kind::Unhealthy,
+        ..failure
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Gate<'a> {
     pub system: &'a System,
@@ -65,10 +73,7 @@ impl Gate<'_> {
     pub fn not_judged(&self, failure: Failure) -> Result<Output> {
         // Nor could they be marked.
         if self.refuses(Verdict::Unknown) || (self.starting && self.policy.wipe) {
-            return Err(Failure {
-                kind: Kind::Unhealthy,
-                ..failure
-            });
+            return Err(refusal(failure));
         }
         self.log(libc::LOG_WARNING, &failure.to_string());
         Ok(Output::new(json!({ "gpus": [] }), failure.to_string()))

@@ -2,7 +2,7 @@
 
 //! The hooks' wipes. A mark counts whatever the hook's setting is, since guests may differ in that.
 
-use super::gate::Gate;
+use super::gate::{refusal, Gate};
 use nvgsp::{Address, Wipe};
 use nvgsp_host::dirty::{self, Card};
 use nvgsp_host::failure::{Failure, Kind, Result};
@@ -71,12 +71,4 @@ pub fn require_clean(gate: Gate<'_>, cards: &[Wiped]) -> Result<()> {
 pub fn hand_out(gate: Gate<'_>, cards: &[Wiped]) -> Result<()> {
     let mut due = cards.iter().filter(|_| gate.starting && gate.policy.wipe);
     due.try_for_each(|wiped| dirty::mark(gate.system, wiped.card).map_err(refusal))
-}
-
-/// The script takes any other exit code for a broken gspctl.
-fn refusal(failure: Failure) -> Failure {
-    Failure {
-        kind: Kind::Unhealthy,
-        ..failure
-    }
 }
