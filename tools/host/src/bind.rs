@@ -25,6 +25,7 @@ pub struct Outcome<'a> {
     pub functions: Vec<Move<'a>>,
     /// What the GPU now is, if that was to change.
     pub permanent: Option<bool>,
+    pub was_permanent: bool,
     pub warnings: Vec<String>,
 }
 
@@ -34,6 +35,7 @@ impl<'a> Outcome<'a> {
             gpu: (gpu, gpu.binding()),
             functions: Vec::new(),
             permanent: None,
+            was_permanent: permanent::is_own(gpu.system, gpu.address),
             warnings: Vec::new(),
         }
     }

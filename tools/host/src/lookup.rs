@@ -39,11 +39,11 @@ pub fn require_bound(gpu: &Gpu) -> Result<()> {
 
 pub fn bind_hint(gpu: &Gpu) -> String {
     let address = gpu.address();
+    let bind = format!("`gspctl bind {address}` gives that GPU to nvgsp");
+    // The dump may be of a failure that was overcome before the GPU was unbound.
     match gpu.pending_dump() {
-        Some(_) => format!(
-            "{address} has failed: `gspctl dump` says why, and `gspctl bind {address}` tries again"
-        ),
-        None => format!("`gspctl bind {address}` gives that GPU to nvgsp"),
+        Some(_) => format!("`gspctl dump` shows its last failure, and {bind}"),
+        None => bind,
     }
 }
 

@@ -35,9 +35,16 @@ impl From<Outcome<'_>> for Output {
         }
         if let Some(permanent) = outcome.permanent {
             json["permanent"] = permanent.into();
-            let now = if permanent { "now" } else { "no longer" };
-            lines.push(format!("{} is {now} nvgsp's own", outcome.gpu.0.address));
-            lines.push(INITRAMFS.into());
+            let is = match (outcome.was_permanent, permanent) {
+                (false, true) => "is now",
+                (true, true) => "is still",
+                (true, false) => "is no longer",
+                (false, false) => "was not",
+            };
+            lines.push(format!("{} {is} nvgsp's own", outcome.gpu.0.address));
+            if permanent || outcome.was_permanent {
+                lines.push(INITRAMFS.into());
+            }
         }
         if !outcome.warnings.is_empty() {
             lines.extend(

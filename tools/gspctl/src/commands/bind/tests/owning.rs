@@ -68,6 +68,22 @@ fn both_lists_grow_and_shrink() {
 }
 
 #[test]
+fn says_what_has_changed() {
+    let fake = Fake::new(None);
+    assert_eq!(fake.bind(false), None);
+    let text = fake.disown(GPU).unwrap().text;
+    assert!(text.ends_with("was not nvgsp's own"), "{text}");
+    for (output, said) in [
+        (fake.own(GPU), "is now nvgsp's own\n"),
+        (fake.own(GPU), "is still nvgsp's own\n"),
+        (fake.disown(GPU), "is no longer nvgsp's own\n"),
+    ] {
+        let text = output.unwrap().text;
+        assert!(text.contains(said), "{text}");
+    }
+}
+
+#[test]
 fn a_gpu_that_is_away_can_be_disowned() {
     let fake = Fake::new(None);
     fake.machine.gpu(SECOND, None);
