@@ -49,10 +49,26 @@ impl Deref for Guest {
     }
 }
 
+/// Linux patches its text by way of a breakpoint. Rarely, one of QEMU's emulated processors runs
+/// its translation of that breakpoint after another has replaced it, and the kernel dies.
+fn twice_if_stale<T>(mut boot: impl FnMut() -> Result<T>) -> Result<T> {
+    boot().or_else(|error| {
+        if !format!("{error:#}").contains("Oops: int3") {
+            return Err(error);
+        }
+        eprintln!("  BOOT    again: the kernel died of a stale breakpoint, a fault of QEMU's");
+        boot()
+    })
+}
+
 impl Guest {
     /// Boots a guest with these GPUs in its first slots, and no driver loaded.
     /// Its serial console goes to the file `console`.
     pub fn boot(parts: &Parts, configs: &[Config], console: &Path) -> Result<Self> {
+        twice_if_stale(|| Self::boot_once(parts, configs, console))
+    }
+
+    fn boot_once(parts: &Parts, configs: &[Config], console: &Path) -> Result<Self> {
         let (scratch, mut gpus) = (private_folder()?, Vec::new());
         let mut hardware = qemu::hardware(&parts.machine, scratch.path())?;
         for (slot, config) in configs.iter().enumerate() {
@@ -167,5 +183,24 @@ impl Guest {
         self.check_log()?;
         let _reboot = self.spawn("kexec -e")?;
         self.await_reboot()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use anyhow::anyhow;
+
+    #[test]
+    fn only_a_stale_breakpoint_earns_a_second_boot() {
+        for (console, expected) in [("Oops: int3: 0000 [#1]", 2), ("Oops: 0002 [#1]", 1)] {
+            let mut boots = 0;
+            let result = twice_if_stale::<()>(|| {
+                boots += 1;
+                Err(anyhow!("the guest died").context(console))
+            });
+            assert!(result.is_err());
+            assert_eq!(boots, expected);
+        }
     }
 }
