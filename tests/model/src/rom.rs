@@ -51,10 +51,10 @@ fn pci_rom_offset(flash: &[u8]) -> usize {
     }
 }
 
-/// The length and the type of an image.
+/// The length and the type of an image. NVIDIA's driver knows one by its data structure alone.
 fn image(rom: &[u8], at: usize) -> Option<(usize, u8)> {
-    matches!(rom.half(at), 0xaa55 | 0x4e56 | 0xbb77).then_some(())?;
     let pcir = at + rom.half(at + 0x18);
+    matches!(&rom.field(pcir), b"PCIR" | b"NPDS" | b"RGIS").then_some(())?;
     let npde = (pcir + rom.half(pcir + 10)).next_multiple_of(16);
     let units = if rom.field(npde) == *b"NPDE" {
         rom.half(npde + 8)
@@ -215,6 +215,22 @@ impl Rom {
             window,
             standard_end,
             fwsec,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A trace lacks what its driver has not read.
+    #[test]
+    fn later_images_need_no_signature() {
+        for chip in ["tu102", "ga102", "ad102"].map(|name| name.parse().unwrap()) {
+            let mut window = Rom::new(generate::flash(chip, true), chip).window;
+            let second = image(&window, 0).unwrap().0;
+            put(&mut window, second, &[0xff; 4]);
+            assert!(Rom::new(window, chip).fwsec.is_some(), "{chip}");
         }
     }
 }
