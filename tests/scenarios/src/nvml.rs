@@ -39,6 +39,7 @@ pub fn register(suite: &mut Suite) {
     suite.on(machine.clone(), "fork", running::fork);
     suite.on(machine.clone(), "btop_beside_a_sleeper", running::btop);
     suite.on(machine.clone(), "make_run_with_files", |_| files::run());
+    suite.on(machine.clone(), "make_shell_has_a_size", |_| files::shell());
     // "make check-monitors" asks for this one.
     if env::var_os("NVGSP_MONITORS").is_some() {
         suite.on(machine, "monitors", monitors::run).alone();

@@ -1,10 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Trying a client with `make run`, `FILES=` and the guest's `fault`.
+//! Trying a client with `make run`, `make shell`, `FILES=` and the guest's `fault`.
 
 use anyhow::{ensure, Result};
-use std::fs;
-use std::process::Command;
+use rustix::pty::{self, OpenptFlags};
+use rustix::termios::{tcsetwinsize, Winsize};
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+use std::{fs, thread};
 use vm::parts::checkout;
 
 const CLIENT: &str = r#"
@@ -57,5 +60,42 @@ pub fn run() -> Result<()> {
     for text in ["unknown fault \"no-such-thing\"", "no model at \"09:00.0\""] {
         ensure!(errors.contains(text), "{errors}");
     }
+    Ok(())
+}
+
+/// btop exits on a terminal that has no size.
+pub fn shell() -> Result<()> {
+    let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
+    let keyboard = pty::openpt(flags)?;
+    pty::unlockpt(&keyboard)?;
+    let terminal = pty::ioctl_tiocgptpeer(&keyboard, flags)?;
+    let size = Winsize {
+        ws_row: 33,
+        ws_col: 101,
+        ws_xpixel: 0,
+        ws_ypixel: 0,
+    };
+    tcsetwinsize(&terminal, size)?;
+
+    let screen = checkout().join("build/test/shell.screen");
+    let mut make = Command::new("make")
+        .args(["--silent", "shell", "CHIP=gh100", "PEER=none"])
+        .current_dir(checkout())
+        .stdin(Stdio::from(terminal))
+        .stdout(fs::File::create(&screen)?)
+        .stderr(fs::File::create(screen.with_extension("errors"))?)
+        .spawn()?;
+    // What is typed before the shell has started is lost.
+    let start = Instant::now();
+    while make.try_wait()?.is_none() && start.elapsed() < Duration::from_secs(600) {
+        let _ = rustix::io::write(&keyboard, b"stty size; exit\n");
+        thread::sleep(Duration::from_secs(1));
+    }
+    make.kill()?;
+    let shown = fs::read_to_string(screen)?;
+    ensure!(
+        make.wait()?.success() && shown.contains("33 101"),
+        "{shown}"
+    );
     Ok(())
 }

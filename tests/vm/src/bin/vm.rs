@@ -6,12 +6,13 @@ use anyhow::{bail, ensure, Context, Result};
 use gpu_model::{Chip, Config, Fault, GspState};
 use nvgsp_vm::trial::{self, Trial};
 use nvgsp_vm::{interrupt, vfio};
+use rustix::termios::tcgetwinsize;
 use std::error::Error;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::str::FromStr;
 use std::time::Duration;
-use std::{env, fs};
+use std::{env, fs, io};
 use vm::foreign::Tree;
 use vm::{all_of, fault, kit, parts};
 use vm::{Arch, Driver, Files, Guest, Kernel, Machine, Parts, Session, Subject};
@@ -204,7 +205,12 @@ fn foreign_guest(terminal: bool, subject: &mut Subject) -> Result<(Parts, Option
 fn work(guest: &Guest, load: Option<&Load>, addresses: &[String]) -> Result<()> {
     if guest.parts.machine.terminal {
         eprintln!("This is the guest's shell. Try gspctl, dmesg or fault; exit ends the guest.");
-        let shell = guest.spawn("setsid -c sh -i </dev/hvc0 >/dev/hvc0 2>&1; :")?;
+        // QEMU does not pass on the terminal's size, which full-screen programs need.
+        let size = tcgetwinsize(io::stdin()).map(|size| (size.ws_row, size.ws_col));
+        let (rows, columns) = size.ok().filter(|size| size.0 > 0).unwrap_or((24, 80));
+        let shell = guest.spawn(format!(
+            "(stty rows {rows} cols {columns}; setsid -c sh -i) </dev/hvc0 >/dev/hvc0 2>&1; :"
+        ))?;
         shell.wait_for(Duration::MAX)?;
         return Ok(());
     }
