@@ -99,7 +99,8 @@ impl<'a> Host<'a> {
         } else {
             warn(
                 "the kernel loads only signed modules",
-                "enrol the key that DKMS signs with: mokutil --import /var/lib/dkms/mok.pub",
+                "if `gspctl bind` says that the key was rejected, enrol that of DKMS (mokutil --import \
+                 /var/lib/dkms/mok.pub), or sign nvgsp.ko and fwctl.ko with one that is enrolled",
             )
         }
     }
