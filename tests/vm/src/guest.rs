@@ -172,7 +172,7 @@ impl Guest {
     }
 
     /// Has the guest kexec into a new instance of its kernel, with the same files. The GPUs are
-    /// not reset. What the old kernel says while it shuts down is only on the [`Self::console`].
+    /// not reset. What the old kernel says while it shuts down is only on the console.
     pub fn kexec(&self) -> Result<()> {
         self.put("/run/kernel", fs::read(&self.parts.kernel)?)?;
         self.sh(format!(
