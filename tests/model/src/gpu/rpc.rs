@@ -219,7 +219,7 @@ impl Gpu {
                     payload[..] == [0; 8],
                     "the unload command is not 8 zero bytes: the model saves no state"
                 );
-                self.unload(command.number);
+                self.unload(command.number, &command.faults);
             }
             (_, Phase::Early, _) => {
                 return Err(format!(
@@ -243,22 +243,21 @@ impl Gpu {
         Ok(())
     }
 
-    fn unload(&mut self, number: usize) {
+    fn unload(&mut self, number: usize, faults: &[Fault]) {
         self.reach(Step::UnloadAsked);
         if self.faults.strike(FaultKind::UnloadUnanswered).is_some() {
             return self.stop_firmware(Phase::Hung);
         }
         // A real GPU's reply to this command carried sequence 0.
-        let reply = Outgoing {
-            mark: Mark::Unload(number),
-            ..Outgoing::event(UNLOAD, Vec::new())
-        };
+        let reply = Outgoing::event(UNLOAD, Vec::new()).record;
+        let (marks, mut delay) = ((Mark::None, Mark::Unload(number)), self.impose(UNLOAD_TIME));
+        let reply = self.shape_reply(reply, marks, faults, &mut delay);
         self.hw
             .tasks
             .retain(|(_, task)| !matches!(task, Task::Sequencer | Task::InitDone));
         self.hw.session.phase = Phase::Unloading;
-        self.hw.session.held = Some(events::routine().into_iter().chain([reply]).collect());
-        self.schedule_real(UNLOAD_TIME, Task::Reply);
+        self.hw.session.held = Some(events::routine().into_iter().chain(reply).collect());
+        self.schedule(delay, Task::Reply);
     }
 
     fn call_rm(&mut self, function: u32, payload: &[u8]) -> Answer {

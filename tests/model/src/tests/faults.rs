@@ -132,6 +132,13 @@ fn replies_can_be_short_late_and_unnumbered() {
     let rpc = *host.model.report().rpcs.last().unwrap();
     assert!((rpc.posted.unwrap() - rpc.doorbell).as_millis() >= 30);
     assert_eq!(host.call(65, &STATIC_INFO).unwrap().payload.len(), 1656);
+
+    // The unload's reply is made elsewhere.
+    host.model.inject(fault("late-reply=30@47"));
+    host.model.inject(fault("rpc-error=5@47"));
+    assert_eq!(host.call(47, &[0; 8]).unwrap().result, 5);
+    let rpc = *host.model.report().rpcs.last().unwrap();
+    assert!((rpc.posted.unwrap() - rpc.doorbell).as_millis() >= 30);
 }
 
 #[test]

@@ -126,7 +126,7 @@ fn unbound_while_frozen(guest: &Guest) -> Result<()> {
 
     // A slow recovery holds the device lock, and three tasks line up for it. The last holds the
     // bridge's lock meanwhile, without which the core cannot reset the bus.
-    card.inject("late-reply=5000@47")?;
+    card.inject("late-reply=8000@47")?;
     let recover = guest.spawn(card.recover_line())?;
     card.await_strike()?;
     card.raise_bus_error(true)?;
