@@ -58,17 +58,29 @@ update_apt() {
 	step "Debian's package lists" "$apt/log" apt-get -c "$apt/conf" update --error-on=any
 }
 
+# offered PACKAGE: after update_apt, its versions, the newest first.
+offered() { apt-cache -c "$apt/conf" madison "$1" | awk '{ print $3 }'; }
+
+# source_of RELEASE: after update_apt, that kernel's source as NAME=VERSION. Fails if it has gone.
+source_of() {
+	local version
+	version=$(offered "linux-headers-$1:${1##*-}" | sed -n 1p)
+	grep -qxF "${version:-none}" <(offered "linux-source-$series") &&
+		echo "linux-source-$series=$version"
+}
+
 # newest_release ARCHITECTURE: after update_apt, the newest of Debian's kernels of the series that
-# can be built for. A kernel's own package lingers after its source and its headers have gone.
+# can be built for. A kernel's own package comes days after its source and headers, and outlasts them.
 newest_release() {
-	local names
-	names=$(apt-cache -c "$apt/conf" pkgnames linux-)
-	grep -qx "linux-source-$series" <<<"$names" || names=
-	sed -nE "s/^linux-(binary|headers|modules)-(${series}(\.[0-9]+)?\+deb13-$1)$/\2/p" <<<"$names" |
-		sort -V | uniq -c | awk '$1 == 3 { print $2 }' | tail -n 1 | grep . ||
-		die "trixie-backports no longer has Linux $series with its source and headers. Set" \
-			"NVGSP_MIRROR to a day of Debian's snapshot archive that has, such as" \
-			"SNAPSHOT-SERVER/archive/debian/20261221T000000Z"
+	local release
+	for release in $(apt-cache -c "$apt/conf" pkgnames linux- |
+		sed -nE "s/^linux-(binary|headers|modules)-(${series}(\.[0-9]+)?\+deb13-$1)$/\2/p" |
+		sort -rV | uniq -c | awk '$1 == 3 { print $2 }'); do
+		source_of "$release" >/dev/null && echo "$release" && return
+	done
+	die "trixie-backports no longer has Linux $series with its source and headers. Set" \
+		"NVGSP_MIRROR to a day of Debian's snapshot archive that has, such as" \
+		"SNAPSHOT-SERVER/archive/debian/20261221T000000Z"
 }
 
 extract_archives() {
