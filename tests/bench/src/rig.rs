@@ -127,7 +127,9 @@ impl Rig {
     /// Makes a run and unplugs its GPUs. It counts only if neither kernel nor model objects.
     pub fn checked<T>(&self, run: impl FnOnce() -> Result<T>) -> Result<T> {
         let result = run();
-        let unplugged = self.guest.unplug_all();
+        // gspctl would report the GPUs that it remembers as missing in the next run.
+        let forget = |()| self.guest.sh("rm -rf /var/lib/gspctl").map(drop);
+        let unplugged = self.guest.unplug_all().and_then(forget);
         let checked = self.guest.check_models().and(self.guest.check_log());
         self.guest.forget_gpus();
         write!(&self.transcript, "{}", self.guest.take_transcript())?;
