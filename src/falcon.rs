@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The GPU's microcontrollers: resetting them, loading programs and running those.
+//! Resets the GPU's falcons (its embedded microcontrollers), and loads and runs programs on them.
 
 pub(crate) mod errors;
 pub(crate) mod fsp;
@@ -22,17 +22,19 @@ use crate::{
     gpu::{self, chip::Falcons, is_denied, Gpu, Reg},
 };
 
-/// How long NVIDIA's driver gives any one step of a falcon.
+/// The timeout for each operation on a falcon. NVIDIA's driver uses the same value.
 pub(crate) const TIMEOUT: Delta = Delta::from_secs(4);
-/// After this a falcon is reset whether it is ready or not.
+/// How long to wait for a falcon to report that it is ready for a reset. The reset goes ahead after
+/// this time even without that report.
 const RESET_READY_TIMEOUT: Delta = Delta::from_micros(150);
-/// Time for an edge of the reset signal to reach all of the engine.
+/// How long a change of the reset signal takes to reach every part of the falcon.
 const RESET_PROPAGATION: Delta = Delta::from_micros(10);
 
-/// A mailbox's word in the text of an error, which any user can read in sysfs.
+/// Formats the value of a mailbox register for an error message, without revealing a DMA address.
 ///
-/// The mailboxes also carry DMA addresses, and keep them if the other side never writes. So only a
-/// word that is a code is shown. A dump, which is root's, has any other.
+/// Any user can read error messages in sysfs. A mailbox that was given a DMA address still holds
+/// that address if the falcon never wrote a result. A value is therefore printed only if it looks
+/// like an error code. Other values appear only in the dump, which only root can read.
 #[derive(Clone, Copy)]
 pub(crate) struct Code(pub(crate) u32);
 
@@ -52,19 +54,21 @@ impl fmt::LowerHex for Code {
     }
 }
 
-/// What the RISC-V core is doing.
+/// The state of the GSP's RISC-V core.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Riscv {
     Active,
-    /// It says that it has halted.
+    /// The core reports that it has halted.
     Halted,
-    /// It does not run. Turing says no more, and also says this while it borrows the falcon core.
+    /// The core is not running. Turing reports nothing more exact than this, and also reports this
+    /// state while the firmware is temporarily running on the falcon core.
     Inactive,
-    /// The host may not look.
+    /// The GPU denies the host access to the core's status register.
     Hidden,
 }
 
-/// One of the GPU's falcons. The GSP's also has a RISC-V core, which runs the firmware.
+/// One of the GPU's falcons (embedded microcontrollers). The GSP's falcon also has a RISC-V core,
+/// which runs the firmware.
 #[derive(Clone, Copy)]
 pub(crate) struct Falcon<'a> {
     gpu: &'a Gpu,
@@ -73,13 +77,13 @@ pub(crate) struct Falcon<'a> {
 }
 
 impl<'a> Falcon<'a> {
-    /// The GPU's system processor.
+    /// Returns the falcon of the GPU System Processor (GSP).
     pub(crate) fn gsp(gpu: &'a Gpu) -> Self {
         let (base, name) = (0x110000, "GSP");
         Self { gpu, base, name }
     }
 
-    /// The security processor that runs Booter.
+    /// Returns SEC2, the security falcon that runs NVIDIA's Booter program.
     pub(crate) fn sec2(gpu: &'a Gpu) -> Self {
         let (base, name) = (0x840000, "SEC2");
         Self { gpu, base, name }
@@ -93,7 +97,8 @@ impl<'a> Falcon<'a> {
         self.gpu.write_at(self.base + R::OFFSET, value.into());
     }
 
-    /// Waits until `done` holds of a register. A value that hides the register never counts.
+    /// Polls register `R` until `done` returns true for its value. Values that mean "access denied"
+    /// are ignored. `what` describes the wait in the timeout error.
     fn wait<R: Reg>(self, what: &str, done: impl Fn(R) -> bool) -> Result {
         let name = self.name;
         self.gpu
@@ -113,7 +118,7 @@ impl<'a> Falcon<'a> {
         let mut reset = self.read::<regs::ENGINE_RESET>()?;
         for asserted in [true, false] {
             self.write(reset.with_asserted(asserted));
-            // The read pushes the write out, so that the delay counts from its arrival.
+            // The read flushes the posted write, so that the delay starts once the GPU has seen it.
             reset = self.read()?;
             fsleep(RESET_PROPAGATION);
         }
@@ -125,7 +130,7 @@ impl<'a> Falcon<'a> {
         }
     }
 
-    /// Resets the engine, for its falcon core to run next.
+    /// Resets the falcon and selects its falcon core (not the RISC-V core) to run next.
     pub(crate) fn reset(self) -> Result {
         self.pulse_reset()?;
         if self.gpu.family().falcons == Falcons::Ampere && self.read::<regs::CORE_SELECT>()?.riscv()
@@ -138,7 +143,7 @@ impl<'a> Falcon<'a> {
         Ok(())
     }
 
-    /// Resets the engine, for its RISC-V core to run next with `argument` in the mailboxes.
+    /// Resets the falcon and selects its RISC-V core to run next, with `argument` in the mailboxes.
     pub(crate) fn reset_into_riscv(self, argument: u64) -> Result {
         match self.gpu.family().falcons {
             Falcons::Turing => self.reset()?,
@@ -152,7 +157,7 @@ impl<'a> Falcon<'a> {
         Ok(())
     }
 
-    /// Lets the falcon use physical addresses, as it must before any load.
+    /// Allows the falcon to use physical addresses for DMA. Call this before loading a program.
     pub(crate) fn allow_physical_dma(self) -> Result {
         let interface = self.read::<regs::MEMORY_INTERFACE>()?;
         self.write(interface.with_physical_without_channel(true));
@@ -170,13 +175,13 @@ impl<'a> Falcon<'a> {
         Ok(())
     }
 
-    /// Whether the falcon core has halted.
+    /// Returns whether the falcon core has halted.
     pub(crate) fn is_halted(self) -> Result<bool> {
         let control = self.read::<regs::CPU_CONTROL>()?;
         Ok(!is_denied(control.into()) && control.halted())
     }
 
-    /// Waits for the falcon core to finish `program`.
+    /// Waits for the falcon core to halt. `program` names the running program in the timeout error.
     pub(crate) fn wait_for_halt(self, program: &str) -> Result {
         let name = self.name;
         self.gpu.wait_for(
@@ -193,12 +198,12 @@ impl<'a> Falcon<'a> {
         self.write(regs::MAILBOX1::from(high));
     }
 
-    /// Mailbox 0.
+    /// Reads mailbox register 0.
     pub(crate) fn mailbox0(self) -> Result<u32> {
         self.read().map(regs::MAILBOX0::into_raw)
     }
 
-    /// Mailbox 1.
+    /// Reads mailbox register 1.
     pub(crate) fn mailbox1(self) -> Result<u32> {
         self.read().map(regs::MAILBOX1::into_raw)
     }
@@ -208,12 +213,12 @@ impl<'a> Falcon<'a> {
         self.write(regs::APP_VERSION::from(version));
     }
 
-    /// Whether the engine has a RISC-V core.
+    /// Returns whether this falcon has a RISC-V core.
     pub(crate) fn has_riscv(self) -> Result<bool> {
         Ok(self.read::<regs::ENGINE_STATE>()?.riscv())
     }
 
-    /// The state of the RISC-V core.
+    /// Reads the state of the RISC-V core.
     pub(crate) fn riscv(self) -> Result<Riscv> {
         let (raw, active, halted) = match self.gpu.family().falcons {
             Falcons::Turing => {
@@ -233,19 +238,21 @@ impl<'a> Falcon<'a> {
         })
     }
 
-    /// Whether FSP has handed the engine's registers to the host.
+    /// Returns whether FSP, the GPU's security processor, has given the host access to this
+    /// falcon's registers.
     pub(crate) fn is_released(self) -> Result<bool> {
         let state = self.read::<regs::ENGINE_STATE>()?.into_raw();
         Ok(state != 0 && !is_denied(state))
     }
 
-    /// Whether the boot ROM still keeps the host out.
+    /// Returns whether the boot ROM still blocks the host's access to most of this falcon's
+    /// registers.
     pub(crate) fn is_locked_down(self) -> Result<bool> {
         Ok(self.read::<regs::ENGINE_STATE>()?.lockdown())
     }
 
-    /// Those of `causes` that are pending. One that is not routed to the host is the firmware's own
-    /// business.
+    /// Returns the interrupts among `causes` that are pending, enabled and routed to the host. The
+    /// firmware handles the interrupts that are not routed to the host.
     fn pending_for_host(self, causes: regs::IRQ_STATUS) -> Result<regs::IRQ_STATUS> {
         let [mask, routing] = match self.gpu.family().falcons {
             Falcons::Turing => regs::TURING_IRQ_ROUTE,
@@ -261,18 +268,18 @@ impl<'a> Falcon<'a> {
         Ok(pending.into())
     }
 
-    /// Whether the firmware has raised its halt interrupt, which is how it reports a crash.
+    /// Returns whether the halt interrupt is pending. The firmware raises it to report a crash.
     pub(crate) fn signalled_crash(self) -> Result<bool> {
         let halt = regs::IRQ_STATUS::zeroed().with_halt(true);
         Ok(self.pending_for_host(halt)?.halt())
     }
 
-    /// Forgets the halts of the programs that ran during the boot.
+    /// Clears the halt interrupt, which programs that ran during the boot have left pending.
     pub(crate) fn clear_halt_interrupt(self) {
         self.write(regs::IRQ_CLEAR::zeroed().with_halt(true));
     }
 
-    /// Clears the interrupt for messages, so that the next one makes an edge.
+    /// Clears the message interrupt, so that the firmware's next message raises it again.
     pub(crate) fn clear_message_interrupt(self) {
         self.write(regs::IRQ_CLEAR::zeroed().with_message(true));
         if self.gpu.family().has_retrigger {

@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Parsers for the VBIOS and the firmware files: bytes in, checked views out.
+//! Parsers for the VBIOS and the firmware files. Each takes bytes and returns a validated
+//! structure.
 //!
-//! Everything here needs only `core`, so the same files are tested and fuzzed on the host.
-//! Offsets from the input are added with saturation: a sum that overflows fails the bounds check
-//! that follows it.
+//! The parsers use only `core`, so the same source files are tested and fuzzed in user space.
+//! Offsets from the input are added with saturating arithmetic. A sum that would overflow then
+//! fails the bounds check that follows it.
 
 #![deny(unsafe_code)]
 #![deny(clippy::arithmetic_side_effects, clippy::indexing_slicing)]

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The character device through which user space sends RM controls.
+//! The fwctl character device, through which user space sends control commands to the firmware.
 //!
-//! The firmware trusts whatever the kernel sends, so the checks here and in [`policy`] are the only
-//! guard.
+//! The firmware trusts every command from the kernel. Only the checks here and in [`policy`]
+//! protect it from user space.
 
 pub(crate) mod policy;
 
@@ -29,11 +29,11 @@ use crate::{
 };
 use policy::{Control, Facts, Feature, Scope, Target, CONTROLS};
 
-/// The registered device.
+/// The GPU's registered fwctl device.
 pub(crate) struct Registration(#[expect(dead_code)] sys::fwctl::Registration<File>);
 
 impl Registration {
-    /// Offers `gsp` to user space.
+    /// Registers the fwctl device that gives user space access to `gsp`.
     pub(crate) fn new(gsp: &Arc<Gsp>) -> Result<Self> {
         let device = pin_init!(Device {
             gsp: gsp.clone(),
@@ -52,7 +52,8 @@ struct Device {
 }
 
 impl Device {
-    /// Logs a cause that an errno cannot name, but not so often that a user could fill the log.
+    /// Logs why a request was refused, when the errno alone does not explain it. The log is
+    /// rate-limited so that a user cannot flood it.
     fn complain(&self, cause: core::fmt::Arguments<'_>) {
         if self.complaints.lock().allows() {
             dev_notice!(self.gsp.gpu.dev(), "{}\n", cause);
@@ -67,7 +68,8 @@ struct File {
 }
 
 impl File {
-    /// Decides whether a request may reach the firmware.
+    /// Checks a request against the policy and any BPF program, and returns its entry in the table
+    /// of allowed controls. `room` is the size of the caller's reply buffer.
     fn admit(
         &self,
         scope: Scope,
@@ -176,7 +178,7 @@ impl sys::fwctl::Context for File {
             Some(Feature::Mig) => board.mig,
             Some(Feature::Vgpu) => board.sriov == Sriov::ForVgpu,
             Some(Feature::VgpuTypes) => board.sriov != Sriov::NotForVgpu,
-            // Only the platform's ACPI methods tell of it, and the driver calls none.
+            // Only the platform's ACPI methods report this feature, and the driver calls none.
             Some(Feature::PlatformPower) => false,
         };
         let status = match self

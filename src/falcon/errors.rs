@@ -8,17 +8,17 @@ use kernel::prelude::*;
 
 use super::{regs, Falcon};
 
-/// An error that the firmware cannot report itself.
+/// An error in the GSP's hardware. The firmware cannot report these errors, so the driver does.
 #[derive(Clone, Copy)]
 pub(crate) enum HardwareError {
     /// One of the GSP's memories has an uncorrectable error. Holds [`regs::ECC_STATUS`].
     Ecc(u32),
-    /// The core has been stopped to contain a fault. Holds [`regs::FAULT_SOURCES`].
+    /// The hardware has stopped the GSP's core to contain a fault. Holds [`regs::FAULT_SOURCES`].
     Fatal(u32),
 }
 
 impl HardwareError {
-    /// The Xid that NVIDIA's driver logs for it.
+    /// Returns the Xid number that NVIDIA's driver logs for this error.
     pub(crate) fn xid(self) -> u32 {
         match self {
             Self::Ecc(_) => 48,
@@ -26,10 +26,11 @@ impl HardwareError {
         }
     }
 
-    /// Whether the GPU needs a reset. The interrupt may stay raised until then.
+    /// Returns whether this error requires a GPU reset. The interrupt may stay raised until the
+    /// reset.
     pub(crate) fn is_fatal(self) -> bool {
         match self {
-            // An error in any other memory raises `Fatal` too, if the core cannot go on.
+            // An ECC error outside EMEM also raises `Fatal` if the core cannot continue.
             Self::Ecc(status) => regs::ECC_STATUS::from(status).emem(),
             Self::Fatal(_) => true,
         }
@@ -55,7 +56,8 @@ impl fmt::Display for HardwareError {
 }
 
 impl Falcon<'_> {
-    /// The errors that are pending. An ECC error is cleared; only a reset clears a fatal one.
+    /// Returns the pending hardware errors, and clears a pending ECC error. A fatal error stays
+    /// pending until the GPU is reset.
     pub(crate) fn take_hardware_errors(self) -> Result<impl Iterator<Item = HardwareError>> {
         let family = self.gpu.family();
         let mut wanted = regs::IRQ_STATUS::zeroed().with_fatal(family.has_fatal_interrupt);

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The mailbox of FSP, the security processor that starts the GSP on Hopper and later.
+//! Exchanges messages with FSP, the security processor that starts the GSP on Hopper and later.
 //!
-//! A message is one packet at the start of FSP's shared memory, EMEM: a transport word, a word
-//! with the message's type, and the payload.
+//! Each message is a single packet at the start of EMEM, the memory that FSP shares with the host.
+//! A packet consists of a transport header word, a word with the message's type, and the payload.
 
 use core::fmt;
 
@@ -16,63 +16,65 @@ use super::TIMEOUT;
 use crate::gpu::{fail, Gpu};
 
 register! {
-    /// 0 if FSP has found the fuses in order, on GB10x (`NV_PFSP_FUSE_ERROR_CHECK`).
+    /// The result of FSP's fuse check on GB10x, where 0 is success (`NV_PFSP_FUSE_ERROR_CHECK`).
     FUSE_CHECK(u32) @ 0x8f033c {}
 
-    /// Where [`EMEM_DATA`] leads (`NV_PFSP_EMEMC`).
+    /// Selects the offset in EMEM that [`EMEM_DATA`] accesses (`NV_PFSP_EMEMC`).
     EMEM_PORT(u32) @ 0x8f2ac0 {
         /// Each read advances the offset.
         25:25 advance_on_read => bool;
-        /// Each write does.
+        /// Each write advances the offset.
         24:24 advance_on_write => bool;
     }
 
-    /// A word of EMEM (`NV_PFSP_EMEMD`).
+    /// Reads or writes one word of EMEM (`NV_PFSP_EMEMD`).
     EMEM_DATA(u32) @ 0x8f2ac4 {}
 
     /// The offset of a command's first word. Writing it interrupts FSP (`NV_PFSP_QUEUE_HEAD`).
     COMMAND_HEAD(u32) @ 0x8f2c00 {}
 
-    /// The offset of its last word (`NV_PFSP_QUEUE_TAIL`).
+    /// The offset of a command's last word (`NV_PFSP_QUEUE_TAIL`).
     COMMAND_TAIL(u32) @ 0x8f2c04 {}
 
     /// The offset of a reply's first word (`NV_PFSP_MSGQ_HEAD`).
     REPLY_HEAD(u32) @ 0x8f2c80 {}
 
-    /// The offset of its last word (`NV_PFSP_MSGQ_TAIL`).
+    /// The offset of a reply's last word (`NV_PFSP_MSGQ_TAIL`).
     REPLY_TAIL(u32) @ 0x8f2c84 {}
 }
 
-/// The first of four words in which FSP says how far it has come
+/// The first of four registers in which FSP reports the progress of its own boot
 /// (`NV_PFSP_FALCON_COMMON_SCRATCH_GROUP_2`).
 const PROGRESS: usize = 0x8f0320;
 
-/// In the transport word: the packet both starts and ends its message.
+/// The bits of the transport word that mark a packet as both the first and the last of its message.
 const WHOLE_MESSAGE: u32 = 0xc000_0000;
-/// In the type word: a message defined by the PCI vendor NVIDIA.
+/// The bits of the type word that mark a message as vendor-defined, with NVIDIA's PCI vendor ID.
 const NVIDIA_MESSAGE: u32 = 0x10de7e;
 const TYPE_CHAIN_OF_TRUST: u32 = 0x14;
 const TYPE_REPLY: u32 = 0x15;
-/// Transport, type, task, the type that is answered, and an error code.
+/// The number of words in a reply: the transport word, the type word, a task ID, the type of the
+/// command that is answered, and an error code.
 const REPLY_WORDS: usize = 5;
-/// A reply may be longer, up to a whole packet: FSP's firmware comes with the board.
+/// The size of the longest reply that is accepted, in bytes. FSP's firmware ships with the board,
+/// so its replies may be longer than [`REPLY_WORDS`].
 const MAX_PACKET: usize = 1024;
 
-/// How FSP's own boot has failed.
+/// The reason why FSP failed to boot.
 #[derive(Clone, Copy)]
 pub(crate) enum BootFailure {
-    /// It has not finished in `ms` milliseconds.
+    /// FSP did not finish booting within `ms` milliseconds.
     Unfinished {
         ms: i64,
         status: u32,
         progress: [u32; 4],
     },
-    /// It has found fault with the chip's fuses. Holds [`FUSE_CHECK`].
+    /// FSP's check of the chip's fuses failed. Holds the value of [`FUSE_CHECK`].
     Fuses(u32),
 }
 
 impl BootFailure {
-    /// The Xid that NVIDIA's driver logs for it.
+    /// The Xid number that NVIDIA's driver logs when FSP fails to boot.
     pub(crate) const XID: u32 = 143;
 
     pub(crate) fn errno(self) -> Error {
@@ -104,19 +106,20 @@ impl fmt::Display for BootFailure {
     }
 }
 
-/// FSP's own account of its boot, by which NVIDIA's Xid 143 is looked up.
+/// Reads FSP's four boot progress registers. Their values identify the cause of an Xid 143.
 pub(crate) fn progress(gpu: &Gpu) -> Result<[u32; 4]> {
     let word = |index: usize| gpu.read_at(PROGRESS + 4 * index);
     Ok([word(0)?, word(1)?, word(2)?, word(3)?])
 }
 
-/// The fault that FSP has found with the chip's fuses, if any.
+/// Returns the failure of FSP's fuse check, or `None` if the check passed.
 pub(crate) fn fuse_failure(gpu: &Gpu) -> Result<Option<BootFailure>> {
     let status = gpu.read::<FUSE_CHECK>()?.into_raw();
     Ok((status != 0).then_some(BootFailure::Fuses(status)))
 }
 
-/// Sends the chain-of-trust message, which has FSP check the FMC and start it on the GSP.
+/// Sends the chain-of-trust message and checks the reply. The message asks FSP to verify the FMC
+/// (the first-stage boot program) and to start it on the GSP.
 pub(crate) fn send_chain_of_trust(gpu: &Gpu, payload: &[u8]) -> Result {
     gpu.wait_for("FSP to take its previous command", TIMEOUT, || {
         Ok(gpu.read_at(COMMAND_HEAD::OFFSET)? == gpu.read_at(COMMAND_TAIL::OFFSET)?)

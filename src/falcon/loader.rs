@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The two ways to get a program into a falcon: word by word (PIO), and by its own DMA engine.
+//! Loads a program into a falcon, either by writing each word (PIO) or with the falcon's DMA
+//! engine.
 
 use kernel::{io::register::Register, prelude::*};
 
@@ -11,17 +12,17 @@ use crate::{
     sys::dma::Buffer,
 };
 
-/// The DMA context that the DMA loader uses.
+/// The index of the falcon's DMA context that is used to load programs.
 const LOADER_CONTEXT: u32 = 0;
 
-/// A program and its image, which can be loaded with no further allocation.
+/// A falcon program together with its image in DMA memory. Loading it allocates no memory.
 pub(crate) struct Ucode {
     program: Program,
     image: Buffer,
 }
 
 impl Ucode {
-    /// Copies `image` to where a falcon can fetch it.
+    /// Copies `image` to DMA memory, from which a falcon can fetch it.
     pub(crate) fn new(gpu: &Gpu, program: Program, image: &[u8]) -> Result<Self> {
         let image = Buffer::holding(&gpu.pci, image)?;
         Ok(Self { program, image })
@@ -46,14 +47,15 @@ impl Falcon<'_> {
         Ok(())
     }
 
-    /// The size of IMEM in bytes.
+    /// Returns the size of the falcon's instruction memory (IMEM) in bytes.
     pub(crate) fn imem_size(self) -> Result<usize> {
         let register = self.base + regs::MEMORY_SIZES::OFFSET;
         let sizes = regs::MEMORY_SIZES::from(self.gpu.read_number("IMEM size", register)?);
         Ok(*sizes.imem_blocks() as usize * BLOCK)
     }
 
-    /// Makes a DMA context lead to host memory, by physical address.
+    /// Configures the falcon's DMA context number `context` to access host memory by physical
+    /// address.
     pub(crate) fn point_at_host(self, context: u32) -> Result {
         let register = self.base + regs::DMA_CONTEXT::OFFSET + 4 * context as usize;
         let old = regs::DMA_CONTEXT::from(self.gpu.read_at(register)?);
@@ -91,7 +93,8 @@ impl Falcon<'_> {
     fn fetch_segment(self, image: &Buffer, segment: &Segment) -> Result {
         let block = u32::try_from(BLOCK)?;
         let command = regs::DMA_COMMAND::zeroed().with_const_size::<6>();
-        // A block's source offset is also its code address, so the base makes up the difference.
+        // The falcon uses a block's source offset as its code address. The offsets therefore start
+        // at the code address, and the base address is lowered by the same amount.
         let (command, first) = match segment.memory {
             Memory::Imem { tag, secure } => {
                 (command.with_imem(true).with_secure(secure), tag * block)

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reading what a running firmware leaves in its falcon: scratch registers, DMEM and EMEM.
+//! Accesses a falcon's scratch registers and its data memories (DMEM and EMEM) while the firmware
+//! runs.
 
 use kernel::{
     io::{register, register::Register},
@@ -10,40 +11,41 @@ use kernel::{
 use super::{regs, Falcon};
 
 register! {
-    /// What the register after it reads. The ports of DMEM and EMEM are alike; this is EMEM's
-    /// first (`NV_PGSP_EMEMC`).
+    /// Selects the offset that the data register, which follows this register, reads. DMEM and EMEM
+    /// ports have the same layout. This address is that of the first EMEM port (`NV_PGSP_EMEMC`).
     PORT(u32) @ 0xac0 {
         /// Each read advances the offset.
         25:25 advance_on_read => bool;
-        /// In bytes.
+        /// The offset in bytes.
         23:0 offset;
     }
 }
 
-/// The distance between two ports of one memory.
+/// The distance in bytes between the registers of two neighbouring ports.
 const PORT_STRIDE: usize = 8;
-/// How much of EMEM a port can address.
+/// The number of bytes of EMEM that a port can address.
 const EMEM_REACH: u64 = 1 << 16;
 
 impl Falcon<'_> {
-    /// Reads a register whose place and meaning the firmware chooses.
+    /// Reads the scratch register at `offset`. The firmware chooses the register and its meaning.
     pub(crate) fn read_scratch(self, offset: usize) -> Result<u32> {
         self.gpu.read_at(self.base + offset)
     }
 
-    /// Writes one.
+    /// Writes the scratch register at `offset`.
     pub(crate) fn write_scratch(self, offset: usize, value: u32) {
         self.gpu.write_at(self.base + offset, value);
     }
 
-    /// Copies whole words out of DMEM. `address` may be the core's own, whose high bits only
-    /// select DMEM.
+    /// Fills `out` with whole words from DMEM. `address` may be an address as the core sees it. Its
+    /// high bits, which only select DMEM, are ignored.
     pub(crate) fn read_dmem(self, address: u64, out: &mut [u8]) -> Result {
         let offset = address & u64::from(self.gpu.family().dmem_mask);
         self.read_port(regs::DMEM_PORT::OFFSET, offset, out)
     }
 
-    /// Copies whole words out of EMEM, through the port that the firmware leaves to the host.
+    /// Fills `out` with whole words from EMEM, using the port that the firmware reserves for the
+    /// host.
     pub(crate) fn read_emem(self, offset: u64, out: &mut [u8]) -> Result {
         if offset.saturating_add(out.len() as u64) > EMEM_REACH {
             return Err(ERANGE);

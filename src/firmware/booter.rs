@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `booter_load` and `booter_unload`: the signed SEC2 programs that set up and take down WPR2.
+//! Parses the `booter_load` and `booter_unload` files. These signed programs run on the SEC2
+//! falcon, and set up and remove WPR2, the protected region of VRAM that holds the firmware.
 
 use super::{
     bytes,
@@ -15,20 +16,20 @@ use super::{
 pub(crate) struct Booter<'a> {
     image: &'a [u8],
     signatures: Signatures<'a>,
-    /// Where in the image the signature goes.
+    /// The offset in the image to which the selected signature is copied.
     slot: usize,
     fuse: Option<Fuse>,
     program: Program,
 }
 
 impl<'a> Booter<'a> {
-    /// Parses `file` for a chip that loads it by `transfer`.
+    /// Parses `file` for a chip that loads programs with the method `transfer`.
     pub(crate) fn parse(file: &'a [u8], transfer: Transfer) -> Result<Self> {
         let Container { header, data } = Container::parse(file)?;
         let [signatures, signatures_len, slot, first, meta, _meta_len, count, load, _load_len] =
             bytes::words("the Booter header", file, header)?;
 
-        // These fields hold the file offsets of their values.
+        // These three header fields are not values, but the file offsets of the values.
         let [slot] = bytes::words("the signature's location", file, slot)?;
         let [first] = bytes::words("the first signature's index", file, first)?;
         let [count] = bytes::words("the signature count", file, count)?;
@@ -87,18 +88,20 @@ impl<'a> Booter<'a> {
         })
     }
 
-    /// The fuse to read for [`Self::build`], unless there is no choice of signature.
+    /// Returns the fuse register whose value [`Self::build`] needs to select a signature, or `None`
+    /// if the signature does not depend on a fuse.
     pub(crate) fn fuse(&self) -> Option<Fuse> {
         self.fuse
     }
 
-    /// The size of the buffer that [`Self::build`] fills, a multiple of [`BLOCK`].
+    /// Returns the size of the buffer that [`Self::build`] fills, a multiple of [`BLOCK`].
     pub(crate) fn image_len(&self) -> usize {
         bytes::round_up(self.image.len(), BLOCK)
     }
 
-    /// Writes the signed image to `buffer`. `fuse_value` is the raw value of [`Self::fuse`], and is
-    /// ignored if there is none.
+    /// Writes the image to `buffer`, with the signature that matches `fuse_value`. `fuse_value` is
+    /// the raw value of the register from [`Self::fuse`], and is ignored if there is no such
+    /// register.
     pub(crate) fn build(&self, fuse_value: u32, buffer: &mut [u8]) -> Result<Program> {
         let signature = self
             .signatures
@@ -111,12 +114,12 @@ impl<'a> Booter<'a> {
     }
 }
 
-/// Signatures of equal size, from the highest fuse version down to version 0.
+/// A list of signatures of equal size, ordered from the highest fuse version down to version 0.
 #[derive(Clone, Copy)]
 struct Signatures<'a> {
     list: &'a [u8],
     count: u32,
-    /// Never 0.
+    /// The size of one signature, which is never 0.
     size: usize,
 }
 
@@ -133,7 +136,7 @@ impl<'a> Signatures<'a> {
         Ok(Self { list, count, size })
     }
 
-    /// The signature for fuse `version`.
+    /// Returns the signature for the fuse version `version`.
     fn select(&self, version: u32) -> Result<&'a [u8]> {
         self.list
             .rchunks_exact(self.size)

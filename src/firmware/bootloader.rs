@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `bootloader`: the RISC-V code that starts the GSP's firmware.
+//! Parses the `bootloader` file, which holds the RISC-V code that starts the GSP's firmware.
 
 use super::{bytes, container::Container, Error, Result};
 
 /// A parsed bootloader file (`RM_RISCV_UCODE_DESC`). The offsets lie within `image`.
 #[derive(Clone, Copy)]
 pub(crate) struct Bootloader<'a> {
-    /// The bytes to hand to the GPU.
+    /// The bytes that are passed to the GPU.
     pub(crate) image: &'a [u8],
     /// Where the monitor's code starts.
     pub(crate) code_offset: u32,
@@ -15,7 +15,7 @@ pub(crate) struct Bootloader<'a> {
     pub(crate) data_offset: u32,
     /// Where the manifest starts.
     pub(crate) manifest_offset: u32,
-    /// The value for the GSP falcon's OS register.
+    /// The value to write to the GSP's `APP_VERSION` register.
     pub(crate) app_version: u32,
 }
 
@@ -23,7 +23,7 @@ impl<'a> Bootloader<'a> {
     /// Parses `file`.
     pub(crate) fn parse(file: &'a [u8]) -> Result<Self> {
         let Container { header, data } = Container::parse(file)?;
-        // Version 5 only appends to version 4.
+        // Version 5 of the descriptor only adds fields after those of version 4.
         let [version, .., app_version, manifest, manifest_len, dmem, dmem_len, code, code_len] =
             bytes::words::<14>("the bootloader's descriptor", file, header)?;
         if !matches!(version, 4 | 5) {

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Bounds-checked access to little-endian data. `what` names the data in a refusal.
+//! Bounds-checked access to little-endian data. Each `what` argument names the data in the error.
 
 use super::{Error, Result};
 use core::ops::Range;
 
-/// The range of `len` bytes at `offset`, if it ends within `limit`.
+/// Returns the range of `len` bytes at `offset`, or an error if the range ends after `limit`.
 pub(super) fn range(
     what: &'static str,
     offset: usize,
@@ -23,7 +23,7 @@ pub(super) fn range(
     }
 }
 
-/// The `len` bytes at `offset`.
+/// Returns the `len` bytes at `offset`.
 pub(super) fn slice<'a>(
     what: &'static str,
     bytes: &'a [u8],
@@ -34,7 +34,7 @@ pub(super) fn slice<'a>(
     Ok(bytes.get(range).unwrap_or_default())
 }
 
-/// The `len` bytes at `offset`, for writing.
+/// Returns the `len` bytes at `offset` as a mutable slice.
 pub(super) fn slice_mut<'a>(
     what: &'static str,
     bytes: &'a mut [u8],
@@ -45,14 +45,14 @@ pub(super) fn slice_mut<'a>(
     Ok(bytes.get_mut(range).unwrap_or_default())
 }
 
-/// The value of a field of up to eight bytes, saturated.
+/// Decodes a little-endian number of up to eight bytes, saturating at `usize::MAX`.
 pub(super) fn value(field: &[u8]) -> usize {
     field.iter().rev().fold(0, |high: usize, &byte| {
         high.saturating_mul(256).saturating_add(byte.into())
     })
 }
 
-/// The `N` 32-bit words at `offset`, widened for use as offsets and lengths.
+/// Reads `N` 32-bit words at `offset`, and widens them for use as offsets and lengths.
 pub(super) fn words<const N: usize>(
     what: &'static str,
     bytes: &[u8],
@@ -66,7 +66,7 @@ pub(super) fn words<const N: usize>(
     Ok(words)
 }
 
-/// Copies `source` to `offset`.
+/// Copies `source` into `bytes` at `offset`.
 pub(super) fn put(
     what: &'static str,
     bytes: &mut [u8],
@@ -77,7 +77,7 @@ pub(super) fn put(
     Ok(())
 }
 
-/// Stores `words` at `offset`.
+/// Writes `words` into `bytes` at `offset`.
 pub(super) fn put_words(
     what: &'static str,
     bytes: &mut [u8],
@@ -91,12 +91,12 @@ pub(super) fn put_words(
     Ok(())
 }
 
-/// `value` as a 32-bit word, if it fits.
+/// Converts `value` to `u32`, or returns an error if it does not fit.
 pub(super) fn narrow(what: &'static str, value: usize) -> Result<u32> {
     u32::try_from(value).map_err(|_| Error::invalid(what, value))
 }
 
-/// `value`, if it is a multiple of `align`.
+/// Returns `value`, or an error if it is not a multiple of `align`.
 pub(super) fn aligned(what: &'static str, value: usize, align: usize) -> Result<usize> {
     match value.checked_rem(align) {
         Some(0) => Ok(value),
@@ -104,7 +104,7 @@ pub(super) fn aligned(what: &'static str, value: usize, align: usize) -> Result<
     }
 }
 
-/// `value` rounded up to a multiple of `align`, saturated.
+/// Rounds `value` up to a multiple of `align`, saturating at `usize::MAX`.
 pub(super) fn round_up(value: usize, align: usize) -> usize {
     value.checked_next_multiple_of(align).unwrap_or(usize::MAX)
 }

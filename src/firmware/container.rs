@@ -1,24 +1,24 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The wrapper that linux-firmware puts around Booter and both bootloaders.
+//! Parses the common file header that linux-firmware gives to Booter and to both bootloaders.
 
 use super::{bytes, Error, Result};
 
-/// The first word: NVIDIA's PCI vendor id.
+/// The first word of the file, which is NVIDIA's PCI vendor ID.
 const MAGIC: usize = 0x10de;
 
-/// An unwrapped file.
+/// The parts of a file that its common header points to.
 pub(super) struct Container<'a> {
     /// The file offset of the header that describes `data`.
     pub(super) header: usize,
-    /// The image, which ends the file.
+    /// The image, which is the last part of the file.
     pub(super) data: &'a [u8],
 }
 
 impl<'a> Container<'a> {
-    /// Unwraps `file`.
+    /// Checks the common header of `file`, and finds the parts that it points to.
     pub(super) fn parse(file: &'a [u8]) -> Result<Self> {
-        // The total size is rounded up past the end of the file, so it proves nothing.
+        // The header's total size is rounded up past the end of the file, so it is not checked.
         let [magic, version, _total, header, offset, len] =
             bytes::words("the file header", file, 0)?;
         if magic != MAGIC {

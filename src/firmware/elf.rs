@@ -5,15 +5,15 @@
 use super::{bytes, error::Text, Error, Result};
 use core::ops::Range;
 
-/// The real files have at most 14 sections, and each one costs two reads.
+/// The limit on the number of sections. NVIDIA's files have at most 14, and each costs two reads.
 const MAX_SECTIONS: usize = 128;
 
 /// A file that can be read in pieces.
 pub(crate) trait Source {
-    /// The length of the file.
+    /// Returns the length of the file.
     fn size(&self) -> usize;
 
-    /// Fills `buffer` from `offset`, or returns an errno. The range lies within the file.
+    /// Fills `buffer` from `offset`, or returns an errno. Callers only read within the file.
     fn read(&mut self, offset: usize, buffer: &mut [u8]) -> core::result::Result<(), i32>;
 }
 
@@ -31,7 +31,7 @@ impl Source for &[u8] {
     }
 }
 
-/// Where one class of ELF file keeps the fields that we read.
+/// The positions of the header fields that the parser reads, for either 32-bit or 64-bit ELF files.
 pub(super) struct Class {
     kind: &'static str,
     /// `EI_CLASS`.
@@ -48,7 +48,7 @@ pub(super) struct Class {
     info: Range<usize>,
 }
 
-/// 32-bit files.
+/// The field positions of 32-bit ELF files.
 pub(super) const ELF32: Class = Class {
     kind: "a 32-bit little-endian ELF file",
     id: 1,
@@ -60,7 +60,7 @@ pub(super) const ELF32: Class = Class {
     info: 28..32,
 };
 
-/// 64-bit files.
+/// The field positions of 64-bit ELF files.
 pub(super) const ELF64: Class = Class {
     kind: "a 64-bit little-endian ELF file",
     id: 2,
@@ -75,7 +75,7 @@ pub(super) const ELF64: Class = Class {
 /// A section's header.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Section {
-    /// The offset of its name in the name table.
+    /// The offset of the section's name in the name table.
     name: usize,
     pub(super) offset: usize,
     pub(super) len: usize,
@@ -84,13 +84,14 @@ pub(super) struct Section {
 }
 
 impl Section {
-    /// The section's bytes in the file.
+    /// Returns the range of the file that the section occupies.
     pub(super) fn range(&self) -> Range<usize> {
         self.offset..self.offset.saturating_add(self.len)
     }
 }
 
-/// Finds the first section of each of `names`. All are inside the file, and none is empty.
+/// Returns the first nonempty section with each of `names`, and checks that it lies inside the
+/// file.
 pub(super) fn find<const N: usize>(
     file: &mut dyn Source,
     class: &Class,
@@ -149,7 +150,7 @@ pub(super) fn find<const N: usize>(
     }
 }
 
-/// Reads the start of the string that has `len` bytes at `offset` to itself.
+/// Reads the start of a string at `offset`: at most `len` bytes, and at most [`Text::CAPACITY`].
 pub(super) fn text(file: &mut dyn Source, offset: usize, len: usize) -> Result<Text> {
     let mut text = [0; Text::CAPACITY];
     read(file, "a string", offset, len.min(Text::CAPACITY), &mut text)?;
@@ -186,7 +187,7 @@ fn read<'a>(
     Ok(buffer)
 }
 
-/// The field at `range` of a header.
+/// Decodes the field at `range` of `header`.
 fn field(header: &[u8], range: &Range<usize>) -> usize {
     header.get(range.clone()).map_or(0, bytes::value)
 }

@@ -1,13 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Why a VBIOS or a firmware file was refused.
+//! The errors of the VBIOS and firmware file parsers.
 
 use core::fmt;
 
-/// A refusal. The caller says which file, or that it was the VBIOS; the text says the rest.
+/// The reason why a parser rejected its input. The message does not name the file or the VBIOS, so
+/// the caller adds that.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Error {
-    /// `len` bytes at `offset` do not lie within the `limit` bytes that should hold them.
+    /// The `len` bytes at `offset` extend past the `limit` bytes that should contain them.
     OutOfBounds {
         what: &'static str,
         offset: usize,
@@ -22,9 +23,9 @@ pub(crate) enum Error {
         value: usize,
         align: usize,
     },
-    /// The file does not start as a file of its `kind` does.
+    /// The file does not start with the magic number of the expected `kind` of file.
     Magic { kind: &'static str, found: u32 },
-    /// The [`Source`](super::Source) failed.
+    /// A read from the [`Source`](super::Source) failed.
     Read { offset: usize, errno: i32 },
     /// An ELF section is missing or empty.
     NoSection { name: &'static str },
@@ -34,20 +35,22 @@ pub(crate) enum Error {
         stored: u32,
         computed: u32,
     },
-    /// The GSP firmware is not the version that the driver speaks to.
+    /// The GSP firmware is not the version that the driver supports.
     Version { found: Text, expected: &'static str },
-    /// No signature suits the chip's fuses. Bit `n` of `signed` stands for fuse version `n`.
+    /// No signature matches the chip's fuse version. Bit `n` of `signed` is set if there is a
+    /// signature for fuse version `n`.
     NoSignature { version: u32, signed: u32 },
-    /// There is no PCI ROM at `offset` of the PROM window, which reads `found`.
+    /// The flash holds the word `found` at `offset`, where a PCI ROM signature was expected.
     NoRom { offset: usize, found: u32 },
-    /// The VBIOS's chain of images stops at `offset`, before its end.
+    /// The VBIOS is truncated: its chain of PCI ROM images stops at `offset`, before the last
+    /// image.
     CutShort { offset: usize },
     /// The VBIOS lacks one of the tables that lead to FWSEC.
     NoFwsec { missing: &'static str },
 }
 
 impl Error {
-    /// Refuses the `value` of the field `what`.
+    /// Returns the error for a field, named `what`, that holds the invalid `value`.
     pub(super) fn invalid(what: &'static str, value: usize) -> Self {
         Self::Invalid { what, value }
     }
@@ -117,15 +120,15 @@ impl fmt::Display for Error {
     }
 }
 
-/// A short string from a file. It prints with everything but plain ASCII escaped.
+/// A short string from a file. Bytes other than printable ASCII are escaped when it is printed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Text(pub(super) [u8; Self::CAPACITY]);
 
 impl Text {
-    /// The most bytes kept.
+    /// The maximum length in bytes. A longer string is truncated.
     pub(super) const CAPACITY: usize = 32;
 
-    /// The bytes before the first NUL.
+    /// Returns the bytes before the first NUL.
     pub(super) fn bytes(&self) -> &[u8] {
         self.0.split(|&byte| byte == 0).next().unwrap_or_default()
     }

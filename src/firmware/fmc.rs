@@ -1,25 +1,26 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `fmc`: the first code that FSP starts on the GSP, with what FSP needs to trust it.
+//! Parses the `fmc` file. It holds the first program that FSP starts on the GSP, with the hash, the
+//! public key and the signature that FSP uses to verify the program.
 
 use super::{bytes, elf, Error, Result};
 
 /// The size of a SHA-384 hash.
 const HASH_LEN: usize = 48;
 
-/// The room that FSP's boot message has for the key, and for the signature.
+/// The size of the key field, and of the signature field, in FSP's chain-of-trust message.
 const KEY_ROOM: usize = 384;
 
-/// A parsed FMC file, each part of which matched its CRC-32.
+/// A parsed FMC file. The CRC-32 of every section has been verified.
 #[derive(Clone, Copy)]
 pub(crate) struct Fmc<'a> {
-    /// The bytes to hand to the GPU.
+    /// The bytes that are passed to the GPU.
     pub(crate) image: &'a [u8],
     /// The SHA-384 of `image`.
     pub(crate) hash: &'a [u8; HASH_LEN],
-    /// At most 384 bytes: 384 on Hopper, 97 on Blackwell.
+    /// The public key, of at most 384 bytes. It has 384 on Hopper and 97 on Blackwell.
     pub(crate) public_key: &'a [u8],
-    /// At most 384 bytes: 384 on Hopper, 96 on Blackwell.
+    /// The signature, of at most 384 bytes. It has 384 on Hopper and 96 on Blackwell.
     pub(crate) signature: &'a [u8],
 }
 
@@ -78,7 +79,7 @@ static CRC_TABLE: [u32; 256] = {
     table
 };
 
-/// The CRC-32 of IEEE 802.3.
+/// Computes the CRC-32 of `data`, as defined by IEEE 802.3.
 pub(crate) fn crc32(data: &[u8]) -> u32 {
     !data.iter().fold(!0, |crc: u32, &byte| {
         let entry = CRC_TABLE.get(usize::from(crc as u8 ^ byte));

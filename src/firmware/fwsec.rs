@@ -1,50 +1,53 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! FWSEC, the VBIOS's signed program for the GSP falcon, and the commands that it takes.
+//! Writes commands into the image of FWSEC, a signed program in the VBIOS that runs on the GSP's
+//! falcon.
 
 use super::{bytes, gen_bootloader::Payload, program::Program, Error, Result};
 use core::ops::Range;
 
-/// The id of the interface that takes commands (`DMEMMAPPER`).
+/// The ID of FWSEC's command interface in its interface table (`DMEMMAPPER`).
 const MAPPER_ID: usize = 4;
 
-/// The length of the longest arguments, those of [`Command::Frts`], in words.
+/// The size in words of the largest command arguments, which are those of [`Command::Frts`].
 const ARGUMENT_WORDS: usize = 11;
 
-/// The unit in which FWSEC counts VRAM.
+/// The unit of the VRAM addresses and sizes in FWSEC's commands, in bytes.
 const PAGE: u64 = 4096;
 
-/// What FWSEC is to do.
+/// A command for FWSEC.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Command {
-    /// Create WPR2 around the firmware's runtime tables, at this place in VRAM.
+    /// Creates the protected region WPR2, with the firmware's runtime tables (FRTS) at this place
+    /// in VRAM.
     Frts { address: u64, size: u64 },
-    /// Bring back the VBIOS's own programs once the GSP has stopped.
+    /// Restores the VBIOS's own programs after the GSP has stopped.
     Sb,
 }
 
-/// How FWSEC's image gets into the falcon.
+/// The method by which FWSEC's image is loaded into the falcon.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Launch {
-    /// The DMA loader takes it as it is.
+    /// The falcon's DMA engine loads the image directly.
     Direct(Program),
-    /// The generic bootloader fetches it.
+    /// The driver loads the generic bootloader, which then fetches the image.
     Bootloader(Payload),
 }
 
-/// Describes a FWSEC image that stays with the caller.
+/// Describes how to run a FWSEC image and where its command goes. The caller owns the image.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Fwsec {
     /// How to run the image.
     pub(crate) launch: Launch,
-    /// The image offset of the command's number.
+    /// The offset of the command number in the image.
     command: usize,
-    /// The image offset of its arguments.
+    /// The offset of the command's arguments in the image.
     arguments: usize,
 }
 
 impl Fwsec {
-    /// Finds where commands go, from the table at offset `interface` of the `data` of `image`.
+    /// Locates the command and its arguments in `image`. `data` is the range of the image's data
+    /// section, and `interface` is the offset of the interface table within that section.
     pub(super) fn new(
         image: &[u8],
         data: Range<usize>,
@@ -63,14 +66,17 @@ impl Fwsec {
         })
     }
 
-    /// Sets `image`, a fresh copy of the one that was read, to run `command`.
+    /// Writes `command` and its arguments into `image`, which is an unmodified copy of FWSEC's
+    /// image.
     pub(crate) fn patch(&self, image: &mut [u8], command: Command) -> Result<()> {
-        // `FWSECLIC_READ_VBIOS_DESC`: version, size, no image of our own (three words), flags.
+        // `FWSECLIC_READ_VBIOS_DESC`: version, size, three zero words (the driver supplies no VBIOS
+        // image), and flags.
         let vbios = [1, 24, 0, 0, 0, 2];
         let what = "FWSEC's command buffer";
         let number = match command {
             Command::Frts { address, size } => {
-                // `FWSECLIC_FRTS_REGION_DESC`: version, size, the region, and that it is in VRAM.
+                // `FWSECLIC_FRTS_REGION_DESC`: version, size, address, length and memory type
+                // (VRAM).
                 let address = pages("the FRTS address", address)?;
                 let region = [1, 20, address, pages("the FRTS size", size)?, 2];
                 let offset = self.arguments.saturating_add(size_of_val(&vbios));
@@ -84,10 +90,10 @@ impl Fwsec {
     }
 }
 
-/// The offset of the command interface, from the table at `interface`.
+/// Returns the offset in `dmem` of the command interface, using the table at offset `interface`.
 fn find_mapper(dmem: &[u8], interface: usize) -> Result<usize> {
     let what = "FWSEC's interface table";
-    // The header's last byte counts the entries. NVIDIA's driver takes their size as fixed.
+    // The header's last byte is the number of entries. NVIDIA's driver assumes 8 bytes for each.
     let [header] = bytes::words(what, dmem, interface)?;
     let len = (header >> 24).saturating_mul(8);
     let mut mapper = None;
@@ -101,7 +107,8 @@ fn find_mapper(dmem: &[u8], interface: usize) -> Result<usize> {
     })
 }
 
-/// `value` in pages, if it is a whole, non-zero number of them that fits a word.
+/// Converts `value` from bytes to pages. Fails unless the result is exact, nonzero and fits a
+/// `u32`.
 fn pages(what: &'static str, value: u64) -> Result<u32> {
     u32::try_from(value / PAGE)
         .ok()

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `gen_bootloader`: a small falcon program that fetches FWSEC from host memory on PIO chips.
+//! Parses the `gen_bootloader` file, a small falcon program that fetches FWSEC from host memory.
+//! Only Turing and GA100, which load programs by PIO, use it.
 
 use super::{
     bytes,
@@ -9,14 +10,14 @@ use super::{
     Error, Result,
 };
 
-/// The falcon's DMA context through which the bootloader fetches. The loader must point it at
-/// coherent system memory, physically addressed.
+/// The index of the falcon's DMA context that the bootloader fetches through. Before the bootloader
+/// starts, this context must be set to access coherent host memory by physical address.
 pub(crate) const DMA_CONTEXT: u32 = 4;
 
-/// The size of the descriptor at DMEM 0 (`RM_FLCN_BL_DMEM_DESC`).
+/// The size of the bootloader's argument block at DMEM offset 0 (`RM_FLCN_BL_DMEM_DESC`).
 const DESCRIPTOR_LEN: usize = 84;
 
-/// The parts of an image that the bootloader is to fetch. Non-secure code starts the image.
+/// The parts of an image that the bootloader fetches. The non-secure code is at offset 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Payload {
     pub(super) plain_len: u32,
@@ -44,18 +45,20 @@ impl<'a> GenBootloader<'a> {
             code: bytes::slice("the code", data, code, code_len)?,
             address: tag.saturating_mul(BLOCK),
         };
-        // Refuse a bad file now, before the GPU is touched.
+        // Validate the layout now, so that a bad file is rejected before the GPU is changed.
         this.program(0)?;
         Ok(this)
     }
 
-    /// The size of the buffer that [`Self::build`] fills.
+    /// Returns the size of the buffer that [`Self::build`] fills.
     pub(crate) fn image_len(&self) -> usize {
         self.code_len().saturating_add(DESCRIPTOR_LEN)
     }
 
-    /// Writes to `buffer` a PIO program that runs `payload`, whose image is mapped at the DMA
-    /// address `image`, on a falcon with `imem_size` bytes of IMEM.
+    /// Writes the bootloader and its arguments to `buffer`, and returns the program to load by PIO.
+    ///
+    /// The bootloader will fetch `payload` from the image at the DMA address `image`, and run it.
+    /// `imem_size` is the size of the falcon's IMEM in bytes.
     pub(crate) fn build(
         &self,
         payload: &Payload,
@@ -97,12 +100,13 @@ impl<'a> GenBootloader<'a> {
         Ok(program)
     }
 
-    /// The length of the code in whole blocks, which is also the descriptor's offset in the image.
+    /// Returns the length of the code in bytes, rounded up to whole blocks. The bootloader's
+    /// argument block starts at this offset in the image.
     fn code_len(&self) -> usize {
         bytes::round_up(self.code.len(), BLOCK)
     }
 
-    /// The program with its code at IMEM offset `destination`.
+    /// Describes how to load the bootloader with its code at the IMEM offset `destination`.
     fn program(&self, destination: usize) -> Result<Program> {
         let parts = [
             Segment::data(self.code_len(), DESCRIPTOR_LEN, 0)?,

@@ -1,28 +1,30 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `gsp`: the GSP's firmware, with one signature for each family of chips.
+//! Parses the `gsp` file, which holds the GSP's firmware and one signature for each chip family.
 
 use super::{elf, Error, Result, Source};
 use core::ops::Range;
 
-/// Where the file keeps what the GPU needs. Both ranges are inside the file and not empty.
+/// The ranges of the file that the GPU needs. Both are inside the file, and neither is empty.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Sections {
     /// The firmware itself (`.fwimage`).
     pub(crate) image: Range<usize>,
-    /// Its signature for this chip.
+    /// The firmware's signature for this chip family.
     pub(crate) signature: Range<usize>,
 }
 
 impl Sections {
-    /// Finds the image and the section named `signature`, such as `.fwsignature_ga10x`, provided
-    /// that `file` holds firmware `version`. Reads only headers and names, 64 bytes at most at once.
+    /// Checks that `file` holds firmware `version`, and finds the image and the section named
+    /// `signature`, such as `.fwsignature_ga10x`. Reads only headers and names, in pieces of at
+    /// most 64 bytes.
     pub(crate) fn parse(
         file: &mut dyn Source,
         signature: &'static str,
         version: &'static str,
     ) -> Result<Self> {
-        // The version comes first: that it is wrong explains any missing section.
+        // Check the version first, because a wrong version is a clearer error than a missing
+        // section.
         let [label] = elf::find(file, &elf::ELF64, [".fwversion"])?;
         let found = elf::text(file, label.offset, label.len)?;
         if found.bytes() != version.as_bytes() {

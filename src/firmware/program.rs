@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A falcon program as any loader sees it: which parts of an image go where, and how to start it.
+//! Describes a falcon program to the loaders: which parts of its image go where, and how to start
+//! it.
 
 use super::{bytes, Error, Result};
 
@@ -10,16 +11,16 @@ pub(crate) const BLOCK: usize = 256;
 /// A falcon's IMEM and DMEM offsets and its code addresses have 24 bits.
 const ADDRESS_SPACE: usize = 1 << 24;
 
-/// How a chip's falcons take their programs.
+/// The method by which a chip loads programs into its falcons.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Transfer {
     /// The host writes each word (Turing, GA100).
     Pio,
-    /// The falcon fetches blocks, and its boot ROM checks the signature (GA10x, Ada).
+    /// The falcon fetches the program by DMA, and its boot ROM checks the signature (GA10x, Ada).
     Dma,
 }
 
-/// Where a segment goes.
+/// The falcon memory into which a segment is loaded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Memory {
     /// Instruction memory.
@@ -33,27 +34,28 @@ pub(crate) enum Memory {
     Dmem,
 }
 
-/// A run of the image to load.
+/// A contiguous part of a program's image that is loaded into one falcon memory.
 ///
 /// # Invariants
 ///
-/// In a [`Program`], a segment is not empty and lies inside the image. Its destination and its code
-/// addresses end within 24 bits. `offset`, `len` and `destination` are multiples of 4, and of
-/// [`BLOCK`] in a DMA program; an IMEM destination always starts a block.
+/// In a [`Program`], a segment is not empty and lies inside the image. Its destination range and
+/// its code addresses fit in 24 bits. `offset`, `len` and `destination` are multiples of 4, and
+/// multiples of [`BLOCK`] if the program is loaded by DMA. A destination in IMEM is always a
+/// multiple of [`BLOCK`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Segment {
-    /// The memory that it goes to.
+    /// The memory into which the segment is loaded.
     pub(crate) memory: Memory,
-    /// Where it starts in the image.
+    /// The segment's offset in the image.
     pub(crate) offset: usize,
-    /// Its length in bytes.
+    /// The segment's length in bytes.
     pub(crate) len: usize,
-    /// The byte offset in IMEM or DMEM.
+    /// The byte offset in IMEM or DMEM to which the segment is loaded.
     pub(crate) destination: u32,
 }
 
 impl Segment {
-    /// Fills the unused places of a [`Program`].
+    /// A placeholder for the unused entries in the segment array of a [`Program`].
     const EMPTY: Self = Self {
         memory: Memory::Dmem,
         offset: 0,
@@ -61,7 +63,7 @@ impl Segment {
         destination: 0,
     };
 
-    /// Code that is linked at `address`.
+    /// Creates a segment of code that is linked at `address`.
     pub(super) fn code(
         offset: usize,
         len: usize,
@@ -79,7 +81,7 @@ impl Segment {
         })
     }
 
-    /// Data.
+    /// Creates a segment of data.
     pub(super) fn data(offset: usize, len: usize, destination: usize) -> Result<Self> {
         bytes::range("a segment's destination", destination, len, ADDRESS_SPACE)?;
         Ok(Self {
@@ -96,24 +98,25 @@ impl Segment {
 pub(crate) struct BootRom {
     /// The DMEM offset of the signature.
     pub(crate) signature: u32,
-    /// The engines that may run the program.
+    /// The mask of the engines that may run the program.
     pub(crate) engine_mask: u32,
-    /// The program's number among those of its engine.
+    /// The ID that distinguishes this program from the others that run on the same engine.
     pub(crate) ucode_id: u8,
 }
 
-/// A program whose image stays with the caller.
+/// Describes how to load and start a falcon program. The caller owns the program's image.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Program {
     segments: [Segment; 3],
     /// The code address at which the falcon starts.
     pub(crate) boot_vector: u32,
-    /// Present exactly when the program is loaded by DMA.
+    /// The boot ROM's parameters. This is `Some` if and only if the program is loaded by DMA.
     pub(crate) boot_rom: Option<BootRom>,
 }
 
 impl Program {
-    /// Checks `parts` against an image of `image_len` bytes, padding them if they go by DMA.
+    /// Creates a program from `parts`, and checks that they fit an image of `image_len` bytes. If
+    /// the program is loaded by DMA, the length of each part is rounded up to whole blocks.
     pub(super) fn new<const N: usize>(
         parts: [Segment; N],
         image_len: usize,
@@ -143,7 +146,7 @@ impl Program {
         })
     }
 
-    /// The segments, in the order in which to load them.
+    /// Returns the segments in the order in which they must be loaded.
     pub(crate) fn segments(&self) -> impl Iterator<Item = &Segment> {
         self.segments.iter().filter(|segment| segment.len != 0)
     }

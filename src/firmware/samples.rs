@@ -2,8 +2,8 @@
 
 //! Small, valid inputs for each parser, shared by the KUnit suite, the host tests and the fuzzers.
 //!
-//! Each builder takes a buffer of [`MAX_LEN`] bytes and returns the part that it used. Whatever is
-//! not a header is a [`pattern`] of its offset, so a test can tell where any byte came from.
+//! Each builder takes a buffer of [`MAX_LEN`] bytes and returns the part that it used. Every byte
+//! outside the headers is the [`pattern`] of its offset, so a test can tell where a byte came from.
 
 #![allow(
     clippy::arithmetic_side_effects,
@@ -13,15 +13,15 @@
 
 use crate::firmware::{fmc::crc32, program::Transfer, vbios::Rom};
 
-/// Room for any sample.
+/// A buffer size that is large enough for every sample.
 pub(crate) const MAX_LEN: usize = 0x2400;
 
-/// The byte at `offset` of a sample, unless a header is there.
+/// Returns the filler byte that a sample has at `offset`, outside its headers.
 pub(crate) fn pattern(offset: usize) -> u8 {
     ((offset as u32).wrapping_mul(0x9e37_79b1) >> 24) as u8
 }
 
-/// The first `len` bytes of `buffer`, filled with the pattern.
+/// Fills the first `len` bytes of `buffer` with the pattern, and returns them.
 fn start(buffer: &mut [u8], len: usize) -> &mut [u8] {
     for (offset, byte) in buffer[..len].iter_mut().enumerate() {
         *byte = pattern(offset);
@@ -29,7 +29,7 @@ fn start(buffer: &mut [u8], len: usize) -> &mut [u8] {
     &mut buffer[..len]
 }
 
-/// Copies `bytes` to `offset`.
+/// Copies `bytes` into `file` at `offset`.
 pub(crate) fn put(file: &mut [u8], offset: usize, bytes: &[u8]) {
     file[offset..][..bytes.len()].copy_from_slice(bytes);
 }
@@ -41,13 +41,14 @@ pub(crate) fn put_words(file: &mut [u8], offset: usize, words: &[usize]) {
     }
 }
 
-/// Whether the 32-bit `words` are at `offset`.
+/// Returns whether `file` holds the 32-bit `words` at `offset`.
 pub(crate) fn has_words(file: &[u8], offset: usize, words: &[u32]) -> bool {
     let bytes = words.iter().flat_map(|word| word.to_le_bytes());
     bytes.eq(file[offset..][..size_of_val(words)].iter().copied())
 }
 
-/// A wrapped file whose header is at 24 and whose image of `len` bytes is at `data`.
+/// Builds a file with the common linux-firmware header. The file's own header is at offset 24, and
+/// its image of `len` bytes is at offset `data`.
 fn wrapped(buffer: &mut [u8], data: usize, len: usize) -> &mut [u8] {
     let file = start(buffer, data + len);
     let total = (data + len).next_multiple_of(256);
@@ -55,14 +56,14 @@ fn wrapped(buffer: &mut [u8], data: usize, len: usize) -> &mut [u8] {
     file
 }
 
-/// Where [`booter`] keeps its signatures of 16 bytes.
+/// The offset of the 16-byte signatures in the file that [`booter`] builds.
 pub(crate) const BOOTER_SIGNATURES: usize = 0x80;
 
-/// Where [`booter`] keeps its image.
+/// The offset of the image in the file that [`booter`] builds.
 pub(crate) const BOOTER_IMAGE: usize = 0x100;
 
-/// A Booter with ucode id 3 and up to 8 `signatures`. Its image has a stub, secure code from 0x100,
-/// and 0x140 bytes of data from 0x300, with the signature at 0x310.
+/// Builds a Booter file with ucode ID 3 and `signatures` signatures (at most 8). Its image has a
+/// stub, secure code at 0x100, and 0x140 bytes of data at 0x300. The signature belongs at 0x310.
 pub(crate) fn booter(buffer: &mut [u8], signatures: usize) -> &mut [u8] {
     let file = wrapped(buffer, BOOTER_IMAGE, 0x440);
     put_words(file, 24, &[BOOTER_SIGNATURES, 16 * signatures]);
@@ -72,7 +73,8 @@ pub(crate) fn booter(buffer: &mut [u8], signatures: usize) -> &mut [u8] {
     file
 }
 
-/// A bootloader of 0x100 bytes: manifest at 0x10, data at 0x40, code at 0x80, version 7.
+/// Builds a bootloader file of version 7. Its image has 0x100 bytes, with the manifest at 0x10, the
+/// data at 0x40 and the code at 0x80.
 pub(crate) fn bootloader(buffer: &mut [u8]) -> &mut [u8] {
     let file = wrapped(buffer, 108, 0x100);
     put_words(file, 24, &[5]);
@@ -80,17 +82,18 @@ pub(crate) fn bootloader(buffer: &mut [u8]) -> &mut [u8] {
     file
 }
 
-/// A generic bootloader with 0x200 bytes of code at file offset 48, linked at 0xfd00.
+/// Builds a generic bootloader file with 0x200 bytes of code at file offset 48, linked at 0xfd00.
 pub(crate) fn gen_bootloader(buffer: &mut [u8]) -> &mut [u8] {
     let file = wrapped(buffer, 48, 0x300);
     put_words(file, 24, &[0xfd, 0, 0, 0x200, 0x200, 0x100]);
     file
 }
 
-/// Where the first section of [`fmc`] and of [`gsp`] starts. The others follow without gaps.
+/// The offset of the first section in the files that [`fmc`] and [`gsp`] build. The other sections
+/// follow without gaps.
 pub(crate) const FIRST_SECTION: usize = 0xc0;
 
-/// An ELF file with sections of these names and lengths, and its section table at the end.
+/// Builds an ELF file with sections of the given names and lengths, followed by the section table.
 fn elf<'a>(buffer: &'a mut [u8], is_64: bool, sections: &[(&str, usize)]) -> &'a mut [u8] {
     let (header_len, entry_len) = if is_64 { (64, 64) } else { (52, 40) };
     let table = FIRST_SECTION + sections.iter().map(|section| section.1).sum::<usize>();
@@ -131,7 +134,7 @@ fn elf<'a>(buffer: &'a mut [u8], is_64: bool, sections: &[(&str, usize)]) -> &'a
     file
 }
 
-/// An FMC file with a hash, a signature of 96 bytes, a key of 97 and an image of 200.
+/// Builds an FMC file with a hash, a 96-byte signature, a 97-byte key and a 200-byte image.
 pub(crate) fn fmc(buffer: &mut [u8]) -> &mut [u8] {
     let sections = [
         ("hash", 48),
@@ -142,8 +145,8 @@ pub(crate) fn fmc(buffer: &mut [u8]) -> &mut [u8] {
     elf(buffer, false, &sections)
 }
 
-/// A GSP file of version 570.144 with an image of 0x100 bytes, and then signatures of 0x20 bytes
-/// for `ad10x` and `ga10x`.
+/// Builds a GSP file of version 570.144. It has an image of 0x100 bytes, followed by signatures of
+/// 0x20 bytes for `ad10x` and `ga10x`.
 pub(crate) fn gsp(buffer: &mut [u8]) -> &mut [u8] {
     let sections = [
         (".fwimage", 0x100),
@@ -156,14 +159,14 @@ pub(crate) fn gsp(buffer: &mut [u8]) -> &mut [u8] {
     file
 }
 
-/// The shape of a sample VBIOS.
+/// The options from which a sample VBIOS is built.
 ///
-/// Its FWSEC has 0x300 bytes of code, secure from 0x100 in the PIO form, and 0x280 of data. The data
-/// has the signature at 0x40, the command at 0x22c and its arguments at 0x240. The DMA form has
-/// ucode id 9 and signatures for fuse versions 0 and 2.
+/// The sample's FWSEC has 0x300 bytes of code and 0x280 bytes of data. The data has the signature
+/// at 0x40, the command at 0x22c and the command's arguments at 0x240. In the PIO form, the secure
+/// code starts at 0x100. The DMA form has ucode ID 9 and signatures for fuse versions 0 and 2.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Board {
-    /// Decides the descriptor's version.
+    /// Selects the version of FWSEC's descriptor: 2 for PIO, and 3 for DMA.
     pub(crate) transfer: Transfer,
     /// The version of the `NVGI` header, if there is one.
     pub(crate) nvgi: Option<u8>,
@@ -171,12 +174,12 @@ pub(crate) struct Board {
     pub(crate) efi: bool,
     /// The offset of the BIT table in the base image: up to 0x150, or from 0x1a4 to 0x3c0.
     pub(crate) bit: usize,
-    /// Moves the descriptor by up to 3 bytes.
+    /// Misaligns FWSEC's descriptor by this many bytes, at most 3.
     pub(crate) skew: usize,
 }
 
 impl Board {
-    /// The shape of most real ROMs.
+    /// Returns the options that match most real ROMs.
     pub(crate) const fn usual(transfer: Transfer) -> Self {
         Self {
             transfer,
@@ -187,22 +190,22 @@ impl Board {
         }
     }
 
-    /// The offset of the base image.
+    /// Returns the offset of the base image.
     pub(crate) fn base(&self) -> usize {
         self.nvgi.map_or(0, |_| 0x1200)
     }
 
-    /// The offset of the extension image, which has the falcon table at 0x81.
+    /// Returns the offset of the extension image, which has the falcon table at 0x81.
     pub(crate) fn extension(&self) -> usize {
         self.base() + if self.efi { 0x600 } else { 0x400 }
     }
 
-    /// The offset of FWSEC's descriptor.
+    /// Returns the offset of FWSEC's descriptor.
     pub(crate) fn descriptor(&self) -> usize {
         self.extension() + 0x100 + self.skew
     }
 
-    /// The offset of FWSEC's code, which its data follows.
+    /// Returns the offset of FWSEC's code. FWSEC's data follows the code.
     pub(crate) fn code(&self) -> usize {
         match self.transfer {
             Transfer::Pio => self.descriptor() + 60,
@@ -231,7 +234,8 @@ impl Board {
         }
         image(&mut rom[extension..], 0xe0, 0x20);
 
-        // The header's last byte is its checksum. Falcon pointers leave out the EFI image.
+        // The header's last byte is its checksum. Pointers to falcon data do not count the EFI
+        // image.
         let bit = base + self.bit;
         put(rom, bit, b"\xff\xb8BIT\0\0\x01\x0c\x06\x02\x55");
         put(
@@ -267,7 +271,8 @@ impl Board {
     }
 }
 
-/// Writes the headers of a ROM image. As in real ROMs, only the NPDE knows which is the last.
+/// Writes the headers of a PCI ROM image. As in real ROMs, only NVIDIA's extension of the PCI data
+/// structure (NPDE) marks the last image correctly.
 fn image(image: &mut [u8], code_type: u8, pci_data: usize) {
     let units = (image.len() / 512) as u8;
     let nvidia = code_type == 0xe0;
@@ -283,7 +288,7 @@ fn image(image: &mut [u8], code_type: u8, pci_data: usize) {
     put(image, npde + 8, &[units, 0, flag(nvidia)]);
 }
 
-/// A PROM window that shows some bytes and then erased flash.
+/// A simulated flash that holds the given bytes, followed by erased bytes (0xff).
 pub(crate) struct Flash<'a>(pub(crate) &'a [u8]);
 
 impl Rom for Flash<'_> {

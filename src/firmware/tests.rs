@@ -24,12 +24,12 @@ use super::{
 };
 use kernel::prelude::*;
 
-/// Room for a sample or an image.
+/// Allocates a buffer that is large enough for any sample or image.
 fn buffer() -> Result<KVec<u8>> {
     Ok(KVec::from_elem(0xee, samples::MAX_LEN, GFP_KERNEL)?)
 }
 
-/// Fails the test, saying why, if a parser refused its input.
+/// Converts a parser's result to a test result, and logs the parser's error if there is one.
 fn accepted<T>(result: super::Result<T>) -> Result<T> {
     result.map_err(|refusal| {
         pr_err!("refused: {:?}\n", refusal);
@@ -47,7 +47,7 @@ fn parse_gsp(mut file: &[u8], version: &'static str) -> super::Result<Sections> 
     Sections::parse(&mut file, ".fwsignature_ga10x", version)
 }
 
-/// Whether `accepts` takes `file` and refuses every shorter start of it.
+/// Returns whether `accepts` accepts the whole of `file` and rejects every truncated copy of it.
 fn needs_all_of(file: &[u8], accepts: fn(&[u8]) -> bool) -> bool {
     accepts(file) && !(0..file.len()).any(|len| accepts(&file[..len]))
 }

@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reads FWSEC from the VBIOS, touching as little of the slow flash as it can.
+//! Extracts the FWSEC program from the VBIOS with as few reads as possible, because the flash is
+//! slow.
 //!
-//! The PROM window holds a chain of PCI ROM images. The first has the BIT table, which leads to a
-//! table of falcon programs and from there to FWSEC's descriptor, signatures, code and data.
+//! The flash is mapped in BAR0 as the PROM window, and holds a chain of PCI ROM images. The first
+//! image contains the BIOS information table (BIT). That table points to a table of falcon
+//! programs, which points to FWSEC's descriptor, signatures, code and data.
 
 mod bit;
 mod chain;
@@ -14,10 +16,10 @@ use super::{bytes, fuse::Fuse, fwsec::Fwsec, program::Transfer, Result};
 use descriptor::Descriptor;
 use reader::Reader;
 
-/// The size of the PROM window.
+/// The size of the PROM window, the part of BAR0 that maps the flash.
 pub(crate) const WINDOW: usize = 1 << 20;
 
-/// The PROM window.
+/// Read access to the flash that holds the VBIOS.
 pub(crate) trait Rom {
     /// Reads the word at `offset`, which is a multiple of 4 below [`WINDOW`].
     fn word(&mut self, offset: usize) -> u32;
@@ -30,7 +32,7 @@ pub(crate) struct Vbios<'a> {
 }
 
 impl<'a> Vbios<'a> {
-    /// Finds FWSEC in `rom`, for a chip that loads programs by `transfer`.
+    /// Finds FWSEC in `rom`, for a chip that loads programs with the method `transfer`.
     pub(crate) fn open(rom: &'a mut dyn Rom, transfer: Transfer) -> Result<Self> {
         let mut reader = Reader::new(rom);
         let chain = chain::walk(&mut reader)?;
@@ -40,18 +42,20 @@ impl<'a> Vbios<'a> {
         Ok(Self { reader, descriptor })
     }
 
-    /// The fuse to read for [`Self::read_fwsec`], unless there is no choice of signature.
+    /// Returns the fuse register whose value [`Self::read_fwsec`] needs to select a signature, or
+    /// `None` if the signature does not depend on a fuse.
     pub(crate) fn fuse(&self) -> Option<Fuse> {
         self.descriptor.signatures.and_then(|list| list.fuse)
     }
 
-    /// The size of FWSEC's image: a multiple of 256, and at most twice [`WINDOW`].
+    /// Returns the size of FWSEC's image, which is a multiple of 256 and at most twice [`WINDOW`].
     pub(crate) fn image_len(&self) -> usize {
         self.descriptor.image_len
     }
 
-    /// Writes FWSEC's signed image to `buffer`. `fuse_value` is the raw value of [`Self::fuse`],
-    /// and is ignored if there is none.
+    /// Writes FWSEC's image to `buffer`, with the signature that matches `fuse_value`. `fuse_value`
+    /// is the raw value of the register from [`Self::fuse`], and is ignored if there is no such
+    /// register.
     pub(crate) fn read_fwsec(self, fuse_value: u32, buffer: &mut [u8]) -> Result<Fwsec> {
         let Self {
             mut reader,
@@ -61,11 +65,11 @@ impl<'a> Vbios<'a> {
         let image = bytes::slice_mut("the image's buffer", buffer, 0, descriptor.image_len)?;
         image.fill(0);
 
-        // In the order of the ROM, so that a word that two parts share is still at hand.
+        // Read the parts in ROM order, so that a word shared by two parts is still in the cache.
         match descriptor.signatures {
             Some(list) => {
                 let signature = list.select(fuse_value)?;
-                // The signature replaces a part of the data, which need not be read.
+                // The signature overwrites a part of the data, so that part is not read.
                 let [before, after] = data.around(&signature);
                 for part in [signature, code, before, after] {
                     part.read(&mut reader, image)?;

@@ -2,8 +2,8 @@
 
 //! Which controls user space may send, at which scope and with which values.
 //!
-//! The firmware trusts whatever the kernel sends, so this is the only guard. [`table`] lists the
-//! controls, and [`conditions`] looks into their parameters.
+//! The firmware trusts every command from the kernel, so only this policy protects it from user
+//! space. [`table`] lists the allowed controls, and [`conditions`] checks their parameters.
 
 use core::fmt;
 
@@ -14,7 +14,7 @@ mod table;
 
 pub(crate) use table::CONTROLS;
 
-/// `enum fwctl_rpc_scope`. A higher scope may do all that a lower one may.
+/// The access level of a request (`enum fwctl_rpc_scope`). Each scope includes all lower scopes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(u32)]
 pub(crate) enum Scope {
@@ -22,9 +22,9 @@ pub(crate) enum Scope {
     Configuration = 0,
     /// Reads live state.
     DebugReadOnly = 1,
-    /// Changes state that others rely on. Taints the kernel.
+    /// Changes state that other users of the GPU rely on. Taints the kernel.
     DebugWrite = 2,
-    /// May do lasting harm. Taints the kernel, and needs `CAP_SYS_RAWIO`.
+    /// May cause permanent harm. Taints the kernel, and needs `CAP_SYS_RAWIO`.
     DebugWriteFull = 3,
 }
 
@@ -40,38 +40,39 @@ impl Scope {
     }
 }
 
-/// The RM object to which a control is sent.
+/// The object in the firmware's resource manager (RM) to which a control is sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Target {
-    /// The open file's device.
+    /// The device object that belongs to the open file.
     Device,
-    /// The open file's subdevice.
+    /// The subdevice object that belongs to the open file.
     Subdevice,
-    /// The subdevice of the firmware's own client.
+    /// The subdevice object of the firmware's internal client.
     InternalSubdevice,
 }
 
-/// What a board has to have before NVIDIA's driver sends it certain internal controls. The
-/// firmware is not known to check that itself.
+/// A feature that a GPU must have before certain internal controls may be sent to it. NVIDIA's
+/// driver makes the same check, and the firmware is not known to make it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Feature {
     Nvlink,
     Mig,
     Vgpu,
-    /// That, or no virtual function at all: NVIDIA's driver looks for none before an upload of types.
+    /// The GPU supports vGPU, or it has no SR-IOV virtual functions at all. NVIDIA's driver does
+    /// not check for virtual functions before it uploads vGPU types.
     VgpuTypes,
     PlatformPower,
 }
 
-/// What the conditions need to know about the GPU.
+/// The properties of the GPU that the parameter checks depend on.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Facts {
     pub(crate) vfs_enabled: bool,
-    /// In bytes.
+    /// The size of VRAM in bytes.
     pub(crate) vram_size: u64,
 }
 
-/// What is wrong with a request's parameters.
+/// The reason why a request's parameters were rejected.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Violation(pub(crate) &'static str);
 
@@ -85,20 +86,21 @@ impl fmt::Display for Violation {
     }
 }
 
-/// A condition's verdict on good parameters: the scope that their values ask for, if any.
+/// The result of checking a control's parameters. For valid parameters, it holds the higher scope
+/// that their values require, if any.
 type Verdict = Result<Option<Scope>, Violation>;
 
 /// A control that user space may send.
 pub(crate) struct Control {
     pub(crate) id: u32,
-    /// NVIDIA's name, less the prefix of its class.
+    /// NVIDIA's name for the control, without the prefix that names its class.
     pub(crate) name: &'static str,
-    /// The exact size of its parameters.
+    /// The exact size of the control's parameters.
     pub(crate) size: usize,
-    /// The least scope. Some parameters need a higher one.
+    /// The minimum scope. Some parameter values require a higher scope.
     pub(crate) scope: Scope,
     pub(crate) target: Target,
-    /// It changes nothing when sent at its least scope.
+    /// Whether the control changes nothing when it is sent at its minimum scope.
     pub(crate) read_only: bool,
     pub(crate) feature: Option<Feature>,
     condition: Option<fn(&[u8], Facts) -> Verdict>,
@@ -106,12 +108,12 @@ pub(crate) struct Control {
 }
 
 impl Control {
-    /// Whether some values of its parameters are refused, or need a higher scope.
+    /// Returns whether some parameter values are rejected or require a higher scope.
     pub(crate) const fn is_conditional(&self) -> bool {
         self.condition.is_some()
     }
 
-    /// Returns the scope that these very parameters need.
+    /// Validates `params`, and returns the scope that is required to send them.
     pub(crate) fn check(&self, params: &[u8], facts: Facts) -> Result<Scope, Violation> {
         if params.len() != self.size {
             return Err(Violation::WRONG_SIZE);
@@ -123,7 +125,7 @@ impl Control {
         Ok(asked.map_or(self.scope, |asked| asked.max(self.scope)))
     }
 
-    /// Removes what user space must not see from the parameters of a reply.
+    /// Erases the fields of a reply that user space must not see.
     pub(crate) fn scrub(&self, reply: &mut [u8]) {
         if let Some(scrubber) = self.scrubber {
             scrubber(reply);
@@ -131,7 +133,7 @@ impl Control {
     }
 }
 
-/// Looks a control up. One that is not found is refused at every scope.
+/// Returns the allowed control with this `id`. Any other control is refused at every scope.
 pub(crate) fn find(id: u32) -> Option<&'static Control> {
     CONTROLS.iter().find(|control| control.id == id)
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Remote procedure calls to the firmware, over two rings in host memory.
+//! Remote procedure calls to the firmware, over two ring buffers in host memory.
 
 mod event;
 mod irq;

@@ -5,19 +5,19 @@
 use super::{chain::Chain, descriptor::Descriptor, reader::Reader};
 use crate::firmware::{bytes, Error, Result};
 
-/// The start of the BIT table.
+/// The signature with which the BIT table starts.
 const SIGNATURE: &[u8; 6] = b"\xff\xb8BIT\0";
 
-/// The size of the standard header that starts an image.
+/// The size of the standard header at the start of a PCI ROM image.
 const IMAGE_HEADER_LEN: usize = 0x1c;
 
-/// How far past the PCI data structures the first search goes.
+/// The number of bytes after the PCI data structures in which the BIT table is looked for first.
 const NEARBY: usize = 0x100;
 
-/// The token that points to the table of falcon programs.
+/// The ID of the BIT entry (token) that points to the table of falcon programs.
 const TOKEN_FALCON_DATA: u8 = 0x70;
 
-/// The ids of FWSEC for production boards, and of an older build that serves every board.
+/// The program IDs of FWSEC for production boards, and of an older FWSEC that runs on every board.
 const FWSEC_IDS: [u8; 2] = [0x85, 0x05];
 
 /// An array of entries that follows a header.
@@ -28,7 +28,7 @@ struct Table {
 }
 
 impl Table {
-    /// The table whose header is at `offset` and gives these sizes.
+    /// Describes the table at `offset`, from the sizes that its header gives.
     fn new(offset: usize, [header_len, entry_len, count]: [u8; 3]) -> Self {
         Self {
             first: offset.saturating_add(header_len.into()),
@@ -37,7 +37,7 @@ impl Table {
         }
     }
 
-    /// The offset of each entry.
+    /// Returns the offset of each entry.
     fn entries(&self) -> impl Iterator<Item = usize> + '_ {
         (0..usize::from(self.count)).map(|index| {
             self.first
@@ -89,8 +89,8 @@ fn search_programs(rom: &mut Reader<'_>, chain: &Chain, pointer: usize) -> Resul
     })
 }
 
-/// The first descriptor that `follow` gets from an entry of `table`. As in NVIDIA's driver, a
-/// broken entry does not hide a good one after it.
+/// Calls `follow` on each entry of `table`, and returns the first descriptor that it finds. As in
+/// NVIDIA's driver, an invalid entry is skipped. Its error is returned only if no entry is usable.
 fn first_usable(
     table: &Table,
     missing: &'static str,
@@ -107,9 +107,9 @@ fn first_usable(
     Err(first_error.unwrap_or(Error::NoFwsec { missing }))
 }
 
-/// Finds the BIT table's tokens.
+/// Searches the ROM for the BIT table, and returns the array of its entries (tokens).
 fn find_tokens(rom: &mut Reader<'_>, chain: &Chain) -> Result<Table> {
-    // Nothing points to the table. Real ROMs have it just after the PCI data structures.
+    // No pointer leads to the table. Real ROMs have it just after the PCI data structures.
     let near_end = bytes::round_up(chain.pci_data_end.saturating_add(NEARBY), 4).min(chain.end);
     let near = chain.pci_data_end..near_end;
     let before = chain.start.saturating_add(IMAGE_HEADER_LEN)..chain.pci_data.min(chain.end);
@@ -129,7 +129,7 @@ fn find_tokens(rom: &mut Reader<'_>, chain: &Chain) -> Result<Table> {
     })
 }
 
-/// The tokens of the BIT header at `offset`, if there is one and its checksum is right.
+/// Returns the array of BIT entries if a BIT header with a correct checksum is at `offset`.
 fn tokens_at(rom: &mut Reader<'_>, offset: usize) -> Option<Table> {
     let mut byte = |index| {
         let [byte] = rom.array("the BIT header", offset, index).ok()?;

@@ -5,7 +5,7 @@
 use super::reader::Reader;
 use crate::firmware::{bytes, Error, Result};
 
-/// The unit of image lengths.
+/// The unit of an image's length field, in bytes.
 const IMAGE_UNIT: usize = 512;
 
 /// The code type of the x86 image, which has the BIT table.
@@ -17,22 +17,23 @@ const TYPE_EXTENSION: u8 = 0xe0;
 /// The bit that marks the last image.
 const LAST: u8 = 0x80;
 
-/// What the rest of the parser needs to know of the chain, as offsets in the window.
+/// The positions in the chain of images that the parser needs later, as offsets in the flash.
 pub(super) struct Chain {
-    /// The start of the first image, from which the BIT table's pointers count.
+    /// The start of the first image. The BIT table's pointers are relative to this offset.
     pub(super) start: usize,
     /// The end of the last image.
     pub(super) end: usize,
     /// Where the first image's PCI data structure starts.
     pub(super) pci_data: usize,
-    /// Where that structure ends, or else its extension.
+    /// The end of that PCI data structure, or of NVIDIA's extension (NPDE) if one follows it.
     pub(super) pci_data_end: usize,
-    /// Where falcon pointers count from, if there is an extension image. They are made as if it
-    /// directly followed the base image, though an EFI image usually lies between.
+    /// The offset to which pointers to falcon data are relative, if there is an extension image.
+    /// These pointers assume that the extension image directly follows the base image, although an
+    /// EFI image usually lies between the two.
     pub(super) falcon_base: Option<usize>,
 }
 
-/// One image's headers.
+/// The values from the headers of one PCI ROM image.
 struct Image {
     code_type: u8,
     len: usize,
@@ -41,7 +42,7 @@ struct Image {
     pci_data_end: usize,
 }
 
-/// Follows the chain to its end.
+/// Reads the headers of every image in the chain.
 pub(super) fn walk(rom: &mut Reader<'_>) -> Result<Chain> {
     let start = find_start(rom)?;
     let mut image = read_image(rom, start)?;
@@ -49,7 +50,8 @@ pub(super) fn walk(rom: &mut Reader<'_>) -> Result<Chain> {
 
     let (mut base_len, mut extension) = (None, None);
     let mut offset = start;
-    // Only the last image may be empty, so the window's end stops this loop.
+    // The loop ends at the end of the flash at the latest, because only the last image may be
+    // empty.
     loop {
         match image.code_type {
             TYPE_BASE => base_len = base_len.or(Some(image.len)),
@@ -75,7 +77,7 @@ pub(super) fn walk(rom: &mut Reader<'_>) -> Result<Chain> {
     })
 }
 
-/// Finds the first image.
+/// Returns the offset of the first image.
 fn find_start(rom: &mut Reader<'_>) -> Result<usize> {
     let offset = match &rom.array("the ROM's signature", 0, 0)? {
         b"NVGI" => skip_flash_header(rom)?,
@@ -125,7 +127,8 @@ fn read_image(rom: &mut Reader<'_>, offset: usize) -> Result<Image> {
     let [code_type, flags] = rom.array(what, pci_data, 0x14)?;
     let mut last = flags & LAST != 0;
 
-    // The PCI structure hides NVIDIA's own images from the system's firmware. This tells the truth.
+    // The standard PCI data structure hides NVIDIA's own images from the system BIOS. NVIDIA's
+    // extension of it (NPDE) has the real length and the real last-image flag.
     let npde = bytes::round_up(pci_data_end, 16);
     if &rom.array(what, npde, 0)? == b"NPDE"
         && matches!(rom.value::<2>(what, npde, 4)?, 0x100 | 0x101)

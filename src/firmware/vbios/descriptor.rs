@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! FWSEC's descriptor (`FALCON_UCODE_DESC_V2` and `_V3`), as a plan for building its image.
+//! Parses FWSEC's descriptor (`FALCON_UCODE_DESC_V2` and `_V3`), which says which parts of the ROM
+//! make up FWSEC's image.
 
 use super::reader::Reader;
 use crate::firmware::{
@@ -12,7 +13,7 @@ use crate::firmware::{
     Error, Result,
 };
 
-/// Names the descriptor in a refusal.
+/// The name of the descriptor in error messages.
 const WHAT: &str = "FWSEC's descriptor";
 
 /// The size of a version 2 descriptor.
@@ -24,7 +25,7 @@ const V3_LEN: usize = 44;
 /// The size of an RSA-3072 signature.
 const SIGNATURE_LEN: usize = 384;
 
-/// A run of bytes to copy from the ROM to the image.
+/// A range of bytes to copy from the ROM to FWSEC's image.
 #[derive(Clone, Copy)]
 pub(super) struct Part {
     rom: usize,
@@ -33,13 +34,14 @@ pub(super) struct Part {
 }
 
 impl Part {
-    /// Copies the run.
+    /// Copies this part from `rom` to its place in `image`.
     pub(super) fn read(&self, rom: &mut Reader<'_>, image: &mut [u8]) -> Result<()> {
         let place = bytes::slice_mut("FWSEC", image, self.image, self.len)?;
         rom.read("FWSEC", self.rom, place)
     }
 
-    /// What is left on each side of `hole`, which lies inside this run's place in the image.
+    /// Returns the pieces of this part that lie before and after `hole`. In the image, `hole` must
+    /// lie inside this part.
     pub(super) fn around(&self, hole: &Self) -> [Self; 2] {
         let len = hole.image.saturating_sub(self.image);
         let skip = len.saturating_add(hole.len);
@@ -52,7 +54,7 @@ impl Part {
     }
 }
 
-/// The signatures of a version 3 descriptor, from the lowest fuse version up.
+/// The signatures of a version 3 descriptor, ordered from the lowest fuse version to the highest.
 #[derive(Clone, Copy)]
 pub(super) struct Signatures {
     pub(super) fuse: Option<Fuse>,
@@ -61,12 +63,12 @@ pub(super) struct Signatures {
     /// Where the list starts in the ROM.
     offset: usize,
     len: usize,
-    /// Where in the image the signature goes.
+    /// The offset in the image to which the selected signature is copied.
     slot: usize,
 }
 
 impl Signatures {
-    /// The signature for a chip whose fuse reads `fuse_value`.
+    /// Returns the location of the signature for a chip whose fuse register reads `fuse_value`.
     pub(super) fn select(&self, fuse_value: u32) -> Result<Part> {
         let version = fuse::version(self.fuse, fuse_value);
         if self.versions.checked_shr(version).unwrap_or(0) & 1 == 0 {
@@ -86,13 +88,14 @@ impl Signatures {
     }
 }
 
-/// A checked descriptor. The image has the code and then the data, each padded to whole blocks.
+/// A validated FWSEC descriptor. The image that it describes consists of the code followed by the
+/// data, each padded to whole blocks.
 #[derive(Clone, Copy)]
 pub(super) struct Descriptor {
     pub(super) code: Part,
     pub(super) data: Part,
     pub(super) image_len: usize,
-    /// Version 2 has none: its signature is already in its data.
+    /// This is `None` for a version 2 descriptor, whose data already contains the signature.
     pub(super) signatures: Option<Signatures>,
     /// The offset of the interface table in the data.
     pub(super) interface: usize,
@@ -111,7 +114,7 @@ impl Descriptor {
         }
     }
 
-    /// Refuses a FWSEC that is made for the other kind of falcon.
+    /// Fails if this FWSEC cannot be loaded with the chip's method, `transfer`.
     pub(super) fn check_transfer(&self, transfer: Transfer) -> Result<()> {
         let missing = match (self.launch, transfer) {
             (Launch::Bootloader(_), Transfer::Pio) | (Launch::Direct(_), Transfer::Dma) => {
@@ -123,13 +126,13 @@ impl Descriptor {
         Err(Error::NoFwsec { missing })
     }
 
-    /// Reads a descriptor of `len` bytes for the generic bootloader.
+    /// Reads a version 2 descriptor of `len` bytes. The generic bootloader loads such a FWSEC.
     fn read_v2(rom: &mut Reader<'_>, offset: usize, len: usize) -> Result<Self> {
         let fields = rom.array::<36>(WHAT, offset, 16)?;
         let [interface, imem, code_len, address, secure, secure_len, data_offset, dmem, data_len] =
             bytes::words(WHAT, &fields, 0)?;
 
-        // The bootloader has no way to load to any other place.
+        // The generic bootloader can only load to offset 0 of IMEM and DMEM.
         if imem != 0 {
             return Err(Error::invalid("FWSEC's IMEM offset", imem));
         }
@@ -165,7 +168,7 @@ impl Descriptor {
         })
     }
 
-    /// Reads a descriptor for the boot ROM, whose `len` includes its signatures.
+    /// Reads a version 3 descriptor. `len` includes the signatures that follow the descriptor.
     fn read_v3(rom: &mut Reader<'_>, offset: usize, len: usize) -> Result<Self> {
         let fields = rom.array::<32>(WHAT, offset, 4)?;
         let [stored_len, slot, interface, imem, code_len, address, dmem, data_len] =
@@ -208,8 +211,8 @@ impl Descriptor {
     }
 }
 
-/// Places the code at `start` of the ROM, and the data `data_offset` after that, in an image.
-/// Returns both and the image's length.
+/// Lays out an image from the code at ROM offset `start` and the data at `start + data_offset`.
+/// Returns the code's part, the data's part and the length of the image.
 fn place(
     rom: &Reader<'_>,
     start: usize,

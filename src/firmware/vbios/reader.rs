@@ -1,24 +1,24 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Unaligned, bounds-checked reads from a ROM that gives only whole words.
+//! Unaligned, bounds-checked reads from a ROM that supports only aligned 32-bit reads.
 
 use super::{Rom, WINDOW};
 use crate::firmware::{bytes, Result};
 
-/// The number of words remembered. Tables are read forwards, so a few prevent any second read.
+/// The number of cached words. Tables are read forwards, so a few words prevent repeated reads.
 const CACHED: usize = 8;
 
-/// A [`Rom`] read by bytes. Offsets count from the start of the window.
+/// Reads arbitrary byte ranges from a [`Rom`]. Offsets are relative to the start of the flash.
 pub(super) struct Reader<'a> {
     rom: &'a mut dyn Rom,
-    /// Where the ROM ends; at most [`WINDOW`].
+    /// The offset at which the ROM ends, at most [`WINDOW`].
     limit: usize,
-    /// Offsets and their words, each in the place that its offset selects.
+    /// A direct-mapped cache of recently read words, each stored with its offset.
     cache: [(usize, u32); CACHED],
 }
 
 impl<'a> Reader<'a> {
-    /// A reader for the whole window.
+    /// Creates a reader that may read the whole flash window.
     pub(super) fn new(rom: &'a mut dyn Rom) -> Self {
         Self {
             rom,
@@ -27,7 +27,7 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// Refuses reads past `limit` from now on.
+    /// Makes later reads past `limit` fail.
     pub(super) fn set_limit(&mut self, limit: usize) {
         self.limit = self.limit.min(limit);
     }
@@ -51,7 +51,7 @@ impl<'a> Reader<'a> {
         Ok(())
     }
 
-    /// The `N` bytes that lie `field` bytes after `base`.
+    /// Reads `N` bytes at offset `base + field`.
     pub(super) fn array<const N: usize>(
         &mut self,
         what: &'static str,
@@ -63,7 +63,7 @@ impl<'a> Reader<'a> {
         Ok(array)
     }
 
-    /// The `N`-byte number that lies `field` bytes after `base`.
+    /// Reads a little-endian number of `N` bytes at offset `base + field`.
     pub(super) fn value<const N: usize>(
         &mut self,
         what: &'static str,
@@ -73,7 +73,7 @@ impl<'a> Reader<'a> {
         Ok(bytes::value(&self.array::<N>(what, base, field)?))
     }
 
-    /// The word at the aligned `offset`.
+    /// Returns the word at the aligned `offset`, from the cache if possible.
     fn word(&mut self, offset: usize) -> u32 {
         let Some(entry) = self.cache.get_mut(offset / 4 % CACHED) else {
             return self.rom.word(offset);

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Both sides of each condition, for KUnit and for the host tests.
+//! Test cases with a value on each side of every parameter check, for KUnit and the host tests.
 //!
-//! Offsets and limits are plain numbers, so that a slip in the bindings does not cancel out.
+//! Offsets and limits are literal numbers, so that a mistake in the bindings makes a test fail.
 
 use super::{
     Facts,
@@ -14,7 +14,7 @@ use crate::abi::raw::rm_control_id::*;
 const VRAM: u64 = 15 << 30;
 const NOMINAL_VRAM: u64 = 16 << 30;
 
-/// The GPU for which the cases hold.
+/// The properties of the GPU that the cases assume.
 pub(crate) const GPU: Facts = Facts {
     vfs_enabled: false,
     vram_size: VRAM,
@@ -22,10 +22,10 @@ pub(crate) const GPU: Facts = Facts {
 
 type Outcome = Result<Scope, Violation>;
 
-/// One field, with a value on either side of a condition.
+/// Two values for one parameter field, one on each side of a limit, with their expected results.
 pub(crate) struct Case {
     pub(crate) id: u32,
-    /// Offsets and values of words that are set first. All else is zero.
+    /// The offsets and values of 32-bit words that are set before the field. All other bytes are 0.
     given: &'static [(usize, u32)],
     offset: usize,
     size: usize,
@@ -38,7 +38,8 @@ impl Case {
         [self.inside, self.outside]
     }
 
-    /// A field of more than 8 bytes is a string: it gets letters, and `value` at its very end.
+    /// Writes the preset words into `params`, and sets the field to `value`. A field longer than 8
+    /// bytes is a string. It is filled with letters, and `value` goes into its last two bytes.
     pub(crate) fn write(&self, params: &mut [u8], value: u64) {
         for &(offset, word) in self.given {
             params[offset..][..4].copy_from_slice(&word.to_le_bytes());
@@ -54,7 +55,8 @@ impl Case {
     }
 }
 
-/// For each control and its given words: `offset + size: value => scope, value => outcome;`
+/// Builds the list of cases. Each control is followed by its preset words, and then by one line for
+/// each case: `offset + size: value => scope, value => outcome;`
 macro_rules! cases {
     ($($id:ident $given:tt {
         $($offset:tt + $size:literal: $inside:expr => $scope:ident, $outside:expr => $other:tt;)+
@@ -72,7 +74,7 @@ macro_rules! cases {
     (@outcome $violation:literal) => { Err(Violation($violation)) };
 }
 
-/// Where a field of the last vGPU type is.
+/// Returns the offset in the parameters of the field at `offset` in the last vGPU type.
 const fn last_type(offset: usize) -> usize {
     8 + 63 * 5224 + offset
 }
@@ -186,11 +188,11 @@ pub(crate) const CASES: &[Case] = cases! {
         (last_type(408)) + 8: VRAM => Configuration, VRAM + 1 => "a size exceeds VRAM";
         (last_type(416)) + 8: VRAM => Configuration, VRAM + 1 => "a size exceeds VRAM";
     }
-    // The guest's 12 GiB and the reservation, together.
+    // The VM's 12 GiB and the reserved size must fit in VRAM together.
     VGPU_MGR_INTERNAL_PGPU_ADD_VGPU_TYPE [(4, 1), (404, 3)] {
         416 + 8: 4 << 30 => Configuration, (4 << 30) + 1 => "a size exceeds VRAM";
     }
-    // A slot counts only if it is in use.
+    // An entry of the type array is checked only if the count includes it.
     VGPU_MGR_INTERNAL_PGPU_ADD_VGPU_TYPE [(last_type(324), 33)] {
         4 + 4: 63 => Configuration, 64 => "too many entries";
     }

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Conditions on the parameters of controls.
+//! Checks the parameters of controls before they are sent to the firmware.
 //!
-//! Every input that the firmware could use as a count, an index or a handle is bounded. A field
-//! that is only an output is left alone if NVIDIA's driver lets any user fill it, and must be 0 if
-//! only that driver itself sends the control. Parameters that are all zero always pass.
+//! Every input that the firmware could use as a count, an index or a handle is range-checked.
+//! Output-only fields are not checked if NVIDIA's driver accepts the control from any user. They
+//! must be 0 if NVIDIA's driver only sends the control internally. All-zero parameters always pass.
 
 use super::{Facts, Scope, Verdict, Violation};
 use crate::abi::raw;
@@ -22,13 +22,13 @@ fn require(holds: bool, otherwise: &'static str) -> Verdict {
     }
 }
 
-/// The entries of a list that are in use.
+/// Returns the first `count` entries of `list`, or an error if `list` is shorter than that.
 fn first<T>(count: u32, list: &[T]) -> Result<&[T], Violation> {
     list.get(..count as usize)
         .ok_or(Violation("too many entries"))
 }
 
-/// Whether no bit from `bits` up is set.
+/// Returns whether `mask` has no bit set outside its lowest `bits` bits.
 fn fits(mask: impl Into<u128>, bits: usize) -> bool {
     (u128::BITS - mask.into().leading_zeros()) as usize <= bits
 }
@@ -98,7 +98,7 @@ pub(super) fn ecc_setting(params: &[u8], _: Facts) -> Verdict {
 pub(super) fn ecc_status(params: &[u8], _: Facts) -> Verdict {
     let ecc: &raw::rm_ecc_status = view(params)?;
     require(ecc.flags & !raw::RM_ECC_STATUS_RAW == 0, "unknown flags")?;
-    // A route can hold the handle of a channel.
+    // The route field can hold a channel's handle, which user space must not pass.
     require(ecc.route == [0; 16], "the route is not zero")
 }
 
@@ -109,7 +109,7 @@ pub(super) fn ecc_reset(params: &[u8], _: Facts) -> Verdict {
     let flags = u32::from(reset.flags);
     require(reset.counters & !COUNTERS == 0, "no such counter")?;
     require(flags & !raw::RM_ECC_RESET_PURGE == 0, "unknown flags")?;
-    // These erase the record that the board keeps for life.
+    // These options erase the lifetime error counts that the board stores.
     let lasting = reset.counters & raw::RM_ECC_RESET_AGGREGATE != 0 || flags != 0;
     Ok(lasting.then_some(Scope::DebugWriteFull))
 }
@@ -153,7 +153,7 @@ pub(super) fn nvlink_counters_v2(params: &[u8], _: Facts) -> Verdict {
         fits(mask, raw::RM_NVLINK_COUNTERS as usize),
         "no such counter",
     )?;
-    // The reply has fewer slots for a link than there are counters.
+    // The reply cannot hold all of a link's counters at once.
     require(
         mask.count_ones() <= raw::RM_NVLINK_COUNTERS_PER_CALL,
         "too many entries",
@@ -178,7 +178,7 @@ pub(super) fn nvlink_inject(params: &[u8], _: Facts) -> Verdict {
 }
 
 pub(super) fn perf_level(params: &[u8], _: Facts) -> Verdict {
-    // There is at most one level for each P-state, and those are bits.
+    // There is at most one level for each P-state, and each P-state is one bit of a mask.
     const LAST_LEVEL: u32 = raw::RM_PERF_LAST_PSTATE.ilog2();
 
     let perf: &raw::rm_perf_level = view(params)?;
@@ -195,7 +195,7 @@ pub(super) fn video_load(params: &[u8], _: Facts) -> Verdict {
 pub(super) fn load_history(params: &[u8], _: Facts) -> Verdict {
     let history: &raw::rm_load_history = view(params)?;
     let samples = &history.samples;
-    // Samples of another kind have another layout, which the scrubber does not know.
+    // Other kinds of samples have other layouts, which `scrub_load_history` does not know.
     let known = matches!(history.kind.into(), 0 | raw::RM_SAMPLE_KIND_LOAD);
     require(known, "no such kind")?;
     require(
@@ -206,7 +206,8 @@ pub(super) fn load_history(params: &[u8], _: Facts) -> Verdict {
     require((history.tail as usize) < samples.len(), "no such entry")
 }
 
-/// Samples name processes of any user and namespace, and point into the host's kernel.
+/// Erases process IDs, process names and kernel pointers from the load samples in `reply`. The
+/// samples can describe processes of any user and in any namespace.
 pub(super) fn scrub_load_history(reply: &mut [u8]) {
     let Ok(history) = raw::rm_load_history::mut_from_bytes(reply) else {
         reply.fill(0);
@@ -248,7 +249,7 @@ pub(super) fn mig_capacity(params: &[u8], _: Facts) -> Verdict {
     boolean(mig.totals_only)
 }
 
-/// The firmware validates nothing of this control.
+/// Validates an upload of vGPU types. The firmware does not validate any field of this control.
 pub(super) fn vgpu_types(params: &[u8], facts: Facts) -> Verdict {
     let upload: &raw::rm_vgpu_types = view(params)?;
     require(!facts.vfs_enabled, "virtual functions are enabled")?;
@@ -289,7 +290,7 @@ fn vgpu_type(vgpu: &raw::rm_vgpu_type, vram_size: u64) -> Verdict {
     ] {
         require(size <= vram_size, "a size exceeds VRAM")?;
     }
-    // A profile is a share of the board's nominal size, of which ECC can hide a sixteenth.
+    // A profile's size is a share of the board's nominal VRAM, of which ECC can hide a sixteenth.
     let nominal = vram_size.saturating_add(vram_size / 15);
     let taken = vgpu.vram_size.saturating_add(vgpu.reserved_size);
     require(

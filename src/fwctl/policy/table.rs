@@ -2,8 +2,8 @@
 
 //! The controls that user space may send. `Documentation/uapi.rst` says why each has its scope.
 //!
-//! None takes a pointer, a DMA address, a register or an RM handle, or changes state that the
-//! driver owns. Keep it so.
+//! No control in this table may take a pointer, a DMA address, a register address or an RM handle,
+//! or change state that the driver manages.
 
 use super::{
     conditions, Control, Facts,
@@ -14,7 +14,7 @@ use super::{
 };
 use crate::abi::raw::rm_control_id;
 
-/// A control that only reads, goes to the file's subdevice, and takes any values.
+/// Defines a read-only control that goes to the open file's subdevice and accepts any parameters.
 macro_rules! control {
     ($name:ident, $size:literal, $scope:ident) => {
         Control {
@@ -58,7 +58,7 @@ impl Control {
     }
 }
 
-/// The whole of what is allowed.
+/// Every control that user space may send.
 pub(crate) const CONTROLS: &[Control] = &[
     // Identity
     control!(GPU_GET_CHIP_DETAILS, 16, Configuration),

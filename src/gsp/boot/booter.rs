@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Starting and stopping the GSP from Turing to Ada: FWSEC makes WPR2, and Booter fills it.
+//! Starts and stops the GSP on Turing to Ada. FWSEC, a program from the VBIOS, creates the
+//! protected region of VRAM (WPR2). NVIDIA's Booter program then loads the firmware into that
+//! region.
 
 use kernel::{firmware::Firmware, prelude::*, time::Delta};
 
@@ -23,12 +25,13 @@ use crate::{
     },
 };
 
-/// From the last report of the board's firmware to its halt.
+/// How long the board's boot firmware may take to halt after it has reported completion.
 const BOARD_HALT_TIMEOUT: Delta = Delta::from_secs(2);
-/// In both mailboxes, this asks Booter for a plain unload, with nothing saved.
+/// The mailbox argument that asks Booter for a normal unload, which saves no state.
 const PLAIN_UNLOAD: u64 = 0xff_0000_00ff;
 
-/// The programs of one boot and of its unload, which must not fail for lack of memory.
+/// The falcon programs for one boot and for the matching unload. They are all prepared before the
+/// boot, so that the unload cannot fail for lack of memory.
 struct Programs {
     frts: Option<(Job, Region)>,
     load: Ucode,
@@ -42,13 +45,13 @@ pub(super) struct BooterMethod {
     load_file: Firmware,
     unload_file: Firmware,
     loader_file: Option<Firmware>,
-    /// Read once, since the flash is slow.
+    /// FWSEC is read only once and kept, because the flash is slow.
     fwsec: Option<Fwsec>,
     programs: Option<Programs>,
 }
 
 impl BooterMethod {
-    /// Loads and checks the files.
+    /// Loads and validates the Booter files, and the generic bootloader if the chip needs it.
     pub(super) fn load(gpu: &Gpu, chip: BooterBoot) -> Result<KBox<dyn Method>> {
         let transfer = match gpu.family().falcons {
             Falcons::Turing => Transfer::Pio,
@@ -141,7 +144,7 @@ impl Method for BooterMethod {
     }
 
     fn survey(&mut self, gpu: &Gpu, times: &Times) -> Result {
-        // It runs on the GSP's falcon, which the boot is about to reset.
+        // The board's boot firmware runs on the GSP's falcon, which the boot is about to reset.
         let gsp = Falcon::gsp(gpu);
         let what = "the board's boot firmware (GFW) to halt";
         gpu.wait_for(what, BOARD_HALT_TIMEOUT, || gsp.is_halted())?;
@@ -195,7 +198,7 @@ impl Method for BooterMethod {
 
     fn tear_down(&self, gpu: &Gpu) -> Result {
         let programs = self.programs()?;
-        // WPR2 has to come down even if the VBIOS cannot have the board back.
+        // WPR2 must be removed even if FWSEC fails to restore the VBIOS's programs.
         let handed_back = hand_back(gpu, &programs.sb);
         if memory::wpr2_is_up(gpu)? {
             run_booter(gpu, &programs.unload, "Booter unload", PLAIN_UNLOAD)?;
@@ -257,7 +260,7 @@ fn run_booter(gpu: &Gpu, ucode: &Ucode, name: &str, argument: u64) -> Result {
     sec2.set_mailboxes(argument);
     sec2.start()?;
     sec2.wait_for_halt(name)?;
-    // The other mailbox may still hold half of the argument.
+    // Only mailbox 0 holds the result. Mailbox 1 may still hold half of the argument.
     match sec2.mailbox0()? {
         0 => Ok(()),
         code => Err(fail!(gpu, EIO, "{name} failed: mailbox {:#x}", Code(code))),

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Where the firmware files are, and what to say when one will not do.
+//! Loads the firmware files, and reports errors for files that are missing or invalid.
 
 use core::{ffi::CStr, fmt};
 
@@ -21,7 +21,7 @@ use crate::{
 
 const REMEDY: &str = "install firmware-nvidia-graphics or linux-firmware";
 
-/// A chip's firmware files.
+/// Identifies one of a chip's firmware files.
 #[derive(Clone, Copy)]
 pub(super) enum Name {
     Gsp,
@@ -53,7 +53,7 @@ impl Name {
         }
     }
 
-    /// The path under `/lib/firmware`, in pieces.
+    /// Returns the file's path under `/lib/firmware`, as pieces to concatenate.
     const fn path(self, directory: &'static str) -> [&'static str; 7] {
         [
             "nvidia/",
@@ -93,12 +93,12 @@ impl Name {
         self.request(gpu, |path| Firmware::request_nowarn(path, gpu.dev()))
     }
 
-    /// Loads the file to `start` in a new buffer of `size` bytes.
+    /// Loads the file at offset `start` of a new buffer of `size` bytes.
     pub(super) fn load_at(self, gpu: &Gpu, start: usize, size: usize) -> Result<File> {
         self.request(gpu, |path| File::read(&gpu.pci, path, start, size))
     }
 
-    /// Reports what is wrong with the file's contents.
+    /// Logs that the file is invalid because of `cause`, and returns `EINVAL`.
     pub(super) fn refuse(self, gpu: &Gpu, cause: impl fmt::Display) -> Error {
         fail!(
             gpu,
@@ -113,7 +113,7 @@ impl Name {
 pub(crate) struct Declaration<const N: usize>;
 
 impl<const N: usize> Declaration<N> {
-    /// Called by `module_firmware!`.
+    /// Builds the module's list of firmware files. `module_firmware!` calls this.
     pub(crate) const fn create(module: &'static CStr) -> ModInfoBuilder<N> {
         let mut builder = ModInfoBuilder::new(module);
         let mut chips = CHIPS;

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! FWSEC, the program in the VBIOS that makes WPR2 and later hands the board back to the VBIOS.
+//! Reads and runs FWSEC, the program in the VBIOS that creates WPR2 at boot and restores the
+//! VBIOS's own programs at unload.
 
 use kernel::prelude::*;
 
@@ -29,21 +30,21 @@ fn refuse(gpu: &Gpu, cause: firmware::Error) -> Error {
     gone.unwrap_or_else(|| fail!(gpu, EINVAL, "VBIOS: {cause}"))
 }
 
-/// FWSEC as it is in the flash, with the signature that suits the fuses.
+/// FWSEC's image from the flash, with the signature that matches the chip's fuses.
 pub(super) struct Fwsec {
     layout: fwsec::Fwsec,
     image: KVVec<u8>,
 }
 
-/// FWSEC, made ready to run one command.
+/// A copy of FWSEC in DMA memory, prepared to run one command.
 pub(super) struct Job {
     ucode: Ucode,
-    /// What `ucode` fetches, if that is the generic bootloader.
+    /// FWSEC's image, if `ucode` is the generic bootloader that fetches it.
     payload: Option<Buffer>,
 }
 
 impl Fwsec {
-    /// Reads it from the flash, and little else.
+    /// Reads FWSEC from the flash, together with only the tables that lead to it.
     #[inline(never)]
     pub(super) fn read(gpu: &Gpu, chip: &BooterBoot, transfer: Transfer) -> Result<Self> {
         let mut rom = Rom::open(gpu, chip)?;
@@ -59,7 +60,8 @@ impl Fwsec {
         Ok(Self { layout, image })
     }
 
-    /// Prepares `command`. `loader` is the generic bootloader's file, on a chip that has one.
+    /// Prepares a copy of FWSEC to run `command`. `loader` is the generic bootloader's file, on
+    /// chips that need it.
     #[inline(never)]
     pub(super) fn job(&self, gpu: &Gpu, command: Command, loader: Option<&[u8]>) -> Result<Job> {
         let mut image = KVVec::new();
@@ -93,7 +95,8 @@ impl Fwsec {
 }
 
 impl Job {
-    /// Runs it to its end, which it may reach without success. `name` is for errors.
+    /// Runs FWSEC until it halts. The caller must check whether the command succeeded. `name`
+    /// identifies the command in the timeout error.
     pub(super) fn run(&self, gpu: &Gpu, name: &str) -> Result {
         let gsp = Falcon::gsp(gpu);
         gsp.load(&self.ucode)?;

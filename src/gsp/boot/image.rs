@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The firmware's image in host memory, where one GPU can fetch it.
+//! Loads the firmware image into host memory, and maps it so that one GPU can fetch it by DMA.
 
 use kernel::{
     dma::DataDirection,
@@ -24,16 +24,16 @@ use crate::{
     },
 };
 
-/// What holds the image's pages.
+/// The memory that holds the image.
 enum Backing {
-    /// The file itself, of which the GPUs that boot meanwhile have the same copy.
+    /// The loaded file itself, mapped for DMA. GPUs that boot at the same time share the file.
     Mapped {
         table: Pin<KBox<SGTable<Owned<Pages>>>>,
-        /// GSP pages of it come before the image.
+        /// The number of GSP pages in the mapping that come before the image.
         skip: usize,
         _share: SharedFile,
     },
-    /// A copy in pieces.
+    /// A private copy of the image, split across several coherent DMA buffers.
     Copied(KVVec<Buffer>),
 }
 
@@ -58,7 +58,8 @@ impl Backing {
     }
 }
 
-/// The image, its tables and its signature. The GPU needs them until the firmware has started.
+/// The firmware image with its page tables and its signature. The GPU needs all three until the
+/// firmware has started.
 pub(super) struct Image {
     tables: KVec<Buffer>,
     signature: Buffer,
@@ -67,7 +68,8 @@ pub(super) struct Image {
 }
 
 impl Image {
-    /// Loads and checks the file, unless another GPU has it at hand, and makes it reachable.
+    /// Loads and validates the GSP file, and makes the image available to the GPU by DMA. If
+    /// another GPU has already loaded the file, that copy is shared.
     #[inline(never)]
     pub(super) fn load(gpu: &Gpu) -> Result<Self> {
         let kind = gpu.family().gsp_file;
@@ -75,7 +77,8 @@ impl Image {
         let file = share.get_or_load(|| {
             let size = pages::buffer_size(kind.max_size(), PAGE_SIZE);
             let file = Name::Gsp.load_at(gpu, pages::FILE_START, size)?;
-            // Another GPU's own path may lead to a better file.
+            // Share only a valid file. Another GPU loads from its own path, which may hold a good
+            // one.
             parse(gpu, &file)?;
             Ok(file)
         })?;
@@ -85,7 +88,7 @@ impl Image {
         let image = file.data().get(sections.image).ok_or(ERANGE)?;
         let signature = file.data().get(sections.signature).ok_or(ERANGE)?;
         let backing = match skip {
-            // One image would all but fill the pool of bounce buffers, which the disks need too.
+            // Avoid bounce buffers: one image would almost fill their pool, which disks need too.
             Some(skip) if !dma::may_bounce(&gpu.pci) => Backing::map(gpu, &file, skip, share)?,
             _ => Backing::copy(gpu, image)?,
         };
@@ -109,7 +112,7 @@ impl Image {
         })
     }
 
-    /// Tells the GPU where to find the image.
+    /// Writes the addresses and sizes of the image and of its signature to `meta`.
     pub(super) fn describe(&self, meta: &mut raw::gsp_wpr_meta) -> Result {
         meta.radix3_address = self.tables.first().ok_or(EINVAL)?.address();
         meta.image_size = self.len.try_into()?;
@@ -124,7 +127,7 @@ fn parse(gpu: &Gpu, file: &File) -> Result<Sections> {
         .map_err(|cause| Name::Gsp.refuse(gpu, cause))
 }
 
-/// Makes the tables for an image of `len` bytes, whose pages are at `addresses`.
+/// Builds the page tables for an image of `len` bytes, whose pages are at the DMA `addresses`.
 fn tables(gpu: &Gpu, len: usize, addresses: impl Iterator<Item = u64>) -> Result<KVec<Buffer>> {
     let radix = Radix3::new(len, PAGE_SIZE).ok_or(ERANGE)?;
     let mut pages = KVec::with_capacity(radix.host_pages(), GFP_KERNEL)?;

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Where the GSP's firmware, heaps and tables go at the top of VRAM.
+//! Computes where the GSP's firmware, heaps and tables are placed at the top of VRAM.
 //!
-//! The signed firmware checks these figures, so they are those of NVIDIA's driver to the byte.
+//! The signed firmware checks these values, so they must match those of NVIDIA's driver exactly.
 
 #![deny(clippy::arithmetic_side_effects, clippy::indexing_slicing)]
 
@@ -26,10 +26,11 @@ pub(crate) const FRTS_SIZE: u64 = MIB;
 /// The size of a VGA workspace that has been moved to the very end of VRAM.
 const SMALL_WORKSPACE: u64 = 128 * KIB;
 
-/// What a chip's firmware needs of its heap, apart from what grows with VRAM.
+/// The parameters from which the size of the firmware's heap is computed for a chip family.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Heap {
-    /// For the operating system, for RM itself, and for its clients.
+    /// The part of the heap that does not grow with VRAM. It serves the firmware's operating
+    /// system, its resource manager (RM) and RM's clients.
     fixed: u64,
     minimum: u64,
 }
@@ -51,23 +52,25 @@ impl Heap {
         minimum: 88 * MIB,
     };
 
-    /// The heap's size for `vram` bytes of VRAM: a whole number of MiB, never under the minimum.
+    /// Returns the heap's size for `vram` bytes of VRAM. It is a multiple of 1 MiB, and is never
+    /// below `minimum`.
     fn size(self, vram: u64) -> u64 {
         let tables = vram.div_ceil(GIB).saturating_mul(96 * KIB);
         self.fixed.saturating_add(round_up(tables, MIB))
     }
 }
 
-/// Why there is no layout.
+/// The reason why the firmware cannot be placed in VRAM.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Error {
     /// The firmware does not fit in the `usable` part of `vram`.
     VramTooSmall { vram: u64, usable: u64 },
     /// The display's VGA workspace starts past the end of VRAM.
     WorkspaceOutside { base: u64, vram: u64 },
-    /// The scrubbed top of VRAM leaves only `room` for a heap that needs `minimum`.
+    /// The top part of VRAM that a reset clears has only `room` bytes left for the heap, which
+    /// needs `minimum`.
     HeapTooSmall { room: u64, minimum: u64 },
-    /// The firmware fits at the top, but not as low as this retry would put it.
+    /// The firmware fits at the top of VRAM, but not at the lower address that this retry needs.
     NoRoomLower,
 }
 
@@ -102,60 +105,63 @@ impl fmt::Display for Error {
 /// A range of VRAM.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Region {
-    /// Its first address.
+    /// The region's first address.
     pub(crate) start: u64,
-    /// Its size in bytes.
+    /// The region's size in bytes.
     pub(crate) size: u64,
 }
 
 impl Region {
-    /// The first address after it.
+    /// Returns the first address after the region.
     pub(crate) fn end(&self) -> u64 {
         self.start.saturating_add(self.size)
     }
 
-    /// The highest region of `size` bytes that ends by `top` and starts on a multiple of `align`.
+    /// Returns the highest region of `size` bytes that ends at or below `top` and starts at a
+    /// multiple of `align`.
     fn below(top: u64, size: u64, align: u64) -> Option<Self> {
         let start = round_down(top.checked_sub(size)?, align);
         Some(Self { start, size })
     }
 
-    /// The region from `start` to `end`.
+    /// Returns the region from `start` to `end`, or `None` if `end` is below `start`.
     fn between(start: u64, end: u64) -> Option<Self> {
         let size = end.checked_sub(start)?;
         Some(Self { start, size })
     }
 }
 
-/// What decides the layout on a chip that boots through Booter. Sizes are in bytes.
+/// The inputs to the VRAM layout on a chip that boots through Booter. Sizes are in bytes.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Inputs {
     /// The usable size of VRAM.
     pub(crate) vram: u64,
-    /// The start of the VGA workspace, if the chip has a display and that has one.
+    /// The start of the VGA workspace, if the chip has a display engine with a workspace.
     pub(crate) vga_workspace: Option<u64>,
     /// The start of the VRAM that GA100's VBIOS has locked, if any.
     pub(crate) lock: Option<u64>,
-    /// [`FRTS_SIZE`], or 0 on GA100.
+    /// The size of the firmware's runtime tables: [`FRTS_SIZE`], or 0 on GA100.
     pub(crate) frts_size: u64,
     /// The chip's heap parameters.
     pub(crate) heap: Heap,
-    /// How much of the top of VRAM is scrubbed at reset, unless all of it is.
+    /// How many bytes at the top of VRAM a reset clears, or `None` if it clears all of VRAM.
     pub(crate) scrubbed: Option<u64>,
     /// The size of the bootloader's image.
     pub(crate) bootloader_size: u64,
     /// The size of the firmware's image.
     pub(crate) image_size: u64,
-    /// How many boots have failed on bad VRAM. Each moves the layout down by about its own size.
+    /// How many boots have failed because of faulty VRAM. Each failure moves the layout down by
+    /// about the layout's size.
     pub(crate) retry: u32,
 }
 
-/// The layout on a chip that boots through Booter, from the top down.
+/// The VRAM layout on a chip that boots through Booter. The fields run from the top of VRAM down.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Layout {
-    /// Ends at the end of VRAM.
+    /// The VGA workspace, which ends at the end of VRAM.
     pub(crate) vga_workspace: Region,
-    /// The protected region: the next four, after 1 MiB for its own description.
+    /// The write-protected region. It starts with 1 MiB of metadata, and contains `heap`, `image`,
+    /// `bootloader` and `frts`.
     pub(crate) wpr2: Region,
     /// The firmware's runtime tables; empty on GA100.
     pub(crate) frts: Region,
@@ -165,12 +171,13 @@ pub(crate) struct Layout {
     pub(crate) image: Region,
     /// The firmware's heap.
     pub(crate) heap: Region,
-    /// Its unprotected heap, which starts the VRAM that is reserved for the firmware.
+    /// The firmware's unprotected heap. It is the lowest part of the VRAM that the firmware
+    /// reserves.
     pub(crate) non_wpr_heap: Region,
 }
 
 impl Layout {
-    /// Lays out VRAM.
+    /// Computes the layout for `inputs`.
     pub(crate) fn new(inputs: &Inputs) -> Result<Self, Error> {
         (1..=inputs.retry).try_fold(Self::with_margin(inputs, 0)?, |failed, retry| {
             let size = failed.wpr2.end().saturating_sub(failed.non_wpr_heap.start);
@@ -179,7 +186,7 @@ impl Layout {
         })
     }
 
-    /// The layout that leaves `margin` bytes unused above WPR2.
+    /// Computes a layout that leaves `margin` bytes unused above WPR2.
     fn with_margin(inputs: &Inputs, margin: u64) -> Result<Self, Error> {
         let vram = inputs.vram;
         let usable = inputs.lock.map_or(vram, |lock| lock.min(vram));
@@ -188,7 +195,7 @@ impl Layout {
         let last_mib = vram.checked_sub(MIB).ok_or(too_small)?;
         let base = match inputs.vga_workspace {
             None => last_mib,
-            // The firmware moves a workspace that is in the way.
+            // The firmware moves a workspace that starts below the last MiB to the end of VRAM.
             Some(base) if base < last_mib => vram.saturating_sub(SMALL_WORKSPACE),
             Some(base) => base,
         };
@@ -214,7 +221,8 @@ impl Layout {
         })
     }
 
-    /// The size of a heap that ends by `top`, shrunk so that the whole layout is in scrubbed VRAM.
+    /// Returns the size of a heap that ends at or below `top`. The heap is shrunk if necessary, so
+    /// that the whole layout lies in the part of VRAM that a reset clears.
     fn heap_size(inputs: &Inputs, top: u64) -> Result<u64, Error> {
         let wanted = inputs.heap.size(inputs.vram);
         let Some(scrubbed) = inputs.scrubbed else {
@@ -230,7 +238,7 @@ impl Layout {
     }
 }
 
-/// What decides the sizes on a chip that boots through FSP. Sizes are in bytes.
+/// The inputs to the region sizes on a chip that boots through FSP. Sizes are in bytes.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct FspInputs {
     /// The usable size of VRAM.
@@ -239,34 +247,36 @@ pub(crate) struct FspInputs {
     pub(crate) heap: Heap,
     /// The size of the chip's unprotected heap.
     pub(crate) non_wpr_heap_size: u64,
-    /// What the chip's PMU reserves above FRTS.
+    /// The VRAM that the chip's power management unit (PMU) reserves above the runtime tables.
     pub(crate) pmu_reserved_size: u64,
     /// The size of the bootloader's image.
     pub(crate) bootloader_size: u64,
     /// The size of the firmware's image.
     pub(crate) image_size: u64,
-    /// How many boots have failed on bad VRAM. Each moves FRTS down by the firmware's size.
+    /// How many boots have failed because of faulty VRAM. Each failure moves the runtime tables
+    /// (FRTS) down by the total size of the firmware's regions.
     pub(crate) retry: u32,
 }
 
-/// The sizes to ask for on a chip that boots through FSP, where the FMC chooses the addresses.
+/// The region sizes that the driver requests on a chip that boots through FSP. On these chips the
+/// FMC boot program chooses the addresses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct FspSizes {
-    /// The VGA workspace.
+    /// The size of the VGA workspace.
     pub(crate) vga_workspace: u64,
-    /// The firmware's heap.
+    /// The size of the firmware's heap.
     pub(crate) heap: u64,
     /// The distance from the end of FRTS, whose size is [`FRTS_SIZE`], to the end of VRAM.
     pub(crate) frts_offset: u64,
 }
 
 impl FspSizes {
-    /// Works out the sizes, and checks that VRAM can hold them.
+    /// Computes the sizes, and checks that the regions fit in VRAM.
     pub(crate) fn new(inputs: &FspInputs) -> Result<Self, Error> {
         let vram = inputs.vram;
         let frts_offset = match inputs.pmu_reserved_size {
             0 => 2 * MIB,
-            // Blackwell keeps a little more at the end of VRAM, above the PMU's memory.
+            // Blackwell reserves a little more at the end of VRAM, above the PMU's memory.
             pmu => round_up(pmu.saturating_add(2 * MIB + 128 * KIB), 2 * MIB),
         };
         let heap = inputs.heap.size(vram);
@@ -297,12 +307,12 @@ impl FspSizes {
     }
 }
 
-/// `value` rounded down to a multiple of `align`, a power of two.
+/// Rounds `value` down to a multiple of `align`, which is a power of two.
 fn round_down(value: u64, align: u64) -> u64 {
     value & align.wrapping_neg()
 }
 
-/// `value` rounded up to a multiple of `align`, saturated.
+/// Rounds `value` up to a multiple of `align`, saturating at `u64::MAX`.
 fn round_up(value: u64, align: u64) -> u64 {
     value.checked_next_multiple_of(align).unwrap_or(u64::MAX)
 }

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The GSP's image in the host's pages, which may be larger than the GSP's.
+//! Describes the firmware image in the GSP's 4 KiB pages, on hosts whose own pages may be larger.
 //!
-//! `host_page` is always a power of two, and at least [`PAGE`].
+//! Each `host_page` argument is the host's page size. It is a power of two, and at least [`PAGE`].
 
 use crate::abi::raw;
 
@@ -11,36 +11,39 @@ const PAGE: usize = raw::GSP_PAGE_SIZE as usize;
 const ENTRY: usize = size_of::<u64>();
 const ENTRIES_PER_TABLE: usize = PAGE / ENTRY;
 
-/// Where the file goes in its buffer. NVIDIA's files have the image straight after the 64 bytes of
-/// the ELF header, which this puts at the start of a GSP page.
+/// The offset at which the GSP file is loaded into its buffer. In NVIDIA's files the image directly
+/// follows the 64-byte ELF header, so this offset aligns the image to a GSP page.
 pub(crate) const FILE_START: usize = PAGE - 64;
 
-/// The size of the buffer for a file of at most `limit` bytes.
+/// Returns the size of the buffer that is needed for a file of at most `limit` bytes.
 pub(crate) fn buffer_size(limit: usize, host_page: usize) -> usize {
     (FILE_START + limit).next_multiple_of(host_page)
 }
 
-/// How many GSP pages of the buffer precede an image at `offset` in the file, if it starts on one.
+/// Returns the number of GSP pages in the buffer before an image at file offset `offset`, or `None`
+/// if the image does not start on a page boundary.
 pub(crate) fn pages_before(offset: usize) -> Option<usize> {
     let start = FILE_START.checked_add(offset)?;
     (start % PAGE == 0).then_some(start / PAGE)
 }
 
-/// The size of the pieces of an image that has to be copied: the most that the page allocator
-/// finds even in fragmented memory, and no less than it hands out.
+/// Returns the size of the pieces into which an image is split when it has to be copied. This is
+/// the largest size that the page allocator finds reliably in fragmented memory, and at least one
+/// host page.
 pub(crate) fn piece_size(host_page: usize) -> usize {
     host_page.max(8 * PAGE)
 }
 
-/// The address of each GSP page in `runs`, which are addresses with their lengths.
+/// Returns the address of each GSP page in `runs`. Each run is an address and a length.
 pub(crate) fn split(runs: impl Iterator<Item = (u64, u64)>) -> impl Iterator<Item = u64> {
     runs.flat_map(|(address, len)| (address..address.saturating_add(len)).step_by(PAGE))
 }
 
-/// The three levels of tables through which the GPU finds the image's pages.
+/// The three-level page table through which the GPU finds the pages of the firmware image.
 ///
-/// A table is a GSP page of addresses. The root, the middle tables and the leaves follow each other
-/// through single host pages, which can be had even when a recovery finds memory fragmented.
+/// Each table is one GSP page of addresses. The root table, the middle tables and the leaf tables
+/// are stored in that order, in separately allocated host pages. Single pages can be allocated even
+/// if memory is fragmented by the time of a recovery.
 pub(crate) struct Radix3 {
     pages: usize,
     leaves: usize,
@@ -49,7 +52,8 @@ pub(crate) struct Radix3 {
 }
 
 impl Radix3 {
-    /// The tables for an image of `len` bytes, unless that is empty or too large for them.
+    /// Sizes the tables for an image of `len` bytes. Returns `None` if the image is empty or too
+    /// large.
     pub(crate) fn new(len: usize, host_page: usize) -> Option<Self> {
         let pages = len.div_ceil(PAGE);
         let leaves = pages.div_ceil(ENTRIES_PER_TABLE);
@@ -62,15 +66,16 @@ impl Radix3 {
         })
     }
 
-    /// How many host pages they take. The root is at the start of the first.
+    /// Returns the number of host pages that the tables need. The root table starts the first page.
     pub(crate) fn host_pages(&self) -> usize {
         ((1 + self.middles + self.leaves) * PAGE).div_ceil(self.host_page)
     }
 
-    /// Fills the tables in, from the addresses of the image's pages. Fails if those are too few.
+    /// Fills the tables with the page addresses from `image`. Returns `None` if `image` yields too
+    /// few addresses.
     ///
-    /// `address_of` gives the address of one of the host pages, and `put` stores an entry at an
-    /// offset in one.
+    /// `address_of(page)` returns the DMA address of one of the tables' host pages.
+    /// `put(page, offset, entry)` stores an entry in one of those pages.
     pub(crate) fn fill(
         &self,
         mut image: impl Iterator<Item = u64>,

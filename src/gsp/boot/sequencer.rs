@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The CPU sequencer: register accesses that the firmware has the host make while it is stopped.
+//! Runs the CPU sequencer. During its boot the firmware stops, and sends the host a program of
+//! register accesses to carry out on its behalf.
 
 pub(crate) mod program;
 
@@ -16,18 +17,18 @@ use crate::{
 };
 use program::{Op, Program};
 
-/// No step starts later than this into a program.
+/// The timeout for a whole sequencer program. It is checked before each step.
 const TIME_LIMIT: Delta = Delta::from_secs(10);
 
-/// What the firmware needs in order to be started again.
+/// The values that the sequencer needs to restart the firmware.
 #[derive(Clone, Copy)]
 pub(crate) struct Resume {
-    /// The address of the LIBOS table.
+    /// The DMA address of the argument table for LIBOS, the firmware's operating system.
     pub(super) arguments: u64,
     pub(super) app_version: u32,
 }
 
-/// Checks the program in `payload`, and runs it.
+/// Validates the sequencer program in `payload`, and runs it.
 pub(crate) fn run(gpu: &Gpu, resume: Resume, payload: &[u8]) -> Result {
     let program = Program::parse(payload, BAR0_SIZE)
         .map_err(|cause| fail!(gpu, EIO, "bad sequencer program: {cause}"))?;
@@ -68,7 +69,7 @@ fn execute(gpu: &Gpu, resume: Resume, step: usize, op: Op) -> Result {
             || Ok(gpu.read_at(address)? & mask == value),
         )?,
         Op::Delay { us } => fsleep(Delta::from_micros(us.into())),
-        // The value never goes back to the firmware, but the read may have its effects.
+        // The value is never returned to the firmware, but the read may have side effects.
         Op::Store { address, .. } => _ = gpu.read_at(address)?,
         Op::CoreReset => {
             gsp.reset()?;
@@ -81,7 +82,7 @@ fn execute(gpu: &Gpu, resume: Resume, step: usize, op: Op) -> Result {
     Ok(())
 }
 
-/// Has Booter, which is still in SEC2, start the firmware again.
+/// Restarts the firmware by running Booter again, which is still loaded in the SEC2 falcon.
 fn resume_core(gpu: &Gpu, resume: Resume) -> Result {
     let (gsp, sec2) = (Falcon::gsp(gpu), Falcon::sec2(gpu));
     gsp.reset_into_riscv(resume.arguments)?;

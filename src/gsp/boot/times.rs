@@ -12,7 +12,7 @@ use crate::sys::{text::Cursor, time::Instant};
 
 const MAX_STEPS: usize = 16;
 
-/// The record of one GPU.
+/// The name and duration of each step of one GPU's latest boot.
 #[pin_data]
 pub(crate) struct Times {
     #[pin]
@@ -26,16 +26,16 @@ impl Times {
         })
     }
 
-    /// Forgets the previous boot.
+    /// Discards the times of the previous boot.
     pub(crate) fn clear(&self) {
         self.steps.lock().clear();
     }
 
-    /// Runs a step of the boot, and notes how long it took.
+    /// Runs a step of the boot, and records how long it took.
     pub(crate) fn step<R>(&self, name: &'static str, step: impl FnOnce() -> R) -> R {
         let start = Instant::now();
         let result = step();
-        // Past the capacity only a figure is lost.
+        // If the list is full, only this measurement is lost, so the error is ignored.
         let _ = self
             .steps
             .lock()
@@ -43,7 +43,7 @@ impl Times {
         result
     }
 
-    /// Writes the microseconds of each step.
+    /// Writes one line for each step, with its duration in microseconds.
     pub(crate) fn show(&self, out: &mut Cursor<'_>) -> Result {
         for (name, time) in self.steps.lock().iter() {
             writeln!(out, "{name}: {}", time.as_micros_ceil());

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The interrupt handler, which wakes a task that waits for a reply or else queues a work item.
+//! The interrupt handler. It wakes the task that waits for a reply, or queues a work item if no
+//! task is waiting.
 //!
-//! It touches no register. The interrupt stays blocked at its source until a task that holds the
-//! queue allows the next one, so a burst of quick calls takes almost none.
+//! The handler accesses no register. After an interrupt, the GPU raises no more until the task that
+//! holds the message queue re-arms it, so a burst of fast commands causes almost no interrupts.
 
 use kernel::{
     prelude::*,
@@ -20,13 +21,13 @@ use crate::sys::{
     workqueue::Work,
 };
 
-/// The work item runs this long after it is asked for, which bounds what a flood can cost.
+/// The delay before the work item runs. It limits the CPU time that a flood of events can use.
 const WORK_DELAY: Delta = Delta::from_millis(20);
 
-/// What is shared with the interrupt handler.
+/// The state that tasks share with the interrupt handler.
 #[pin_data]
 pub(crate) struct IrqState {
-    /// Interrupts that nobody has taken note of.
+    /// The number of interrupts since the last call of [`Self::take_pending`].
     pending: Atomic<u32>,
     has_waiter: Atomic<bool>,
     aborted: Atomic<bool>,
@@ -36,7 +37,7 @@ pub(crate) struct IrqState {
 }
 
 impl IrqState {
-    /// `work` services the queue while no caller does.
+    /// Creates the state. `work` is the work item that handles messages while no task is waiting.
     pub(crate) fn new(work: Arc<Work>) -> impl PinInit<Self> {
         pin_init!(Self {
             pending: Atomic::new(0),
@@ -47,12 +48,12 @@ impl IrqState {
         })
     }
 
-    /// Has the queue serviced soon.
+    /// Schedules the work item that handles pending messages.
     pub(crate) fn queue_work(&self) {
         self.work.queue(WORK_DELAY);
     }
 
-    /// Ends every killable wait for the firmware with `ENODEV`, for good.
+    /// Makes all current and future killable waits for the firmware fail with `ENODEV`.
     pub(crate) fn abort(&self) {
         self.aborted.store(true, Relaxed);
         self.waiter.wake_all();
@@ -62,22 +63,23 @@ impl IrqState {
         self.aborted.load(Relaxed)
     }
 
-    /// Whether an interrupt waits to be taken note of.
+    /// Returns whether an interrupt has arrived since the last call of [`Self::take_pending`].
     pub(super) fn is_pending(&self) -> bool {
         self.pending.load(Relaxed) != 0
     }
 
-    /// Takes note of the interrupts so far, and gives their number.
+    /// Returns the number of pending interrupts, and resets it to 0.
     pub(super) fn take_pending(&self) -> u32 {
         self.pending.xchg(0, Full)
     }
 
-    /// Sleeps until an interrupt comes, `ready` holds or `deadline` passes.
+    /// Sleeps until an interrupt arrives, `ready` returns true or `deadline` passes.
     ///
-    /// The caller has to take note of any interrupt that came, since no work was queued for it.
+    /// No work item is queued for an interrupt that arrives during this wait, so the caller must
+    /// handle that interrupt.
     pub(super) fn wait(&self, deadline: Deadline, mut ready: impl FnMut() -> bool) {
         self.has_waiter.store(true, Relaxed);
-        // The caller looks for itself at why the wait has ended.
+        // The result is ignored, because the caller checks for itself why the wait ended.
         let _ = self.waiter.wait(deadline, || self.is_pending() || ready());
         self.has_waiter.xchg(false, Full);
     }
@@ -88,7 +90,8 @@ impl irq::Handler for IrqState {
         if self.pending.fetch_add(1, Full) != 0 {
             return;
         }
-        // Fully ordered against the end of `wait`: the caller sees the count, or we see it gone.
+        // The full barriers here and at the end of `wait` ensure that either the waiter sees the
+        // new count, or this handler sees that the waiter has left.
         if self.has_waiter.load(Relaxed) {
             self.waiter.wake_all();
         } else {

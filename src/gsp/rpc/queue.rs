@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Commands and their replies, one at a time, with events in between.
+//! Sends commands to the firmware one at a time, receives their replies, and handles events.
 //!
-//! Firmware 570.144 does not reliably echo a command's number, so a reply is known by its order
-//! and its function alone. That is sound because no command is sent while a reply is owed: a
-//! caller who gives up leaves the debt to the next, who first waits for that reply and drops it.
+//! Firmware 570.144 does not reliably copy a command's sequence number into the reply. A reply is
+//! therefore matched to its command only by its order and its function number. This is safe because
+//! no command is sent while a reply is outstanding. If a caller stops waiting, the next caller
+//! first waits for the outstanding reply and discards it.
 
 use core::fmt;
 
@@ -32,11 +33,12 @@ use crate::{
     sys::{dma::Buffer, time::Instant, wait::Deadline},
 };
 
-/// How often a message that looks broken is read again, as NVIDIA's driver does, in case its
-/// pointer has overtaken it.
+/// How many times an invalid message is read again, as in NVIDIA's driver. The ring's write pointer
+/// may have become visible before the message's contents.
 const REREADS: u32 = 2;
 const REREAD_PAUSE: Delta = Delta::from_micros(100);
-/// How long past its deadline a wait goes on taking messages that are already there.
+/// How long after a timeout the driver still reads queued messages, in case the reply is among
+/// them.
 const BACKLOG_TIME: Delta = Delta::from_millis(20);
 
 impl ring::Memory for Buffer {
@@ -50,36 +52,38 @@ impl ring::Memory for Buffer {
 
     fn acquire(&self, offset: usize) -> Option<u32> {
         let value = self.load32(offset).ok();
-        // Full, because what follows may be writes to the slots that the pointer frees.
+        // A full barrier, because the driver may next write to the slots that this pointer frees.
         dma_mb(Full);
         value
     }
 
     fn release(&self, offset: usize, value: u32) -> Option<()> {
-        // Full, because what came before may be reads of the slots that the pointer frees.
+        // A full barrier, because earlier reads of the slots that this pointer frees must finish
+        // first.
         dma_mb(Full);
         self.store32(offset, value).ok()
     }
 }
 
-/// A command. Its reply replaces `head` and, if it tells of success, `body`.
+/// A command for the firmware. The reply overwrites `head`, and overwrites `body` only on success.
 pub(crate) struct Command<'a> {
     pub(crate) function: u32,
-    /// The RM control, for the trace and for errors; else 0.
+    /// The ID of the RM control, for the trace and for error messages. It is 0 for other commands.
     pub(crate) control: u32,
     pub(crate) head: &'a mut [u8],
     pub(crate) body: &'a mut [u8],
-    /// Judges the head of a reply. With `None`, the reply is only a result, of any length.
+    /// Returns whether the head of a reply reports success. If this is `None`, only the reply's
+    /// result code matters, and the reply may have any length.
     pub(crate) succeeded: Option<fn(&[u8]) -> bool>,
 }
 
-/// A reply that the firmware owes.
+/// A reply that the firmware has not yet sent completely.
 #[derive(Clone, Copy)]
 struct Owed {
     progress: Progress,
     control: u32,
     since: Instant,
-    /// When the firmware counts as hung.
+    /// The time after which the firmware is considered hung.
     due: Deadline,
 }
 
@@ -94,33 +98,33 @@ impl fmt::Display for Owed {
     }
 }
 
-/// What one look at the status queue found.
+/// The outcome of one attempt to receive a message from the status queue.
 enum Step {
     Empty,
     Consumed,
-    /// The owed reply is complete, with this RPC result.
+    /// The outstanding reply is complete, with this RPC result.
     Replied(u32),
 }
 
-/// The host's end of the two rings.
+/// The host's end of the command and status queues, with the state of the outstanding command.
 pub(crate) struct Queue {
     gpu: Arc<Gpu>,
     irq: Arc<IrqState>,
     trace: Arc<Trace>,
     ring: Ring<Buffer>,
-    /// Holds one message on its way in or out, so that a call allocates nothing.
+    /// A buffer for the message being sent or received, so that a command needs no allocation.
     scratch: KVVec<u8>,
     pub(crate) waiter: Waiter,
     timeout: Delta,
     owed: Option<Owed>,
-    /// How many acknowledgements the firmware waits for.
+    /// The number of acknowledgements that the firmware has requested and not yet been sent.
     acks_due: u32,
-    /// Why the queue cannot go on. Only a new boot clears it.
+    /// The error that stopped the queue. Only a new boot clears it.
     fault: Option<Error>,
 }
 
 impl Queue {
-    /// A queue that hands its events to `handler`.
+    /// Creates a queue that passes the firmware's events to `handler`.
     #[inline(never)]
     pub(crate) fn new(
         gpu: &Arc<Gpu>,
@@ -142,17 +146,18 @@ impl Queue {
         })
     }
 
-    /// Sets how long the firmware has for each command from now on.
+    /// Sets the timeout for all later commands.
     pub(crate) fn set_timeout(&mut self, timeout: Delta) {
         self.timeout = timeout;
     }
 
-    /// The deadline of a command that is sent now.
+    /// Returns the deadline that a command would have if it were sent now.
     pub(crate) fn fresh_deadline(&self) -> Deadline {
         Deadline::after(self.timeout)
     }
 
-    /// Makes the queue ready for a firmware that is about to start, and gives its `RMARGS`.
+    /// Resets the queue for a firmware that is about to start. Returns the boot arguments
+    /// (`RMARGS`) that tell the firmware where the queue is.
     pub(crate) fn restart(&mut self) -> Result<raw::gsp_arguments> {
         (self.owed, self.acks_due, self.fault) = (None, 0, None);
         self.waiter.restart();
@@ -162,15 +167,15 @@ impl Queue {
         arguments::rm_arguments(self.ring.memory(), ring::COMMAND_QUEUE, ring::STATUS_QUEUE)
     }
 
-    /// Fails if the firmware has to be booted again.
+    /// Returns the error that stopped the queue, if any. The firmware must then be booted again.
     pub(crate) fn check(&self) -> Result {
         self.fault.map_or(Ok(()), Err)
     }
 
-    /// Stops the queue because of something that the firmware sent.
+    /// Stops the queue because the firmware sent invalid data, logs `cause` and returns the error.
     #[cold]
     pub(crate) fn broken(&mut self, cause: impl fmt::Display) -> Error {
-        // Some platforms show a GPU's departure first as garbage.
+        // On some platforms, invalid data is the first sign that the GPU has left the bus.
         let err = self.gpu.check_present().err();
         let err = err.unwrap_or_else(|| fail!(self.gpu, EIO, "broken message queue: {cause}"));
         self.give_up(err)
@@ -184,12 +189,13 @@ impl Queue {
         self.ring.has_message()
     }
 
-    /// Whether a caller has left something behind for [`Self::settle`] or [`Self::service`].
+    /// Returns whether [`Self::settle`] or [`Self::service`] has work to do: an outstanding reply,
+    /// an acknowledgement to send, an unread message or a pending interrupt.
     pub(crate) fn needs_service(&self) -> bool {
         self.owed.is_some() || self.acks_due > 0 || self.has_message() || self.irq.is_pending()
     }
 
-    /// Queues a command that gets no reply, for a firmware that has yet to start.
+    /// Queues a command that gets no reply. This is used before the firmware starts.
     pub(crate) fn post(&mut self, function: u32, payload: &[u8]) -> Result {
         match self.try_send(function, 0, [payload, &[]])? {
             true => Ok(()),
@@ -197,14 +203,14 @@ impl Queue {
         }
     }
 
-    /// Waits for the event that ends the boot, and gives its result.
+    /// Waits for the INIT_DONE event that ends the boot, and returns its result code.
     pub(crate) fn wait_for_init(&mut self, timeout: Delta) -> Result<u32> {
         let due = Deadline::after(timeout);
         self.owe(Progress::new(raw::GSP_EVENT_INIT_DONE, None), 0, due);
         self.collect(None, due)
     }
 
-    /// Waits for the reply that an earlier caller left behind, and drops it.
+    /// Waits for the outstanding reply that an earlier caller abandoned, if any, and discards it.
     pub(crate) fn settle(&mut self, deadline: Deadline) -> Result {
         self.check()?;
         match self.owed {
@@ -213,10 +219,10 @@ impl Queue {
         }
     }
 
-    /// Sends `command`, waits for its reply and gives the RPC result.
+    /// Sends `command`, waits for its reply and returns the RPC result code.
     pub(crate) fn exchange(&mut self, command: Command<'_>, mut deadline: Deadline) -> Result<u32> {
         self.settle(deadline)?;
-        // A reply that is there before its command is a stray, and must not pass for ours.
+        // A reply that is already queued cannot belong to this command, so consume it first.
         self.drain()?;
         let Command {
             function,
@@ -226,8 +232,9 @@ impl Queue {
             succeeded,
         } = command;
 
-        // The firmware always gets its whole timeout. A caller who can spare most of that waits
-        // for the rest too, so that the one who times out is the one who reports the hang.
+        // The firmware always gets the full timeout, even if the caller's deadline is earlier. If
+        // at least half of the timeout is left, the caller's deadline is extended to match, so that
+        // the caller whose command hangs is the one that reports the hang.
         let due = Deadline::after(self.timeout).at_least(deadline);
         if due.beyond(deadline) * 2 <= self.timeout {
             deadline = deadline.at_least(due);
@@ -249,9 +256,9 @@ impl Queue {
         self.collect(Some(&mut destination), deadline)
     }
 
-    /// Handles the events that are waiting, allows the next interrupt, and checks on the firmware.
+    /// Handles the queued events, re-arms the interrupt, and checks that the firmware is running.
     pub(crate) fn service(&mut self) -> Result {
-        // Events first: one of them may put the interrupt's registers out of bounds.
+        // Handle events first, because a lockdown notice forbids access to the interrupt registers.
         self.drain()?;
         let ring = &self.ring;
         let checked = self.waiter.resync();
@@ -259,7 +266,8 @@ impl Queue {
         checked.map_err(|err| self.give_up(err))
     }
 
-    /// Handles the messages that are in the ring, but not an endless stream behind them.
+    /// Handles the queued messages. It stops after one full ring, in case the firmware keeps
+    /// sending.
     fn drain(&mut self) -> Result {
         for _ in 0..ring::SLOTS {
             if !self.has_message() {
@@ -270,8 +278,10 @@ impl Queue {
         self.acknowledge()
     }
 
-    /// Sends the acknowledgements that are due and have room. They get no reply, so they may follow
-    /// a command whose reply is owed, but must not come between its records.
+    /// Sends as many of the requested acknowledgements as fit in the command queue.
+    ///
+    /// Acknowledgements get no reply, so they may be sent while a reply is outstanding. They must
+    /// not be sent between the records of a long command.
     fn acknowledge(&mut self) -> Result {
         while self.acks_due > 0 && self.try_send(raw::GSP_FN_ECC_ACK, 0, [&[], &[]])? {
             self.acks_due -= 1;
@@ -295,7 +305,7 @@ impl Queue {
         if !sent.map_err(|cause| self.broken(cause))? {
             return Ok(false);
         }
-        // A register write comes after all earlier writes to memory.
+        // No barrier is needed: a register write is ordered after all earlier writes to memory.
         self.gpu.write(regs::DOORBELL::zeroed());
         let kind = match function {
             raw::GSP_FN_CONTINUATION => Kind::Continuation,
@@ -312,8 +322,8 @@ impl Queue {
         Ok(true)
     }
 
-    /// Sends one record of the owed command. Half a command cannot be taken back, so a kill does
-    /// not end this wait.
+    /// Sends one record of the current command, and waits for room in the queue if necessary. The
+    /// wait is not killable, because a partly sent command cannot be withdrawn.
     fn send(&mut self, function: u32, control: u32, parts: [&[u8]; 2], due: Deadline) -> Result {
         let len = parts.iter().map(|part| part.len()).sum();
         let since = Instant::now();
@@ -324,7 +334,8 @@ impl Queue {
             if due.has_passed() {
                 return Err(self.timed_out("room in the command queue, which is full"));
             }
-            // The firmware may in turn be waiting for room for its events.
+            // Receive messages meanwhile, because the firmware may be blocked on a full status
+            // queue.
             match self.step(None)? {
                 Step::Consumed => continue,
                 Step::Replied(_) => {
@@ -340,7 +351,8 @@ impl Queue {
         Ok(())
     }
 
-    /// Waits for the owed reply. If `deadline` ends first, the reply stays owed.
+    /// Waits for the outstanding reply, and returns its RPC result code. If the caller's `deadline`
+    /// passes first, the reply stays outstanding for the next caller to discard.
     fn collect(
         &mut self,
         mut destination: Option<&mut Destination<'_>>,
@@ -349,25 +361,26 @@ impl Queue {
         let owed = self.owed.ok_or(EINVAL)?;
         let mut quiet_since = Instant::now();
         loop {
-            // The firmware may not reply until it has them.
+            // The firmware may not reply until it has received the acknowledgements.
             self.acknowledge()?;
-            // Taken before the look, so that being preempted cannot make a timeout out of nothing.
+            // Read the clock before the ring, so that preemption cannot cause a false timeout.
             let overdue = owed.due.has_passed();
             let step = self.step(destination.as_deref_mut())?;
             if let Step::Replied(result) = step {
-                // The reply is good even if the firmware has crashed since.
+                // The reply is valid even if the firmware has crashed since sending it.
                 if let Err(err) = self.waiter.done(owed.since.elapsed()) {
                     self.give_up(err);
                 }
                 return Ok(result);
             }
-            // A ring's worth of messages may stand before a reply that came in time.
+            // A reply that arrived in time may be queued behind a full ring of other messages.
             if overdue
                 && (matches!(step, Step::Empty) || owed.due.extended(BACKLOG_TIME).has_passed())
             {
                 return Err(self.timed_out(owed));
             }
-            // The other waits are those of the boot and the unload, which unbinding has to let finish.
+            // Waits that are not killable belong to a boot or an unload, which an unbind must let
+            // finish.
             if deadline.is_killable() && self.irq.is_aborted() {
                 return Err(ENODEV);
             }
@@ -420,9 +433,9 @@ impl Queue {
         outcome.map_err(|cause| self.broken(cause))
     }
 
-    /// Takes one message off the status queue and acts on it.
+    /// Receives and handles one message from the status queue.
     fn step(&mut self, destination: Option<&mut Destination<'_>>) -> Result<Step> {
-        // An endless stream of events must not keep the CPU.
+        // Allow rescheduling, so that an endless stream of events cannot monopolise the CPU.
         might_sleep();
         let Some(message) = self.receive()? else {
             return Ok(Step::Empty);

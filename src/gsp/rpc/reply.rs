@@ -1,16 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Putting a reply together from its records.
+//! Reassembles a reply that the firmware has split into several messages (records).
 //!
-//! No header gives a reply's total length: it is that of the command. A record that is not full
-//! is the last.
+//! No header gives the total length of a reply, but a reply is as long as its command. A record
+//! that is shorter than the maximum is the last record.
 
 use core::fmt;
 
 use super::ring::{Message, MAX_PAYLOAD};
 use crate::{abi::raw, sys::text::Cursor};
 
-/// A reply may be rounded up by this much.
+/// The number of padding bytes by which a reply may be longer than its command.
 const SLACK: usize = 8;
 
 /// A reply that does not have the length of its command.
@@ -28,7 +28,7 @@ impl fmt::Display for WrongLength {
     }
 }
 
-/// What a reply that brings data back looks like.
+/// The expected lengths of a reply's head and body, and how to tell success from its head.
 #[derive(Clone, Copy)]
 pub(super) struct Shape {
     pub(super) head: usize,
@@ -36,16 +36,17 @@ pub(super) struct Shape {
     pub(super) succeeded: fn(head: &[u8]) -> bool,
 }
 
-/// How much of a reply has come. It outlives a caller who gives up, so the rest can be dropped.
+/// Tracks how much of a reply has arrived. The queue keeps this state if the caller stops waiting,
+/// so that the remaining records can be discarded.
 #[derive(Clone, Copy)]
 pub(super) struct Progress {
     pub(super) function: u32,
-    /// `None` if a single record of any length will do.
+    /// The expected form of the reply, or `None` to accept a single record of any length.
     shape: Option<Shape>,
     received: usize,
-    /// Whether its head tells of a failure.
+    /// Whether the reply's head reports a failure.
     refused: bool,
-    /// The first result that is not 0.
+    /// The first nonzero RPC result code among the records so far.
     result: u32,
 }
 
@@ -64,7 +65,7 @@ impl Progress {
         self.received > 0
     }
 
-    /// Whether `message` is this reply's next record.
+    /// Returns whether `message` is this reply's next record.
     pub(super) fn wants(&self, message: &Message) -> bool {
         match self.has_started() {
             true => message.function == raw::GSP_FN_CONTINUATION,
@@ -72,7 +73,8 @@ impl Progress {
         }
     }
 
-    /// Accounts for the next record, and gives the RPC result if it was the last.
+    /// Counts the next record of the reply. Returns the RPC result code if the reply is now
+    /// complete.
     pub(super) fn add(
         &mut self,
         record: &Message,
@@ -91,7 +93,7 @@ impl Progress {
         if got < expected && record.len == MAX_PAYLOAD {
             return Ok(None);
         }
-        // A refusal need not bring the parameters back.
+        // A reply that reports a failure may omit the parameters.
         let refused = self.refused || self.result != raw::GSP_RESULT_OK;
         if (got < expected && !refused) || got > expected + SLACK {
             return Err(WrongLength { got, expected });
@@ -100,7 +102,7 @@ impl Progress {
     }
 }
 
-/// Where a reply goes: a fixed head, and then a body that is overwritten only on success.
+/// The caller's buffers for a reply. `head` is always overwritten, and `body` only on success.
 pub(super) struct Destination<'a> {
     head: &'a mut [u8],
     body: Cursor<'a>,
@@ -122,7 +124,7 @@ impl<'a> Destination<'a> {
         }
     }
 
-    /// Takes the payload of a record.
+    /// Copies the payload of one record into the caller's buffers.
     pub(super) fn accept(&mut self, record: &Message, mut payload: &[u8]) {
         if record.function != raw::GSP_FN_CONTINUATION {
             Cursor::new(self.head).push(payload);
@@ -148,7 +150,7 @@ mod tests {
         }
     }
 
-    /// A reply whose first byte is its status.
+    /// Starts tracking a reply of `len` bytes whose first byte is its status.
     fn awaited(len: usize) -> Progress {
         let shape = Shape {
             head: 1,

@@ -1,11 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The two rings in shared memory, and the framing of what travels in them.
+//! The two ring buffers that the driver shares with the firmware, and the framing of their
+//! messages.
 //!
-//! The memory is a page that lists all its pages, the command queue and the status queue. A queue
-//! is a header page and 63 slots, of which one always stays empty. The firmware can change any of
-//! it at any time, so a message is copied out first and checked afterwards, and our own positions
-//! are never read back.
+//! The shared memory holds a page that lists the addresses of all its pages, then the command queue
+//! (to the firmware), and then the status queue (from the firmware). Each queue has a header page
+//! and 63 slots, and one slot always stays empty.
+//!
+//! The firmware can change the shared memory at any time. The driver therefore copies each message
+//! out before validating it, and never reads its own ring pointers back.
 
 #[cfg(CONFIG_NVGSP_KUNIT_TEST)]
 mod tests;
@@ -21,54 +24,57 @@ const QUEUE_SIZE: usize = raw::GSP_QUEUE_SIZE as usize;
 const FIRST_SLOT: usize = raw::GSP_QUEUE_HEADER_SIZE as usize;
 const HEADER: usize = size_of::<raw::gsp_element>();
 const WRITE_POINTER: usize = offset_of!(raw::gsp_queue_tx_header, write_pointer);
-/// Where our position in the status queue is, in the header of the command queue.
+/// The offset of the driver's read pointer for the status queue. It is stored in the header of the
+/// command queue.
 const READ_POINTER: usize = size_of::<raw::gsp_queue_tx_header>();
 
 /// The number of slots in a queue.
 pub(crate) const SLOTS: u32 =
     (raw::GSP_QUEUE_SIZE - raw::GSP_QUEUE_HEADER_SIZE) / raw::GSP_QUEUE_SLOT_SIZE;
-/// Where the command queue starts.
+/// The offset of the command queue in the shared memory.
 pub(crate) const COMMAND_QUEUE: usize = raw::GSP_PAGE_SIZE as usize;
-/// Where the status queue starts.
+/// The offset of the status queue in the shared memory.
 pub(crate) const STATUS_QUEUE: usize = COMMAND_QUEUE + QUEUE_SIZE;
 /// The size of the shared memory.
 pub(crate) const MEMORY_SIZE: usize = STATUS_QUEUE + QUEUE_SIZE;
 /// The size of the largest message, with its headers.
 pub(crate) const MAX_ELEMENT: usize = raw::GSP_ELEMENT_MAX_SIZE as usize;
-/// The most payload that one message carries.
+/// The size of the largest payload that fits in one message.
 pub(crate) const MAX_PAYLOAD: usize = MAX_ELEMENT - HEADER;
 
-/// The shared memory. An access is `None` if it falls outside.
+/// The memory that is shared with the firmware. Each method returns `None` if it is out of bounds.
 pub(crate) trait Memory {
-    /// Copies out.
+    /// Fills `out` from the shared memory at `offset`.
     fn read(&self, offset: usize, out: &mut [u8]) -> Option<()>;
 
-    /// Copies in.
+    /// Copies `bytes` to the shared memory at `offset`.
     fn write(&self, offset: usize, bytes: &[u8]) -> Option<()>;
 
-    /// Reads one of the firmware's pointers, before any later access.
+    /// Reads a ring pointer that the firmware writes. The read is ordered before all later
+    /// accesses.
     fn acquire(&self, offset: usize) -> Option<u32>;
 
-    /// Writes one of our pointers, after every earlier access.
+    /// Writes one of the driver's ring pointers. The write is ordered after all earlier accesses.
     fn release(&self, offset: usize, value: u32) -> Option<()>;
 }
 
-/// What is wrong with a queue.
+/// An error in a queue or in one of its messages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Error {
-    /// A buffer of ours is too small for what it should hold.
+    /// One of the driver's buffers is too small for the data.
     Bounds,
-    /// The status queue's header does not describe the queue that we made.
+    /// The status queue's header does not match the queue that the driver allocated.
     Header,
-    /// One of the firmware's pointers is no slot.
+    /// A ring pointer written by the firmware is out of range.
     Pointer(u32),
-    /// The message claims more slots than were published, or a number that none can have.
+    /// The message's slot count is 0, is above the maximum, or is more than the firmware has
+    /// written.
     SlotCount { claimed: u32, published: u32 },
-    /// The message's length does not suit its slots.
+    /// The message's length is too short for its header, or too long for its slots.
     Length { length: u32, slots: u32 },
-    /// What the message's words add up to, instead of 0.
+    /// The XOR of the message's words is this value instead of 0.
     Checksum(u32),
-    /// The message is not the next in line.
+    /// The message does not have the expected sequence number.
     Sequence { found: u32, expected: u32 },
 }
 
@@ -90,7 +96,7 @@ impl fmt::Display for Error {
     }
 }
 
-/// A checked message from the firmware.
+/// A validated message from the firmware.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Message {
     pub(crate) function: u32,
@@ -100,7 +106,7 @@ pub(crate) struct Message {
 }
 
 impl Message {
-    /// The payload, in the buffer that the message was received into.
+    /// Returns the message's payload from `scratch`, the buffer that it was received into.
     pub(crate) fn payload<'a>(&self, scratch: &'a [u8]) -> &'a [u8] {
         scratch
             .get(HEADER..)
@@ -109,7 +115,7 @@ impl Message {
     }
 }
 
-/// Our place in one direction.
+/// The driver's next slot and next sequence number in one of the queues.
 ///
 /// # Invariants
 ///
@@ -121,12 +127,13 @@ struct Position {
 }
 
 impl Position {
-    /// The slots from this position up to `slot`, which is below [`SLOTS`].
+    /// Returns the number of slots from this position forward to `slot`, which is below [`SLOTS`].
     fn distance_to(self, slot: u32) -> u32 {
         (slot + SLOTS - self.slot) % SLOTS
     }
 
-    /// Where slot `index` from here starts, in the queue at `queue`.
+    /// Returns the offset of the slot that is `index` slots after this position, in the queue that
+    /// starts at offset `queue`.
     fn offset(self, queue: usize, index: usize) -> usize {
         queue + FIRST_SLOT + (self.slot as usize + index) % SLOTS as usize * SLOT
     }
@@ -137,12 +144,13 @@ pub(crate) struct Ring<M> {
     memory: M,
     sending: Position,
     receiving: Position,
-    /// Where the firmware keeps its position in the command queue, once it has said so.
+    /// The offset of the firmware's read pointer for the command queue. It is unknown until the
+    /// firmware has sent its first message.
     firmware_read_pointer: Option<usize>,
 }
 
 impl<M: Memory> Ring<M> {
-    /// Takes [`MEMORY_SIZE`] bytes. [`Self::reset`] makes them ready for a firmware.
+    /// Wraps `memory` of [`MEMORY_SIZE`] bytes. Call [`Self::reset`] before starting the firmware.
     pub(crate) fn new(memory: M) -> Self {
         Self {
             memory,
@@ -152,12 +160,12 @@ impl<M: Memory> Ring<M> {
         }
     }
 
-    /// The shared memory.
+    /// Returns the shared memory.
     pub(crate) fn memory(&self) -> &M {
         &self.memory
     }
 
-    /// Starts both queues afresh, in memory that has been zeroed.
+    /// Initialises both queues as empty. The caller must have zeroed the shared memory.
     pub(crate) fn reset(&mut self) -> Result<(), Error> {
         self.sending = Position::default();
         self.receiving = Position::default();
@@ -184,7 +192,7 @@ impl<M: Memory> Ring<M> {
         }
     }
 
-    /// Whether a message with `len` bytes of payload can be sent now.
+    /// Returns whether the command queue has room for a message with `len` bytes of payload.
     pub(crate) fn has_room(&self, len: usize) -> Result<bool, Error> {
         let read = self
             .firmware_read_pointer
@@ -193,9 +201,10 @@ impl<M: Memory> Ring<M> {
         Ok(HEADER.saturating_add(len).div_ceil(SLOT) <= free as usize)
     }
 
-    /// Queues a message whose payload is `parts` end to end, unless there is no room for it yet.
+    /// Queues a message whose payload is the concatenation of `parts`. Returns false, and queues
+    /// nothing, if the command queue has no room for the message.
     ///
-    /// `scratch` has [`MAX_ELEMENT`] bytes.
+    /// `scratch` must have [`MAX_ELEMENT`] bytes.
     pub(crate) fn send(
         &mut self,
         function: u32,
@@ -210,7 +219,7 @@ impl<M: Memory> Ring<M> {
             return Ok(false);
         }
 
-        // The firmware's checksum reads on to a multiple of 8 bytes.
+        // Pad the message, because the firmware's checksum covers a multiple of 8 bytes.
         let element = scratch
             .get_mut(..(HEADER + len).next_multiple_of(8))
             .ok_or(Error::Bounds)?;
@@ -250,14 +259,15 @@ impl<M: Memory> Ring<M> {
         published.map(|()| true).ok_or(Error::Bounds)
     }
 
-    /// Whether [`Self::receive`] has something to say, be it an error.
+    /// Returns whether [`Self::receive`] would return a message or an error.
     pub(crate) fn has_message(&self) -> bool {
         self.memory.acquire(STATUS_QUEUE + WRITE_POINTER) != Some(self.receiving.slot)
     }
 
-    /// Takes the next message, if there is one, into `scratch`, which has [`MAX_ELEMENT`] bytes.
+    /// Copies the next message, if there is one, into `scratch` and validates it. An invalid
+    /// message stays in the ring.
     ///
-    /// A message that is refused stays in the ring.
+    /// `scratch` must have [`MAX_ELEMENT`] bytes.
     pub(crate) fn receive(&mut self, scratch: &mut [u8]) -> Result<Option<Message>, Error> {
         let mut published = self
             .receiving
@@ -272,7 +282,8 @@ impl<M: Memory> Ring<M> {
         loop {
             let (header, len) = self.copy_out(published, scratch)?;
             let (found, expected) = (header.sequence, self.receiving.sequence);
-            // NVIDIA's driver passes over a repeat of an older message, so those may be real.
+            // NVIDIA's driver skips a duplicate of an older message, so real firmware may send
+            // them.
             let repeat = found < expected && header.slot_count < published;
             if found != expected && !repeat {
                 return Err(Error::Sequence { found, expected });
@@ -295,7 +306,7 @@ impl<M: Memory> Ring<M> {
         }
     }
 
-    /// Checks the header that the firmware wrote, and finds the firmware's read pointer from it.
+    /// Validates the status queue's header, and returns the offset of the firmware's read pointer.
     fn find_read_pointer(&self) -> Result<usize, Error> {
         let mut header = raw::gsp_queue_tx_header::new_zeroed();
         self.memory
@@ -315,7 +326,8 @@ impl<M: Memory> Ring<M> {
             .ok_or(Error::Header)
     }
 
-    /// Copies the next element out and checks it. Gives its header and the length of its payload.
+    /// Copies the next message into `scratch` and validates it. Returns its header and the length
+    /// of its payload. `published` is the number of unread slots in the status queue.
     fn copy_out(
         &self,
         published: u32,
@@ -342,7 +354,8 @@ impl<M: Memory> Ring<M> {
             .get_mut(..(HEADER + len).next_multiple_of(8))
             .ok_or(Error::Bounds)?;
         for (index, chunk) in element.chunks_mut(SLOT).enumerate() {
-            // The header is not read twice: the checks above hold for the copy that we have.
+            // Do not copy the header again: the firmware could have changed it since the checks
+            // above.
             let skip = if index == 0 { HEADER } else { 0 };
             let offset = self.receiving.offset(STATUS_QUEUE, index) + skip;
             let rest = chunk.get_mut(skip..).ok_or(Error::Bounds)?;
@@ -355,7 +368,7 @@ impl<M: Memory> Ring<M> {
     }
 }
 
-/// The XOR of the 32-bit words of `bytes`, whose length is a multiple of 8.
+/// Returns the XOR of the 32-bit words of `bytes`, whose length is a multiple of 8.
 pub(crate) fn checksum(bytes: &[u8]) -> u32 {
     let pairs = bytes
         .chunks_exact(8)

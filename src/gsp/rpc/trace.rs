@@ -12,19 +12,19 @@ use crate::sys::{text::Cursor, time::Instant};
 
 const HISTORY: usize = 32;
 
-/// What a message was.
+/// The kind of a traced message.
 #[derive(Clone, Copy)]
 pub(super) enum Kind {
     Command,
     Continuation,
     Reply,
     Event,
-    /// A reply that nobody was waiting for any more, or ever.
+    /// A reply that was discarded because no caller was waiting for it.
     Dropped,
 }
 
 impl Kind {
-    /// Each kind's name, and that of its counter.
+    /// For each kind, its name in the history and the name of its counter.
     const NAMES: [(&str, &str); 5] = [
         ("command", "commands"),
         ("continuation", "continuations"),
@@ -43,7 +43,7 @@ impl Kind {
 pub(super) struct Entry {
     pub(super) kind: Kind,
     pub(super) function: u32,
-    /// The RM control, or 0.
+    /// The ID of the RM control, or 0 for other messages.
     pub(super) control: u32,
     pub(super) len: usize,
     pub(super) result: u32,
@@ -56,11 +56,11 @@ struct Records {
     interrupts: u64,
     interrupt_driven: bool,
     history: KVec<(Instant, Entry)>,
-    /// The oldest entry, once the history is full.
+    /// The index of the oldest entry, once the history is full.
     oldest: usize,
 }
 
-/// The record of one GPU.
+/// One GPU's message counters and its most recent messages.
 #[pin_data]
 pub(crate) struct Trace {
     #[pin]
@@ -68,7 +68,7 @@ pub(crate) struct Trace {
 }
 
 impl Trace {
-    /// Room for what either `show` writes.
+    /// A buffer size that fits the output of [`Self::show_counters`] or [`Self::show_history`].
     pub(crate) const TEXT_SIZE: usize = SZ_8K;
 
     pub(crate) fn new() -> impl PinInit<Self, Error> {
@@ -106,7 +106,7 @@ impl Trace {
         self.records.lock().interrupt_driven = driven;
     }
 
-    /// Writes the counters, which run from the probe on.
+    /// Writes the counters. They count from the probe of the GPU.
     pub(crate) fn show_counters(&self, out: &mut Cursor<'_>) -> Result {
         let records = self.records.lock();
         for ((_, name), count) in Kind::NAMES.iter().zip(records.counts) {

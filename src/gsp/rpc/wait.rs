@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How to wait for the firmware: spinning, sleeping on its interrupt, or polling.
+//! Waits for the firmware by spinning, by sleeping until its interrupt, or by polling.
 //!
-//! Most replies take a few hundred microseconds, which is less than a sleep and an interrupt cost,
-//! so a wait starts by spinning if the last reply was quick. It is not confirmed that replies raise
-//! the interrupt at all, so a timed poll is always behind it.
+//! Most replies take a few hundred microseconds, which is less than the cost of a sleep and an
+//! interrupt. A wait therefore starts by spinning if the previous reply was fast. It is not
+//! confirmed that replies raise the interrupt on real GPUs, so every sleep ends with a timed poll.
 
 use kernel::{prelude::*, processor::cpu_relax, sync::Arc, time::Delta};
 
@@ -15,36 +15,37 @@ use crate::{
     sys::{irq::Interrupt, time::Instant, wait::Deadline},
 };
 
-/// The longest spin.
+/// The maximum time that a wait spins before it sleeps.
 const SPIN: Delta = Delta::from_micros(600);
-/// A reply that took longer than this makes the next wait sleep from its start.
+/// If a reply takes at least this long, the next wait sleeps without spinning first.
 const QUICK: Delta = Delta::from_millis(2);
-/// The longest sleep, and the time between two checks on a silent firmware.
+/// The longest single sleep, and the interval between health checks while the firmware is silent.
 const POLL: Delta = Delta::from_millis(25);
-/// This many interrupts with no message to explain them are a storm.
+/// The number of interrupts without a message above which the driver switches to polling.
 const STORM: u32 = 1000;
 
-/// The interrupt, while it is in use.
+/// The state of the GSP's interrupt while the driver uses it.
 struct Msi {
     interrupt: Interrupt<IrqState>,
     vector: Vector,
-    /// It has fired, and cannot again until it is acknowledged.
+    /// Whether the interrupt has fired, and must be re-armed before it can fire again.
     spent: bool,
-    /// The last message that was slept for came with it.
+    /// Whether the interrupt announced the last message that a task slept for.
     reliable: bool,
-    /// A message has come since it last fired, so it may have been lost.
+    /// Whether a message has arrived since the last interrupt. If so, an interrupt may have been
+    /// lost.
     overtaken: bool,
     unexplained: u32,
 }
 
-/// The state of waiting, for one boot of the firmware at a time.
+/// Waits for messages from one GPU's firmware, and chooses between the interrupt and polling.
 pub(crate) struct Waiter {
     gpu: Arc<Gpu>,
     irq: Arc<IrqState>,
     trace: Arc<Trace>,
     pub(super) handler: Arc<dyn Handler>,
     msi: Option<Msi>,
-    /// The firmware has shut the host out of the GSP's registers for now.
+    /// Whether the firmware has temporarily blocked the host's access to the GSP's registers.
     pub(super) lockdown: bool,
     quick: bool,
     slept: bool,
@@ -71,7 +72,8 @@ impl Waiter {
         }
     }
 
-    /// Goes from polling to the interrupt `number`. If that fails, polling carries on.
+    /// Switches from polling to the GPU's interrupt vector `number`. If this fails, polling
+    /// continues.
     pub(crate) fn use_interrupt(&mut self, number: u32) -> Result {
         let gpu = &*self.gpu;
         let vector = Vector::new(gpu, number).ok_or(ERANGE)?;
@@ -92,7 +94,7 @@ impl Waiter {
         Ok(())
     }
 
-    /// Gives the interrupt up.
+    /// Frees the interrupt, and switches to polling.
     pub(crate) fn use_polling(&mut self) {
         if let Some(msi) = self.msi.take() {
             msi.vector.disable(&self.gpu);
@@ -101,23 +103,23 @@ impl Waiter {
         self.trace.set_interrupt_driven(false);
     }
 
-    /// Whether the interrupt is in use.
+    /// Returns whether the interrupt is in use.
     pub(crate) fn has_interrupt(&self) -> bool {
         self.msi.is_some()
     }
 
-    /// Whether the GSP's registers are out of bounds for now.
+    /// Returns whether the firmware currently blocks the host's access to the GSP's registers.
     pub(crate) fn is_locked_down(&self) -> bool {
         self.lockdown
     }
 
-    /// Forgets the firmware that ran before.
+    /// Resets the state for a new boot of the firmware.
     pub(super) fn restart(&mut self) {
         self.use_polling();
         self.lockdown = false;
     }
 
-    /// A message has come, so the firmware lives.
+    /// Records that a message has arrived, which shows that the firmware is running.
     pub(super) fn note_message(&mut self) {
         self.postpone_check();
         if let Some(msi) = &mut self.msi {
@@ -126,15 +128,16 @@ impl Waiter {
         }
     }
 
-    /// Lets the firmware be silent for a while before it is checked on.
+    /// Restarts the interval until the next health check of the firmware.
     pub(super) fn postpone_check(&mut self) {
         self.next_check = Deadline::after(POLL);
     }
 
-    /// Waits a little for `ready`, about a firmware that has been silent since `since`.
+    /// Spins or sleeps once, until `ready` returns true or a short time has passed. Callers loop.
     ///
-    /// `interrupts` says whether an interrupt should announce it. An error means that the firmware
-    /// is lost.
+    /// `since` is the time from which the firmware has been silent. `interrupts` says whether an
+    /// interrupt is expected when `ready` becomes true. An error means that the firmware has failed
+    /// or that the GPU is gone.
     pub(super) fn wait(
         &mut self,
         since: Instant,
@@ -172,7 +175,7 @@ impl Waiter {
         Ok(())
     }
 
-    /// A wait that took `latency` is over.
+    /// Ends a wait that took `latency`, and re-arms the interrupt if the wait slept.
     pub(super) fn done(&mut self, latency: Delta) -> Result {
         self.quick = latency < QUICK;
         if core::mem::take(&mut self.slept) {
@@ -181,8 +184,9 @@ impl Waiter {
         Ok(())
     }
 
-    /// As [`Self::rearm`], and also after an interrupt that was lost, which would hold back all
-    /// later ones. This costs register accesses, and so is not for each call.
+    /// Re-arms the interrupt like [`Self::rearm`], and also does so if an interrupt may have been
+    /// lost. A lost interrupt would block all later ones. This costs register accesses, so it is
+    /// not done for every command.
     pub(super) fn resync(&mut self) -> Result {
         if let Some(msi) = &mut self.msi {
             msi.spent |= core::mem::take(&mut msi.overtaken);
@@ -190,7 +194,8 @@ impl Waiter {
         self.rearm()
     }
 
-    /// Allows the next interrupt, if one has fired. The ring has to be looked at afterwards.
+    /// Re-arms the interrupt if it has fired. The caller must check the ring afterwards, because a
+    /// message may have arrived before the interrupt was re-armed.
     pub(super) fn rearm(&mut self) -> Result {
         let count = self.irq.take_pending();
         let Some(msi) = &mut self.msi else {
@@ -209,13 +214,15 @@ impl Waiter {
             msi.vector.acknowledge(&self.gpu);
             Falcon::gsp(&self.gpu).clear_message_interrupt();
             msi.vector.rearm(&self.gpu, msi.interrupt.kind());
-            // Its first read also pushes the writes out, ahead of our next look at the ring.
+            // The handler's first register read also flushes these writes before the ring is
+            // checked.
             self.handler.interrupt()?;
         }
         Ok(())
     }
 
-    /// Fails if a firmware that has been silent for a while has halted, or the GPU has gone.
+    /// Checks the firmware's health if it has been silent for [`POLL`]. Fails if the firmware has
+    /// halted or the GPU is gone.
     pub(super) fn check_if_due(&mut self, has_message: impl Fn() -> bool) -> Result {
         if !self.next_check.has_passed() {
             return Ok(());

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A board that the layout's KUnit suite and its tests on the host both start from.
+//! Sample inputs that the layout's KUnit suite and its host tests share.
 
 use crate::gsp::boot::layout::{Heap, Inputs, FRTS_SIZE};
 

@@ -7,7 +7,7 @@ use super::{
 };
 use kernel::prelude::*;
 
-/// The layout for `inputs`, or a failed test.
+/// Returns the layout for `inputs`, or an error that fails the test.
 fn layout(inputs: Inputs) -> Result<Layout> {
     Layout::new(&inputs).map_err(|_| EINVAL)
 }

@@ -2,7 +2,8 @@
 
 //! Decodes the list of register operations that the GSP asks the host to run.
 //!
-//! A program is checked as a whole before any of it runs, so a bad one leaves the GPU untouched.
+//! The whole program is validated before any step runs, so an invalid program does not change the
+//! GPU.
 
 #![deny(clippy::arithmetic_side_effects, clippy::indexing_slicing)]
 
@@ -13,22 +14,22 @@ mod tests;
 
 use core::fmt;
 
-/// The number of places that [`Op::Store`] can write to.
+/// The number of slots in the save area that [`Op::Store`] writes to.
 pub(crate) const SAVE_SLOTS: usize = 8;
 
-/// The timeout of a poll that names none, in microseconds.
+/// The timeout of a poll that does not specify its own, in microseconds.
 pub(crate) const DEFAULT_TIMEOUT_US: u32 = 4_000_000;
 
-/// The longest that one poll waits, whatever it asks for, in microseconds.
+/// The upper limit on the timeout of one poll, in microseconds.
 pub(crate) const MAX_TIMEOUT_US: u32 = 10_000_000;
 
-/// The most that all of a program's delays may add up to, in microseconds.
+/// The upper limit on the sum of all delays in a program, in microseconds.
 pub(crate) const MAX_DELAY_US: u32 = 4_000_000;
 
-/// The size of the header: the buffer's size, the program's length, and the save area.
+/// The size of the header, which holds the buffer's size, the program's length and the save area.
 const HEADER_LEN: usize = (2 + SAVE_SLOTS) * 4;
 
-/// One step (`GSP_SEQ_BUF_OPCODE`). Each `address` is that of a whole word inside BAR0.
+/// One step of a program (`GSP_SEQ_BUF_OPCODE`). Each `address` is an aligned offset inside BAR0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Op {
     /// Write a register.
@@ -39,8 +40,8 @@ pub(crate) enum Op {
         mask: u32,
         value: u32,
     },
-    /// Wait until a register's bits under `mask` equal `value`. `code` tells the firmware's
-    /// authors which wait timed out.
+    /// Wait until `register & mask` equals `value`. `code` identifies the wait to NVIDIA's firmware
+    /// developers if it times out.
     Poll {
         address: usize,
         mask: u32,
@@ -48,7 +49,7 @@ pub(crate) enum Op {
         timeout_us: u32,
         code: u32,
     },
-    /// Wait.
+    /// Sleep for `us` microseconds.
     Delay { us: u32 },
     /// Read a register into the save area; `slot` is below [`SAVE_SLOTS`].
     Store { address: usize, slot: usize },
@@ -62,20 +63,21 @@ pub(crate) enum Op {
     CoreResume,
 }
 
-/// Why a program was refused. `step` counts operations from 0.
+/// The reason why a sequencer program was rejected. `step` counts operations from 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Error {
-    /// The payload has `len` bytes, but its header or its program needs more.
+    /// The payload has `len` bytes, but its header and program need `needed` bytes.
     Short { len: usize, needed: usize },
-    /// The program is not shorter than the firmware's buffer. Both count words.
+    /// The program's length, `used`, is not below the `capacity` of the firmware's buffer. Both are
+    /// in words.
     Overfull { used: u32, capacity: u32 },
-    /// The program ends within an operation.
+    /// The program ends in the middle of an operation.
     Unfinished { step: usize },
     /// An unknown operation.
     Opcode { step: usize, opcode: u32 },
     /// A register that is misaligned or outside BAR0.
     Address { step: usize, address: u32 },
-    /// A place outside the save area.
+    /// A store to a slot outside the save area.
     Slot { step: usize, slot: u32 },
     /// A delay that takes the total past [`MAX_DELAY_US`].
     Delay { step: usize, us: u32 },
@@ -110,12 +112,12 @@ impl fmt::Display for Error {
     }
 }
 
-/// A checked program.
+/// A validated sequencer program.
 #[derive(Clone, Copy)]
 pub(crate) struct Program<'a>(Decoder<'a>);
 
 impl<'a> Program<'a> {
-    /// Checks the payload of a `RUN_CPU_SEQUENCER` event, for a BAR0 of `bar_size` bytes.
+    /// Validates the payload of a `RUN_CPU_SEQUENCER` event, for a BAR0 of `bar_size` bytes.
     pub(crate) fn parse(payload: &'a [u8], bar_size: usize) -> Result<Self, Error> {
         let short = |needed| Error::Short {
             len: payload.len(),
@@ -143,15 +145,15 @@ impl<'a> Program<'a> {
         Ok(Self(start))
     }
 
-    /// The operations, in order.
+    /// Returns the operations in order.
     pub(crate) fn ops(&self) -> impl Iterator<Item = Op> + 'a {
         let mut decoder = self.0;
-        // The program was decoded once already, so only its end can fail.
+        // `parse` has already decoded the whole program, so an error here only marks its end.
         core::iter::from_fn(move || decoder.op().ok())
     }
 }
 
-/// A position in a program.
+/// Decodes a program one operation at a time.
 #[derive(Clone, Copy)]
 struct Decoder<'a> {
     rest: &'a [u8],
@@ -161,10 +163,10 @@ struct Decoder<'a> {
 }
 
 impl Decoder<'_> {
-    /// Takes the next operation.
+    /// Decodes the next operation.
     fn op(&mut self) -> Result<Op, Error> {
         let step = self.step;
-        // Fields are evaluated as they are written, which is their order in the program.
+        // Rust evaluates the fields in source order, which matches their order in the program.
         let op = match self.word()? {
             0 => Op::Write {
                 address: self.address()?,
@@ -208,7 +210,7 @@ impl Decoder<'_> {
         Ok(op)
     }
 
-    /// Takes a register's address.
+    /// Reads the next word, and checks that it is a valid register address.
     fn address(&mut self) -> Result<usize, Error> {
         let address = self.word()?;
         let offset = address as usize;
@@ -219,13 +221,13 @@ impl Decoder<'_> {
         Ok(offset)
     }
 
-    /// Takes a word.
+    /// Reads the next word of the program.
     fn word(&mut self) -> Result<u32, Error> {
         take(&mut self.rest).ok_or(Error::Unfinished { step: self.step })
     }
 }
 
-/// Takes the first word off `bytes`.
+/// Removes the first little-endian word from `bytes`, and returns it.
 fn take(bytes: &mut &[u8]) -> Option<u32> {
     let (word, rest) = bytes.split_first_chunk()?;
     *bytes = rest;

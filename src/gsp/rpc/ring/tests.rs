@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! KUnit cases for the rings, in which the firmware is an echo.
+//! KUnit tests for the rings, with a simulated firmware that echoes every message.
 
 use core::cell::RefCell;
 
@@ -49,7 +49,8 @@ impl Bench {
         Ok(Self { ring, scratch })
     }
 
-    /// Sends `payload`, and has the firmware take it and post it back from the same slots.
+    /// Sends `payload`, and simulates a firmware that copies it to the same slots of the status
+    /// queue.
     fn echo(&mut self, payload: &[u8]) -> Result {
         let before = self.ring.sending;
         if self.ring.send(76, &[payload], &mut self.scratch) != Ok(true) {
@@ -75,7 +76,8 @@ impl Bench {
                 Ok(Some(message)) if message.payload(&self.scratch) == payload)
     }
 
-    /// What is made of a one-slot reply whose words at `offsets` are XORed with `flip`.
+    /// Echoes a one-slot message, XORs the words at `offsets` with `flip`, and returns the error
+    /// from receiving the damaged message.
     fn damaged(offsets: &[usize], flip: u32) -> Result<Option<Broken>> {
         let mut bench = Self::new()?;
         bench.echo(&[7; 24])?;

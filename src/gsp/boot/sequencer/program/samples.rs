@@ -18,7 +18,7 @@ pub(crate) const EVERY_OP_WORDS: [u32; 22] = [
     5, 6, 7, 8,
 ];
 
-/// What [`EVERY_OP_WORDS`] means.
+/// The operations that [`EVERY_OP_WORDS`] decodes to.
 pub(crate) const EVERY_OP: [Op; 9] = [
     Op::Write {
         address: 0x11_0040,
@@ -47,7 +47,7 @@ pub(crate) const EVERY_OP: [Op; 9] = [
     Op::CoreResume,
 ];
 
-/// The bytes of a payload whose program is `words`, from a buffer of 4096 words.
+/// Returns an event payload with the program `words`. Its header declares a buffer of 4096 words.
 pub(crate) fn payload(words: &[u32]) -> impl Iterator<Item = u8> + '_ {
     [4096, words.len() as u32]
         .into_iter()

@@ -8,7 +8,7 @@ use super::{
 };
 use kernel::prelude::*;
 
-/// The payload whose program is `words`.
+/// Builds an event payload with the program `words`.
 fn payload(words: &[u32]) -> Result<KVec<u8>> {
     let mut bytes = KVec::new();
     for byte in samples::payload(words) {
@@ -17,7 +17,7 @@ fn payload(words: &[u32]) -> Result<KVec<u8>> {
     Ok(bytes)
 }
 
-/// Why the program `words` is refused, if it is.
+/// Returns the error with which the program `words` is rejected, or `None` if it is accepted.
 fn refusal(words: &[u32]) -> Result<Option<Refusal>> {
     Ok(Program::parse(&payload(words)?, BAR_SIZE).err())
 }
@@ -29,7 +29,8 @@ mod suite {
     #[test]
     fn every_operation_is_decoded() -> Result {
         let mut payload = payload(&EVERY_OP_WORDS)?;
-        // Padding would be writes to register 0, were it taken for a part of the program.
+        // If the decoder read this padding as part of the program, it would see writes to register
+        // 0.
         payload.extend_from_slice(&[0; 24], GFP_KERNEL)?;
         let program = Program::parse(&payload, BAR_SIZE).map_err(|_| EINVAL)?;
         assert!(program.ops().eq(EVERY_OP));
