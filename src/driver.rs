@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The PCI driver: what is set up for each GPU, and in which order.
+//! The PCI driver. It sets up each GPU in a fixed order, and passes PCI events to the supervisor.
 
 use kernel::{
     device::Core,
@@ -37,7 +37,8 @@ kernel::pci_device_table!(
     ]
 );
 
-/// What needs a booted GSP. The fields are dropped in this order, the reverse of their making.
+/// The interfaces and work items that exist only after the GSP has booted. The fields are dropped
+/// in the order of declaration, which is the reverse of the order of creation.
 struct Services {
     _fwctl: fwctl::Registration,
     _hwmon: hwmon::Registration<Gsp>,
@@ -65,7 +66,7 @@ pub(crate) struct NvgspDriver {
 impl sys::driver::Driver for NvgspDriver {
     const ID_TABLE: pci::IdTable<()> = &PCI_TABLE;
 
-    // Long enough for a script's commands to share one boot.
+    // Long enough that a script's consecutive commands do not each have to boot the firmware.
     const AUTOSUSPEND_MS: c_int = 5000;
 
     fn wants(pdev: &pci::Device) -> bool {
@@ -103,7 +104,8 @@ impl sys::driver::Driver for NvgspDriver {
     }
 
     fn unbind(mut self, locked: &DeviceLocked<'_>) {
-        // First, because taking a file away waits for those who are in it.
+        // This comes first, because removing a device file waits for the calls that are in
+        // progress.
         self.gsp.begin_removal();
         self.services = None;
         self.gsp.finish_removal(locked);

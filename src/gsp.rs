@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The GPU's system processor. Each module here uses only those that are listed after it.
+//! Everything that drives the GPU System Processor (GSP). Each module below may use only the
+//! modules that are listed after it.
 
 pub(crate) mod supervisor;
 

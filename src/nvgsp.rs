@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Boots the system processor (GSP) of NVIDIA GPUs, and offers its firmware through fwctl.
+//! Boots the GPU System Processor (GSP) of NVIDIA GPUs, and exposes its firmware through fwctl.
 
 mod abi;
 mod driver;
@@ -16,7 +16,7 @@ mod sys;
 
 use kernel::{driver::Registration, prelude::*, InPlaceModule, ModuleMetadata};
 
-// `sys/params.c` has the parameters.
+// The module parameters are declared in `sys/params.c`.
 module! {
     type: Nvgsp,
     name: "nvgsp",
@@ -37,7 +37,8 @@ struct Nvgsp {
 impl InPlaceModule for Nvgsp {
     fn init(module: &'static ThisModule) -> impl PinInit<Self, Error> {
         try_pin_init!(Self {
-            // SAFETY: A module is initialised once, and no probe runs before its driver is there.
+            // SAFETY: A module is initialised only once, and no probe runs before the driver is
+            // registered below.
             _slots: unsafe { slots::Registry::new() },
             _: {
                 settings::check_parameters()?;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the administrator has chosen for each GPU. The module's parameters are the defaults.
+//! The administrator's settings for each GPU. The module parameters supply the defaults.
 
 use kernel::{
     prelude::*,
@@ -13,12 +13,13 @@ use kernel::{
 
 use crate::sys::params;
 
-/// `FWCTL_RPC_DEBUG_WRITE_FULL`.
+/// The highest fwctl scope, `FWCTL_RPC_DEBUG_WRITE_FULL`.
 const MAX_SCOPE: u32 = 3;
-/// Keeps a wait that cannot be killed well short of the kernel's report of a hung task.
+/// The upper limit on the command timeout. It keeps waits that cannot be killed well below the
+/// kernel's hung task timeout.
 const MAX_TIMEOUT_MS: u32 = 60_000;
 
-/// Checks the module's parameters.
+/// Validates the module parameters, and logs an error if one is out of range.
 pub(crate) fn check_parameters() -> Result {
     let scope = params::max_scope();
     if scope > MAX_SCOPE {
@@ -53,7 +54,7 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
-    /// The defaults.
+    /// Creates settings with the values of the module parameters.
     pub(crate) fn new() -> Result<Arc<Self>> {
         let defaults = Self {
             max_scope: Atomic::new(params::max_scope()),
@@ -63,12 +64,12 @@ impl Settings {
         Ok(Arc::new(defaults, GFP_KERNEL)?)
     }
 
-    /// The highest fwctl scope that user space may use.
+    /// Returns the highest fwctl scope that user space may use.
     pub(crate) fn max_scope(&self) -> u32 {
         self.max_scope.load(Relaxed)
     }
 
-    /// The module's parameter is the ceiling.
+    /// Sets the highest fwctl scope. Fails with `EPERM` above the module parameter `max_scope`.
     pub(crate) fn set_max_scope(&self, scope: u32) -> Result {
         if scope > MAX_SCOPE {
             return Err(EINVAL);
@@ -80,7 +81,7 @@ impl Settings {
         Ok(())
     }
 
-    /// How long the firmware has for a command.
+    /// Returns how long the firmware may take to answer a command.
     pub(crate) fn rpc_timeout(&self) -> Delta {
         Delta::from_millis(self.rpc_timeout_ms.load(Relaxed).into())
     }
@@ -93,7 +94,7 @@ impl Settings {
         Ok(())
     }
 
-    /// Whether a failed firmware is booted again without being asked.
+    /// Returns whether the driver automatically resets the GPU and restarts a failed firmware.
     pub(crate) fn auto_recover(&self) -> bool {
         self.auto_recover.load(Relaxed)
     }

@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What is kept for each GPU, by its PCI address, also while it is away with another driver.
+//! Keeps each GPU's settings and history by PCI address, so that they survive while the GPU is
+//! unbound or bound to another driver.
 
 use kernel::{prelude::*, sync::Arc};
 
 use crate::{gsp::diag::history::History, settings::Settings, sys::pci::Function};
 
-/// The domain, and the bus, slot and function.
+/// A PCI address: the domain, and the bus, device and function numbers packed into 16 bits.
 type Address = (u32, u16);
 
 kernel::sync::global_lock! {
@@ -14,13 +15,15 @@ kernel::sync::global_lock! {
     unsafe(uninit) static ALL: Mutex<KVec<(Address, Slot)>> = KVec::new();
 }
 
-/// Keeps every slot until this is dropped.
+/// Owns the global list of slots. Dropping it frees every slot.
 pub(crate) struct Registry(());
 
 impl Registry {
+    /// Initialises the global list of slots.
+    ///
     /// # Safety
     ///
-    /// This is called once, and before [`Slot::of`].
+    /// Must be called only once, and before [`Slot::of`].
     pub(crate) unsafe fn new() -> Self {
         // SAFETY: By this function's contract.
         unsafe { ALL.init() };
@@ -34,7 +37,7 @@ impl Drop for Registry {
     }
 }
 
-/// What belongs to one address.
+/// The settings and the history that are kept for one PCI address.
 #[derive(Clone)]
 pub(crate) struct Slot {
     pub(crate) settings: Arc<Settings>,
@@ -42,7 +45,7 @@ pub(crate) struct Slot {
 }
 
 impl Slot {
-    /// That of the function's address.
+    /// Returns the slot for the address of `pci`, and creates it on first use.
     pub(crate) fn of(pci: &Function) -> Result<Self> {
         let address = (pci.domain(), pci.bound().dev_id());
         let mut all = ALL.lock();

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* What the host leaves in memory for the boot loaders and the firmware. */
+/* The structures that the host places in memory for the bootloaders and the firmware. */
 #ifndef NVGSP_R570_144_BOOT_H
 #define NVGSP_R570_144_BOOT_H
 
@@ -11,7 +11,7 @@
 #define GSP_LIBOS_KIND_CONTIGUOUS		1		/* NV: LIBOS_MEMORY_REGION_CONTIGUOUS */
 #define GSP_LIBOS_LOCATION_SYSMEM		1		/* NV: LIBOS_MEMORY_REGION_LOC_SYSMEM */
 
-/* @name holds up to 8 letters, the first one most significant. */
+/* @name holds up to 8 letters, with the first letter in the most significant used byte. */
 struct gsp_libos_region {			/* NV: LibosMemoryRegionInitArgument */
 	__u64 name;				/* NV: id8 */
 	__u64 address;				/* NV: pa */
@@ -29,7 +29,7 @@ struct gsp_queue_arguments {			/* NV: MESSAGE_QUEUE_INIT_ARGUMENTS */
 	__u64 status_offset;			/* NV: statQueueOffset */
 };
 
-/* The LIBOS region "RMARGS". */
+/* The contents of the LIBOS region "RMARGS", which locates the message queues. */
 struct gsp_arguments {				/* NV: GSP_ARGUMENTS_CACHED */
 	struct gsp_queue_arguments queues;	/* NV: messageQueueInitArguments */
 	__u8 opaque0[12];
@@ -42,7 +42,10 @@ struct gsp_arguments {				/* NV: GSP_ARGUMENTS_CACHED */
 #define GSP_WPR_META_HAS_MARGIN			0x2		/* NV: GSP_FW_FLAGS_RECOVERY_MARGIN_PRESENT */
 static const __u64 GSP_WPR_META_MAGIC = 0xdc3aae21371a60b3ULL; /* NV: GSP_FW_WPR_META_MAGIC */
 
-/* An "address" is a bus address. From @reserved_start on, offsets are in VRAM. */
+/*
+ * Fields named "address" are DMA addresses. From @reserved_start on, offsets
+ * are VRAM addresses.
+ */
 struct gsp_wpr_meta {				/* NV: GspFwWprMeta */
 	__u64 magic;				/* NV: magic */
 	__u64 revision;				/* NV: revision */

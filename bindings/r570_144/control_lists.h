@@ -1,5 +1,8 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* The controls that take a list of indices. Packed as in control_params.h. */
+/*
+ * The parameters of controls that take a list of indices. They are packed so
+ * that the policy can inspect them in place.
+ */
 #ifndef NVGSP_R570_144_CONTROL_LISTS_H
 #define NVGSP_R570_144_CONTROL_LISTS_H
 
@@ -17,7 +20,7 @@ struct rm_bios_list {				/* NV: NV2080_CTRL_BIOS_GET_INFO_V2_PARAMS */
 	struct rm_list_entry entries[15];	/* NV: biosInfoList */
 } __attribute__((packed));
 
-/* The indices that NVIDIA's driver leaves to the firmware. */
+/* The memory information indices that NVIDIA's driver forwards to the firmware. */
 enum rm_fb_index {
 	COMPRESSION_SIZE = 0x01, /* NV: NV2080_CTRL_FB_INFO_INDEX_COMPRESSION_SIZE */
 	DRAM_PAGE_STRIDE = 0x02, /* NV: NV2080_CTRL_FB_INFO_INDEX_DRAM_PAGE_STRIDE */
@@ -45,7 +48,7 @@ struct rm_fb_list {				/* NV: NV2080_CTRL_FB_GET_INFO_V2_PARAMS */
 	struct rm_list_entry entries[57];	/* NV: fbInfoList */
 } __attribute__((packed));
 
-/* Likewise. */
+/* The bus information indices that NVIDIA's driver forwards to the firmware. */
 enum rm_bus_index {
 	GEN2_INFO = 0x14, /* NV: NV2080_CTRL_BUS_INFO_INDEX_PCIE_GEN2_INFO */
 	ASLM_STATUS = 0x18, /* NV: NV2080_CTRL_BUS_INFO_INDEX_PCIE_ASLM_STATUS */

@@ -5,11 +5,11 @@
 
 #include <linux/types.h>
 
-/* The first word. A message of one packet sets both bits. */
+/* The first header word. A message that fits in one packet sets both bits. */
 #define FSP_MCTP_START_SHIFT			31		/* NV: MCTP_HEADER_SOM:lo */
 #define FSP_MCTP_END_SHIFT			30		/* NV: MCTP_HEADER_EOM:lo */
 
-/* The second word. */
+/* The second header word. */
 #define FSP_MCTP_TYPE_VENDOR_PCI		0x7e		/* NV: MCTP_MSG_HEADER_TYPE_VENDOR_PCI */
 #define FSP_MCTP_VENDOR_NVIDIA			0x10de		/* NV: MCTP_MSG_HEADER_VENDOR_ID_NV */
 #define FSP_MCTP_VENDOR_SHIFT			8		/* NV: MCTP_MSG_HEADER_VENDOR_ID:lo */
@@ -17,7 +17,7 @@
 #define FSP_MESSAGE_COT				0x14		/* NV: NVDM_TYPE_COT */
 #define FSP_MESSAGE_RESPONSE			0x15		/* NV: NVDM_TYPE_FSP_RESPONSE */
 
-/* Chain of trust. @frts_vram_offset counts back from the end of VRAM. */
+/* The chain-of-trust message. @frts_vram_offset counts back from the end of VRAM. */
 struct fsp_cot {				/* NV: NVDM_PAYLOAD_COT */
 	__u16 version;				/* NV: version */
 	__u16 size;				/* NV: size */

@@ -11,7 +11,7 @@
 #define GSP_QUEUE_SLOT_SIZE			0x1000		/* NV: GSP_MSG_QUEUE_ELEMENT_SIZE_MIN */
 #define GSP_QUEUE_SIZE				0x40000		/* ours: the size that all drivers pick */
 
-/* Written by the ring's producer. Pointers count slots. */
+/* The header that a ring's producer writes. The ring pointers are slot indices. */
 struct gsp_queue_tx_header {			/* NV: msgqTxHeader */
 	__u32 version;				/* NV: version */
 	__u32 size;				/* NV: size */
@@ -47,7 +47,10 @@ struct gsp_rpc_header {				/* NV: rpc_message_header_v03_00 */
 	__u32 spare;				/* NV: u */
 };
 
-/* All that precedes a payload. The opaque bytes serve encryption, and are 0. */
+/*
+ * The header that precedes every payload. The opaque bytes are only used for
+ * encryption, and are 0.
+ */
 struct gsp_element {				/* NV: GSP_MSG_QUEUE_ELEMENT */
 	__u8 opaque0[32];
 	__u32 checksum;				/* NV: checkSum */

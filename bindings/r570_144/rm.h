@@ -20,7 +20,7 @@
 #define RM_ERR_TIMEOUT				0x65		/* NV: NV_ERR_TIMEOUT */
 #define RM_ERR_TIMEOUT_RETRY			0x66		/* NV: NV_ERR_TIMEOUT_RETRY */
 
-/* Each of these two headers is followed by @params_size bytes. */
+/* Each of the next two headers is followed by @params_size bytes of parameters. */
 struct rm_control {				/* NV: rpc_gsp_rm_control_v03_00 */
 	__u32 client;				/* NV: hClient */
 	__u32 object;				/* NV: hObject */
@@ -101,7 +101,7 @@ struct rm_interrupt_table {			/* NV: NV2080_CTRL_INTERNAL_INTR_GET_KERNEL_TABLE_
 #define RM_NVLINK_MASKS_SENSABLE		16		/* ours: that of bridgeSensableLinks, of 64 */
 #define RM_NVLINK_MASKS_VBIOS_DISABLED		32		/* ours: that of vbiosDisabledLinkMask, of 64 */
 
-/* Its parameters are two words, of which the first is a mask of links. */
+/* This control takes two words, of which the first is a mask of links. */
 #define RM_PROCESS_DISABLED_NVLINKS		0x2080303b	/* NV, unlisted: NV2080_CTRL_CMD_NVLINK_PROCESS_INIT_DISABLED_LINKS */
 
 #define RM_MIG_UNSUPPORTED			0		/* NV: NV2080_CTRL_GPU_INFO_GPU_SMC_MODE_UNSUPPORTED */

@@ -30,7 +30,7 @@
 #define GSP_EVENT_NOCAT_RECORD			0x1020		/* NV: NV_VGPU_MSG_EVENT_GSP_POST_NOCAT_RECORD */
 #define GSP_EVENT_RECOVERY_ACTION		0x1022		/* NV: NV_VGPU_MSG_EVENT_RECOVERY_ACTION */
 
-/* @count entries follow, then the names. @size covers all of it. */
+/* The header is followed by @count entries and then their names. @size includes all three. */
 struct gsp_registry_table {			/* NV: PACKED_REGISTRY_TABLE */
 	__u32 size;				/* NV: size */
 	__u32 count;				/* NV: numEntries */
@@ -67,10 +67,13 @@ struct gsp_lockdown_notice {			/* NV: rpc_gsp_lockdown_notice_v17_00 */
 	__u8 engaged;				/* NV: bLockdownEngaging */
 };
 
-/* In @xid below: no channel was stopped, but the firmware waits for GSP_FN_ECC_ACK. */
+/*
+ * As gsp_rc_triggered.xid, this value means that no channel was stopped and
+ * that the firmware waits for GSP_FN_ECC_ACK.
+ */
 #define GSP_RC_AWAITS_ACK			141		/* NV, unlisted: ROBUST_CHANNEL_FAST_PATH_ERROR */
 
-/* A channel was stopped after an error. A journal follows. */
+/* Reports that a channel was stopped after an error. Journal data follows the structure. */
 struct gsp_rc_triggered {			/* NV: rpc_rc_triggered_v17_02 */
 	__u32 engine;				/* NV: nv2080EngineType */
 	__u32 channel;				/* NV: chid */

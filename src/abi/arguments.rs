@@ -11,7 +11,8 @@ use crate::{
     sys::{dma::Buffer, text::Cursor},
 };
 
-/// An entry of the LIBOS table, which gives the firmware's operating system a buffer by name.
+/// Builds an entry of the argument table for LIBOS, the firmware's operating system. The entry
+/// passes `buffer` to LIBOS under `name`.
 pub(crate) fn libos_region(name: &str, buffer: &Buffer) -> Result<raw::gsp_libos_region> {
     Ok(raw::gsp_libos_region {
         name: name
@@ -25,7 +26,8 @@ pub(crate) fn libos_region(name: &str, buffer: &Buffer) -> Result<raw::gsp_libos
     })
 }
 
-/// Writes the address of each GSP page of `buffer` into the buffer itself, from `offset` on.
+/// Writes the DMA address of each GSP page of `buffer` into the buffer itself, starting at
+/// `offset`.
 pub(crate) fn list_own_pages(buffer: &Buffer, offset: usize) -> Result {
     let pages = (buffer.address()..).step_by(PAGE).take(buffer.len() / PAGE);
     pages
@@ -33,7 +35,8 @@ pub(crate) fn list_own_pages(buffer: &Buffer, offset: usize) -> Result {
         .try_for_each(|(page, at)| buffer.write(at, &page.to_le_bytes()))
 }
 
-/// The `RMARGS` buffer, which leads to the queues in `memory`.
+/// Builds the `RMARGS` boot arguments, which tell the firmware where its message queues are.
+/// `command` and `status` are the offsets of the two queues in `memory`.
 pub(crate) fn rm_arguments(
     memory: &Buffer,
     command: usize,
@@ -52,7 +55,8 @@ pub(crate) fn rm_arguments(
     })
 }
 
-/// The part of the WPR meta that describes the bootloader. The rest is zero but for the magic.
+/// Builds the boot metadata (WPR meta) with only the magic number, the revision and the fields that
+/// describe the bootloader. `copy` holds the bootloader's image.
 pub(crate) fn wpr_meta(bootloader: &Bootloader<'_>, copy: &Buffer) -> Result<raw::gsp_wpr_meta> {
     Ok(raw::gsp_wpr_meta {
         magic: raw::GSP_WPR_META_MAGIC,
@@ -66,14 +70,15 @@ pub(crate) fn wpr_meta(bootloader: &Bootloader<'_>, copy: &Buffer) -> Result<raw
     })
 }
 
-/// Offers the firmware `queue` for its crash reports.
+/// Registers `queue` in the boot metadata as the buffer for the firmware's crash reports.
 pub(crate) fn set_crash_queue(meta: &mut raw::gsp_wpr_meta, queue: &Buffer) -> Result {
     meta.crash_queue_address = queue.address();
     meta.crash_queue_size = queue.len().try_into()?;
     Ok(())
 }
 
-/// What the FMC is told: where the WPR meta and the LIBOS table are.
+/// Builds the arguments of the FMC boot program from the DMA addresses of the boot metadata and of
+/// the LIBOS argument table.
 pub(crate) fn fmc_params(wpr_meta: u64, libos: u64) -> Result<raw::gsp_fmc_params> {
     let mut params = raw::gsp_fmc_params::new_zeroed();
     params.wpr_meta.target = raw::GSP_TARGET_COHERENT_SYSMEM;
@@ -85,7 +90,8 @@ pub(crate) fn fmc_params(wpr_meta: u64, libos: u64) -> Result<raw::gsp_fmc_param
     Ok(params)
 }
 
-/// The part of the chain-of-trust message that vouches for the FMC.
+/// Builds FSP's chain-of-trust message with the FMC's hash, public key and signature. The caller
+/// fills in the addresses.
 pub(crate) fn chain_of_trust(version: u16, fmc: &Fmc<'_>) -> Result<KBox<raw::fsp_cot>> {
     let mut message = KBox::<raw::fsp_cot>::zeroed(GFP_KERNEL)?;
     message.version = version;

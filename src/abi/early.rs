@@ -1,23 +1,25 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The two commands that wait in the queue when the firmware starts.
+//! Builds the two commands that the driver queues before it starts the firmware.
 
 use kernel::{page::PAGE_SIZE, prelude::*};
 
 use super::raw;
 use crate::{gpu::Gpu, sys};
 
-/// Settings that nouveau and nova-core both make, and so the ones that have met real boards.
+/// The firmware's registry settings. nouveau and nova-core both set these, so they are known to
+/// work on real GPUs.
 const REGISTRY: [(&CStr, u32); 3] = [
-    // Allow a reset through the secondary bus.
+    // Allow a PCI secondary bus reset.
     (c"RMSecBusResetEnable", 1),
-    // Keep PCI configuration space over a reset.
+    // Preserve PCI configuration space across a reset.
     (c"RMForcePcieConfigSave", 1),
     // Boot on boards that are newer than the firmware.
     (c"RMDevidCheckIgnore", 1),
 ];
 
-/// The payload of `GSP_SET_SYSTEM_INFO`.
+/// Builds the payload of the `GSP_SET_SYSTEM_INFO` command, which describes the host and the GPU's
+/// PCI resources.
 pub(crate) fn system_info(gpu: &Gpu, timer_offset_ns: u64) -> Result<KBox<raw::gsp_system_info>> {
     let mut info = KBox::<raw::gsp_system_info>::zeroed(GFP_KERNEL)?;
     let pdev = gpu.pci.bound();
@@ -52,7 +54,7 @@ pub(crate) fn system_info(gpu: &Gpu, timer_offset_ns: u64) -> Result<KBox<raw::g
     Ok(info)
 }
 
-/// The payload of `SET_REGISTRY`: a header, the entries, and then their names.
+/// Builds the payload of the `SET_REGISTRY` command: a header, the entries, and then their names.
 pub(crate) fn registry() -> Result<KVec<u8>> {
     let names = REGISTRY.map(|(name, _)| name.to_bytes_with_nul());
     let mut name_offset =

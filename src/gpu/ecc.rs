@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The hardware's counts of uncorrectable errors in VRAM, for when there is no firmware to ask.
+//! Reads the hardware's counters of uncorrectable VRAM errors directly, for use when the firmware
+//! has failed.
 
 use core::fmt;
 
@@ -10,15 +11,16 @@ use super::{interrupt::Vector, is_denied, Gpu};
 
 /// The distance between the registers of two memory partitions.
 const PARTITION_STRIDE: usize = 0x4000;
-/// The count of the first slice of the L2 cache, whose high half counts distinct errors
+/// The error counter of the first L2 cache slice. Its high half counts distinct errors
 /// (`NV_PLTCG_LTC0_LTS0_L2_CACHE_ECC_UNCORRECTED_ERR_COUNT`).
 const L2_COUNT: usize = 0x1404f8;
 const L2_PARTITION_STRIDE: usize = 0x2000;
 const L2_SLICE_STRIDE: usize = 0x200;
-/// Raised when an engine reads data that is marked as corrupt (`NV_PFB_FBHUB_POISON_INTR_VECTOR`).
+/// The interrupt vector that is raised when an engine reads data that is marked as corrupt
+/// (`NV_PFB_FBHUB_POISON_INTR_VECTOR`).
 const POISON_VECTOR: u32 = 135;
 
-/// Uncorrectable errors, of which there is at least one.
+/// The uncorrectable memory errors that the hardware has counted.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Errors {
     dram: u64,
@@ -27,15 +29,16 @@ pub(crate) struct Errors {
 }
 
 impl Errors {
-    /// The Xid that NVIDIA's driver logs for them.
+    /// The Xid number that NVIDIA's driver logs for these errors.
     pub(crate) const XID: u32 = 140;
 
-    /// Reads the counts, on a chip where NVIDIA publishes them.
+    /// Reads the error counters. Returns `None` if there are no errors, or if NVIDIA has not
+    /// published the counters' registers for this chip.
     pub(crate) fn read(gpu: &Gpu) -> Result<Option<Self>> {
         let Some(chip) = gpu.family().ecc_counts else {
             return Ok(None);
         };
-        // A board need not have every partition of its chip.
+        // A board may lack some of its chip's memory partitions, which then count as 0.
         let count = |register| {
             let value = gpu.read_at(register)?;
             let absent = is_denied(value) || value == u32::MAX;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the registers say of VRAM, and the page through which the GPU flushes host memory.
+//! Reads the size and the reserved regions of VRAM from registers, and sets the GPU's flush page.
 
 use kernel::{io::register::Register, prelude::*};
 
@@ -9,7 +9,7 @@ use super::{
     fail, is_denied, regs, split, Gpu,
 };
 
-/// The size of VRAM in bytes.
+/// Returns the size of VRAM in bytes.
 pub(crate) fn vram_size(gpu: &Gpu) -> Result<u64> {
     let read = |register| gpu.read_number("VRAM size", register);
     Ok(match gpu.family().vram_size {
@@ -26,7 +26,8 @@ pub(crate) fn vram_size(gpu: &Gpu) -> Result<u64> {
     })
 }
 
-/// The start of the display's VGA workspace, if there is a display and it has one.
+/// Returns the VRAM address of the VGA workspace, or `None` if the GPU has no display engine or no
+/// workspace.
 pub(crate) fn vga_workspace(gpu: &Gpu, chip: &BooterBoot) -> Result<Option<u64>> {
     match chip.no_display_fuse {
         Some(fuse) if gpu.read_at(fuse)? & 1 == 0 => {}
@@ -37,7 +38,7 @@ pub(crate) fn vga_workspace(gpu: &Gpu, chip: &BooterBoot) -> Result<Option<u64>>
     Ok((!is_denied(workspace.into()) && workspace.valid()).then_some(base))
 }
 
-/// The start of the VRAM that the VBIOS has locked, if any.
+/// Returns the start of the VRAM that the VBIOS has locked, if any.
 pub(crate) fn vbios_lock(gpu: &Gpu, chip: &BooterBoot) -> Result<Option<u64>> {
     if !chip.has_vram_lock {
         return Ok(None);
@@ -62,11 +63,11 @@ pub(crate) fn vbios_lock(gpu: &Gpu, chip: &BooterBoot) -> Result<Option<u64>> {
 pub(crate) enum Wpr2 {
     Down,
     Up,
-    /// The host is kept from its bounds.
+    /// The GPU denies the host access to the registers that describe WPR2.
     Hidden,
 }
 
-/// Looks at WPR2. It is up if any of the chip's registers for it says so.
+/// Reads the state of WPR2. WPR2 exists (is up) if any of the chip's registers for it says so.
 pub(crate) fn wpr2(gpu: &Gpu) -> Result<Wpr2> {
     let registers = [Some(regs::WPR2_HIGH::OFFSET), gpu.family().other_wpr2_high];
     let mut state = Wpr2::Hidden;
@@ -80,17 +81,18 @@ pub(crate) fn wpr2(gpu: &Gpu) -> Result<Wpr2> {
     Ok(state)
 }
 
-/// Whether WPR2 exists, or may.
+/// Returns true if WPR2 exists, or if its registers cannot be read.
 pub(crate) fn wpr2_is_up(gpu: &Gpu) -> Result<bool> {
     Ok(wpr2(gpu)? != Wpr2::Down)
 }
 
-/// Where WPR2 starts.
+/// Returns the VRAM address at which WPR2 starts.
 pub(crate) fn wpr2_start(gpu: &Gpu) -> Result<u64> {
     Ok(u64::from(*gpu.read::<regs::WPR2_LOW>()?.page()) << 12)
 }
 
-/// Names the page from which the GPU reads to flush its writes to host memory; 0 for none.
+/// Sets the DMA address of the page that the GPU reads to flush its writes to host memory. An
+/// `address` of 0 removes the page.
 pub(crate) fn set_flush_page(gpu: &Gpu, address: u64) {
     for registers in gpu.family().flush_page {
         let (low, high) = split(address >> registers.shift);

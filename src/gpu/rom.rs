@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The window onto the board's flash.
+//! Reads the board's flash, which holds the VBIOS, through BAR0.
 
 use kernel::{prelude::*, time::Delta};
 
@@ -8,11 +8,12 @@ use super::{chip::BooterBoot, regs, Gpu};
 
 const GRANT_TIMEOUT: Delta = Delta::from_secs(4);
 
-/// The flash, once the host may read it.
+/// Read access to the board's flash.
 pub(crate) struct Rom<'a>(&'a Gpu);
 
 impl<'a> Rom<'a> {
-    /// Whether the board's root of trust guards the flash, so that opening it changes the GPU.
+    /// Returns whether the host must ask the board's root of trust for access to the flash. If so,
+    /// [`Self::open`] writes to the GPU.
     pub(crate) fn is_guarded(gpu: &Gpu, chip: &BooterBoot) -> Result<bool> {
         if !chip.shares_flash {
             return Ok(false);
@@ -21,7 +22,7 @@ impl<'a> Rom<'a> {
         Ok(grant.valid() && !grant.allowed())
     }
 
-    /// Asks for the flash, if it is guarded.
+    /// Opens the flash, and requests access from the root of trust first if that is necessary.
     pub(crate) fn open(gpu: &'a Gpu, chip: &BooterBoot) -> Result<Self> {
         if Self::is_guarded(gpu, chip)? {
             gpu.write(gpu.read::<regs::FLASH_GRANT>()?.with_requested(true));
@@ -32,7 +33,8 @@ impl<'a> Rom<'a> {
         Ok(Self(gpu))
     }
 
-    /// Reads a word. Erased flash is all ones, so the caller checks that the GPU is still there.
+    /// Reads a word. Erased flash and a missing GPU both read as all ones, so the caller must check
+    /// that the GPU is still present.
     pub(crate) fn word(&self, offset: usize) -> u32 {
         self.0.pci.read(regs::ROM.saturating_add(offset))
     }

@@ -1,20 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The GPU's clock, by which the firmware dates its logs and the board's records. No wait of ours
-//! relies on it.
+//! Reads and sets the GPU's clock, which the firmware uses to timestamp its logs and the board's
+//! records. The driver's timeouts do not depend on this clock.
 
 use kernel::prelude::*;
 
 use super::{chip::Clock, is_denied, regs, split, Gpu, Reg};
 use crate::sys::time::wall_clock_ns;
 
-/// The GPU's time in nanoseconds.
+/// Returns the GPU's time in nanoseconds.
 pub(crate) fn read(gpu: &Gpu) -> Result<u64> {
     read_words::<regs::TIME_HIGH, regs::TIME_LOW>(gpu)?.ok_or(EIO)
 }
 
 fn read_words<High: Reg, Low: Reg>(gpu: &Gpu) -> Result<Option<u64>> {
-    // The low word wraps every four seconds, so a working timer cannot disturb every try.
+    // Retry if the high word changed during the read. It changes only every four seconds, so three
+    // tries are enough for a working timer.
     for _ in 0..3 {
         let high: u32 = gpu.read::<High>()?.into();
         let low: u32 = gpu.read::<Low>()?.into();
@@ -25,9 +26,10 @@ fn read_words<High: Reg, Low: Reg>(gpu: &Gpu) -> Result<Option<u64>> {
     Ok(None)
 }
 
-/// Sets the GPU's time to the host's, where the host is allowed to.
+/// Sets the GPU's time to the host's time, if the GPU allows that.
 ///
-/// It gives what the firmware has to add to the secure timer, or 0 on a chip that has none.
+/// Returns the offset in nanoseconds that the firmware must add to the secure timer, or 0 on chips
+/// without a secure timer.
 pub(crate) fn synchronize(gpu: &Gpu) -> Result<u64> {
     match gpu.family().clock {
         Clock::Set => set(gpu).map(|()| 0),
@@ -47,7 +49,7 @@ fn set(gpu: &Gpu) -> Result {
 
 fn set_offset(gpu: &Gpu, least_fsp: u32) -> Result<u64> {
     let secure = read_words::<regs::SECURE_TIME_HIGH, regs::SECURE_TIME_LOW>(gpu)?;
-    // A host whose clock has not been set may be behind, which is no reason to fail a boot.
+    // If the host's clock is unset, it may be behind the secure timer. The boot continues anyway.
     let Some(offset) = secure.and_then(|secure| wall_clock_ns().checked_sub(secure)) else {
         return Ok(0);
     };

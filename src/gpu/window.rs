@@ -1,17 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The movable window through which BAR0 shows VRAM (`NV_PRAMIN`).
+//! Accesses VRAM through the movable window in BAR0 (`NV_PRAMIN`).
 
 use kernel::prelude::*;
 
 use super::{memory, Gpu};
 
-/// Where the window is in BAR0.
+/// The offset of the window in BAR0.
 const START: usize = 0x700000;
-/// It moves in steps of 64 KiB. In its register, the bits above the step's number are 0 for VRAM.
+/// The window moves in steps of 64 KiB. Its register holds the step number, and higher bits that
+/// are 0 to select VRAM.
 const STEP_SHIFT: u32 = 16;
 
-/// The use of the window, which goes back to where it was. Only the controller's holder has one.
+/// Access to VRAM through the window. Dropping it restores the window's previous position. Only the
+/// task that holds the controller's lock may create one.
 pub(crate) struct Window<'a> {
     gpu: &'a Gpu,
     vram_size: u64,
@@ -29,7 +31,8 @@ impl<'a> Window<'a> {
         })
     }
 
-    /// Brings the word at `address` into view, and gives its place in BAR0.
+    /// Moves the window to cover the word at the VRAM `address`, and returns that word's offset in
+    /// BAR0.
     fn show(&mut self, address: u64) -> Result<usize> {
         if address.saturating_add(4) > self.vram_size {
             return Err(ERANGE);
@@ -50,7 +53,7 @@ impl<'a> Window<'a> {
         Ok(())
     }
 
-    /// Whether the window has gone to where it was last sent.
+    /// Returns whether the window's register reads back the position that was last written to it.
     pub(crate) fn has_moved(&self) -> Result<bool> {
         Ok(Some(self.gpu.read_at(self.gpu.family().vram_window)?) == self.step)
     }
@@ -64,7 +67,7 @@ impl Drop for Window<'_> {
     }
 }
 
-/// Copies whole words out of VRAM.
+/// Fills `out` with whole words from VRAM, starting at `address`.
 pub(crate) fn read(gpu: &Gpu, address: u64, out: &mut [u8]) -> Result {
     let mut window = Window::new(gpu)?;
     if address.saturating_add(out.len() as u64) > window.vram_size {

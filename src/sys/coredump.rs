@@ -6,13 +6,15 @@ use kernel::prelude::*;
 
 use super::{helpers, pci::Function};
 
-/// Offers `dump` in `/sys/class/devcoredump`, unless an earlier one of this device is still there.
+/// Publishes `dump` in `/sys/class/devcoredump`, unless an earlier dump of this device is still
+/// there.
 ///
-/// The dump outlives both the binding and the module.
+/// The dump stays available after the driver is unbound or the module is unloaded.
 pub(crate) fn save(pci: &Function, dump: VVec<u8>) {
     let (data, len, _) = dump.into_raw_parts();
     if len > 0 {
-        // SAFETY: `pci` holds the device. `data` is `len` bytes from vmalloc, which we give away.
+        // SAFETY: `pci` keeps the device alive. `data` is `len` bytes from vmalloc, and the callee
+        // takes ownership of them.
         unsafe { helpers::nvgsp_coredump(pci.raw_device(), data.cast(), len) };
     }
 }

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Memory that the device may be using, and so is only ever copied to and from.
+//! Coherent DMA buffers. The GPU may access a buffer at any time, so its contents are only ever
+//! copied in and out, never borrowed.
 
 use kernel::{
     bindings,
@@ -11,36 +12,37 @@ use kernel::{
 
 use super::pci::Function;
 
-/// Whether a streaming mapping may go through a bounce buffer, which coherent memory never does.
+/// Returns whether a streaming DMA mapping for this device may use a bounce buffer. Coherent memory
+/// never does.
 pub(crate) fn may_bounce(pci: &Function) -> bool {
-    // SAFETY: `pci` holds the device.
+    // SAFETY: `pci` keeps the device alive.
     let limit = unsafe { bindings::dma_max_mapping_size(pci.raw_device()) };
-    // Nothing but the size of a bounce buffer limits a mapping.
+    // The kernel limits the size of a mapping only when it may need a bounce buffer.
     limit != usize::MAX
 }
 
-/// Coherent memory, contiguous on the bus and aligned to a page.
+/// A coherent DMA buffer. It is page-aligned, and contiguous in the device's address space.
 pub(crate) struct Buffer(Coherent<[u8]>);
 
 impl Buffer {
-    /// `len` bytes of zeros.
+    /// Allocates a buffer of `len` zero bytes.
     pub(crate) fn zeroed(pci: &Function, len: usize) -> Result<Self> {
         Coherent::zeroed_slice(pci.bound().as_ref(), len, GFP_KERNEL).map(Self)
     }
 
-    /// A copy of `bytes`.
+    /// Allocates a buffer that holds a copy of `bytes`.
     pub(crate) fn holding(pci: &Function, bytes: &[u8]) -> Result<Self> {
         let buffer = Self::zeroed(pci, bytes.len())?;
         buffer.write(0, bytes)?;
         Ok(buffer)
     }
 
-    /// Where the device sees the first byte.
+    /// Returns the buffer's DMA address.
     pub(crate) fn address(&self) -> u64 {
         self.0.dma_address()
     }
 
-    /// The size in bytes.
+    /// Returns the buffer's size in bytes.
     pub(crate) fn len(&self) -> usize {
         self.0.len()
     }
@@ -50,13 +52,13 @@ impl Buffer {
         Ok(io_project!(&self.0, [try: offset..end]))
     }
 
-    /// Copies out.
+    /// Fills `out` from the buffer at `offset`.
     pub(crate) fn read(&self, offset: usize, out: &mut [u8]) -> Result {
         self.view(offset, out.len())?.copy_to_slice(out);
         Ok(())
     }
 
-    /// Copies in.
+    /// Copies `bytes` into the buffer at `offset`.
     pub(crate) fn write(&self, offset: usize, bytes: &[u8]) -> Result {
         self.view(offset, bytes.len())?.copy_from_slice(bytes);
         Ok(())

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A sleeping lock that serves in strict order of arrival, and lets a waiter time out or be killed.
+//! A sleeping lock that is granted in strict order of arrival, and whose waiters can time out or be
+//! killed.
 //!
-//! The kernel has none that does all three. A mutex lets a running task steal it and has no
-//! timeout, and a semaphore offers either a timeout or killability.
+//! No kernel lock has all three properties. A mutex has no timeout, and a running task can take it
+//! ahead of the waiters. A semaphore wait can have a timeout or be killable, but not both.
 
 use core::cell::UnsafeCell;
 
@@ -14,12 +15,12 @@ use super::{
     wait::{Deadline, WaitQueue},
 };
 
-/// The lock, around a `T`.
+/// A first-in, first-out lock that protects a `T`.
 ///
 /// # Invariants
 ///
-/// Only the task that is first on `queue` uses `data`. Tasks join at the tail, so the first stays
-/// first until it leaves.
+/// Only the task that is first on `queue` uses `data`. Tasks join at the tail, so the first task
+/// stays first until it leaves the queue.
 #[pin_data]
 pub(crate) struct FifoLock<T> {
     #[pin]
@@ -29,13 +30,13 @@ pub(crate) struct FifoLock<T> {
     data: UnsafeCell<T>,
 }
 
-// SAFETY: The lockdep map belongs to no thread.
+// SAFETY: The wait queue and the lockdep map are not tied to a thread, and `T` is `Send`.
 unsafe impl<T: Send> Send for FifoLock<T> {}
-// SAFETY: One task at a time gets at the `T`, and only as `&mut T`.
+// SAFETY: Only one task at a time can access the `T`, and only as `&mut T`.
 unsafe impl<T: Send> Sync for FifoLock<T> {}
 
 impl<T> FifoLock<T> {
-    /// A free lock, which lockdep knows as `name`.
+    /// Creates an unlocked lock, which lockdep reports as `name`.
     pub(crate) fn new(
         data: T,
         name: &'static CStr,
@@ -51,17 +52,19 @@ impl<T> FifoLock<T> {
         })
     }
 
-    /// Waits behind all who came earlier, and then runs `body` under the lock.
+    /// Waits until all earlier callers have finished, and then runs `body` with the lock held.
+    /// Fails with `ETIMEDOUT` or `EINTR` if `deadline` ends the wait.
     pub(crate) fn with<R>(&self, deadline: Deadline, body: impl FnOnce(&mut T) -> R) -> Result<R> {
         // SAFETY: The map is initialised, and released below.
         unsafe { helpers::nvgsp_lock_map_acquire(self.lockdep.get()) };
         let result = self.queue.enqueued(|entry| {
             deadline.sleep_until(|| entry.is_first())?;
-            // SAFETY: We are first, which by the invariant gives us `data`. The queue's spinlock
-            // orders us after the previous holder.
+            // SAFETY: This task is first on the queue, so by the invariant it has exclusive access
+            // to `data`. The queue's spinlock orders this access after the previous holder's.
             Ok(body(unsafe { &mut *self.data.get() }))
         });
-        // Also after a failure, since our turn may have come just as we gave up.
+        // Wake the next task even after a failed wait, because this task may have become first just
+        // as it gave up.
         self.queue.wake_first();
         // SAFETY: Acquired above.
         unsafe { helpers::nvgsp_lock_map_release(self.lockdep.get()) };
@@ -82,7 +85,7 @@ mod tests {
 
     const PAUSE: Delta = Delta::from_millis(200);
 
-    /// The second waiter gives up, and the holder asks again the moment that it has let go.
+    /// Checks the order when the second waiter times out and the holder locks again immediately.
     #[test]
     fn serves_in_order_of_arrival() -> Result {
         let served = KVec::with_capacity(8, GFP_KERNEL)?;
@@ -107,7 +110,7 @@ mod tests {
             join(4, never)
         })??;
         assert!(lock.with(never, |served| served.as_slice() == [1, 3, 4])?);
-        // The last worker has yet to leave this module's code.
+        // Give the last worker time to return from this module's code.
         never.sleep(PAUSE)
     }
 }

@@ -12,10 +12,10 @@
 
 struct nvgsp_file {
 	struct device_attribute attr;
-	/* Takes its place in sysfs for a file that has a size. */
+	/* Used in sysfs instead of @attr if the file has a nonzero @size. */
 	struct bin_attribute bin;
 	struct nvgsp_dir *dir;
-	/* The most that it can hold, or 0 for a page of text. */
+	/* The maximum size of the contents, or 0 for one page of text. */
 	size_t size;
 };
 
@@ -26,13 +26,13 @@ struct nvgsp_dir {
 	/* Set once the files are in sysfs. */
 	struct device *dev;
 	struct attribute_group group;
-	/* Set once they are in debugfs. */
+	/* Set once the files are in debugfs. */
 	struct dentry *dentry;
 	size_t count;
 	struct nvgsp_file files[];
 };
 
-/* A file's content at one moment. In debugfs it is taken once for each open. */
+/* A copy of a file's contents. A debugfs file takes one copy each time that it is opened. */
 struct nvgsp_snapshot {
 	size_t len;
 	u8 bytes[];

@@ -2,7 +2,7 @@
 
 //! Directories of sysfs and debugfs files.
 //!
-//! `kernel::debugfs` does not serve, because its files do not pin the module while they are open.
+//! `kernel::debugfs` is not used, because its files do not pin the module while they are open.
 
 use core::{ptr::NonNull, slice};
 
@@ -13,7 +13,7 @@ use super::{helpers, pci::Function, text::Cursor};
 type Show<T> = fn(&T, &mut Cursor<'_>) -> Result;
 type Store<T> = fn(&T, &[u8]) -> Result;
 
-/// A file's name and behaviour.
+/// The name and the callbacks of one sysfs or debugfs file.
 pub(crate) struct File<T> {
     name: &'static CStr,
     show: Option<Show<T>>,
@@ -22,12 +22,12 @@ pub(crate) struct File<T> {
 }
 
 impl<T> File<T> {
-    /// Reading gives what `show` writes, up to a page.
+    /// Defines a read-only file that holds what `show` writes, up to one page.
     pub(crate) const fn read_only(name: &'static CStr, show: Show<T>) -> Self {
         Self::large(name, 0, show)
     }
 
-    /// The same, up to `size` bytes. In sysfs this is a binary attribute.
+    /// Defines a read-only file of up to `size` bytes. In sysfs it is a binary attribute.
     pub(crate) const fn large(name: &'static CStr, size: usize, show: Show<T>) -> Self {
         Self {
             name,
@@ -37,7 +37,7 @@ impl<T> File<T> {
         }
     }
 
-    /// Root may write; sysfs only.
+    /// Defines a sysfs file that only root can write, and that cannot be read.
     pub(crate) const fn write_only(name: &'static CStr, store: Store<T>) -> Self {
         Self {
             name,
@@ -47,7 +47,7 @@ impl<T> File<T> {
         }
     }
 
-    /// Anyone may read, and root may write; sysfs only.
+    /// Defines a sysfs file that anyone can read and only root can write.
     pub(crate) const fn read_write(name: &'static CStr, show: Show<T>, store: Store<T>) -> Self {
         Self {
             name,
@@ -79,22 +79,24 @@ pub(crate) struct Directory<T: 'static> {
 
 // SAFETY: `nvgsp_dir_free()` may run on any thread, and `T` may be shared and dropped there.
 unsafe impl<T: Send + Sync> Send for Directory<T> {}
-// SAFETY: A shared reference gives access to nothing.
+// SAFETY: `Directory` has no method that takes `&self`.
 unsafe impl<T: Send + Sync> Sync for Directory<T> {}
 
 impl<T: Send + Sync> Directory<T> {
-    /// Makes the directory `nvgsp` under the device in sysfs.
+    /// Creates the directory `nvgsp` under the device's directory in sysfs.
     pub(crate) fn sysfs(pci: &Function, data: Arc<T>, files: &'static [File<T>]) -> Result<Self> {
         let dir = Self::new(data, files)?;
-        // SAFETY: `raw` is live and complete by the invariant, and `pci` holds the device.
+        // SAFETY: By the invariant, `raw` is live and all its files are named. `pci` keeps the
+        // device alive.
         to_result(unsafe { helpers::nvgsp_dir_add_sysfs(dir.raw.as_ptr(), pci.raw_device()) })?;
         Ok(dir)
     }
 
-    /// Makes the directory `nvgsp/<device>` in debugfs.
+    /// Creates the directory `nvgsp/<device>` in debugfs.
     pub(crate) fn debugfs(pci: &Function, data: Arc<T>, files: &'static [File<T>]) -> Result<Self> {
         let dir = Self::new(data, files)?;
-        // SAFETY: `raw` is live and complete by the invariant, and `pci` holds the device.
+        // SAFETY: By the invariant, `raw` is live and all its files are named. `pci` keeps the
+        // device alive.
         unsafe { helpers::nvgsp_dir_add_debugfs(dir.raw.as_ptr(), pci.raw_device()) };
         Ok(dir)
     }
@@ -119,9 +121,13 @@ impl<T: Send + Sync> Directory<T> {
         })
     }
 
+    /// Fills `buf` with the contents of file number `file`. Returns their length, or a negative
+    /// errno.
+    ///
     /// # Safety
     ///
-    /// `data` is a live `Contents<T>`, and `buf` is `size` initialised bytes that are ours alone.
+    /// `data` points to a live `Contents<T>`. `buf` points to `size` initialised bytes that nothing
+    /// else accesses during the call.
     unsafe extern "C" fn show(
         data: *const c_void,
         file: usize,
@@ -142,9 +148,11 @@ impl<T: Send + Sync> Directory<T> {
         result.map_or_else(|err| err.to_errno() as isize, |()| out.len() as isize)
     }
 
+    /// Passes the bytes that were written to file number `file` to its `store` callback.
+    ///
     /// # Safety
     ///
-    /// `data` is a live `Contents<T>`, and `buf` is `len` readable bytes.
+    /// `data` points to a live `Contents<T>`, and `buf` points to `len` readable bytes.
     unsafe extern "C" fn store(
         data: *const c_void,
         file: usize,
@@ -165,7 +173,8 @@ impl<T: Send + Sync> Directory<T> {
 
 impl<T> Drop for Directory<T> {
     fn drop(&mut self) {
-        // SAFETY: `raw` is live. This waits for running callbacks, so none outlasts the contents.
+        // SAFETY: `raw` is live by the invariant. The call waits for running callbacks, so no
+        // callback can use the contents after they are dropped.
         unsafe { helpers::nvgsp_dir_free(self.raw.as_ptr()) };
     }
 }

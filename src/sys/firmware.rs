@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A large firmware file in a buffer of ours, which several devices can share and map.
+//! Loads a large firmware file into a driver-owned buffer that several devices can share and map.
 
 use core::ptr::NonNull;
 
@@ -15,7 +15,7 @@ use kernel::{
 
 use super::pci::Function;
 
-/// A file within whole pages, which are otherwise zero. It never changes.
+/// An immutable firmware file in a buffer of whole pages. The rest of the buffer is zero.
 ///
 /// # Invariants
 ///
@@ -27,17 +27,18 @@ pub(crate) struct File {
 }
 
 impl File {
-    /// Reads the file `name` to `start` in a new buffer of `size` bytes.
+    /// Loads the file `name` at offset `start` of a new buffer of `size` bytes.
     ///
-    /// `kernel::firmware::request_into_buf` would keep the file's length to itself.
+    /// `kernel::firmware::request_into_buf` is not used, because it does not return the file's
+    /// length.
     pub(crate) fn read(pci: &Function, name: &CStr, start: usize, size: usize) -> Result<Self> {
         let mut memory = VVec::<u8>::zeroed(size, GFP_KERNEL)?;
-        // The loader takes a size of 0 to mean that it should allocate.
+        // Reject an empty range, because the loader would then allocate a buffer of its own.
         let room = memory.get_mut(start..).filter(|room| !room.is_empty());
         let room = room.ok_or(EINVAL)?;
 
         let mut firmware = core::ptr::null();
-        // SAFETY: `pci` holds the device, `name` is a C string and `room` is writable.
+        // SAFETY: `pci` keeps the device alive, `name` is a C string and `room` is writable.
         to_result(unsafe {
             bindings::request_firmware_into_buf(
                 &mut firmware,
@@ -47,25 +48,26 @@ impl File {
                 room.len(),
             )
         })?;
-        // SAFETY: The request succeeded, so `firmware` is valid until this release, which leaves a
-        // caller's buffer alone.
+        // SAFETY: The request succeeded, so `firmware` is valid until it is released here. The
+        // release does not free a buffer that the caller supplied.
         let len = unsafe {
             let len = (*firmware).size;
             bindings::release_firmware(firmware);
             len
         };
-        // INVARIANT: `zeroed()` allocates exactly `size` bytes, and `room` was some of them.
+        // INVARIANT: `zeroed()` allocates exactly `size` bytes, and the nonempty `room` is part of
+        // them.
         Ok(Self { memory, start, len })
     }
 
-    /// The file's contents.
+    /// Returns the file's contents.
     pub(crate) fn data(&self) -> &[u8] {
         let rest = self.memory.get(self.start..).unwrap_or_default();
         rest.get(..self.len).unwrap_or_default()
     }
 }
 
-/// The whole buffer of a [`File`], for a table that maps it towards a device.
+/// The pages of a [`File`]'s whole buffer, for mapping with a scatter-gather table.
 pub(crate) struct Pages(pub(crate) Arc<File>);
 
 impl AsPageIter for Pages {
@@ -73,12 +75,13 @@ impl AsPageIter for Pages {
 
     fn page_iter(&mut self) -> Self::Iter<'_> {
         let memory = self.0.memory.as_slice();
-        // SAFETY: By the invariant of `File` this is a whole vmalloc allocation, which `self` keeps.
+        // SAFETY: By the invariant of `File`, this is a whole vmalloc allocation. `self` keeps it
+        // alive.
         unsafe { VmallocPageIter::new(NonNull::from(memory).cast(), memory.len()) }
     }
 }
 
-/// A file, once someone has loaded it. The lock is held while someone tries.
+/// Holds a shared file once it is loaded. The lock is held during a load.
 type Slot = Mutex<Option<Arc<File>>>;
 
 struct Wanted {
@@ -92,24 +95,25 @@ global_lock! {
     unsafe(uninit) static WANTED: Mutex<KVec<Wanted>> = KVec::new();
 }
 
-/// Makes [`SharedFile`] ready for use.
+/// Initialises the global list that [`SharedFile`] uses.
 ///
 /// # Safety
 ///
-/// Must be called once, before any [`SharedFile`] is made.
+/// Must be called only once, before any [`SharedFile`] is created.
 pub(crate) unsafe fn init() {
     // SAFETY: By this function's contract.
     unsafe { WANTED.init() };
 }
 
-/// An interest in a file. All who have one at the same time get the same copy.
+/// A handle to a firmware file. All handles with the same key that exist at the same time share one
+/// copy of the file.
 pub(crate) struct SharedFile {
     key: usize,
     slot: Arc<Slot>,
 }
 
 impl SharedFile {
-    /// Joins those who want the file that `key` stands for.
+    /// Creates a handle to the file that `key` identifies. This does not load the file.
     pub(crate) fn new(key: usize) -> Result<Self> {
         let mut all = WANTED.lock();
         if let Some(wanted) = all.iter_mut().find(|wanted| wanted.key == key) {
@@ -127,7 +131,8 @@ impl SharedFile {
         Ok(Self { key, slot })
     }
 
-    /// The file, from `load` if nobody has it yet. A failure is not shared: the next one tries too.
+    /// Returns the shared file, and calls `load` if it is not loaded yet. After a failed load, the
+    /// next caller tries again with its own `load`.
     pub(crate) fn get_or_load(&self, load: impl FnOnce() -> Result<File>) -> Result<Arc<File>> {
         let mut slot = self.slot.lock();
         match &*slot {
@@ -145,7 +150,7 @@ impl Drop for SharedFile {
             wanted.shares > 0
         });
         if all.is_empty() {
-            // Nothing would free it when the module goes.
+            // Free the list's memory, because a static is not dropped when the module is unloaded.
             *all = KVec::new();
         }
     }

@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A fwctl device.
+//! A safe wrapper for registering a fwctl device.
 //!
-//! `kernel::fwctl` needs `CONFIG_FWCTL=y`, and its device types are a closed list.
+//! `kernel::fwctl` is not used, because it needs `CONFIG_FWCTL=y` and supports only a fixed list of
+//! device types.
 
 use core::{marker::PhantomData, mem::MaybeUninit, ptr::NonNull, slice};
 
@@ -10,26 +11,27 @@ use kernel::{bindings, error::to_result, prelude::*, sync::Arc};
 
 use super::pci::Function;
 
-/// The state of one open file. Calls on it run concurrently, and dropping it is the close.
+/// The state of one open fwctl file. Its methods may run concurrently. It is dropped when the file
+/// is closed.
 pub(crate) trait Context: Sized + Send + Sync + 'static {
-    /// What all the files of one device share.
+    /// The state that all open files of one device share.
     type Device: Send + Sync + 'static;
 
-    /// Reported by `FWCTL_INFO`.
+    /// The device type that `FWCTL_INFO` reports.
     const DEVICE_TYPE: u32;
 
-    /// Opens a file.
+    /// Creates the state for a newly opened file.
     fn open(device: Arc<Self::Device>) -> Result<Self>;
 
-    /// The device data of `FWCTL_INFO`.
+    /// Returns the device-specific data for `FWCTL_INFO`.
     fn info(&self) -> Result<KVec<u8>>;
 
-    /// Serves `FWCTL_RPC` by turning the request into a reply of the same length, for which the
-    /// caller has `room` bytes.
+    /// Handles `FWCTL_RPC` by overwriting the request in `message` with a reply of the same length.
+    /// `room` is the size of the user's reply buffer.
     fn rpc(&self, scope: u32, message: &mut [u8], room: usize) -> Result;
 }
 
-/// What `_fwctl_alloc_device()` allocates for us.
+/// The layout of the memory that `_fwctl_alloc_device()` allocates.
 #[repr(C)]
 struct RawDevice<T: Context> {
     core: bindings::fwctl_device,
@@ -37,7 +39,7 @@ struct RawDevice<T: Context> {
     shared: *const T::Device,
 }
 
-/// What the core allocates for each open file.
+/// The layout of the memory that the fwctl core allocates for each open file.
 #[repr(C)]
 struct RawFile<T> {
     core: bindings::fwctl_uctx,
@@ -45,11 +47,12 @@ struct RawFile<T> {
     context: MaybeUninit<T>,
 }
 
-/// A fwctl device that exists until it is dropped, which closes the files that are still open.
+/// A registered fwctl device. Dropping it unregisters the device and closes any open files.
 ///
 /// # Invariants
 ///
-/// `raw` is a registered device that we hold a reference to, and points to `_shared`.
+/// `raw` is a registered device to which `self` holds a reference, and its `shared` field points to
+/// `_shared`.
 pub(crate) struct Registration<T: Context> {
     raw: NonNull<bindings::fwctl_device>,
     _shared: Arc<T::Device>,
@@ -58,7 +61,7 @@ pub(crate) struct Registration<T: Context> {
 
 // SAFETY: The device may be unregistered on any thread.
 unsafe impl<T: Context> Send for Registration<T> {}
-// SAFETY: A shared reference gives access to nothing.
+// SAFETY: `Registration` has no method that takes `&self`.
 unsafe impl<T: Context> Sync for Registration<T> {}
 
 impl<T: Context> Registration<T> {
@@ -71,12 +74,13 @@ impl<T: Context> Registration<T> {
         fw_rpc: Some(Self::rpc),
     };
 
-    /// Registers a device under `pci`.
+    /// Registers a fwctl device as a child of `pci`.
     pub(crate) fn new(pci: &Function, shared: Arc<T::Device>) -> Result<Self> {
         const_assert!(align_of::<RawFile<T>>() <= align_of::<u64>());
         let ops: &'static _ = &Self::OPS;
         let size = size_of::<RawDevice<T>>();
-        // SAFETY: `pci` holds the parent, `ops` is static, and `size` covers a `fwctl_device`.
+        // SAFETY: `pci` keeps the parent alive, `ops` is static, and `size` covers a
+        // `fwctl_device`.
         let raw = unsafe { bindings::_fwctl_alloc_device(pci.raw_device(), ops, size) };
         let raw = NonNull::new(raw).ok_or(ENOMEM)?;
 
@@ -98,38 +102,46 @@ impl<T: Context> Registration<T> {
         })
     }
 
-    /// Where the context of `file` is. The core allocates `uctx_size` bytes for each file.
+    /// Returns a pointer to the context of `file`. The core allocates a whole `RawFile` for each
+    /// file.
     fn context(file: *mut bindings::fwctl_uctx) -> *mut T {
         file.wrapping_byte_add(core::mem::offset_of!(RawFile<T>, context))
             .cast()
     }
 
+    /// Creates the context of a newly opened file.
+    ///
     /// # Safety
     ///
-    /// Only the fwctl core calls this, as `open_uctx` of a registered device.
+    /// Only the fwctl core may call this, as `open_uctx` of a registered device.
     unsafe extern "C" fn open(file: *mut bindings::fwctl_uctx) -> c_int {
         // SAFETY: The file's device is a `RawDevice<T>`. While it is registered, `shared` points
         // into an `Arc` that the registration holds.
         let shared = unsafe {
             kernel::sync::ArcBorrow::from_raw((*(*file).fwctl.cast::<RawDevice<T>>()).shared)
         };
-        // SAFETY: The file is new, so the room for its context is ours to fill.
+        // SAFETY: The file is new, so nothing else accesses the memory for its context.
         super::errno(T::open(shared.into()).map(|new| unsafe { Self::context(file).write(new) }))
     }
 
+    /// Drops the context of a file that is being closed.
+    ///
     /// # Safety
     ///
-    /// Only the fwctl core calls this, as `close_uctx`: once for an open file, with no other call.
+    /// Only the fwctl core may call this, as `close_uctx`: once for each open file, and while no
+    /// other callback runs on that file.
     unsafe extern "C" fn close(file: *mut bindings::fwctl_uctx) {
-        // SAFETY: `open` initialised it, and it is not used again.
+        // SAFETY: `open` initialised the context, and it is not used again.
         unsafe { Self::context(file).drop_in_place() };
     }
 
+    /// Returns the device-specific data for `FWCTL_INFO`, in memory that the core frees.
+    ///
     /// # Safety
     ///
-    /// Only the fwctl core calls this, as `info` of an open file.
+    /// Only the fwctl core may call this, as `info` of an open file.
     unsafe extern "C" fn info(file: *mut bindings::fwctl_uctx, len: *mut usize) -> *mut c_void {
-        // SAFETY: The file is open.
+        // SAFETY: The file is open, so its context is initialised.
         match unsafe { &*Self::context(file) }.info() {
             // An empty vector has no allocation for the core to free.
             Ok(info) if info.is_empty() => EINVAL.to_ptr(),
@@ -143,9 +155,11 @@ impl<T: Context> Registration<T> {
         }
     }
 
+    /// Handles `FWCTL_RPC`, and returns the request's buffer with the reply in it.
+    ///
     /// # Safety
     ///
-    /// Only the fwctl core calls this, as `fw_rpc` of an open file.
+    /// Only the fwctl core may call this, as `fw_rpc` of an open file.
     unsafe extern "C" fn rpc(
         file: *mut bindings::fwctl_uctx,
         scope: bindings::fwctl_rpc_scope,

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The C in this folder, as bindgen reads it from the headers beside it.
+//! Bindings for the C files in this folder, which bindgen generates from their headers.
 
 #![allow(non_camel_case_types, unreachable_pub, missing_docs)]
-// Some kernel structures have empty members, which the lint cannot vouch for.
+// Some kernel structures have empty members, which this lint reports as not FFI-safe.
 #![allow(improper_ctypes)]
 
 use kernel::{bindings::*, ffi};

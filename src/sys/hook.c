@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * The point at which a BPF program can deny a request. It is C because a program
- * attaches by BTF, and the kernel's build makes none for Rust.
+ * The hook at which a BPF program can deny a request. It is written in C
+ * because BPF programs attach by BTF, and the kernel's build generates no BTF
+ * for Rust.
  */
 
 #include <linux/bpf.h>

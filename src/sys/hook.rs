@@ -1,20 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The BPF hook, through which an administrator can deny requests. `hook.c` has the other side.
+//! The BPF hook, with which an administrator can deny fwctl requests. It is implemented in
+//! `hook.c`.
 
 use kernel::{error::to_result, prelude::*};
 
 use super::{helpers, pci::Function};
 
-/// Lets programs attach to the hook. Call it once, while the module initialises.
+/// Allows BPF programs to attach to the hook. Call this once, during module initialisation.
 ///
-/// Without BPF or BTF it succeeds, and nothing can attach. Unloading the module undoes it.
+/// In a kernel without BPF or BTF this succeeds, but no program can attach. Unloading the module
+/// removes the registration.
 pub(crate) fn register() -> Result {
-    // SAFETY: It has no preconditions.
+    // SAFETY: This function has no preconditions.
     to_result(unsafe { helpers::nvgsp_hook_register() })
 }
 
-/// Shows a request to the attached programs. Fails with `EACCES` if one denies it.
+/// Passes a request to the attached BPF programs. Fails with `EACCES` if a program denies it.
 pub(crate) fn check(pci: &Function, control: u32, scope: u32, params: &[u8]) -> Result {
     let size = u32::try_from(params.len())?;
     let (dev, params) = (pci.raw_device(), params.as_ptr().cast());

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * The hwmon device, whose structures the kernel's Rust bindings lack.
+ * The hwmon device. It is written in C because the kernel's Rust bindings lack
+ * the hwmon structures.
  */
 
 #include <linux/device.h>
@@ -9,7 +10,7 @@
 
 #include "helpers.h"
 
-/* Numbered as Sensor in hwmon.rs. */
+/* These values must match enum Sensor in hwmon.rs. */
 enum { GPU_TEMPERATURE, MEMORY_TEMPERATURE, POWER, AVERAGE_POWER, POWER_LIMIT };
 
 struct nvgsp_hwmon {
@@ -33,8 +34,9 @@ static int read_value(struct device *dev, enum hwmon_sensor_types type, u32 attr
 		sensor = POWER_LIMIT;
 
 	/*
-	 * A read may wait for the first sample. Other readers would wait for the
-	 * core's mutex, unkillably, and we have nothing that it has to protect.
+	 * A read may wait for the first sample. Drop the hwmon core's mutex
+	 * meanwhile, so that other readers do not block on it unkillably. The
+	 * driver does not rely on that mutex.
 	 */
 	hwmon_unlock(dev);
 	err = hwmon->read(hwmon->data, sensor, value);

@@ -6,7 +6,7 @@ use kernel::{error::from_err_ptr, prelude::*, sync::Arc};
 
 use super::{helpers, pci::Function};
 
-/// The device's channels, in the order of `hwmon.c`.
+/// The hwmon device's sensors. The order must match the enum in `hwmon.c`.
 #[derive(Clone, Copy)]
 pub(crate) enum Sensor {
     GpuTemperature,
@@ -26,9 +26,9 @@ impl Sensor {
     ];
 }
 
-/// Where the values come from.
+/// The source of the hwmon device's values.
 pub(crate) trait Sensors: Send + Sync + 'static {
-    /// Gives a temperature in millidegrees Celsius, or a power in microwatts.
+    /// Returns a temperature in millidegrees Celsius, or a power in microwatts.
     fn read(&self, sensor: Sensor) -> Result<i64>;
 }
 
@@ -44,14 +44,15 @@ pub(crate) struct Registration<T> {
 
 // SAFETY: The device may be unregistered, and `T` dropped, on any thread.
 unsafe impl<T: Sensors> Send for Registration<T> {}
-// SAFETY: A shared reference gives access to nothing.
+// SAFETY: `Registration` has no method that takes `&self`.
 unsafe impl<T: Sensors> Sync for Registration<T> {}
 
 impl<T: Sensors> Registration<T> {
-    /// Registers the device under `pci`.
+    /// Registers a hwmon device as a child of `pci`.
     pub(crate) fn new(pci: &Function, sensors: Arc<T>) -> Result<Self> {
         let data = Arc::as_ptr(&sensors).cast();
-        // SAFETY: `pci` holds the device. `read` expects a `T`, and we keep this one.
+        // SAFETY: `pci` keeps the device alive. `read` expects a `T`, and the registration keeps
+        // `sensors` alive.
         let raw =
             unsafe { helpers::nvgsp_hwmon_register(pci.raw_device(), data, Some(Self::read)) };
         // INVARIANT: Registered above.
@@ -61,9 +62,11 @@ impl<T: Sensors> Registration<T> {
         })
     }
 
+    /// Reads the sensor with index `sensor` into `out`. Returns 0 or a negative errno.
+    ///
     /// # Safety
     ///
-    /// `data` is a live `T`, and `out` is writable.
+    /// `data` points to a live `T`, and `out` is writable.
     unsafe extern "C" fn read(data: *const c_void, sensor: c_uint, out: *mut c_long) -> c_int {
         // SAFETY: By this function's contract.
         let sensors = unsafe { &*data.cast::<T>() };
@@ -79,7 +82,8 @@ impl<T: Sensors> Registration<T> {
 
 impl<T> Drop for Registration<T> {
     fn drop(&mut self) {
-        // SAFETY: By the invariant. This waits for running reads, so none outlasts the sensors.
+        // SAFETY: By the invariant. The call waits for running reads, so no read can use the
+        // sensors after they are dropped.
         unsafe { helpers::nvgsp_hwmon_unregister(self.raw) };
     }
 }

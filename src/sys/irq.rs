@@ -1,17 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One message-signalled interrupt, which can be given up and taken again while bound.
+//! A single MSI or MSI-X interrupt that can be freed and requested again while the driver is bound.
 //!
-//! `kernel::irq::Registration` borrows its vectors, so the two cannot be stored and replaced
-//! together.
+//! `kernel::irq::Registration` is not used, because it borrows its vectors, so the two cannot be
+//! stored and replaced together.
 
 use kernel::{bindings, error::to_result, prelude::*, sync::Arc};
 
 use super::pci::Function;
 
-/// Runs in hard interrupt context.
+/// An interrupt handler, which runs in hard interrupt context.
 pub(crate) trait Handler: Send + Sync + 'static {
-    /// Notes the interrupt. It cannot be another device's.
+    /// Handles the interrupt. The interrupt is never shared with another device.
     fn handle(&self);
 }
 
@@ -22,11 +22,12 @@ pub(crate) enum Kind {
     MsiX,
 }
 
-/// A handler that is installed until this is dropped.
+/// An installed interrupt handler. Dropping it frees the interrupt and its vectors.
 ///
 /// # Invariants
 ///
-/// The function's vectors are ours, and `irq` is requested with `handler` as its cookie.
+/// `self` owns the PCI function's interrupt vectors, and `irq` is requested with `handler` as its
+/// cookie.
 pub(crate) struct Interrupt<T> {
     pci: Arc<Function>,
     handler: Arc<T>,
@@ -35,10 +36,11 @@ pub(crate) struct Interrupt<T> {
 }
 
 impl<T: Handler> Interrupt<T> {
-    /// Takes the MSI vector or, failing that, MSI-X entry `entry`.
+    /// Installs `handler` on the MSI vector or, if MSI is unavailable, on MSI-X entry `entry`.
     pub(crate) fn request(pci: Arc<Function>, entry: u32, handler: Arc<T>) -> Result<Self> {
         let allocate = |count, flags| {
-            // SAFETY: `pci` holds the device bound. This fails if vectors are allocated already.
+            // SAFETY: `pci` keeps the device bound. The call fails if vectors are already
+            // allocated.
             to_result(unsafe { bindings::pci_alloc_irq_vectors(pci.raw(), count, count, flags) })
         };
         let (kind, index) = match allocate(1, bindings::PCI_IRQ_MSI) {
@@ -54,7 +56,7 @@ impl<T: Handler> Interrupt<T> {
         let requested = c_uint::try_from(irq).map_err(Error::from).and_then(|irq| {
             let name = c"nvgsp".as_char_ptr();
             let cookie = Arc::as_ptr(&handler).cast_mut().cast();
-            // SAFETY: `handle` expects a `T`, and we keep this one until `free_irq()`.
+            // SAFETY: `handle` expects a `T`, and `handler` is kept alive until `free_irq()`.
             to_result(unsafe { bindings::request_irq(irq, Some(Self::handle), 0, name, cookie) })
                 .map(|()| irq)
         });
@@ -67,21 +69,23 @@ impl<T: Handler> Interrupt<T> {
                 kind,
             }),
             Err(err) => {
-                // SAFETY: The vectors are ours, and have no handler.
+                // SAFETY: The vectors were allocated above, and have no handler.
                 unsafe { bindings::pci_free_irq_vectors(pci.raw()) };
                 Err(err)
             }
         }
     }
 
-    /// Which of the two it got.
+    /// Returns whether the interrupt uses MSI or MSI-X.
     pub(crate) fn kind(&self) -> Kind {
         self.kind
     }
 
+    /// Calls the [`Handler`] that `cookie` points to.
+    ///
     /// # Safety
     ///
-    /// `cookie` is a live `T`.
+    /// `cookie` points to a live `T`.
     unsafe extern "C" fn handle(_irq: c_int, cookie: *mut c_void) -> bindings::irqreturn_t {
         // SAFETY: By this function's contract.
         unsafe { &*cookie.cast::<T>() }.handle();

@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Telling user space of a change.
+//! Notifies user space of changes, through uevents and sysfs polling.
 
 use kernel::{bindings, prelude::*};
 
 use super::pci::Function;
 
 fn kobject(pci: &Function) -> *mut bindings::kobject {
-    // SAFETY: `pci` holds the device.
+    // SAFETY: `pci` keeps the device alive.
     unsafe { &raw mut (*pci.raw_device()).kobj }
 }
 
@@ -19,18 +19,18 @@ pub(crate) fn uevent(pci: &Function, first: &CStr, second: Option<&CStr>) {
             .cast_mut()
     });
     let change = bindings::kobject_action_KOBJ_CHANGE;
-    // SAFETY: `pci` holds the kobject. `env` is a NULL-terminated list, which is only read.
+    // SAFETY: `pci` keeps the kobject alive. `env` is a NULL-terminated list that is only read.
     unsafe { bindings::kobject_uevent_env(kobject(pci), change, env.as_mut_ptr()) };
 }
 
-/// The value in a uevent's variable, `NAME=value`.
+/// Returns the value from a uevent variable of the form `NAME=value`.
 pub(crate) fn uevent_value(variable: &CStr) -> &str {
     let text = variable.to_str().unwrap_or_default();
     text.split_once('=').map_or(text, |(_, value)| value)
 }
 
-/// Wakes those who poll one of the driver's files in sysfs.
+/// Wakes the processes that poll the driver's sysfs file `file`.
 pub(crate) fn sysfs(pci: &Function, file: &CStr) {
-    // SAFETY: `pci` holds the kobject, and both names are C strings.
+    // SAFETY: `pci` keeps the kobject alive, and both names are C strings.
     unsafe { bindings::sysfs_notify(kobject(pci), c"nvgsp".as_char_ptr(), file.as_char_ptr()) };
 }

@@ -1,7 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-/*
- * A work item on the stack, which the kernel crate does not have.
- */
+/* Runs a function in an on-stack work item, which the Rust kernel crate does not support. */
 
 #include <linux/workqueue.h>
 
@@ -20,7 +18,7 @@ static void nvgsp_work_run(struct work_struct *work)
 	item->fn(item->data);
 }
 
-/* Calls @aside in a worker and @here in this task, and returns when both have. */
+/* Calls @aside in a worker and @here in this task, and waits for both to return. */
 void nvgsp_parallel_join(void (*aside)(void *), void *aside_data,
 			 void (*here)(void *), void *here_data)
 {

@@ -1,16 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Doing two things at once.
+//! Runs two closures in parallel.
 
 use kernel::prelude::*;
 
 use super::helpers;
 
-/// A closure as C wants it: a function, and the argument to call it with.
+/// Converts a closure to a C function pointer and the argument to call it with.
 fn erase<F: FnMut()>(closure: &mut F) -> (unsafe extern "C" fn(*mut c_void), *mut c_void) {
+    /// Calls the closure that `data` points to.
+    ///
     /// # Safety
     ///
-    /// `data` is an `F` that nothing else uses during the call.
+    /// `data` points to an `F` that nothing else uses during the call.
     unsafe extern "C" fn call<F: FnMut()>(data: *mut c_void) {
         // SAFETY: By this function's contract.
         let closure = unsafe { &mut *data.cast::<F>() };

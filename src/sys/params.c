@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * The module's parameters. They are C because Rust's can neither be text, nor
- * appear in sysfs, nor be given twice, as when one file in modprobe.d overrides
- * another.
+ * The module parameters. They are declared in C because Rust module parameters
+ * cannot be strings, do not appear in sysfs, and cannot be given twice, as
+ * happens when one file in modprobe.d overrides another.
  */
 
 #include <linux/ctype.h>
@@ -32,7 +32,11 @@ module_param(auto_bind, bool, 0444);
 MODULE_PARM_DESC(auto_bind,
 		 "Take every free GPU, and not only those in gpus or with driver_override (default 1)");
 
-/* Returns 1 if @pdev is in the text from @list to @end, 0 if it is not or is NULL, or -EINVAL. */
+/*
+ * Searches the comma-separated PCI addresses from @list to @end for @pdev.
+ * Returns 1 if it is listed, 0 if it is not listed or is NULL, and -EINVAL if
+ * the list is malformed.
+ */
 static int find_address(const char *list, const char *end, struct pci_dev *pdev)
 {
 	while (list < end) {
@@ -52,7 +56,7 @@ static int find_address(const char *list, const char *end, struct pci_dev *pdev)
 
 static char gpus[1024 + 1];
 
-/* Built in, this runs before there is an allocator. */
+/* This must not allocate: in a built-in driver it runs before the allocator is ready. */
 static int set_gpus(const char *value, const struct kernel_param *param)
 {
 	const char *list = skip_spaces(value);

@@ -1,34 +1,35 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Text and bytes in buffers of a fixed size.
+//! Writes text and bytes into fixed-size buffers.
 
 use core::fmt::{self, Write};
 
-/// Fills a buffer from its start, and drops what does not fit.
+/// A writer that fills a buffer from its start, and silently discards what does not fit.
 pub(crate) struct Cursor<'a> {
     buf: &'a mut [u8],
     len: usize,
 }
 
 impl<'a> Cursor<'a> {
-    /// Starts at the front of `buf`.
+    /// Creates a writer at the start of `buf`.
     pub(crate) fn new(buf: &'a mut [u8]) -> Self {
         Self { buf, len: 0 }
     }
 
-    /// How much is filled.
+    /// Returns the number of bytes written.
     pub(crate) fn len(&self) -> usize {
         self.len
     }
 
-    /// Hands out the next `len` bytes, or as many as are left, for the caller to fill.
+    /// Advances by `len` bytes, or by as many as are left, and returns them for the caller to fill.
     pub(crate) fn take(&mut self, len: usize) -> &mut [u8] {
         let start = self.len;
         self.len = start.saturating_add(len).min(self.buf.len());
         self.buf.get_mut(start..self.len).unwrap_or_default()
     }
 
-    /// What is not yet filled. [`Self::take`] then counts a part of it as filled.
+    /// Returns the unwritten part of the buffer. After writing to it, call [`Self::take`] to
+    /// advance.
     pub(crate) fn rest(&mut self) -> &mut [u8] {
         self.buf.get_mut(self.len..).unwrap_or_default()
     }
@@ -41,9 +42,9 @@ impl<'a> Cursor<'a> {
         }
     }
 
-    /// Appends formatted text. This name lets `write!` work, with no result to check.
+    /// Appends formatted text. With this method, `write!` on a cursor has no result to check.
     pub(crate) fn write_fmt(&mut self, args: fmt::Arguments<'_>) {
-        // `write_str` cannot fail, so an error could only cut the text short.
+        // `write_str` cannot fail, and an error from a `Display` impl would only truncate the text.
         let _ = fmt::write(self, args);
     }
 }
@@ -55,10 +56,10 @@ impl Write for Cursor<'_> {
     }
 }
 
-/// Shows bytes up to the first NUL, with `?` for all that is not printable ASCII.
+/// Displays bytes up to the first NUL, with `?` for every byte that is not printable ASCII.
 ///
-/// Text from the firmware goes through this, so that it can forge no log line and steer no
-/// terminal.
+/// All text from the firmware is displayed this way, so that it cannot forge a log line or send
+/// escape sequences to a terminal.
 pub(crate) struct Printable<'a>(pub(crate) &'a [u8]);
 
 impl fmt::Display for Printable<'_> {
@@ -73,7 +74,7 @@ impl fmt::Display for Printable<'_> {
     }
 }
 
-/// Overwrites `field` with `text`, which is cut to leave room for a NUL.
+/// Overwrites `field` with `text` and pads it with NULs. Long text is truncated to leave one NUL.
 pub(crate) fn set_field(field: &mut [u8], text: impl fmt::Display) {
     field.fill(0);
     if let Some((_, room)) = field.split_last_mut() {

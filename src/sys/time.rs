@@ -1,18 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The host's clocks, and limits on how often something is logged.
+//! The host's clocks, and a rate limiter for log messages.
 
 use kernel::time::{ClockSource, Delta, Monotonic, RealTime};
 
 /// A point on the monotonic clock.
 pub(crate) type Instant = kernel::time::Instant<Monotonic>;
 
-/// Nanoseconds since 1970.
+/// Returns the wall-clock time in nanoseconds since 1970.
 pub(crate) fn wall_clock_ns() -> u64 {
     RealTime::ktime_get().try_into().unwrap_or(0)
 }
 
-/// Lets a burst of log lines through in each interval.
+/// Allows at most `BURST` log messages in each `INTERVAL`.
 pub(crate) struct RateLimit {
     begin: Option<Instant>,
     used: u32,
@@ -22,7 +22,7 @@ impl RateLimit {
     const INTERVAL: Delta = Delta::from_secs(5);
     const BURST: u32 = 10;
 
-    /// A limit with its whole burst to spend.
+    /// Creates a limiter that has not counted any message yet.
     pub(crate) const fn new() -> Self {
         Self {
             begin: None,
@@ -30,7 +30,7 @@ impl RateLimit {
         }
     }
 
-    /// Whether one more line may be logged now.
+    /// Counts a message, and returns whether it may be logged.
     pub(crate) fn allows(&mut self) -> bool {
         if self
             .begin

@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Sleeping until a condition holds or a deadline passes.
+//! Sleeps until a condition is true or a deadline passes.
 //!
-//! `kernel::sync::CondVar` has no killable wait and no timeout finer than a jiffy.
+//! `kernel::sync::CondVar` is not used, because it has no killable wait and no timeout finer than a
+//! jiffy.
 
 use kernel::{
     bindings,
@@ -15,10 +16,11 @@ use kernel::{
 
 use super::{helpers, time::Instant};
 
-/// What user space gets by default, which lets timers share an interrupt.
+/// The timer slack for sleeps, which lets nearby timers share an interrupt. User space has the same
+/// default.
 const TIMER_SLACK_NS: u64 = 50_000;
 
-/// When a wait ends, and whether a fatal signal ends it sooner.
+/// The time at which a wait times out, and whether a fatal signal ends the wait earlier.
 #[derive(Clone, Copy)]
 pub(crate) struct Deadline {
     at: Instant,
@@ -26,7 +28,7 @@ pub(crate) struct Deadline {
 }
 
 impl Deadline {
-    /// `timeout` from now, whatever signals come.
+    /// Returns a deadline that is `timeout` from now and ignores signals.
     pub(crate) fn after(timeout: Delta) -> Self {
         Self {
             at: Instant::now() + timeout,
@@ -34,12 +36,13 @@ impl Deadline {
         }
     }
 
-    /// For a wait on others who each have a deadline.
+    /// Returns a deadline that never passes in practice. Use it only to wait for tasks that have
+    /// their own deadlines.
     pub(crate) fn never() -> Self {
         Self::after(Delta::from_secs(i32::MAX.into()))
     }
 
-    /// The same, but a fatal signal ends the wait with `EINTR`.
+    /// Returns this deadline, changed so that a fatal signal ends the wait with `EINTR`.
     pub(crate) fn killable(self) -> Self {
         Self {
             killable: true,
@@ -47,12 +50,12 @@ impl Deadline {
         }
     }
 
-    /// Whether [`Self::killable`] has been applied.
+    /// Returns whether a fatal signal ends the wait.
     pub(crate) fn is_killable(self) -> bool {
         self.killable
     }
 
-    /// The same, but `delta` later.
+    /// Returns this deadline, moved `delta` later.
     pub(crate) fn extended(self, delta: Delta) -> Self {
         Self {
             at: self.at + delta,
@@ -60,29 +63,31 @@ impl Deadline {
         }
     }
 
-    /// By how much this is later than `other`; negative if it is earlier.
+    /// Returns how much later this deadline is than `other`. The result is negative if it is
+    /// earlier.
     pub(crate) fn beyond(self, other: Self) -> Delta {
         self.at - other.at
     }
 
-    /// The same, but no later than `other`.
+    /// Returns this deadline, moved to the time of `other` if that is earlier.
     pub(crate) fn at_most(self, other: Self) -> Self {
         self.extended(other.beyond(self).min(Delta::ZERO))
     }
 
-    /// The same, but no earlier than `other`.
+    /// Returns this deadline, moved to the time of `other` if that is later.
     pub(crate) fn at_least(self, other: Self) -> Self {
         self.extended(other.beyond(self).max(Delta::ZERO))
     }
 
-    /// Whether its time has come.
+    /// Returns whether the deadline has passed.
     pub(crate) fn has_passed(self) -> bool {
         !self.at.elapsed().is_negative()
     }
 
-    /// Gives `EINTR` or `ETIMEDOUT` once it is time to give up.
+    /// Fails with `EINTR` if the wait is killable and a fatal signal is pending, or with
+    /// `ETIMEDOUT` if the deadline has passed.
     pub(crate) fn check(self) -> Result {
-        // SAFETY: It has no preconditions.
+        // SAFETY: This function has no preconditions.
         if self.killable && unsafe { helpers::nvgsp_fatal_signal_pending() } {
             Err(EINTR)
         } else if self.has_passed() {
@@ -92,15 +97,15 @@ impl Deadline {
         }
     }
 
-    /// Sleeps for `pause`, as part of a wait that has this deadline.
+    /// Sleeps for `pause`. Fails as [`Self::check`] does if this deadline ends the sleep early.
     pub(crate) fn sleep(self, pause: Delta) -> Result {
         let end = Self::after(pause);
         self.at_most(end).sleep_until(|| end.has_passed())
     }
 
-    /// Sleeps until `ready`, which must not sleep, holds. It is looked at on each wake-up.
+    /// Sleeps until `ready` returns true. `ready` is called after each wake-up, and must not sleep.
     pub(super) fn sleep_until(self, mut ready: impl FnMut() -> bool) -> Result {
-        // SAFETY: The task is running again before we return.
+        // SAFETY: The task's state is set back to `TASK_RUNNING` before this function returns.
         let set_state = |state| unsafe { helpers::nvgsp_set_current_state(state) };
         let wake_kill = if self.killable {
             bindings::TASK_WAKEKILL
@@ -110,7 +115,7 @@ impl Deadline {
         might_sleep();
         let result = loop {
             set_state(bindings::TASK_UNINTERRUPTIBLE | wake_kill);
-            // Checked first, so that being preempted cannot make a timeout out of nothing.
+            // Check the deadline before `ready`, so that preemption cannot cause a false timeout.
             let verdict = self.check();
             if ready() {
                 break Ok(());
@@ -118,7 +123,7 @@ impl Deadline {
             if verdict.is_err() {
                 break verdict;
             }
-            // A timer takes a negative time for an overflow, and never fires.
+            // Clamp to 0, because an hrtimer treats a negative time as an overflow and never fires.
             let mut left = (self.at - Instant::now()).as_nanos().max(0);
             let mode = bindings::hrtimer_mode_HRTIMER_MODE_REL;
             // SAFETY: `left` outlives the call.
@@ -136,13 +141,13 @@ pub(crate) struct WaitQueue {
     head: Opaque<bindings::wait_queue_head>,
 }
 
-// SAFETY: A wait queue has its own lock, and belongs to no thread.
+// SAFETY: A wait queue has its own lock, and is not tied to a thread.
 unsafe impl Send for WaitQueue {}
 // SAFETY: As above.
 unsafe impl Sync for WaitQueue {}
 
 impl WaitQueue {
-    /// An empty queue.
+    /// Creates an empty wait queue.
     pub(crate) fn new() -> impl PinInit<Self> {
         let key: Pin<&'static LockClassKey> = kernel::static_lock_class!();
         pin_init!(Self {
@@ -165,12 +170,13 @@ impl WaitQueue {
         self.wake(0);
     }
 
-    /// Wakes the first waiter that sleeps.
+    /// Wakes the first waiter that is asleep.
     pub(super) fn wake_first(&self) {
         self.wake(1);
     }
 
-    /// Sleeps until `ready`, which must not sleep, holds, or until `deadline`.
+    /// Sleeps on this queue until `ready` returns true or `deadline` ends the wait. `ready` must
+    /// not sleep.
     pub(crate) fn wait(&self, deadline: Deadline, ready: impl FnMut() -> bool) -> Result {
         self.enqueued(|_| deadline.sleep_until(ready))
     }
@@ -185,7 +191,7 @@ impl WaitQueue {
             helpers::nvgsp_wait_entry_init(entry);
             bindings::add_wait_queue_exclusive(head, entry);
         }
-        // INVARIANT: Added above, and removed only after `body` has lost the reference.
+        // INVARIANT: The entry was added above, and is removed only after `body` has returned.
         let result = body(&Entry { head, entry });
         // SAFETY: `entry` was added above.
         unsafe { bindings::remove_wait_queue(head, entry) };
@@ -204,7 +210,7 @@ pub(super) struct Entry {
 }
 
 impl Entry {
-    /// Whether all who came earlier have left.
+    /// Returns whether this task is first on the queue.
     pub(super) fn is_first(&self) -> bool {
         // SAFETY: Both are live, by the invariant.
         unsafe { helpers::nvgsp_wait_entry_is_first(self.head, self.entry) }

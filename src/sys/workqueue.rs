@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Work items that can be cancelled, which those of `kernel::workqueue` cannot.
+//! Work items that can be cancelled, unlike those of `kernel::workqueue`.
 
 use core::ptr::NonNull;
 
@@ -21,13 +21,13 @@ use super::helpers;
 /// The pointer is to a live workqueue that we own.
 pub(crate) struct Workqueue(NonNull<bindings::workqueue_struct>);
 
-// SAFETY: A workqueue has its own locks, and belongs to no thread.
+// SAFETY: A workqueue has its own locks, and is not tied to a thread.
 unsafe impl Send for Workqueue {}
 // SAFETY: As above.
 unsafe impl Sync for Workqueue {}
 
 impl Workqueue {
-    /// A queue called `nvgsp/<name>`.
+    /// Creates a workqueue called `nvgsp/<name>`.
     pub(crate) fn new(name: &CStr) -> Result<Arc<Self>> {
         // SAFETY: `name` is a C string, which is copied.
         let raw = unsafe { helpers::nvgsp_alloc_workqueue(name.as_char_ptr()) };
@@ -41,14 +41,14 @@ impl Workqueue {
 
 impl Drop for Workqueue {
     fn drop(&mut self) {
-        // SAFETY: By the invariant. Each `Work` holds its queue, so none is left.
+        // SAFETY: By the invariant. Each `Work` keeps its queue alive, so no work item is left.
         unsafe { bindings::destroy_workqueue(self.0.as_ptr()) };
     }
 }
 
 type Function = Arc<dyn Fn() + Send + Sync>;
 
-/// A work item. It runs only between [`Self::enable`] and the drop of what that returns.
+/// A work item. It can run only after [`Self::enable`], and until the returned guard is dropped.
 #[pin_data]
 pub(crate) struct Work {
     #[pin]
@@ -74,7 +74,8 @@ impl WorkItem for Work {
 }
 
 impl Work {
-    /// `item` comes from `new_delayed_work!`, which gives each use its own lockdep class.
+    /// Creates a disabled work item. Create `item` with `new_delayed_work!`, which gives each call
+    /// site its own lockdep class.
     pub(crate) fn new(
         queue: &Arc<Workqueue>,
         item: impl PinInit<DelayedWork<Self>>,
@@ -94,7 +95,7 @@ impl Work {
         core::ptr::from_ref(&self.item).cast_mut().cast()
     }
 
-    /// Lets it be queued, to run `function`.
+    /// Sets the `function` that the work item runs, and allows the item to be queued.
     pub(crate) fn enable(
         self: &Arc<Self>,
         function: impl Fn() + Send + Sync + 'static,
@@ -106,19 +107,20 @@ impl Work {
         Ok(WorkGuard(self.clone()))
     }
 
-    /// Has it run after `delay`, unless it is pending or disabled. An interrupt handler may call
-    /// this.
+    /// Queues the work item to run after `delay`, unless it is already pending or is disabled. This
+    /// may be called from an interrupt handler.
     pub(crate) fn queue(self: &Arc<Self>, delay: Delta) {
         let delay = msecs_to_jiffies(delay.as_millis().try_into().unwrap_or(0));
-        // SAFETY: The workqueue is live by its invariant, and we hold it.
+        // SAFETY: The workqueue is live by its invariant, and `self` keeps it alive.
         let queue = unsafe { workqueue::Queue::from_raw(self.queue.0.as_ptr()) };
         let _ = queue.enqueue_delayed(self.clone(), delay);
     }
 
-    /// Cancels it and waits for a run that has begun. That never waits for a frozen queue.
+    /// Cancels and disables the work item, and waits for it if it is running. This does not block
+    /// on an item that is pending on a frozen workqueue.
     fn disable(self: &Arc<Self>) {
-        // SAFETY: The item is initialised. If it was pending, the workqueue held the reference
-        // that `queue` gave it, and will not give that to `run` any more.
+        // SAFETY: The item is initialised. If it was pending, the workqueue owned the reference
+        // that `queue` gave it. `run` will no longer receive that reference, so it is dropped here.
         unsafe {
             if bindings::disable_delayed_work_sync(self.raw()) {
                 drop(Arc::from_raw(Arc::as_ptr(self)));

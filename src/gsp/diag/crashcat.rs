@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! CrashCat, by which the firmware tells what went wrong.
+//! Collects the firmware's crash reports, which use NVIDIA's CrashCat protocol.
 //!
-//! It appends a report to a queue, says where that is in the wayfinder, and raises its halt
-//! interrupt. The core keeps running, and the report says whether RM does too.
+//! The firmware appends a report to a queue, writes the queue's location to registers (the
+//! wayfinder), and raises the halt interrupt. The GSP's core keeps running. The report says whether
+//! the firmware's resource manager (RM) has survived.
 
 mod report;
 mod text;
@@ -30,32 +31,32 @@ use crate::{
 use report::{Crash, Report};
 use wayfinder::{Aperture, Queue, Registers, Waiting};
 
-/// How many reports are kept, and how much of each.
+/// The number of reports that are kept for a dump. `KEPT_SIZE` limits the bytes kept of each.
 const KEPT: usize = 8;
 const KEPT_SIZE: usize = SZ_4K;
 
-/// The room that [`CrashCat::show_reports`] needs.
+/// The maximum number of bytes that [`CrashCat::show_reports`] writes.
 pub(crate) const REPORTS_SIZE: usize = KEPT * (text::MAX_LINE + 32);
-/// The room that [`CrashCat::show_packets`] needs.
+/// The maximum number of bytes that [`CrashCat::show_packets`] writes.
 pub(crate) const PACKETS_SIZE: usize = (KEPT + 1) * KEPT_SIZE;
 
-/// How long the firmware gets to announce its first report after a handshake.
+/// How long to wait for the firmware to queue its first report after the wayfinder handshake.
 const HANDSHAKE_TIMEOUT: Delta = Delta::from_secs(1);
-/// The most times that one collection empties the queue.
+/// The maximum number of times that one call of [`CrashCat::collect`] empties the queue.
 const ROUNDS: usize = 4;
 
-/// The worst that a collection found.
+/// The severity of the worst crash that one call of [`CrashCat::collect`] found.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Verdict {
     /// There was no report, or none that could be read.
     None,
-    /// RM may well carry on.
+    /// The crash was contained, so the firmware can probably continue.
     Contained,
-    /// Only a reset helps.
+    /// The firmware cannot continue, and the GPU needs a reset.
     Uncontained,
 }
 
-/// The packets of a report, and when it was taken.
+/// The raw packets of one crash report, and the time at which the driver read them.
 struct Record {
     time_ns: u64,
     packets: KVec<u8>,
@@ -63,16 +64,16 @@ struct Record {
 
 struct State {
     queue: Option<Queue>,
-    /// The first uncontained crash of the latest collection, or else its last.
+    /// The first uncontained crash that the latest `collect` found, or else its last crash.
     worst: Option<Crash>,
-    /// Oldest first.
+    /// The reports that are kept for a dump, oldest first.
     records: KVec<Record>,
-    /// The latest bytes that were no report.
+    /// The most recent bytes from the queue that could not be decoded as a report.
     undecoded: KVec<u8>,
     limit: RateLimit,
 }
 
-/// The reader of one GPU's crash reports.
+/// Reads and keeps one GPU's crash reports.
 #[pin_data]
 pub(crate) struct CrashCat {
     host_queue: Option<Buffer>,
@@ -81,7 +82,8 @@ pub(crate) struct CrashCat {
 }
 
 impl CrashCat {
-    /// Allocates a queue, if the chip's firmware expects one from the host.
+    /// Creates the reader, and allocates a report queue if the chip's firmware expects one from the
+    /// host.
     pub(crate) fn new(gpu: &Gpu) -> impl PinInit<Self, Error> + '_ {
         try_pin_init!(Self {
             host_queue: match gpu.family().crash_queue_size {
@@ -98,25 +100,28 @@ impl CrashCat {
         })
     }
 
-    /// The queue to name in the WPR metadata.
+    /// Returns the host's report queue, if this chip has one. Its address goes into the boot
+    /// metadata.
     pub(crate) fn queue(&self) -> Option<&Buffer> {
         self.host_queue.as_ref()
     }
 
-    /// Forgets the queue, for a firmware that is about to start. Reports are kept.
+    /// Forgets the queue's location before a new boot of the firmware. Earlier reports are kept.
     pub(crate) fn restart(&self) -> Result {
         let mut state = self.state.lock();
         (state.queue, state.worst) = (None, None);
         self.queue().map_or(Ok(()), Buffer::clear)
     }
 
-    /// Clears the halt interrupt, then takes, logs and keeps the reports that wait.
+    /// Clears the halt interrupt, and reads, logs and keeps all queued crash reports. Returns the
+    /// severity of the worst one.
     #[cold]
     pub(crate) fn collect(&self, gpu: &Gpu) -> Verdict {
         let state = &mut *self.state.lock();
         state.worst = None;
-        // A report that comes while we read has an interrupt of its own. Left pending, that would
-        // later pass for a halt with no report, so a round that finds any is followed by another.
+        // A report that arrives during the read raises the interrupt again. If that interrupt
+        // stayed pending, it would later look like a halt without a report. So repeat until a round
+        // finds no report.
         for _ in 0..ROUNDS {
             Falcon::gsp(gpu).clear_halt_interrupt();
             match self.take(gpu, state) {
@@ -135,7 +140,7 @@ impl CrashCat {
         }
     }
 
-    /// Empties the queue.
+    /// Removes all queued bytes from the report queue, and returns them.
     fn take(&self, gpu: &Gpu, state: &mut State) -> Result<KVVec<u8>, Unreadable> {
         let gsp = Falcon::gsp(gpu);
         if state.queue.is_none() {
@@ -166,7 +171,7 @@ impl CrashCat {
             let (address, out) = (queue.address + run.start as u64, room.take(run.len()));
             match queue.aperture {
                 Aperture::Host => {
-                    // The firmware does not get to choose which of the host's memory is read.
+                    // Read only the driver's own buffer, whatever host address the firmware gave.
                     let ours = self.queue().filter(|ours| ours.address() == queue.address);
                     ours.ok_or(EFAULT)?.read(run.start, out)?;
                 }
@@ -178,7 +183,7 @@ impl CrashCat {
         Ok(bytes)
     }
 
-    /// The text of Xid 120 for the latest collection.
+    /// Returns the text of Xid 120 for the crash that the latest [`Self::collect`] found.
     pub(crate) fn xid_text(&self) -> impl fmt::Display {
         struct Text(Option<Crash>);
 
@@ -202,7 +207,8 @@ impl CrashCat {
         Ok(())
     }
 
-    /// Writes their packets, and then the latest bytes that could not be decoded.
+    /// Writes the raw packets of the kept reports, and then the latest bytes that could not be
+    /// decoded.
     pub(crate) fn show_packets(&self, out: &mut Cursor<'_>) -> Result {
         let state = self.state.lock();
         for record in state.records.iter() {
@@ -240,7 +246,7 @@ impl State {
             true => ("contained", false),
             false => ("uncontained", true),
         };
-        // No flood of others may hide the report that a reset is for.
+        // The crash that causes a reset is always logged, even during a flood of other reports.
         if (decides && fatal) || self.limit.allows() {
             let details = text::Addresses(report);
             dev_err!(
@@ -282,7 +288,7 @@ fn to_vec(bytes: &[u8]) -> Result<KVec<u8>> {
     Ok(copy)
 }
 
-/// Why the queue's contents are out of reach.
+/// The reason why the report queue cannot be read.
 enum Unreadable {
     Wayfinder(wayfinder::Error),
     Copy(Queue, Error),

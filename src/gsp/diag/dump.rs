@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A dump of all that is known of a GPU. `bindings/uapi/fwctl/nvgsp.h` has its format.
+//! Builds a dump of everything that the driver knows about a GPU. `bindings/uapi/fwctl/nvgsp.h`
+//! describes the format.
 
 use kernel::{prelude::*, sizes::SZ_4K};
 use zerocopy::FromZeros;
@@ -21,7 +22,7 @@ use crate::{
     },
 };
 
-/// The most that a dump takes. The first part is for the state and the headers.
+/// The maximum size of a dump. The first 4 KiB cover the state section and all headers.
 pub(crate) const SIZE: usize = SZ_4K
     + Trace::TEXT_SIZE
     + Log::ALL.len() * LOG_SIZE
@@ -32,7 +33,7 @@ pub(crate) const SIZE: usize = SZ_4K
 
 type Fill<'a> = &'a dyn Fn(&mut Cursor<'_>) -> Result;
 
-/// What the supervisor adds.
+/// The information that the supervisor supplies for a dump.
 pub(crate) struct Context {
     pub(crate) state: &'static str,
     pub(crate) recoveries: u32,
@@ -40,7 +41,7 @@ pub(crate) struct Context {
     pub(crate) registers: bool,
 }
 
-/// Leaves a device coredump, if there is memory for one.
+/// Saves a dump as a device coredump, or logs a warning if the dump cannot be built.
 #[cold]
 pub(crate) fn save(diag: &Diagnostics, context: &Context) {
     let build = || {
@@ -57,7 +58,7 @@ pub(crate) fn save(diag: &Diagnostics, context: &Context) {
     }
 }
 
-/// Writes a dump, which changes nothing on the GPU.
+/// Writes a dump to `out`. This does not change the GPU's state.
 pub(crate) fn write(diag: &Diagnostics, context: &Context, out: &mut Cursor<'_>) -> Result {
     let crashcat = &diag.health.crashcat;
     let first: [(&str, Fill<'_>); 2] = [
@@ -88,7 +89,7 @@ pub(crate) fn write(diag: &Diagnostics, context: &Context, out: &mut Cursor<'_>)
         .try_for_each(|(name, fill)| section(out, name, fill))
 }
 
-/// Appends a section with what `fill` writes.
+/// Appends a section called `name`, whose data `fill` writes.
 fn section(out: &mut Cursor<'_>, name: &str, fill: Fill<'_>) -> Result {
     let mut header = raw::nvgsp_dump_section::new_zeroed();
     let mut data = Cursor::new(out.rest().get_mut(size_of_val(&header)..).ok_or(ENOSPC)?);

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Telling a firmware that has crashed from one that is only quiet.
+//! Distinguishes a firmware that has crashed from one that is merely idle.
 //!
-//! A crash raises the halt interrupt and leaves the core active. A core that is inactive with no
-//! such sign may be lending itself to the falcon, so that is left to the timeout of a call.
+//! A crash raises the halt interrupt and leaves the RISC-V core active. If the core is inactive
+//! without that interrupt, the firmware may be running on the falcon core for a moment. That state
+//! is not treated as a crash, and a real hang is then caught by a command's timeout.
 
 use kernel::{
     prelude::*,
@@ -21,23 +22,23 @@ use crate::{
     sys::time::Instant,
 };
 
-/// How long a core may stand still after a halt interrupt.
+/// How long the RISC-V core may stay inactive after a halt interrupt before it counts as halted.
 const STOP_LIMIT: Delta = Delta::from_millis(500);
-/// The same during a boot, in which the core stops and starts again.
+/// How long the RISC-V core may stay stopped during a boot, which stops and restarts it on purpose.
 const BOOT_STOP_LIMIT: Delta = Delta::from_secs(2);
 
-/// What has been seen of one boot of the firmware.
+/// What the health checks have observed during the current boot of the firmware.
 #[derive(Default)]
 struct Seen {
     initialised: bool,
-    /// When the last one came, unless the core has run on since.
+    /// The time of the last halt interrupt. It is cleared once the core is seen to keep running.
     halt_interrupt: Option<Instant>,
     stopped_since: Option<Instant>,
     bad_memory: bool,
     lost: bool,
 }
 
-/// The health checks of one GPU. Only the holder of the queue runs them.
+/// The health checks of one GPU. Only the task that holds the message queue runs them.
 #[pin_data]
 pub(crate) struct Health {
     gpu: Arc<Gpu>,
@@ -63,7 +64,8 @@ impl Health {
         self.crashcat.restart()
     }
 
-    /// The boot is over, and with it the halts of the programs that ran in it.
+    /// Records that the boot has finished, and clears the halt interrupt that the boot's programs
+    /// raised.
     pub(crate) fn note_initialised(&self) {
         Falcon::gsp(&self.gpu).clear_halt_interrupt();
         *self.seen.lock() = Seen {
@@ -72,12 +74,12 @@ impl Health {
         };
     }
 
-    /// The core has stopped on purpose, and is about to be started again.
+    /// Records that the core was stopped on purpose and is about to be restarted.
     pub(crate) fn note_resume(&self) {
         self.seen.lock().stopped_since = None;
     }
 
-    /// Acts on the GSP's interrupts for errors. It fails if only a reset helps.
+    /// Handles the GSP's hardware error and crash interrupts. Fails if the GPU needs a reset.
     pub(crate) fn check_interrupts(&self) -> Result {
         let gsp = Falcon::gsp(&self.gpu);
         for error in gsp.take_hardware_errors()? {
@@ -91,9 +93,10 @@ impl Health {
         }
     }
 
-    /// The same, and it also fails if the core has stopped with no last message to say why.
+    /// Handles the error interrupts like [`Self::check_interrupts`], and also fails if the core has
+    /// stopped without leaving a message.
     pub(crate) fn check(&self, has_message: &dyn Fn() -> bool) -> Result {
-        // Whatever the firmware said before it stopped comes first.
+        // Handle queued messages first, because they may explain why the firmware stopped.
         if has_message() {
             return Ok(());
         }
@@ -126,8 +129,10 @@ impl Health {
         Err(self.halted())
     }
 
-    /// Saves what a reset would wipe out after a firmware has failed in any way: its last reports,
-    /// unless its registers are `locked_down`, and the errors in the memory that it ran in.
+    /// Saves the evidence that a reset would destroy, after any failure of the firmware.
+    ///
+    /// This records the GPU's uncorrectable memory errors. It also collects the crash reports,
+    /// unless the GSP's registers are `locked_down`.
     pub(crate) fn examine(&self, locked_down: bool) {
         let gsp = Falcon::gsp(&self.gpu);
         let in_view = !locked_down && gsp.riscv().is_ok_and(|core| core != Riscv::Hidden);
@@ -140,12 +145,13 @@ impl Health {
         }
     }
 
-    /// Whether [`Self::examine`] has found errors in memory.
+    /// Returns whether [`Self::examine`] has found uncorrectable memory errors.
     pub(crate) fn met_bad_memory(&self) -> bool {
         self.seen.lock().bad_memory
     }
 
-    /// The GPU has left the bus or shut itself off. That is counted once until it is back.
+    /// Records an Xid for a GPU that has left the bus or shut down after a security fault. Further
+    /// calls do nothing until the firmware is booted again.
     pub(crate) fn note_lost(&self) {
         if core::mem::replace(&mut self.seen.lock().lost, true) {
             return;
@@ -168,7 +174,7 @@ impl Health {
         };
         let text = self.crashcat.xid_text();
         let result = match verdict {
-            // The falcon's programs raise the same interrupt when they end.
+            // During a boot, the falcon programs raise the same interrupt when they finish.
             Verdict::None if !initialised => return Ok(()),
             Verdict::None => return Err(self.halted()),
             Verdict::Contained => Ok(()),
@@ -191,7 +197,7 @@ impl Health {
                 EIO,
                 "the GSP has halted: mailboxes {first:#010x} {second:#010x}"
             ),
-            // The second would be the rest of an address.
+            // The second mailbox would reveal the other half of a DMA address.
             false => fail!(self.gpu, EIO, "the GSP has halted: mailboxes {first:#x}"),
         };
         self.xids.record(xids::GSP_ERROR, self.crashcat.xid_text());

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The buffers that the firmware logs to.
+//! The buffers to which the firmware writes its logs.
 
 use kernel::{prelude::*, sizes::SZ_64K};
 
@@ -10,23 +10,23 @@ use crate::{
     sys::{dma::Buffer, text::Cursor},
 };
 
-/// The size of each buffer: a 64-bit count of the words written, then the words.
+/// The size of each log buffer. A buffer starts with a 64-bit count of the words written to it.
 pub(crate) const LOG_SIZE: usize = SZ_64K;
 
-/// The firmware's tasks, which each have a log.
+/// Identifies one of the firmware's logs. Each firmware task has its own log.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Log {
     Init,
     Interrupt,
     Rm,
-    /// The task for the management network on the chip.
+    /// The task for the management network on chip (MNOC).
     Mnoc,
-    /// The operating system itself, from version 3 on.
+    /// The kernel of the firmware's operating system, in LIBOS 3 and later.
     Kernel,
 }
 
 impl Log {
-    /// In the order in which the firmware needs them.
+    /// All logs, in the order in which the firmware expects them in its argument table.
     pub(crate) const ALL: [Self; 5] = [
         Self::Init,
         Self::Interrupt,
@@ -35,7 +35,7 @@ impl Log {
         Self::Kernel,
     ];
 
-    /// The firmware's name for it, and ours.
+    /// Returns the firmware's name for the log, and the name that the driver shows to user space.
     pub(crate) fn names(self) -> (&'static str, &'static str) {
         match self {
             Self::Init => ("LOGINIT", "loginit"),
@@ -61,17 +61,17 @@ impl Logs {
         Ok(Self(buffers))
     }
 
-    /// The logs that there are.
+    /// Returns the logs that this chip's firmware has.
     pub(crate) fn list(&self) -> impl ExactSizeIterator<Item = Log> + '_ {
         self.0.iter().map(|(log, _)| *log)
     }
 
-    /// Each buffer, with the firmware's name for it.
+    /// Returns each buffer together with the firmware's name for it.
     pub(crate) fn regions(&self) -> impl Iterator<Item = (&'static str, &Buffer)> {
         self.0.iter().map(|(log, buffer)| (log.names().0, buffer))
     }
 
-    /// Empties the buffers for a firmware that is about to start.
+    /// Empties the buffers before the firmware is started.
     pub(crate) fn restart(&self) -> Result {
         self.0.iter().try_for_each(|(_, buffer)| {
             buffer.clear()?;
@@ -79,7 +79,8 @@ impl Logs {
         })
     }
 
-    /// Copies a buffer as it is now, or nothing if the firmware has no such log.
+    /// Copies the current contents of `log` to `out`. Writes nothing if the firmware has no such
+    /// log.
     pub(crate) fn show(&self, log: Log, out: &mut Cursor<'_>) -> Result {
         match self.0.iter().find(|(other, _)| *other == log) {
             Some((_, buffer)) => buffer.read(0, out.take(LOG_SIZE)),

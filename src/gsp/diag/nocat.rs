@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The firmware's journal of errors and failed assertions, NOCAT, kept as text for the dump.
+//! Keeps the firmware's journal of errors and failed assertions (NOCAT) as text for the dump.
 //!
-//! A healthy firmware sends some records too, so none is logged. But unlike its logs they can be
-//! read without NVIDIA's symbols, and may be all that explains a failed boot.
+//! The records are not written to the kernel log, because a healthy firmware sends some too. Unlike
+//! the firmware's logs, they can be read without NVIDIA's symbols, so they may be the only
+//! explanation of a failed boot.
 
 use core::fmt::{self, Display, Formatter, Write};
 
@@ -20,27 +21,28 @@ use crate::{
     },
 };
 
-/// The first records of a boot are kept, as the likeliest cause of the others, and the latest.
+/// The number of records kept from the start of a boot, because they most likely caused the later
+/// ones. The `LATEST` most recent records are kept as well.
 const FIRST: usize = 16;
 const LATEST: usize = 16;
-/// Only the text at the end of a line can be cut short.
+/// The maximum length of a record's line. Only the strings at the end of a line can be truncated.
 const LINE: usize = 768;
-/// Enough of the data for an assertion's call stack and count.
+/// The number of data words shown, which covers an assertion's call stack and its count.
 const WORDS: usize = 11;
-/// Shorter runs of printable bytes in the data are taken for chance.
+/// The shortest run of printable bytes in a record's data that is shown as a string.
 const MIN_STRING: usize = 5;
 
-/// The most that [`Journal::show`] writes.
+/// The maximum number of bytes that [`Journal::show`] writes.
 pub(super) const SIZE: usize = (FIRST + LATEST) * LINE;
 
 struct Lines {
-    /// Allocated in full, since a record may come just when memory is short.
+    /// Allocated in advance, because a record may arrive when memory is short.
     text: KVVec<u8>,
     count: usize,
 }
 
 impl Lines {
-    /// The place of the record that had `index` others before it.
+    /// Returns the line buffer for record number `index`, counted from 0.
     fn slot(&mut self, index: usize) -> &mut [u8] {
         let later = index.checked_sub(FIRST);
         let slot = later.map_or(index, |later| FIRST + later % LATEST);
@@ -69,7 +71,7 @@ impl Journal {
         self.lines.lock().count = 0;
     }
 
-    /// Keeps what can be decoded of `record`.
+    /// Decodes `record`, and stores it as a line of text.
     pub(crate) fn record(&self, record: &raw::gsp_nocat_record) {
         let mut lines = self.lines.lock();
         let index = lines.count;
@@ -93,7 +95,7 @@ impl Journal {
     }
 }
 
-/// Shows a record as `key=value` words, and last its strings.
+/// Formats a record as `key=value` pairs, with the strings from its data at the end.
 struct Fields<'a>(&'a raw::gsp_nocat_record);
 
 impl Display for Fields<'_> {
@@ -142,7 +144,7 @@ impl Display for Fields<'_> {
     }
 }
 
-/// Shows `items` after `key`, or nothing if there are none.
+/// Writes `key` followed by `items` joined with `separator`, or nothing if there are no items.
 fn list<T>(
     f: &mut Formatter<'_>,
     key: &str,

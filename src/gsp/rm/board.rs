@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a board is, and which features it has, as its firmware tells.
+//! The identity and the optional features of a GPU, as its firmware reports them.
 
 use core::fmt;
 
@@ -14,14 +14,14 @@ use crate::{
 };
 
 const PCI_EXT_CAP_ID_SRIOV: u32 = 0x10;
-/// From the start of that capability, the word whose high half is TotalVFs.
+/// The offset, within the SR-IOV capability, of the word whose high half is TotalVFs.
 const SRIOV_VF_COUNTS: usize = 0xc;
 
-/// What a board's virtual functions are for.
+/// Whether a GPU has SR-IOV virtual functions, and whether they can host vGPUs.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Sriov {
     Absent,
-    /// Some GeForce boards have one, but none hosts vGPUs.
+    /// The GPU has virtual functions but cannot host vGPUs, as on some GeForce boards.
     NotForVgpu,
     ForVgpu,
 }
@@ -43,17 +43,18 @@ impl Sriov {
     }
 }
 
-/// What only some boards have.
+/// The optional features that a GPU has.
 #[derive(Clone, Copy)]
 pub(crate) struct Features {
-    /// A bit for each NVLink that may be asked about.
+    /// The mask of the NVLinks that may be queried.
     pub(crate) nvlinks: u64,
     pub(crate) mig: bool,
     pub(crate) sriov: Sriov,
 }
 
 impl Features {
-    /// Asks in the ways that NVIDIA's driver does. What cannot be established counts as absent.
+    /// Queries the features in the same way as NVIDIA's driver. A feature whose query fails is
+    /// treated as absent.
     pub(crate) fn discover(gpu: &Gpu, info: &raw::gsp_static_info, rm: &mut Rm<'_>) -> Self {
         let links = gpu.chip.knows_nvlink().then(|| nvlink::enabled(rm));
         let mig = match info.supports_mig {
@@ -71,21 +72,24 @@ impl Features {
     }
 }
 
-/// It is "unsupported" on a board whose chip could be partitioned, but which does not allow it.
+/// Returns the GPU's MIG (partitioning) mode. The mode is "unsupported" if the chip could be
+/// partitioned but the board does not allow it.
 fn mig_mode(rm: &mut Rm<'_>) -> Result<u32> {
     let mut mode = 0;
     rm.own_control(raw::rm_control_id::INTERNAL_GPU_GET_SMC_MODE, &mut mode)
         .map(|()| mode)
 }
 
-/// It is read in its fixed place, since a hypervisor takes it out of the list of capabilities.
+/// Returns whether the GPU has an SR-IOV capability with at least one virtual function. The
+/// capability is read at its fixed offset, because a hypervisor removes it from the capability
+/// list.
 fn has_sriov_capability(gpu: &Gpu) -> bool {
     let capability = gpu.family().sriov_capability;
     gpu.pci.config32(capability) & 0xffff == PCI_EXT_CAP_ID_SRIOV
         && gpu.pci.config32(capability + SRIOV_VF_COUNTS) >> 16 != 0
 }
 
-/// A UUID, which displays as NVIDIA's tools show it.
+/// A GPU's UUID. It is displayed in the format that NVIDIA's tools use.
 pub(crate) struct Uuid(pub(crate) [u8; 16]);
 
 impl fmt::Display for Uuid {
@@ -102,11 +106,11 @@ impl fmt::Display for Uuid {
     }
 }
 
-/// What stays the same from one boot to the next.
+/// The properties of a GPU that are the same for every boot of its firmware.
 pub(crate) struct Identity {
-    /// Printable, and ended by a NUL.
+    /// The board's name as printable, NUL-terminated ASCII.
     pub(crate) name: [u8; 64],
-    /// All zero if the firmware reports none.
+    /// The UUID, which is all zero if the firmware reports none.
     pub(crate) uuid: Uuid,
     pub(crate) vram_size: u64,
 }

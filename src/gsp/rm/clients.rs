@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The RM client of each open file.
+//! Tracks the client object that each open fwctl file has in the firmware's resource manager (RM).
 //!
-//! The table outlives both the files and the firmware. So a close need not wait for a firmware that
-//! is slow, and a firmware that has been booted again can be given the clients that it lacks.
+//! The table outlives both the files and each boot of the firmware. Closing a file therefore does
+//! not have to wait for the firmware, and the clients of open files can be allocated again after
+//! the firmware has been restarted.
 
 use kernel::{
     prelude::*,
@@ -12,14 +13,14 @@ use kernel::{
 
 use super::{Rm, Tree};
 
-/// The most files that can be open on one GPU. Each costs the firmware some of its heap.
+/// The maximum number of open files for one GPU. Each file uses some of the firmware's heap.
 pub(crate) const MAX_CLIENTS: u16 = 1024;
 
-/// What the firmware holds of a client.
+/// How many of a client's objects exist in the firmware.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Held {
     Nothing,
-    /// Its allocation was cut short.
+    /// The allocation did not finish, so some of the objects may exist.
     Part,
     All,
 }
@@ -27,11 +28,11 @@ enum Held {
 #[derive(Clone, Copy)]
 struct Slot {
     open: bool,
-    /// Changed only by the holder of the queue.
+    /// Only the task that holds the message queue changes this field.
     held: Held,
 }
 
-/// A place in the table.
+/// The index of an open file's entry in the table of clients.
 #[derive(Clone, Copy)]
 pub(crate) struct ClientId(u16);
 
@@ -62,7 +63,7 @@ impl Clients {
         found.map(|(_, index)| ClientId(index))
     }
 
-    /// Takes a place for a new file.
+    /// Reserves a table entry for a newly opened file. Fails with `EMFILE` if the table is full.
     pub(crate) fn reserve(&self) -> Result<ClientId> {
         let mut slots = self.slots.lock();
         let mut all = slots.iter_mut().zip(0..);
@@ -73,12 +74,12 @@ impl Clients {
         Ok(ClientId(index))
     }
 
-    /// Gives a place up. [`Self::reap`] frees what the firmware holds for it.
+    /// Marks an entry as closed. [`Self::reap`] later frees its objects in the firmware.
     pub(crate) fn release(&self, id: ClientId) {
         self.with(id, |slot| slot.open = false);
     }
 
-    /// The objects of an open file, which are allocated first if the firmware lacks them.
+    /// Returns the handles of an open file's objects, and allocates the objects first if necessary.
     pub(crate) fn tree(&self, id: ClientId, rm: &mut Rm<'_>) -> Result<Tree> {
         let tree = Tree::numbered(id.0);
         match self.with(id, |slot| slot.held).ok_or(EINVAL)? {
@@ -86,7 +87,8 @@ impl Clients {
             Held::Part => self.free(id, rm)?,
             Held::Nothing => {}
         }
-        // With nothing owed, the next command is sure to be sent, and the table to be true.
+        // Wait for any outstanding reply first. The next command is then certain to be sent, so the
+        // table matches the firmware.
         rm.queue.settle(rm.deadline)?;
         self.with(id, |slot| slot.held = Held::Part);
         let verdict = rm.allocate_client(tree)?.into_result();
@@ -99,7 +101,8 @@ impl Clients {
     fn free(&self, id: ClientId, rm: &mut Rm<'_>) -> Result {
         rm.queue.settle(rm.deadline)?;
         self.with(id, |slot| slot.held = Held::Nothing);
-        // The status is bad if the client never came to be, and nothing could be done about another.
+        // Ignore the status. It is an error if the client was never created, and no other error
+        // could be handled.
         rm.free_tree(Tree::numbered(id.0)).map(drop)
     }
 
@@ -111,8 +114,8 @@ impl Clients {
         Ok(())
     }
 
-    /// Gives a new firmware the clients of the open files. One that is left out, because of an
-    /// error, is allocated at its file's next call.
+    /// Allocates the clients of all open files in a newly booted firmware. If this fails, each
+    /// missing client is allocated at its file's next call.
     pub(crate) fn rebuild(&self, rm: &mut Rm<'_>) -> Result {
         self.slots
             .lock()

@@ -1,25 +1,27 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Agreeing with the firmware on which NVLinks are in use. No link is set up or trained.
+//! Negotiates with the firmware which NVLinks are enabled. The driver does not set up or train
+//! links.
 
 use kernel::prelude::*;
 
 use super::Rm;
 use crate::{abi::raw, gpu::split, sys::text::Cursor};
 
-/// What the host tells the firmware of the links, a bit for each.
+/// The link masks that the host sends to the firmware, with one bit for each link.
 #[derive(Default)]
 struct Masks {
     discovered: u64,
     connected: u32,
-    /// Those on which a bridge could be sensed.
+    /// The links on which an NVLink bridge could be detected.
     sensable: u64,
 }
 
-/// The links that the chip has and nothing has disabled.
+/// Returns the mask of the links that the chip has and that neither the VBIOS nor the firmware has
+/// disabled.
 ///
-/// The firmware is told what NVIDIA's `knvlinkStateLoad_IMPL` tells it, in that order, since that
-/// driver asks about no link before.
+/// This sends the same commands, in the same order, as NVIDIA's `knvlinkStateLoad_IMPL`, because
+/// NVIDIA's driver never queries a link before it has sent them.
 pub(super) fn enabled(rm: &mut Rm<'_>) -> Result<u64> {
     let mut masks = Masks {
         discovered: discovered(rm)?,
@@ -31,7 +33,8 @@ pub(super) fn enabled(rm: &mut Rm<'_>) -> Result<u64> {
     (masks.connected, _) = split(masks.discovered);
     synchronize(rm, &masks)?;
     if masks.discovered != 0 {
-        // Only training senses a bridge. A link with none is unconnected, but stays enabled.
+        // Only link training detects a bridge. A link without one is unconnected, but stays
+        // enabled.
         (masks.connected, masks.sensable) = (0, masks.discovered);
         synchronize(rm, &masks)?;
     }
@@ -44,7 +47,7 @@ fn discovered(rm: &mut Rm<'_>) -> Result<u64> {
     mask_at(&info, raw::RM_NVLINK_DEVICE_INFO_LINKS)
 }
 
-/// Sends `masks`, and gives the links that the VBIOS has disabled.
+/// Sends `masks` to the firmware, and returns the mask of the links that the VBIOS has disabled.
 fn synchronize(rm: &mut Rm<'_>, masks: &Masks) -> Result<u64> {
     let mut params = [0u8; raw::RM_NVLINK_MASKS_SIZE as usize];
     for (offset, mask) in [
@@ -58,7 +61,8 @@ fn synchronize(rm: &mut Rm<'_>, masks: &Masks) -> Result<u64> {
     mask_at(&params, raw::RM_NVLINK_MASKS_VBIOS_DISABLED)
 }
 
-/// The links that the firmware leaves uninitialised. The host adds none to them.
+/// Returns the mask of the links that the firmware leaves uninitialised. The driver does not ask it
+/// to disable any more.
 fn disabled_at_init(rm: &mut Rm<'_>) -> Result<u64> {
     let mut params = [0u32; 2];
     rm.own_control(raw::RM_PROCESS_DISABLED_NVLINKS, &mut params)?;

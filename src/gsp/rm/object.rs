@@ -1,19 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The handles of RM's objects.
+//! Typed handles for the objects of the firmware's resource manager (RM).
 
 use core::marker::PhantomData;
 
 use crate::abi::raw;
 
-/// The root of a tree of objects.
+/// The class of a client, which is the root of a tree of objects.
 pub(crate) enum Client {}
-/// A GPU, under a client.
+/// The class of a device, which is a child of a client and represents a GPU.
 pub(crate) enum Device {}
-/// The GPU again, under its device. Most controls go to this.
+/// The class of a subdevice, which is a child of a device and receives most controls.
 pub(crate) enum Subdevice {}
 
-/// Names an object of class `T` within one client.
+/// The handle of an object of class `T`. It is valid only within one client.
 pub(crate) struct Handle<T>(pub(super) u32, PhantomData<T>);
 
 impl<T> Handle<T> {
@@ -37,7 +37,7 @@ pub(crate) struct Object {
     pub(super) handle: u32,
 }
 
-/// A client with its device and subdevice.
+/// The handles of a client, its device and its subdevice.
 #[derive(Clone, Copy)]
 pub(crate) struct Tree {
     pub(super) client: Handle<Client>,
@@ -46,7 +46,7 @@ pub(crate) struct Tree {
 }
 
 impl Tree {
-    /// The handles that we choose for client number `index`.
+    /// Returns the handles that the driver assigns to its client number `index`.
     pub(crate) fn numbered(index: u16) -> Self {
         Self {
             client: Handle::new(raw::RM_CLIENT_HANDLE_BASE + u32::from(index)),
@@ -56,7 +56,8 @@ impl Tree {
         }
     }
 
-    /// The firmware's own, which are never allocated or freed.
+    /// Returns the handles of the firmware's internal objects, which the driver never allocates or
+    /// frees.
     pub(crate) fn internal(info: &raw::gsp_static_info) -> Self {
         Self {
             client: Handle::new(info.internal_client),

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Temperatures, power, clocks and load, from a page that the firmware writes while asked to.
+//! Reads temperatures, power, clocks and load from a shared page that the firmware updates on
+//! request.
 //!
-//! Any user may read, so a reader sends no command. It notes its wish, which
-//! [`Sensors::update`] carries out.
+//! Any user may read the sensors, so a read never sends a command to the firmware. A read only
+//! records that values are wanted, and [`Sensors::update`] then starts the firmware's sampling.
 
 mod ages;
 
@@ -27,25 +28,29 @@ use crate::{
 };
 use ages::Ages;
 
-/// How often the firmware takes its readings, and so how long a first reader waits. NVIDIA's driver
-/// allows 100 to 1000, and asks for 100 on data-centre boards and 500 on others.
+/// The firmware's sampling period, which is also how long the first reader waits. NVIDIA's driver
+/// allows 100 to 1000 ms, and uses 100 ms on data-centre boards and 500 ms on others.
 const PERIOD_MS: u32 = 250;
-/// How long a reader waits for the first readings, rather than show none.
+/// How long a reader waits for the first samples before it reports that there is no data.
 const WARM_UP: Delta = Delta::from_secs(1);
-/// A reading that may be older is not served. A page that is older may be a hung firmware's.
+/// The maximum age of a sample that is returned. If every sample is older, the firmware may be
+/// hung.
 const STALE: Delta = Delta::from_secs(2);
-/// The firmware stops this long after the last reader. One that refuses is left alone as long.
+/// How long sampling continues after the last read. This is also the delay before the driver asks
+/// again after the firmware has refused to sample.
 const LINGER: Delta = Delta::from_secs(5);
-/// How long a reader tries to catch a section between two writes.
+/// How long a reader keeps retrying while the firmware is in the middle of writing a section.
 const WRITER_TIMEOUT: Delta = Delta::from_millis(500);
-/// The time between two looks at a section that is being written, and at one that is yet to be.
+/// The pause before a section that is being written is read again. `WARM_UP_PAUSE` is the pause for
+/// a section that has no fresh sample yet.
 const RETRY_PAUSE: Delta = Delta::from_millis(2);
 const WARM_UP_PAUSE: Delta = Delta::from_millis(10);
 
 const POLLED: u32 =
     raw::RM_POLL_CLOCK | raw::RM_POLL_PERF | raw::RM_POLL_POWER | raw::RM_POLL_THERMAL;
 
-/// A part of the page that is written as a whole. It starts with a 64-bit stamp.
+/// The offset of a part of the sensor page that the firmware writes as a unit. Each section starts
+/// with a 64-bit stamp that changes with every write.
 pub(crate) struct Section<T>(usize, core::marker::PhantomData<T>);
 
 macro_rules! sections {
@@ -73,7 +78,7 @@ sections! {
     POWER: rm_instant_power = instant_power;
 }
 
-/// What the firmware does about the page, and since when.
+/// Whether the firmware is sampling, with the time at which it started or refused.
 #[derive(Clone, Copy)]
 enum Sampling {
     Off,
@@ -81,7 +86,8 @@ enum Sampling {
     Refused(Instant),
 }
 
-/// `attached` and `sampling` are changed only by the holder of the queue.
+/// The state of sampling. Only the task that holds the message queue changes `attached` and
+/// `sampling`.
 struct State {
     attached: bool,
     sampling: Sampling,
@@ -91,7 +97,7 @@ struct State {
     ages: Ages,
 }
 
-/// The shared page, and what the firmware has been told about it.
+/// The sensor page that is shared with the firmware, and the state of its sampling.
 #[pin_data]
 pub(crate) struct Sensors {
     page: Buffer,
@@ -113,16 +119,18 @@ impl Sensors {
         })
     }
 
-    /// Forgets the firmware that ran before.
+    /// Resets the state and clears the page before the firmware is started.
     pub(crate) fn restart(&self) -> Result {
         let mut state = self.state.lock();
         (state.attached, state.sampling, state.last_read) = (false, Sampling::Off, None);
         self.page.clear()
     }
 
-    /// Reads a section whole. It is `ENODATA` unless the firmware has written it lately.
+    /// Returns a consistent copy of `section`. Fails with `ENODATA` if the firmware has not written
+    /// the section recently.
     ///
-    /// `request` is called while sampling is off. It sees to an [`Self::update`], or fails.
+    /// While sampling is off, this calls `request`, which must either schedule [`Self::update`] or
+    /// fail.
     pub(crate) fn read<T: FromBytes + IntoBytes>(
         &self,
         section: Section<T>,
@@ -161,7 +169,8 @@ impl Sensors {
         }
     }
 
-    /// Copies a section, unless the firmware was writing it meanwhile or has marked it as invalid.
+    /// Copies a section. Returns `None` if the section is invalid, or if the firmware wrote to it
+    /// during the copy.
     fn copy<T: FromBytes + IntoBytes>(&self, section: &Section<T>) -> Result<Option<T>> {
         let mut copy = T::new_zeroed();
         let stamp = self.page.load64(section.0)?;
@@ -172,7 +181,7 @@ impl Sensors {
         Ok(whole.then_some(copy))
     }
 
-    /// Starts the sampling if someone has read lately, and stops it if nobody has.
+    /// Starts sampling if the sensors were read recently, and stops it if they were not.
     pub(crate) fn update(&self, rm: &mut Rm<'_>) -> Result {
         let mut state = self.state.lock();
         let wanted = state.last_read.is_some_and(|read| read.elapsed() < LINGER);
@@ -185,7 +194,8 @@ impl Sensors {
             }
             Sampling::On(_) => {
                 state.ages.look(&self.page)?;
-                // A hang shows only when a command goes unanswered, and readers send none.
+                // Only an unanswered command reveals a hung firmware, and readers send none, so
+                // send one here.
                 if state.ages.are_all_older(STALE) && state.last_request.elapsed() >= STALE {
                     drop(state);
                     self.request_sampling(rm)?;
@@ -206,7 +216,7 @@ impl Sensors {
     }
 
     fn start(&self, rm: &mut Rm<'_>) -> Result {
-        // Noted first, so that a page whose reply never came is taken back too.
+        // Set the flag first, so that the page is detached later even if no reply arrives.
         if !core::mem::replace(&mut self.state.lock().attached, true) {
             attach(rm, self.page.address()).inspect_err(|&err| {
                 self.state.lock().attached = err == ETIMEDOUT || err == ENODEV;
@@ -221,11 +231,11 @@ impl Sensors {
         set_polling(rm, POLLED)
     }
 
-    /// Takes the page back from the firmware.
+    /// Stops sampling, and tells the firmware to stop using the page.
     pub(crate) fn detach(&self, rm: &mut Rm<'_>) -> Result {
         let sampling = core::mem::replace(&mut self.state.lock().sampling, Sampling::Off);
         if !matches!(sampling, Sampling::Off) {
-            // The page has to go whatever the firmware says to this.
+            // Ignore errors, because the page must be detached in any case.
             let _ = set_polling(rm, 0);
         }
         let attached = core::mem::take(&mut self.state.lock().attached);
@@ -236,7 +246,7 @@ impl Sensors {
     }
 }
 
-/// Whether a section with this stamp is neither invalid nor in the middle of a write.
+/// Returns whether a section with this stamp is valid and is not being written.
 fn is_reading(stamp: u64) -> bool {
     stamp != 0 && (stamp < raw::RM_STAMP_SEQUENCE_BASE || stamp % 2 == 0)
 }

@@ -1,35 +1,36 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! RM's status codes.
+//! The status codes of the firmware's resource manager (RM).
 
 use kernel::prelude::*;
 
 use crate::abi::raw;
 
-/// The firmware's verdict on a command (`NV_STATUS`).
+/// The status that the firmware returns for a command (`NV_STATUS`).
 #[must_use]
 #[derive(Clone, Copy)]
 pub(crate) struct Status(pub(crate) u32);
 
 impl Status {
-    /// From a reply's RPC result and, if it has one, its status word.
+    /// Combines a reply's RPC `result` with its status `word`, which is 0 for replies that have
+    /// none. Fails with `EIO` if the result is a transport error.
     pub(super) fn of(result: u32, word: u32) -> Result<Self> {
         match (result, word) {
-            // The command did not get as far as RM.
+            // A transport error means that the command never reached RM.
             (raw::GSP_RESULT_TRANSPORT_BASE.., _) => Err(EIO),
             (result, raw::RM_OK) => Ok(Self(result)),
             (_, word) => Ok(Self(word)),
         }
     }
 
-    /// The board lacks the feature.
+    /// The GPU does not support the requested feature.
     pub(crate) const NOT_SUPPORTED: Self = Self(raw::RM_ERR_NOT_SUPPORTED);
 
     pub(crate) fn is_ok(self) -> bool {
         self.0 == raw::RM_OK
     }
 
-    /// The nearest errno.
+    /// Converts the status to `Ok`, or to the closest errno.
     pub(super) fn into_result(self) -> Result {
         match self.0 {
             raw::RM_OK => Ok(()),

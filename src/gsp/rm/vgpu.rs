@@ -1,18 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How many vGPU types the firmware holds. Its table has a fixed size, which it does not check.
+//! Counts the vGPU types that were uploaded to the firmware. The firmware's table of types has a
+//! fixed size, and the firmware does not check for an overflow.
 
 use kernel::prelude::*;
 
 use super::Status;
 use crate::abi::raw;
 
-/// The most that the firmware may hold by now.
+/// An upper bound on the number of vGPU types in the firmware's table.
 #[derive(Default)]
 pub(crate) struct TypeCount(usize);
 
 impl TypeCount {
-    /// Has `send` send the upload in `params`, or fails with `ENOSPC` if that would not fit.
+    /// Calls `send` to upload the types in `params`, and updates the count. Fails with `ENOSPC`,
+    /// without sending, if the firmware's table could overflow.
     pub(crate) fn upload(
         &mut self,
         params: &mut [u8],
@@ -28,7 +30,7 @@ impl TypeCount {
         self.0 = match result {
             Ok(status) if status.is_ok() => total,
             Ok(_) => self.0,
-            // It may or may not have been carried out.
+            // The firmware may or may not have applied the upload, so assume the larger count.
             Err(_) => self.0.max(total),
         };
         result

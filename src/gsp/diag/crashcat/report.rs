@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Decodes reports. Each is a packet that says what crashed, and then packets of details.
+//! Decodes crash reports. A report is one packet that says what crashed, followed by packets with
+//! details.
 //!
-//! A packet is a header and a payload, all in little-endian 64-bit words.
+//! Each packet has a header and a payload, both made of little-endian 64-bit words.
 
 use core::fmt;
 
@@ -16,7 +17,7 @@ const CONTROL_REGISTERS: u64 = 1;
 const GENERAL_REGISTERS: u64 = 2;
 const TRACE: u64 = 3;
 
-/// Why bytes are no report.
+/// The reason why bytes cannot be decoded as a crash report.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Error {
     Header(u64),
@@ -32,7 +33,7 @@ impl fmt::Display for Error {
     }
 }
 
-/// A run of 64-bit values.
+/// An iterator over little-endian 64-bit words.
 #[derive(Clone, Default)]
 pub(crate) struct Words<'a>(&'a [u8]);
 
@@ -52,7 +53,7 @@ struct Packet<'a> {
 }
 
 impl<'a> Packet<'a> {
-    /// Splits the first packet off `bytes`.
+    /// Parses the first packet in `bytes`, and returns it with the bytes that follow it.
     fn parse(bytes: &'a [u8]) -> Result<(Self, &'a [u8]), Error> {
         let cut = |payload| Error::Cut {
             need: payload + WORD as u64,
@@ -77,14 +78,14 @@ impl<'a> Packet<'a> {
         bits(self.header, 32..40)
     }
 
-    /// The payload, if it has exactly `N` words.
+    /// Returns the words of the payload, or `None` unless there are exactly `N`.
     fn fields<const N: usize>(mut self) -> Option<[u64; N]> {
         (self.payload.0.len() == N * WORD)
             .then(|| [(); N].map(|()| self.payload.next().unwrap_or(0)))
     }
 }
 
-/// The software that wrote a report, which decides what some of its fields mean.
+/// The firmware operating system that wrote a report. The meaning of some fields depends on it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Reporter {
     Libos2,
@@ -101,17 +102,17 @@ pub(crate) enum Mode {
     Unspecified,
 }
 
-/// How a crash came to light.
+/// The kind of failure that caused a crash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Cause {
     Exception,
     Timeout,
-    /// With the reporter's number for the reason.
+    /// A panic, with a reason code whose meaning depends on the [`Reporter`].
     Panic(u8),
     Unknown,
 }
 
-/// How far the damage reaches.
+/// The part of the firmware to which the damage of a crash is confined.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Containment {
     Unspecified,
@@ -135,7 +136,7 @@ pub(crate) struct Crash {
     pub(crate) cause: Cause,
     pub(crate) containment: Containment,
     pub(crate) pc: u64,
-    /// For an exception, the core's `xcause` register.
+    /// Extra data about the cause. For an exception, this is the core's `xcause` register.
     pub(crate) data: u64,
 }
 
@@ -150,7 +151,7 @@ impl Crash {
         let [_, _, _, _, reason, ..] = cause.to_le_bytes();
         Self {
             reporter,
-            // CAST: The rest is the time on the firmware's clock.
+            // CAST: The version is the low half. The high half is a time on the firmware's clock.
             version: stamp as u32,
             partition,
             ucode,
@@ -168,7 +169,7 @@ impl Crash {
                 _ => Cause::Unknown,
             },
             containment: match bits(cause, 4..8) {
-                // NVIDIA's driver heeds this field from no other reporter.
+                // NVIDIA's driver uses this field only in reports from LIBOS 3.
                 _ if reporter != Reporter::Libos3 => Containment::Unspecified,
                 0 => Containment::Unspecified,
                 1 => Containment::Monitor,
@@ -183,12 +184,13 @@ impl Crash {
         }
     }
 
-    /// Whether RM may have survived it (`kgspCrashCatReportImpactsGspRm`).
+    /// Returns whether the firmware's resource manager may have survived this crash. NVIDIA's
+    /// driver decides this in `kgspCrashCatReportImpactsGspRm`.
     pub(crate) fn is_contained(&self) -> bool {
         match self.containment {
             Containment::Monitor | Containment::Hart | Containment::Uncontained => false,
-            // Version 2 never says, but has one kernel, which no task outlives. NVIDIA's driver
-            // learns that only when its next command times out.
+            // LIBOS 2 does not report containment, but it has a single kernel whose crash ends
+            // every task. NVIDIA's driver notices that only when its next command times out.
             _ if self.reporter == Reporter::Libos2 => {
                 !matches!(self.mode, Mode::Machine | Mode::Supervisor)
             }
@@ -197,7 +199,7 @@ impl Crash {
     }
 }
 
-/// A crash and its details.
+/// A decoded crash report.
 #[derive(Clone)]
 pub(crate) struct Report<'a> {
     pub(crate) crash: Crash,
@@ -209,12 +211,13 @@ pub(crate) struct Report<'a> {
     pub(crate) stack: Words<'a>,
     /// Addresses from the core's trace buffer.
     pub(crate) trace: Words<'a>,
-    /// All of its packets, decoded or not.
+    /// The raw bytes of all the report's packets, including those that were not decoded.
     pub(crate) packets: &'a [u8],
 }
 
 impl<'a> Report<'a> {
-    /// Splits the first report off `bytes`. It ends before the next, or before a broken packet.
+    /// Parses the first report in `bytes`, and returns it with the bytes that follow it. A report
+    /// ends where the next report or an invalid packet starts.
     pub(crate) fn parse(bytes: &'a [u8]) -> Result<(Self, &'a [u8]), Error> {
         let (first, mut rest) = Packet::parse(bytes)?;
         let refusal = Error::Header(first.header);
@@ -246,7 +249,7 @@ impl<'a> Report<'a> {
         Ok((report, rest))
     }
 
-    /// As many of its first packets as fit in `room` bytes.
+    /// Returns as many of the report's leading packets as fit in `room` bytes.
     pub(crate) fn packets_within(&self, room: usize) -> &'a [u8] {
         let fitting = self.packets.get(..room).unwrap_or(self.packets);
         Self::parse(fitting).map_or(&[], |(report, _)| report.packets)

@@ -1,14 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reports in words, for the log and for dumps. No text comes from the firmware.
+//! Formats crash reports for the kernel log and for dumps. The output contains no text that the
+//! firmware supplied.
 
 use core::fmt::{self, Display, Formatter, Write};
 
 use super::report::{Cause, Containment, Crash, Mode, Report, Reporter, Words};
 
-/// No line that [`Fields`] or [`Addresses`] makes is longer.
+/// The maximum length of a line that [`Fields`] or [`Addresses`] produces.
 pub(crate) const MAX_LINE: usize = 1400;
-/// How much is shown of a stack, and of a trace.
+/// The number of stack addresses that are shown. `TRACE_DEPTH` is the same for trace addresses.
 const STACK_DEPTH: usize = 32;
 const TRACE_DEPTH: usize = 16;
 
@@ -41,7 +42,7 @@ impl Crash {
     }
 }
 
-/// The text of Xid 120, in the shape that people and log watchers know from NVIDIA's driver.
+/// Formats the text of Xid 120 as NVIDIA's driver does, so that log monitors recognise it.
 impl Display for Crash {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         write!(f, "GSP {} {}", self.mode_name(), self.cause_name())?;
@@ -61,7 +62,7 @@ impl Display for Crash {
     }
 }
 
-/// Shows a report as `key=value` words.
+/// Formats a report as `key=value` pairs.
 pub(crate) struct Fields<'a>(pub(crate) &'a Report<'a>);
 
 impl Display for Fields<'_> {
@@ -105,7 +106,7 @@ impl Display for Fields<'_> {
     }
 }
 
-/// Shows the registers and the stack that a report has, as `key=value` words after a space each.
+/// Formats a report's registers and stack as `key=value` pairs, each preceded by a space.
 pub(crate) struct Addresses<'a>(pub(crate) &'a Report<'a>);
 
 impl Display for Addresses<'_> {
@@ -128,7 +129,7 @@ fn list(f: &mut Formatter<'_>, key: &str, addresses: &Words<'_>, depth: usize) -
     addresses.try_for_each(|address| write!(f, ",{address:#x}"))
 }
 
-/// What a value of RISC-V's `xcause` means.
+/// Returns the name of the RISC-V trap with the cause code `xcause`.
 fn trap_name(xcause: u64) -> Option<&'static str> {
     let is_interrupt = xcause >> 63 != 0;
     Some(match (is_interrupt, xcause & 0x1f) {
@@ -154,7 +155,7 @@ fn trap_name(xcause: u64) -> Option<&'static str> {
 fn libos2_panic_name(code: u8) -> Option<&'static str> {
     Some(match code {
         1 => "unrecoverable task crash",
-        // These are numbered one later than in version 3.
+        // LIBOS 2 numbers these reasons one higher than LIBOS 3.
         2..=7 | 9 | 11 | 12 => return libos3_panic_name(code - 1),
         8 => "stack overwritten",
         10 => "test",

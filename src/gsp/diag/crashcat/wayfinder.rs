@@ -1,32 +1,34 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The wayfinder: the registers that lead to the queue of reports, and that queue's pointers.
+//! Finds the crash report queue through the registers that NVIDIA calls the wayfinder, and manages
+//! the queue's pointers.
 //!
-//! One fixed register names a group of scratch registers, whose first two say where the queue is.
+//! One fixed register (level 0) selects a group of scratch registers. The first two registers of
+//! that group (level 1) hold the location of the queue.
 
 use core::{fmt, ops::Range};
 
-/// Marks the wayfinder, and each packet, in their low 16 bits.
+/// The magic number in the low 16 bits of the wayfinder and of each packet header.
 pub(super) const SIGNATURE: u64 = 0xdead;
 
-/// Holds the wayfinder's first level (`NV_PFALCON_FALCON_DEBUGINFO`).
+/// The offset of the wayfinder's level 0 register (`NV_PFALCON_FALCON_DEBUGINFO`).
 const LEVEL0: usize = 0x94;
-/// The field of [`LEVEL0`] that names the group.
+/// The bits of [`LEVEL0`] that select the group of scratch registers.
 const GROUP: Range<u32> = 20..23;
-/// A group of two registers.
+/// The offset of the falcon's two mailbox registers, which can serve as the group.
 const MAILBOXES: usize = 0x40;
 /// The first of four groups of four registers (`NV_PFALCON_FALCON_COMMON_SCRATCH_GROUP_0`).
 const COMMON_SCRATCH: usize = 0x300;
 
-/// The falcon's registers, by their offsets from its base.
+/// Access to a falcon's registers, by their offsets from the falcon's base address.
 pub(crate) trait Registers {
-    /// Reads one. A GPU that has gone gives all ones.
+    /// Reads a register. Returns all ones if the GPU is gone.
     fn read(&self, offset: usize) -> u32;
-    /// Writes one.
+    /// Writes a register.
     fn write(&self, offset: usize, value: u32);
 }
 
-/// Why the queue cannot be read.
+/// The reason why the wayfinder or the queue's pointers are invalid.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Error {
     Level0(u32),
@@ -56,24 +58,27 @@ pub(crate) enum Aperture {
     Emem,
 }
 
-/// A ring that the firmware appends reports to.
+/// The location of the ring buffer to which the firmware appends crash reports.
 ///
 /// # Invariants
 ///
-/// `size` is 1 KiB to 1 MiB. It and `address` are multiples of 1 KiB, and their sum fits a `u64`.
+/// `size` is between 1 KiB and 1 MiB. `size` and `address` are multiples of 1 KiB, and their sum
+/// fits a `u64`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Queue {
     pub(crate) aperture: Aperture,
     pub(crate) address: u64,
     pub(crate) size: usize,
-    /// The register with the firmware's pointer. Ours is in the next.
+    /// The offset of the register with the firmware's write pointer. The driver's read pointer is
+    /// in the next register.
     put: usize,
 }
 
 impl Queue {
-    /// Follows the wayfinder, if the firmware has written one.
+    /// Reads the queue's location from the wayfinder, or returns `None` if the firmware has not
+    /// written a wayfinder.
     ///
-    /// This can use the wayfinder up, so the result has to be kept until the next boot.
+    /// This may overwrite the wayfinder, so the caller must keep the result until the next boot.
     pub(crate) fn find(registers: &impl Registers) -> Result<Option<Self>, Error> {
         let level0 = registers.read(LEVEL0);
         let field = |range| bits(level0.into(), range);
@@ -96,7 +101,7 @@ impl Queue {
         if queue.needs_handshake() {
             registers.write(put + 4, 0);
             registers.write(put, 0);
-            // The firmware waits for this before it moves its pointer.
+            // The firmware waits for this write before it advances its write pointer.
             registers.write(LEVEL0, level0 & !(0b111 << GROUP.start));
         }
         Ok(Some(queue))
@@ -123,13 +128,14 @@ impl Queue {
         })
     }
 
-    /// Whether the pointers take the wayfinder's place, so that the first report is only
-    /// announced once [`Self::find`] has made room for them.
+    /// Returns whether the queue's pointers reuse the wayfinder's registers. If so, the firmware
+    /// announces its first report only after [`Self::find`] has cleared those registers.
     pub(crate) fn needs_handshake(&self) -> bool {
         self.put == MAILBOXES
     }
 
-    /// What the firmware has added since the last [`Self::release`].
+    /// Returns the part of the queue that the firmware has written since the last
+    /// [`Self::release`].
     pub(crate) fn waiting(&self, registers: &impl Registers) -> Result<Waiting, Error> {
         let (put, get) = (registers.read(self.put), registers.read(self.put + 4));
         let size = self.size;
@@ -144,13 +150,14 @@ impl Queue {
         Ok(Waiting { runs, put })
     }
 
-    /// Gives the room of `waiting` back to the firmware.
+    /// Advances the read pointer past `waiting`, so that the firmware can reuse that space.
     pub(crate) fn release(&self, registers: &impl Registers, waiting: Waiting) {
         registers.write(self.put + 4, waiting.put);
     }
 }
 
-/// Unread bytes of a [`Queue`]. The firmware moves its pointer only past whole reports.
+/// The unread bytes of a [`Queue`]. They are whole reports, because the firmware advances its write
+/// pointer only after a complete report.
 #[derive(Debug)]
 pub(crate) struct Waiting {
     runs: [Range<usize>; 2],
@@ -158,23 +165,25 @@ pub(crate) struct Waiting {
 }
 
 impl Waiting {
-    /// Their offsets in the queue, in order and in whole words: two runs if they cross its end.
+    /// Returns the unread byte ranges of the queue in order. There are two if the data wraps around
+    /// the end of the queue. Each range consists of whole words.
     pub(crate) fn runs(&self) -> impl Iterator<Item = Range<usize>> + '_ {
         self.runs.iter().filter(|run| !run.is_empty()).cloned()
     }
 
-    /// How many there are.
+    /// Returns the number of unread bytes.
     pub(crate) fn len(&self) -> usize {
         self.runs().map(|run| run.len()).sum()
     }
 }
 
-/// A field of `word`, which must be narrower than it.
+/// Extracts the bit range `field` from `word`. The range must be narrower than 64 bits.
 pub(super) fn bits(word: u64, field: Range<u32>) -> u64 {
     (word >> field.start) & ((1 << field.len()) - 1)
 }
 
-/// Decodes a size, which is written as a unit's code and one less than the number of units.
+/// Decodes a size to bytes. `unit` is the code of the unit, and `count` is the number of units
+/// minus one.
 pub(super) fn size_in_bytes(unit: u64, count: u64) -> u64 {
     let shift = match unit {
         0 => 3,

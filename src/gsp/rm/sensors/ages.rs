@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How old each section of the sensor page is.
+//! Estimates the age of each section of the sensor page.
 //!
-//! A stamp is in the GPU's time, and reading that clock takes an awake GPU. So ages are told on the
-//! host's clock, from the two looks between which a stamp has changed.
+//! A section's stamp is in the GPU's time, and the GPU's clock can be read only while the GPU is
+//! awake. Ages are therefore measured on the host's clock: a section was written between the last
+//! poll that saw its old stamp and the first poll that saw its new stamp.
 
 use kernel::{prelude::*, time::Delta};
 
@@ -13,9 +14,10 @@ use crate::sys::{dma::Buffer, time::Instant};
 #[derive(Clone, Copy)]
 struct Age {
     stamp: u64,
-    /// The last look before it was written. `None` if that was before sampling began.
+    /// The time of the last poll before the write, or `None` if the write was before sampling
+    /// began.
     written_after: Option<Instant>,
-    /// The first look that found it.
+    /// The time of the first poll that saw the write.
     written_before: Instant,
 }
 
@@ -38,7 +40,7 @@ impl Ages {
         }
     }
 
-    /// Sampling is about to begin. What the page holds from an earlier time is no reading.
+    /// Marks the page's current contents as out of date. Call this before sampling begins.
     pub(super) fn restart(&mut self, page: &Buffer) -> Result {
         self.look(page)?;
         for age in &mut self.sections {
@@ -47,7 +49,7 @@ impl Ages {
         Ok(())
     }
 
-    /// Notes which sections have been written since the last look.
+    /// Polls the stamps, and records which sections have been written since the previous poll.
     pub(super) fn look(&mut self, page: &Buffer) -> Result {
         let now = Instant::now();
         for (age, &offset) in self.sections.iter_mut().zip(OFFSETS) {
@@ -69,19 +71,19 @@ impl Ages {
         self.sections.get(index)
     }
 
-    /// Whether the section at `offset` is sure to be younger than `limit`.
+    /// Returns whether the section at `offset` is certainly younger than `limit`.
     pub(super) fn is_younger(&self, offset: usize, limit: Delta) -> bool {
         let after = self.of(offset).and_then(|age| age.written_after);
         after.is_some_and(|after| after.elapsed() < limit)
     }
 
-    /// Whether it is sure to be older.
+    /// Returns whether the section at `offset` is certainly at least as old as `limit`.
     pub(super) fn is_older(&self, offset: usize, limit: Delta) -> bool {
         self.of(offset)
             .is_none_or(|age| age.written_before.elapsed() >= limit)
     }
 
-    /// Whether every section is.
+    /// Returns whether every section is certainly at least as old as `limit`.
     pub(super) fn are_all_older(&self, limit: Delta) -> bool {
         OFFSETS.iter().all(|&offset| self.is_older(offset, limit))
     }
