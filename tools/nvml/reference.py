@@ -1,8 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0 OR MIT
-"""Tells the tests what nvidia-ml-py says.
+"""Prints what nvidia-ml-py defines, for the tests to compare with the library.
 
-describe NAME...   a line for each constant or structure
-call LIBRARY       the result of each function that it names, given only zeros
+describe NAME...   print the value or layout of each constant or structure
+call LIBRARY       call each NVML function with null arguments; print its result
 """
 
 import ctypes

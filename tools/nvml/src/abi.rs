@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! NVML's constants and structures. A test holds each against nvidia-ml-py's.
+//! NVML's constants and structures. Tests compare each of them with its definition in nvidia-ml-py.
 
 #[cfg(test)]
 mod tests;
 
-/// A name here is NVML's without `NVML_`, unless `as` gives another.
+/// Defines NVML's constants, and a list of them for the tests. NVML's name for a constant is
+/// `NVML_` followed by the name here, unless `as` gives another name.
 macro_rules! constants {
     ($($name:ident $(as $theirs:ident)?: $type:ty = $value:expr;)*) => {
         $(pub const $name: $type = $value;)*
@@ -18,7 +19,8 @@ macro_rules! constants {
     };
 }
 
-/// `as` gives nvidia-ml-py's name for a structure, and `version` its name for the version word.
+/// Defines NVML's structures, and a list of their layouts for the tests. `as` gives nvidia-ml-py's
+/// names for the structure and for its version constant.
 macro_rules! structures {
     ($(
         $name:ident as $theirs:ident $(, version $number:literal as $version:ident)? {
@@ -49,7 +51,8 @@ macro_rules! structures {
     };
 }
 
-/// A structure's number in the top byte, and its size below that.
+/// The first field of a versioned structure: the version number in the top byte, and the size of
+/// the structure in the other three bytes.
 pub type Version = u32;
 
 /// A structure that starts with its [`Version`].
@@ -57,7 +60,8 @@ pub trait VersionFirst: Copy {
     const VERSION: Version;
 }
 
-/// An `nvmlDevice_t` or a set of events. C takes it for a pointer, but it is only compared.
+/// An `nvmlDevice_t` or the handle of an event set. C declares it as a pointer, but this library
+/// only compares handles and never dereferences them.
 pub type Handle = usize;
 
 constants! {
@@ -340,7 +344,7 @@ structures! {
     }
 }
 
-/// The two members of `nvmlValue_t` that we use.
+/// The two members of `nvmlValue_t` that this library uses.
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub union Value {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The exported functions, by subject. NVML's reference describes each.
+//! The exported functions, grouped by subject. NVIDIA's NVML API reference describes each function.
 
 mod devices;
 mod events;
@@ -16,7 +16,8 @@ mod unsupported;
 
 use crate::error::{Error, Result};
 
-/// A value that the firmware got wrong is an error, and is not cut to fit.
+/// Converts `value` to a smaller integer type. A value that does not fit is an error, so that a
+/// wrong value from the firmware is never truncated.
 fn narrow<T: TryFrom<U>, U>(value: U) -> Result<T> {
     T::try_from(value).or(Err(Error::Unknown))
 }

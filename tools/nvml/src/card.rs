@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What a handle stands for: one board at one address, whoever has it now.
+//! The object behind an NVML device handle: one physical GPU at one PCI address, whichever driver
+//! it is bound to now.
 
 use crate::abi::Handle;
 use crate::error::{Error, Result};
@@ -13,18 +14,20 @@ use std::time::{Duration, Instant};
 
 const KEPT_FOR: Duration = Duration::from_secs(600);
 
-/// It is never freed, so its handle is valid for good and never reused.
+/// A reference to a [`KnownGpu`]. Those are never freed, so a handle stays valid and is never
+/// reused.
 pub type Card = &'static KnownGpu;
 
-/// A GPU that has been seen.
+/// A GPU that the library has seen since it was loaded.
 pub struct KnownGpu {
     pub sysfs: nvgsp::Gpu,
-    /// Unset for a GPU that has yet to boot. It becomes the first board that does so here.
+    /// The UUID of the first GPU that booted at this address. It is unset until then.
     uuid: OnceLock<Option<Uuid>>,
     name: OnceLock<String>,
-    /// Whether the last board to boot here was another.
+    /// Whether a GPU with a different UUID was the last to boot at this address.
     replaced: AtomicBool,
-    /// Held while the fwctl device is open, so that a process takes one of the GPU's files at most.
+    /// Held while the fwctl device is open. The driver limits the open files of each GPU, and this
+    /// keeps a process from using more than one.
     pub fwctl: Mutex<()>,
     /// The encoder's and the decoder's sampling period.
     pub periods: [Kept<u32>; 2],
@@ -56,7 +59,8 @@ impl KnownGpu {
         Ok(self.name.get().ok_or(Error::NotSupported)?)
     }
 
-    /// Learns which board nvgsp holds at this address, and says whether it is this one.
+    /// Records that nvgsp now has the GPU with `uuid` at this address, and returns whether that is
+    /// the GPU which `self` describes.
     pub fn recognize(&self, uuid: Option<Uuid>) -> bool {
         let same = *self.uuid.get_or_init(|| uuid) == uuid;
         self.replaced.store(!same, Relaxed);
@@ -72,7 +76,8 @@ impl KnownGpu {
         self.replaced.load(Relaxed)
     }
 
-    /// Where this board is, given where the one at its address is.
+    /// Turns the status of this GPU's address into the status of this GPU, which is lost if another
+    /// GPU has replaced it.
     fn own(&self, found: Whereabouts) -> Whereabouts {
         match found {
             Whereabouts::Held(_, uuid) if self.recognize(uuid) => found,
@@ -85,7 +90,8 @@ impl KnownGpu {
         Ok(self.own(whereabouts::glance(&self.sysfs)?))
     }
 
-    /// Its state, or `None` while it is lent. It is an error if it is lost.
+    /// Returns the driver's state for the GPU, or `None` while another driver has the GPU. Fails
+    /// with `GpuIsLost` if the GPU is lost.
     pub fn state(&self) -> Result<Option<State>> {
         match self.own(whereabouts::settle(&self.sysfs)?) {
             Whereabouts::Held(State::Gone, _) | Whereabouts::Lost => Err(Error::GpuIsLost),
@@ -95,12 +101,12 @@ impl KnownGpu {
     }
 }
 
-/// Something that monitors ask at each refresh, and that only the firmware knows. Asking it that
-/// often would keep the GPU from sleeping.
+/// A cached answer of the firmware, for values that monitoring programs read at every refresh.
+/// Querying the firmware that often would keep the GPU from suspending.
 #[derive(Default)]
 pub struct Kept<T>(Mutex<Option<(T, Instant, Epoch)>>);
 
-/// It changes with a probe, a recovery or a reset.
+/// Counters that change with each probe, recovery or reset, and so invalidate a cached value.
 type Epoch = [Option<u64>; 3];
 
 impl<T: Copy> Kept<T> {

@@ -21,8 +21,8 @@ macro_rules! errors {
 errors! {
     Uninitialized = 1 c"NVML is not initialized",
     InvalidArgument = 2 c"Invalid argument",
-    NotSupported = 3 c"Not supported by this GPU, by nvgsp, or while the GPU is lent",
-    NoPermission = 4 c"No permission to ask the GPU's firmware",
+    NotSupported = 3 c"Not supported by this GPU, by nvgsp, or while another driver has the GPU",
+    NoPermission = 4 c"No permission to query the GPU's firmware",
     NotFound = 6 c"Not found",
     InsufficientSize = 7 c"The buffer is too small",
     DriverNotLoaded = 9 c"The nvgsp driver is not loaded",
@@ -56,7 +56,7 @@ impl From<nvgsp::Error> for Error {
         use nvgsp::Error::*;
         match error {
             NoDevice(_) => Self::NotReady,
-            // As in a container that was not given the node.
+            // The device node is missing, as in a container that was not given it.
             Open(_, error) if error.kind() == io::ErrorKind::NotFound => Self::NoPermission,
             Open(_, error) | Rpc(_, error) => error.into(),
             AboveMaxScope { .. } => Self::NoPermission,
@@ -67,12 +67,12 @@ impl From<nvgsp::Error> for Error {
     }
 }
 
-/// The `nvmlReturn_t` of a result.
+/// Converts a result to an `nvmlReturn_t`.
 pub fn code<T>(result: &Result<T>) -> u32 {
     result.as_ref().err().map_or(0, |&error| error as u32)
 }
 
-/// What `nvmlErrorString()` says of a code.
+/// Returns the text that `nvmlErrorString()` gives for `code`.
 pub fn text(code: u32) -> &'static CStr {
     match TEXTS.iter().find(|(error, _)| *error as u32 == code) {
         Some((_, text)) => text,

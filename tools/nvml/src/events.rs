@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Sets of GPUs' events. The driver counts Xids, so a set only remembers how many it has delivered.
+//! Event sets for the events of individual GPUs. The driver counts each GPU's Xids, so a set needs
+//! no queue and only remembers how many Xids it has delivered.
 
 use crate::abi::EventData;
 use crate::abi::{COMPUTE_INSTANCE_ID_ANY, EVENT_RECOVERY_ACTION, EVENT_XID, GPU_INSTANCE_ID_ANY};
@@ -10,18 +11,20 @@ use crate::whereabouts::{self, Whereabouts};
 use nvgsp::{RecoveryAction, State, Watch, Watched};
 use std::collections::{BTreeMap, VecDeque};
 
-/// What a set has reported of one GPU.
+/// One GPU's registration in an event set, with what has already been reported for that GPU.
 struct Subscription {
     card: Card,
     types: u64,
-    /// Counts by number and by first time, since they start again with each probe.
+    /// How many Xids were delivered, keyed by the Xid's number and the time of its first
+    /// occurrence. The time is in the key because the driver's counts restart at each probe.
     xids: BTreeMap<(u32, u64), u64>,
     action: RecoveryAction,
     lost: bool,
 }
 
 impl Subscription {
-    /// Makes all events of these types up to now the past. A GPU that is lent has none.
+    /// Adds event types to the subscription. Events that happened before this call are not
+    /// reported.
     fn start(&mut self, types: u64) -> Result<()> {
         let (new, sysfs) = (types & !self.types, &self.card.sysfs);
         if whereabouts::binding(sysfs).is_some() {
@@ -53,11 +56,12 @@ impl Subscription {
 
     fn action_changed(&mut self) -> bool {
         let action = self.card.sysfs.recovery_action().unwrap_or(self.action);
-        // A GPU that is being unbound is `gone`, and so seems to need a reset.
+        // During an unbind the state is `gone` and the action reads as a reset. Do not report that.
         self.card.sysfs.is_bound() && std::mem::replace(&mut self.action, action) != action
     }
 
-    /// The loss of the GPU is reported once, after its last events.
+    /// Returns the GPU's next event, if any. A lost GPU gives `GpuIsLost` once, after its last
+    /// event.
     fn next(&mut self) -> Result<Option<EventData>> {
         let device = self.card.handle();
         let event = |event_type, event_data| EventData {
@@ -90,7 +94,7 @@ impl Subscription {
     }
 }
 
-/// The GPUs of a set, in the order in which they are next asked.
+/// An event set: its GPUs, in the order in which they will next be polled.
 #[derive(Default)]
 pub struct EventSet(VecDeque<Subscription>);
 
@@ -112,7 +116,8 @@ impl EventSet {
         Ok(())
     }
 
-    /// The GPUs take turns, so that a storm on one hides no other.
+    /// Returns the next event of any GPU. The GPUs are polled in turn, so that a flood of events on
+    /// one GPU cannot hide the events of the others.
     pub fn take(&mut self) -> Result<Option<EventData>> {
         for _ in 0..self.0.len() {
             self.0.rotate_left(1);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The border with C: raw arguments become checked ones, and results become return codes.
+//! The interface to C. It checks raw arguments, and converts results to NVML's return codes.
 
 use crate::abi::{Version, VersionFirst};
 use crate::error::{self, Error, Result};
@@ -9,8 +9,10 @@ use std::ffi::{c_char, CStr};
 use std::panic::{catch_unwind, AssertUnwindSafe};
 use std::ptr::NonNull;
 
-/// Exports functions of an initialized library. Each parameter is an [`Argument`], and
-/// `name: Text[length]` stands for two in C. A function may have several names.
+/// Defines exported C functions that fail unless `nvmlInit()` has been called. Each parameter is an
+/// [`Argument`], and `name: Text[length]` becomes two C parameters, a buffer and its length. `a
+///
+/// b` exports the same function under several names.
 macro_rules! export {
     ($($(#[$doc:meta])* fn $($name:ident)|+ ($($parameters:tt)*) $body:block)*) => {$(
         $crate::ffi::export!(@each [$($name)+] ($($parameters)*) $body);
@@ -31,7 +33,7 @@ macro_rules! export {
                     // SAFETY: The caller passes what NVML's reference asks for, and the value
                     // does not outlive this call.
                     let $arg = unsafe { <$type as $crate::ffi::Argument>::check($arg) }?;
-                    // SAFETY: The reference makes this the length of the buffer before it.
+                    // SAFETY: NVML's API defines this parameter as the length of the buffer.
                     $(let $arg = unsafe { $arg.with_length($length) };)?
                 )*
                 $body
@@ -41,7 +43,7 @@ macro_rules! export {
 }
 pub(crate) use export;
 
-/// Runs the body of an exported function. No panic gets past it.
+/// Runs the body of an exported function and returns its result code. A panic becomes `Unknown`.
 pub fn guard(body: impl FnOnce() -> Result<()>) -> u32 {
     let result = fork::hold_off(|| catch_unwind(AssertUnwindSafe(body)));
     error::code(&result.unwrap_or(Err(Error::Unknown)))
@@ -49,9 +51,11 @@ pub fn guard(body: impl FnOnce() -> Result<()>) -> u32 {
 
 /// A parameter of an exported function.
 pub trait Argument: Sized {
-    /// Its type in C.
+    /// The parameter's type in C.
     type Raw;
 
+    /// Validates the raw C value and wraps it.
+    ///
     /// # Safety
     ///
     /// A pointer must be null, or meet the invariant of `Self` for as long as the result lives.
@@ -80,17 +84,17 @@ impl Argument for String {
     type Raw = *mut c_char;
 
     unsafe fn check(raw: Self::Raw) -> Result<Self> {
-        // SAFETY: It is not null, so by the contract it is a terminated string.
+        // SAFETY: The pointer is not null, so the caller guarantees a NUL-terminated string.
         let text = unsafe { CStr::from_ptr(non_null(raw)?.as_ptr()) };
         Ok(text.to_str().or(Err(Error::InvalidArgument))?.into())
     }
 }
 
-/// A variable of the caller's. `T` is made of integers.
+/// A pointer to a variable that the C caller owns. `T` must consist of integers only.
 ///
 /// # Invariants
 ///
-/// It points to a `T` that nobody else uses meanwhile.
+/// The pointer refers to a `T` that nothing else accesses while this value exists.
 pub struct Place<T>(NonNull<T>);
 
 impl<T> Argument for Place<T> {
@@ -103,26 +107,26 @@ impl<T> Argument for Place<T> {
 
 impl<T: Copy> Place<T> {
     pub fn get(&self) -> T {
-        // SAFETY: By the invariant it can be read, and any bytes that C left there are a `T`.
+        // SAFETY: By the invariant the pointer is valid for reads, and any bytes are a valid `T`.
         unsafe { self.0.read_unaligned() }
     }
 
-    /// Returns success, since it is the last step of most functions.
+    /// Writes `value`. Always returns `Ok`, so that an exported function can end with this call.
     pub fn set(&self, value: T) -> Result<()> {
-        // SAFETY: By the invariant it can be written.
+        // SAFETY: By the invariant the pointer is valid for writes.
         unsafe { self.0.write_unaligned(value) };
         Ok(())
     }
 }
 
-/// A structure whose first word has shown it to be a `T`.
+/// A pointer to a structure whose version field has been checked to be that of `T`.
 pub struct Versioned<T>(pub Place<T>);
 
 impl<T: VersionFirst> Argument for Versioned<T> {
     type Raw = *mut T;
 
     unsafe fn check(raw: *mut T) -> Result<Self> {
-        // Another version may be shorter, so nothing else is touched before this is known.
+        // Read only the version at first, because another version of the structure may be shorter.
         let version: Version = Place(non_null(raw)?.cast()).get();
         if version != T::VERSION {
             return Err(Error::ArgumentVersionMismatch);
@@ -131,7 +135,7 @@ impl<T: VersionFirst> Argument for Versioned<T> {
     }
 }
 
-/// An array of the caller's, whose length is told elsewhere.
+/// An array that the C caller owns. Its length is passed in another argument.
 pub struct Array<T>(*mut T);
 
 impl<T> Argument for Array<T> {
@@ -143,19 +147,20 @@ impl<T> Argument for Array<T> {
 }
 
 impl<T> Array<T> {
-    /// Its first `count` elements. It may be null only if that is none.
+    /// Returns pointers to the first `count` elements. A null array is an error unless `count` is
+    /// 0.
     ///
     /// # Safety
     ///
-    /// Unless it is null, it must have that many.
+    /// The array must be null or have at least `count` elements.
     pub unsafe fn first(&self, count: usize) -> Result<Vec<Place<T>>> {
-        // SAFETY: By the contract the element is within the array.
+        // SAFETY: `index` is below `count`, so the caller guarantees that the element exists.
         let element = |index| Ok(Place(unsafe { non_null(self.0)?.add(index) }));
         (0..count).map(element).collect()
     }
 }
 
-/// A buffer of the caller's for a string.
+/// A buffer that the C caller provides to receive a string.
 ///
 /// # Invariants
 ///
@@ -175,9 +180,11 @@ impl Argument for Text {
 }
 
 impl Text {
+    /// Sets the size of the buffer.
+    ///
     /// # Safety
     ///
-    /// The buffer must have that many bytes.
+    /// The buffer must have at least `length` bytes.
     pub unsafe fn with_length(self, length: u32) -> Self {
         let length = length as usize;
         Self { length, ..self }
@@ -188,7 +195,8 @@ impl Text {
         if text.len() >= self.length {
             return Err(Error::InsufficientSize);
         }
-        // SAFETY: The text and one byte more are within `length`, and the text is not the caller's.
+        // SAFETY: The text and its terminator fit in `length`, and `text` does not overlap the
+        // buffer.
         unsafe {
             (self.start.as_ptr()).copy_from_nonoverlapping(text.as_ptr(), text.len());
             self.start.add(text.len()).write(0);

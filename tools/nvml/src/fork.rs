@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Makes `fork()` wait for the calls of other threads, so that the child inherits no lock that is
-//! held and no file that is open.
+//! Makes `fork()` wait until other threads have left the library, so that the child inherits none
+//! of the library's held locks or open files.
 
 use crate::lock;
 use std::cell::Cell;
@@ -9,12 +9,14 @@ use std::mem::ManuallyDrop;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::{Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
-/// Calls share it, and a fork has it alone. Every other lock is taken under it.
+/// Each NVML call holds this lock for reading, and `fork()` holds it for writing. Every other lock
+/// of the library is taken while this lock is held.
 static GATE: RwLock<()> = RwLock::new(());
-/// The files of the threads that are in [`step_aside`].
+/// The files that threads in [`step_aside`] have open. A forked child closes them.
 static LEFT_OPEN: Mutex<Vec<RawFd>> = Mutex::new(Vec::new());
 
-// They have no destructor, because a program may call from an exit handler, which runs later.
+// These have no destructors, because a program may call NVML from an exit handler, and exit
+// handlers run after thread-local destructors.
 thread_local! {
     static CALL: Cell<Option<ManuallyDrop<RwLockReadGuard<'static, ()>>>> = const { Cell::new(None) };
     static FORK: Cell<Option<ManuallyDrop<RwLockWriteGuard<'static, ()>>>> = const { Cell::new(None) };
@@ -29,7 +31,7 @@ fn leave() {
     drop(CALL.take().map(ManuallyDrop::into_inner));
 }
 
-/// Keeps forks waiting until `call` returns. It must not unwind.
+/// Runs `call` while `fork()` in other threads is blocked. `call` must not unwind.
 pub fn hold_off<T>(call: impl FnOnce() -> T) -> T {
     enter();
     let result = call();
@@ -37,7 +39,8 @@ pub fn hold_off<T>(call: impl FnOnce() -> T) -> T {
     result
 }
 
-/// Lets forks pass during a long `sleep`, which must hold no lock and no file but these.
+/// Runs `sleep`, a long wait, and allows `fork()` meanwhile. The calling thread must hold no lock,
+/// and no open file other than `files`.
 pub fn step_aside<T>(files: &[impl AsFd], sleep: impl FnOnce() -> T) -> T {
     let numbers = Vec::from_iter(files.iter().map(|file| file.as_fd().as_raw_fd()));
     lock(&LEFT_OPEN).extend(&numbers);
@@ -59,8 +62,8 @@ extern "C" fn after() {
 
 extern "C" fn in_child() {
     for number in lock(&LEFT_OPEN).drain(..) {
-        // SAFETY: Its owner is a thread that the child does not have, so nothing else will use or
-        // close it.
+        // SAFETY: The descriptor belongs to a thread that does not exist in the child, so nothing
+        // else will use or close it.
         unsafe { libc::close(number) };
     }
     after();
@@ -71,7 +74,8 @@ extern "C" fn install() {
     unsafe { libc::pthread_atfork(Some(before), Some(after), Some(in_child)) };
 }
 
-/// The loader runs it. Were it left to the first call, a fork could come in the middle of that.
+/// Makes the dynamic loader register the fork handlers. Registering them at the first NVML call
+/// would race with a `fork()` in another thread.
 #[used]
 #[link_section = ".init_array"]
 static INSTALL: extern "C" fn() = install;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! A GPU, for the length of one call.
+//! Access to one GPU for the duration of one NVML call.
 
 use crate::abi::Handle;
 use crate::card::Card;
@@ -12,7 +12,7 @@ use std::cell::OnceCell;
 use std::io;
 use std::sync::MutexGuard;
 
-/// For what is known of a GPU even while it is lent.
+/// The parameter type of functions that also work while another driver has the GPU.
 impl Argument for Card {
     type Raw = Handle;
 
@@ -22,11 +22,12 @@ impl Argument for Card {
     }
 }
 
-/// A GPU that nvgsp held when the call began.
+/// A GPU that was bound to nvgsp when the current NVML call began.
 pub struct Gpu {
     pub card: Card,
     pub state: State,
-    /// Opened when it is first needed. An open file would keep the GPU awake, so it ends here.
+    /// The fwctl device, opened on first use. It is closed when the NVML call ends, because an open
+    /// file would keep the GPU from suspending.
     fwctl: OnceCell<Result<(Device, MutexGuard<'static, ()>)>>,
 }
 
@@ -38,8 +39,8 @@ impl Argument for Gpu {
     }
 }
 
-/// "Not supported" is the one error that monitors pass over: collectd and gpud take any other for
-/// a fault of the GPU.
+/// Returns the GPU's state, or `NotSupported` if another driver has the GPU. That is the only error
+/// which monitoring programs ignore: collectd and gpud treat any other as a GPU fault.
 fn require_held(card: Card) -> Result<State> {
     card.state()?.ok_or(Error::NotSupported)
 }
@@ -65,21 +66,22 @@ impl Gpu {
         })
     }
 
-    /// Reads what the driver knows in any state.
+    /// Reads a sysfs attribute that is valid in every state of the GPU.
     pub fn known<T>(&self, read: impl FnOnce(&nvgsp::Gpu) -> io::Result<T>) -> Result<T> {
         let value = read(&self.card.sysfs);
         require_held(self.card)?;
         Ok(value?)
     }
 
-    /// Reads from sysfs what only a running GPU can tell.
+    /// Reads a sysfs attribute that is valid only while the GPU is running.
     pub fn sense<T>(&self, read: impl FnOnce(&nvgsp::Gpu) -> io::Result<T>) -> Result<T> {
         require_running(self.state)?;
         read(&self.card.sysfs).map_err(|error| self.explain(error.into()))
     }
 
-    /// Reads a sensor. The driver has one error for a sensor that the board lacks and for a firmware
-    /// that has stopped sampling, so those that every board has tell which it is.
+    /// Reads a sensor. The driver returns `ENODATA` both if the GPU lacks the sensor and if the
+    /// firmware has stopped sampling. To tell the two apart, this reads sensors that every GPU has,
+    /// and returns `Timeout` if those are missing too.
     pub fn sample<T>(&self, read: impl Fn(&nvgsp::Gpu) -> io::Result<T>) -> Result<T> {
         self.sense(|sysfs| {
             let reading = read(sysfs);
@@ -88,14 +90,14 @@ impl Gpu {
             }
             let common = [Sensor::GpuTemperature, Sensor::GpuLoad];
             match common.iter().any(|&sensor| sysfs.sensor(sensor).is_ok()) {
-                // The sampling may have only just begun again.
+                // Retry, in case sampling resumed after the first read.
                 true => read(sysfs),
                 false => Err(io::Error::from_raw_os_error(libc::ETIMEDOUT)),
             }
         })
     }
 
-    /// Asks the firmware. A GPU that sleeps is not woken.
+    /// Queries the firmware through fwctl. Fails for a suspended GPU, and does not wake it.
     pub fn ask<T>(
         &self,
         ask: impl FnOnce(&Device) -> std::result::Result<T, nvgsp::Error>,
@@ -116,7 +118,8 @@ impl Gpu {
         Ok((device, turn))
     }
 
-    /// If the GPU has left or stopped during the call, that is the cause to report.
+    /// Returns the error to report for a failed read. If the GPU was unbound or stopped running
+    /// during the call, that cause replaces `error`.
     fn explain(&self, error: Error) -> Error {
         let stopped = require_held(self.card).and_then(require_running);
         stopped.err().unwrap_or(error)

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! `libnvidia-ml.so.1` for the GPUs that nvgsp holds, written from NVML's public reference.
+//! `libnvidia-ml.so.1` for GPUs that are bound to nvgsp, written from NVML's public API reference.
 //!
-//! It only reads. What it can, it reads from sysfs, which needs no privilege. It starts no thread
-//! and keeps no file open between calls.
+//! The library never changes a GPU. It reads from sysfs where it can, because that needs no
+//! privilege. It starts no thread and keeps no file open between calls.
 
 mod abi;
 mod api;
@@ -22,7 +22,8 @@ mod whereabouts;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-/// A panic in one call, which that call reports, is no reason to fail all later ones.
+/// Locks `mutex`, ignoring poisoning. The call that panicked has reported an error, and later calls
+/// should still work.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

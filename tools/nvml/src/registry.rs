@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What lasts between calls: the count of `nvmlInit()`s, and the GPUs that have been seen.
+//! The library's global state: the number of `nvmlInit()` calls, and the GPUs seen so far.
 
 use crate::abi::Handle;
 use crate::card::{Card, KnownGpu};
@@ -11,10 +11,11 @@ use nvgsp::System;
 use std::sync::Mutex;
 
 struct Registry {
-    /// Those not yet shut down. `None` before the first.
+    /// The number of `nvmlInit()` calls without a matching shutdown, or `None` before the first.
     inits: Option<usize>,
     seen: Vec<Card>,
-    /// By index. Until the last `nvmlShutdown()` it only grows.
+    /// The GPUs in the order of their NVML index. The list only grows until the last
+    /// `nvmlShutdown()`.
     numbered: Vec<Card>,
 }
 
@@ -25,7 +26,8 @@ static REGISTRY: Mutex<Registry> = Mutex::new(Registry {
 });
 
 impl Registry {
-    /// Numbers the board that nvgsp holds at an address, or that it has lost there.
+    /// Gives an index to the GPU at an address, unless it has one. The GPU is bound to nvgsp or
+    /// lost.
     fn add(&mut self, sysfs: nvgsp::Gpu, found: Whereabouts) {
         let mut here = self.seen.clone();
         here.retain(|card| card.sysfs.address() == sysfs.address());
@@ -33,7 +35,8 @@ impl Registry {
             Whereabouts::Held(_, uuid) => card.recognize(uuid),
             _ => !card.is_replaced(),
         };
-        // Each is asked, so that the others learn that they have been replaced.
+        // Test every entry at this address, so that the entries of earlier GPUs are marked as
+        // replaced.
         here.retain(is_it);
         let card = here.pop().unwrap_or_else(|| {
             let card = KnownGpu::create(sysfs);
@@ -51,12 +54,14 @@ impl Registry {
     }
 }
 
-/// Numbers the GPUs that have come since the last time, and returns all that have a number.
+/// Gives an index to each GPU that has appeared since the last scan, and returns all GPUs that have
+/// an index.
 ///
-/// One that is lent gets none: it has no name or UUID to give, and monitors fail without those.
+/// A GPU that another driver has gets no index. Its name and UUID cannot be read, and monitoring
+/// programs fail without them.
 pub fn scan() -> Vec<Card> {
     let gpus = System::new().gpus();
-    // All are looked at before any is waited for, so that their doubts end together.
+    // Look at every GPU before waiting for any, so that their grace periods run concurrently.
     let glances: Vec<_> = gpus.iter().map(whereabouts::glance).collect();
     let counted = |(gpu, glance): (nvgsp::Gpu, Result<_>)| {
         let found = match glance.ok()? {
@@ -89,7 +94,7 @@ pub fn init() -> Result<()> {
     Ok(())
 }
 
-/// The reference lets a caller shut down more often than it has initialized.
+/// Undoes one `nvmlInit()`. NVML's API reference allows more shutdowns than initializations.
 pub fn shutdown() -> Result<()> {
     let mut registry = lock(&REGISTRY);
     let left = registry
@@ -110,7 +115,7 @@ pub fn require_init() -> Result<()> {
     }
 }
 
-/// The GPUs by index.
+/// Returns the GPUs in the order of their NVML index.
 pub fn numbered() -> Vec<Card> {
     lock(&REGISTRY).numbered.clone()
 }

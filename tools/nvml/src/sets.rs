@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What both kinds of event set share: their handles, and the wait.
+//! Handles and waiting, shared by device event sets and system event sets.
 
 use crate::abi::Handle;
 use crate::error::{Error, Result};
@@ -11,10 +11,12 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-/// How often a waiter looks for what no open file tells: a GPU's return, or a new registration.
+/// How often a waiter polls for changes that no watched file signals: a GPU that is bound again, or
+/// a new registration.
 const LOOK_AGAIN: Duration = Duration::from_millis(500);
 
-/// The sets of one kind. Another thread may free one at any time. Nobody sleeps under the lock.
+/// All event sets of one kind, by handle. Another thread may free a set at any time. The lock is
+/// never held while waiting.
 pub struct Sets<T>(Mutex<BTreeMap<Handle, T>>);
 
 impl<T: Default> Sets<T> {
@@ -23,7 +25,7 @@ impl<T: Default> Sets<T> {
     }
 
     pub fn create(&self) -> Handle {
-        // One count for all kinds, so that a handle of the wrong kind is an invalid one.
+        // Both kinds of set share this counter, so a handle of the wrong kind is always invalid.
         static NEXT: AtomicUsize = AtomicUsize::new(1);
         let handle = NEXT.fetch_add(1, Relaxed);
         lock(&self.0).insert(handle, T::default());
@@ -40,7 +42,8 @@ impl<T: Default> Sets<T> {
         act(sets.get_mut(&handle).ok_or(Error::InvalidArgument)?)
     }
 
-    /// Waits until `next` finds something in a set. A change of its `watches` has it look at once.
+    /// Waits until `next` returns an event from the set, or the timeout passes. `next` is called
+    /// periodically, and at once when a file from `watches` changes.
     pub fn wait<U>(
         &self,
         handle: Handle,
@@ -51,7 +54,7 @@ impl<T: Default> Sets<T> {
         let (start, timeout) = (Instant::now(), Duration::from_millis(milliseconds.into()));
         loop {
             registry::require_init()?;
-            // Opened first, so that what comes after the look ends the sleep.
+            // Open the watches before calling `next`, so that an event in between ends the sleep.
             let watches = self.with(handle, |set| Ok(watches(set)))?;
             if let Some(found) = self.with(handle, &next)? {
                 return Ok(found);
@@ -59,7 +62,7 @@ impl<T: Default> Sets<T> {
             let left = timeout.checked_sub(start.elapsed()).ok_or(Error::Timeout)?;
             let (nap, asleep) = (left.min(LOOK_AGAIN), Instant::now());
             let changed = fork::step_aside(&watches, || Watch::wait(&watches, Some(nap)))?;
-            // A signal ends the wait, as the reference says.
+            // A signal ends the wait with a timeout, as NVML's API reference specifies.
             if changed.is_empty() && asleep.elapsed() < nap {
                 return Err(Error::Timeout);
             }

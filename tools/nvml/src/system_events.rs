@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Sets of system events. Each remembers which GPUs nvgsp held when it last looked.
+//! Event sets for binds and unbinds. A set finds them by comparing the GPUs that are bound to nvgsp
+//! now with those at its previous poll.
 
 use crate::abi::{SystemEvent, SYSTEM_EVENT_BIND, SYSTEM_EVENT_UNBIND};
 use crate::whereabouts;
@@ -10,12 +11,13 @@ use std::collections::{BTreeSet, VecDeque};
 #[derive(Default)]
 pub struct SystemEventSet {
     types: u64,
-    /// With each, its [`whereabouts::binding`], which shows a GPU that has been away meanwhile.
+    /// The GPUs that were bound at the previous poll, each with its [`whereabouts::binding`]. That
+    /// number reveals a GPU that was unbound and bound again between two polls.
     held: BTreeSet<(Address, u64)>,
     waiting: VecDeque<SystemEvent>,
 }
 
-/// NVIDIA's driver makes a GPU's id from its address in this way.
+/// Computes a GPU's id from its PCI address, in the same way as NVIDIA's driver.
 fn gpu_id(address: Address) -> u32 {
     let [domain, bus, slot, _] = address.parts();
     (domain << 16) | (bus << 8) | slot
@@ -41,13 +43,13 @@ impl SystemEventSet {
         self.held = held;
     }
 
-    /// Makes all events of these types up to now the past.
+    /// Adds event types to the set. Events that happened before this call are not reported.
     pub fn register(&mut self, types: u64) {
         self.look();
         self.types |= types;
     }
 
-    /// The oldest events, `most` of them at most, if there are any.
+    /// Removes and returns up to `most` of the oldest events, or `None` if there are no events.
     pub fn take(&mut self, most: usize) -> Option<Vec<SystemEvent>> {
         self.look();
         let count = most.min(self.waiting.len());

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Tests of the built library, and the way to nvidia-ml-py.
+//! Tests of the built library, and a helper that runs nvidia-ml-py.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -13,7 +13,7 @@ fn checkout() -> &'static Path {
     Path::new("../..")
 }
 
-/// The lines that a command prints, when it is run from the checkout.
+/// Runs a command in the root of the checkout, and returns the lines that it prints.
 fn run<'a>(command: impl IntoIterator<Item = &'a str>) -> Vec<String> {
     let output = Command::new("env")
         .args(command)
@@ -26,7 +26,8 @@ fn run<'a>(command: impl IntoIterator<Item = &'a str>) -> Vec<String> {
     text.lines().map(String::from).collect()
 }
 
-/// Runs `reference.py`, in a root that has no sysfs and so no driver.
+/// Runs `reference.py` and returns its output. It runs in a root without sysfs, so it sees no
+/// driver.
 pub fn reference<'a>(arguments: impl IntoIterator<Item = &'a str>) -> Vec<String> {
     let root = run(["scripts/monitors"]).concat();
     let path = format!("PYTHONPATH={root}/usr/lib/python3/dist-packages");
@@ -46,7 +47,7 @@ fn build() {
     run(["make", "--silent", "nvml"]);
 }
 
-/// Before `nvmlInit()`, only a function that never answers says "not supported".
+/// Before `nvmlInit()`, only unimplemented functions return `NOT_SUPPORTED`, which identifies them.
 #[test]
 fn every_function_exists_and_the_manual_lists_those_that_answer() {
     build();

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Who has the GPU at an address, which tells one that is lent from one that is lost.
+//! Finds out which driver has the GPU at an address, in order to tell a GPU that is passed through
+//! to a VM from a GPU that is lost.
 
 use crate::error::Result;
 use crate::lock;
@@ -12,33 +13,35 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
-/// A GPU between two drivers looks like one whose probe has failed, but not for this long.
+/// How long a GPU may be without a driver before it counts as lost. Until then, a GPU that is
+/// moving between two drivers cannot be told from a GPU whose probe failed.
 const GRACE: Duration = Duration::from_secs(2);
 const PAUSE: Duration = Duration::from_millis(20);
 
-/// Since when each GPU has been [`Whereabouts::InDoubt`].
+/// The time at which each GPU was first found to be [`Whereabouts::InDoubt`].
 static DOUBTED: Mutex<BTreeMap<Address, Instant>> = Mutex::new(BTreeMap::new());
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Whereabouts {
-    /// nvgsp has started it.
+    /// The GPU is bound to nvgsp, and its probe has finished.
     Held(State, Option<Uuid>),
-    /// It is with another driver, or on its way there or back.
+    /// The GPU is bound to another driver, or is moving to or from that driver.
     Lent,
-    /// It is lost, unless that changes in a moment.
+    /// The GPU looks lost, but its grace period has not ended yet.
     InDoubt,
-    /// It has left the bus, or nvgsp should have it and has not.
+    /// The GPU has left the PCI bus, or should be bound to nvgsp and is not.
     Lost,
 }
 
-/// A number for nvgsp's present hold on a GPU that it has started. Each probe gives a new one.
+/// Returns a number that identifies the GPU's current binding to nvgsp, or `None` if the GPU is not
+/// fully bound. Each probe gives a new number.
 pub fn binding(gpu: &Gpu) -> Option<u64> {
     let folder = gpu.path("nvgsp").metadata().ok()?;
-    // The fwctl device is the last thing to come, and the driver's link the first to go.
+    // A probe creates the fwctl device last, and an unbind removes the `driver` link first.
     (gpu.path("fwctl").exists() && gpu.is_bound()).then(|| folder.ino())
 }
 
-/// Whether `gspctl check` expects it too.
+/// Returns whether the GPU should be bound to nvgsp, by the rule that `gspctl check` uses.
 pub fn is_expected(gpu: &Gpu) -> bool {
     lookup::ours(&System::new()).contains(&gpu.address())
 }
@@ -73,9 +76,9 @@ fn not_held(gpu: &Gpu) -> Whereabouts {
     }
 }
 
-/// Where it is at this moment.
+/// Returns the GPU's current status, without waiting for a grace period to end.
 pub fn glance(gpu: &Gpu) -> Result<Whereabouts> {
-    // The state of a GPU that is being unbound is `gone`, so it counts only within one binding.
+    // An unbind also sets the state to `gone`, so use the state only if the binding did not change.
     let held = binding(gpu).and_then(|before| {
         let held = held(gpu);
         (binding(gpu) == Some(before)).then_some(held)
@@ -93,7 +96,7 @@ pub fn glance(gpu: &Gpu) -> Result<Whereabouts> {
     })
 }
 
-/// Where it is, once there is no doubt.
+/// Returns the GPU's status, after waiting for as long as that is [`Whereabouts::InDoubt`].
 pub fn settle(gpu: &Gpu) -> Result<Whereabouts> {
     loop {
         match glance(gpu)? {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Holds the constants, the return codes and the layouts against nvidia-ml-py's.
+//! Compares the library's constants, return codes and structure layouts with nvidia-ml-py's.
 
 use super::{CONSTANTS, STRUCTURES};
 use crate::testing::reference;
@@ -10,11 +10,11 @@ pub struct Structure {
     pub size: usize,
     /// The name and value of its version word, if it has one.
     pub version: &'static [(&'static str, u32)],
-    /// The name, offset and size of each.
+    /// The name, offset and size of each field.
     pub fields: &'static [(&'static str, usize, usize)],
 }
 
-/// Compares lines that start with a name with what the reference says of that name.
+/// Asserts that `reference.py describe` prints the same line for the name that starts each line.
 fn assert_described_alike(ours: &[String]) {
     let names = ours.iter().filter_map(|line| line.split(' ').next());
     let theirs = reference(["describe"].into_iter().chain(names));

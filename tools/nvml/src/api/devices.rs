@@ -12,7 +12,8 @@ use crate::registry;
 use nvgsp::{Address, Uuid};
 use std::ffi::CStr;
 
-/// The GPU that matches. One that is lost, or cannot be asked, counts only if no other does.
+/// Returns the handle of the first GPU that matches. The error of a GPU that is lost, or cannot be
+/// queried, is returned only if no other GPU matches.
 fn find(matches: impl Fn(Card) -> Result<bool>) -> Result<Handle> {
     let mut failure = Error::NotFound;
     for card in registry::scan() {
@@ -43,7 +44,7 @@ fn parse_uuid(uuid: &abi::Uuid) -> Option<Uuid> {
     }
 }
 
-/// NVML also takes `domain:bus:device`.
+/// Parses a PCI address. As in NVML, `domain:bus:device` without a function is accepted too.
 fn parse_bus_id(text: &str) -> Option<Address> {
     match text.matches(':').count() {
         2 if !text.contains('.') => Address::parse(&format!("{text}.0")),
@@ -92,7 +93,8 @@ export! {
         let position = |cards: Vec<Card>| {
             cards.iter().position(|other| other.handle() == card.handle())
         };
-        // A GPU that was lent at the last nvmlInit() has no number until it is back.
+        // A GPU that had another driver at the last nvmlInit() has no index until nvgsp has it
+        // again.
         let found = position(registry::numbered()).or_else(|| position(registry::scan()));
         index.set(narrow(found.ok_or(Error::NotSupported)?)?)
     }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Waiting for Xids, for changes of the recovery action, and for GPUs that come and go.
+//! Waiting for Xids, for changes of the recovery action, and for GPUs to be bound or unbound.
 
 use super::narrow;
 use crate::abi::*;
@@ -61,7 +61,8 @@ export! {
         }
         let take = |set: &mut SystemEventSet| Ok(set.take(asked.data_size as usize));
         let events = SYSTEM_SETS.wait(asked.set, asked.timeout_ms, SystemEventSet::watches, take)?;
-        // SAFETY: The reference makes `data` an array of `data_size`, and no more were taken.
+        // SAFETY: NVML's API reference requires `data` to have `data_size` elements, and `take`
+        // returned no more events than that.
         let places = unsafe { Array::check(asked.data)?.first(events.len()) }?;
         places.iter().zip(&events).try_for_each(|(place, &event)| place.set(event))?;
         request.0.set(SystemWait { num_event: narrow(events.len())?, ..asked })

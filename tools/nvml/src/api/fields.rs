@@ -22,7 +22,7 @@ fn recovery_action(gpu: &Gpu) -> Result<u32> {
     }
 }
 
-/// The fields that are an `unsigned int`.
+/// Reads a field whose type is `unsigned int`. Returns `None` for any other field.
 fn word(gpu: &Gpu, id: u32, scope: u32) -> Option<Result<u32>> {
     let power = |sensor| match scope {
         POWER_SCOPE_GPU => scaled(gpu, sensor),
@@ -77,7 +77,7 @@ fn word(gpu: &Gpu, id: u32, scope: u32) -> Option<Result<u32>> {
     })
 }
 
-/// The fields that are an `unsigned long long`.
+/// Reads a field whose type is `unsigned long long`.
 fn long(gpu: &Gpu, id: u32, scope: u32) -> Result<u64> {
     let corrected = |span, at| ecc_errors(gpu, MEMORY_ERROR_TYPE_CORRECTED, span, at);
     let uncorrected = |span, at| ecc_errors(gpu, MEMORY_ERROR_TYPE_UNCORRECTED, span, at);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What a board is.
+//! The functions that identify a GPU: its name, serial number, versions and architecture.
 
 use crate::abi::*;
 use crate::card::Card;
@@ -25,12 +25,12 @@ fn architecture(chip_id: u32) -> u32 {
     }
 }
 
-/// A board's name holds its brand, and anyone may read that.
+/// Derives the brand from the GPU's name, which needs no privilege to read.
 fn brand(name: &str) -> u32 {
     let brands = [
         ("GeForce", BRAND_GEFORCE),
         ("TITAN", BRAND_TITAN),
-        // So NVIDIA's library says of the T4, the last board of that name.
+        // NVIDIA's library reports this brand for the T4, the last GPU with "Tesla" in its name.
         ("Tesla", BRAND_NVIDIA),
         ("Quadro RTX", BRAND_QUADRO_RTX),
         ("Quadro", BRAND_QUADRO),
@@ -57,10 +57,10 @@ fn compute_capability(family: Family) -> (i32, i32) {
     }
 }
 
-/// Whether MIG is on now, and whether it will be after a reset.
+/// Returns whether MIG is enabled now, and whether it will be enabled after a reset.
 fn mig_mode(gpu: &Gpu) -> Result<[bool; 2]> {
     use Family::{Ada, Ga10x, Tu10x, Tu11x};
-    // These have none, and so their users need no privilege to learn it.
+    // These families have no MIG. Answering without the firmware spares the caller any privilege.
     if matches!(family(gpu.card), Some(Tu10x | Tu11x | Ga10x | Ada)) {
         return Err(Error::NotSupported);
     }
@@ -113,7 +113,7 @@ export! {
     }
 
     fn nvmlDeviceGetGspFirmwareVersion(gpu: Gpu, version: Text) {
-        // SAFETY: This function is told no length: NVML has a constant for its buffer's.
+        // SAFETY: This function takes no length. NVML requires the buffer to have this fixed size.
         let version = unsafe { version.with_length(GSP_FIRMWARE_VERSION_BUF_SIZE) };
         version.set(&gpu.ask(Device::firmware_version)?)
     }

@@ -10,13 +10,13 @@ use crate::gpu::Gpu;
 use nvgsp::memory::{Cause, Page};
 use nvgsp::Device;
 
-/// NVML gives no counts while ECC is off.
+/// Fails with `NotSupported` if ECC is off, because NVML reports no error counts in that case.
 fn require_ecc(gpu: &Gpu) -> Result<()> {
     let active = gpu.ask(Device::ecc_active)?;
     active.then_some(()).ok_or(Error::NotSupported)
 }
 
-/// The errors at a location, or at all of them.
+/// Returns the number of ECC errors at `location`, or at all locations if that is `None`.
 pub fn ecc_errors(gpu: &Gpu, kind: u32, span: u32, location: Option<u32>) -> Result<u64> {
     let valid = matches!(
         kind,
@@ -43,7 +43,8 @@ pub fn ecc_errors(gpu: &Gpu, kind: u32, span: u32, location: Option<u32>) -> Res
     }
 }
 
-/// The pages of a cause, if `count` has room for them. Either way it is set to their number.
+/// Returns the pages that were retired for `cause`, and sets `count` to their number. Fails with
+/// `InsufficientSize`, after setting `count`, if its old value was smaller.
 fn retired_pages(gpu: &Gpu, cause: u32, count: &Place<u32>) -> Result<Vec<Page>> {
     let cause = match cause {
         PAGE_RETIREMENT_CAUSE_MULTIPLE_SINGLE_BIT_ECC_ERRORS => Cause::Correctable,
@@ -99,7 +100,7 @@ export! {
     }
 
     fn nvmlDeviceGetSramEccErrorStatus(gpu: Gpu, status: Versioned<SramErrors>) {
-        // A board without ECC answers for its counts too, with zeros.
+        // Fail here on a GPU without ECC, whose firmware would report counts of zero.
         gpu.ask(Device::ecc_active)?;
         let (volatile, life) = (gpu.ask(Device::ecc_volatile)?, gpu.ask(Device::ecc_aggregate)?);
         status.0.set(SramErrors {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The NVLinks.
+//! The state and the error counters of NVLinks.
 
 use crate::abi::*;
 use crate::error::{Error, Result};
@@ -9,7 +9,8 @@ use crate::gpu::Gpu;
 use nvgsp::nvlink::{Counter, Link};
 use nvgsp::Device;
 
-/// Clients try every number up to NVML's limit, and take "not supported" for the end.
+/// Returns the NVLink with this id, or `NotSupported` if the GPU has no such link. Programs try
+/// every id up to NVML's limit, and stop at the first `NotSupported`.
 pub fn link(gpu: &Gpu, id: u32) -> Result<Link> {
     if id >= NVLINK_MAX_LINKS {
         return Err(Error::InvalidArgument);
@@ -18,7 +19,8 @@ pub fn link(gpu: &Gpu, id: u32) -> Result<Link> {
     links.find(|link| link.id == id).ok_or(Error::NotSupported)
 }
 
-/// The errors of one link, or of all. A link that leads nowhere has no counters.
+/// Returns the error count of one link, or the sum over all links if `id` is `None`. Links that are
+/// not connected have no counters and are skipped.
 pub fn errors(gpu: &Gpu, id: Option<u32>, counter: Counter) -> Result<u64> {
     let mut links = match id {
         Some(id) => vec![link(gpu, id)?],

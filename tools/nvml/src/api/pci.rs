@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The GPU's place on the bus, and its link.
+//! The GPU's PCI address, PCI ids and PCIe link.
 
 use crate::abi::{OldPciInfo, PciInfo, PciInfoExt, VersionFirst, BUS_TYPE_PCIE};
 use crate::card::Card;
@@ -9,7 +9,7 @@ use crate::ffi::{export, Place, Versioned};
 use crate::gpu::Gpu;
 use nvgsp::pcie::{Counter, Link};
 
-/// A bus id whose domain has at least `digits` digits.
+/// Formats the GPU's PCI address as a C string, with the domain padded to `digits` digits.
 fn bus_id<const N: usize>(card: Card, digits: usize) -> [u8; N] {
     let [domain, bus, slot, function] = card.sysfs.address().parts();
     let text = format!("{domain:0digits$X}:{bus:02X}:{slot:02X}.{function}");
@@ -35,12 +35,14 @@ fn pci_info(card: Card) -> Result<PciInfo> {
     })
 }
 
-/// The PCI core would wake a sleeping GPU to read its link, so these count as sensors.
+/// Reads a property of the PCIe link, but only if the GPU is running. The PCI core would wake a
+/// suspended GPU to read its link.
 fn link<T>(gpu: &Gpu, read: impl FnOnce(&nvgsp::Gpu) -> Option<T>) -> Result<T> {
     gpu.sense(|sysfs| read(sysfs).ok_or_else(|| std::io::Error::from_raw_os_error(libc::ENODATA)))
 }
 
-/// The most that both ends can do. A virtual machine may show no port.
+/// Returns the highest speed or width that both the GPU and its upstream port support. If no port
+/// is visible, as in some VMs, returns the GPU's own limit.
 fn best<T: Ord + Copy>(gpu: &Gpu, of: impl Fn(&Link) -> Option<T>) -> Result<T> {
     link(gpu, |sysfs| {
         let own = of(&sysfs.pcie_max_link())?;
@@ -84,7 +86,7 @@ export! {
         })
     }
 
-    /// Every chip that the driver takes is a PCI Express device.
+    /// Every GPU that the driver supports is a PCI Express device.
     fn nvmlDeviceGetBusType(_card: Card, kind: Place<u32>) {
         kind.set(BUS_TYPE_PCIE)
     }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Lists of processes. They are empty: a GPU that nvgsp holds runs no work.
+//! Lists of the processes on a GPU. They are always empty, because nvgsp runs no GPU work.
 
 use crate::abi::{ProcessList, ProcessLoads, VersionFirst, PROCESS_MODE_MAX};
 use crate::error::Error;
@@ -24,7 +24,7 @@ export! {
         count.set(0)
     }
 
-    /// Here the reference makes a wrong version an invalid argument.
+    /// For this function, NVML's API reference reports a wrong version as an invalid argument.
     fn nvmlDeviceGetRunningProcessDetailList(_gpu: Gpu, list: Place<ProcessList>) {
         let asked = list.get();
         if asked.version != ProcessList::VERSION || asked.mode >= PROCESS_MODE_MAX {

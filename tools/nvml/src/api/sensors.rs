@@ -9,7 +9,7 @@ use crate::ffi::{export, Place, Versioned};
 use crate::gpu::Gpu;
 use nvgsp::{sensors::Sensor, video::Engine, State};
 
-/// The firmware's mask has the same bits.
+/// All of NVML's reasons for lowered clocks. The firmware's throttle mask uses the same bits.
 const REASONS: u64 = REASON_IDLE
     | REASON_APPLICATION_CLOCKS
     | REASON_SW_POWER_CAP
@@ -24,7 +24,8 @@ fn read(gpu: &Gpu, sensor: Sensor) -> Result<u32> {
     narrow(gpu.sample(|sysfs| sysfs.sensor(sensor))?)
 }
 
-/// Degrees or milliwatts, to the nearest. hwmon's units are a thousandth of those.
+/// Reads a temperature in degrees or a power in milliwatts, rounded to the nearest unit. hwmon
+/// reports millidegrees and microwatts.
 pub fn scaled<T: TryFrom<i64>>(gpu: &Gpu, sensor: Sensor) -> Result<T> {
     let value = gpu.sample(|sysfs| sysfs.sensor(sensor))?;
     narrow(value.saturating_add(500).div_euclid(1000))
@@ -49,7 +50,8 @@ fn clock(gpu: &Gpu, kind: u32) -> Result<u32> {
     read(gpu, sensor)
 }
 
-/// It is 0 if the firmware cannot be asked, since the load itself needs no privilege.
+/// Returns the period over which the load of a video engine is sampled, or 0 if the firmware cannot
+/// be queried. This is no error, because an unprivileged caller may still read the load.
 fn sampling_period(gpu: &Gpu, engine: Engine) -> u32 {
     let kept = &gpu.card.periods[usize::from(engine == Engine::Decoder)];
     let ask = || match gpu.ask(|device| device.video_sampling_period(engine)) {
@@ -70,7 +72,7 @@ export! {
         reading.0.set(Temperature { temperature, ..asked })
     }
 
-    /// NVML gives the average on the chips that keep one.
+    /// Like NVIDIA's library, returns the average power if the GPU measures it.
     fn nvmlDeviceGetPowerUsage(gpu: Gpu, milliwatts: Place<u32>) {
         milliwatts.set(match scaled(&gpu, Sensor::AveragePower) {
             Err(Error::NotSupported) => scaled(&gpu, Sensor::Power)?,
@@ -97,7 +99,7 @@ export! {
         }
     }
 
-    /// A GPU that sleeps has no load. btop cannot start without that figure.
+    /// Reports zero load for a suspended GPU, because btop exits at start-up if this call fails.
     fn nvmlDeviceGetUtilizationRates(gpu: Gpu, load: Place<Utilization>) {
         if gpu.state == State::Suspended {
             return load.set(Utilization { gpu: 0, memory: 0 });

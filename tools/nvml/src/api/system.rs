@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The library as a whole.
+//! The functions that concern no particular GPU: initialization, shutdown and versions.
 
 use crate::abi::{INIT_FLAG_FORCE_INIT, INIT_FLAG_NO_ATTACH, INIT_FLAG_NO_GPUS};
 use crate::error::{self, Error};
@@ -8,7 +8,8 @@ use crate::ffi::{export, guard, Text};
 use crate::registry;
 use std::ffi::c_char;
 
-/// The flags change nothing: it succeeds without a GPU, and never attaches to one.
+/// Initializes the library. Valid flags have no effect, because initialization always succeeds
+/// without a GPU and never attaches to a GPU.
 #[no_mangle]
 extern "C" fn nvmlInitWithFlags(flags: u32) -> u32 {
     let known = INIT_FLAG_NO_GPUS | INIT_FLAG_NO_ATTACH | INIT_FLAG_FORCE_INIT;
@@ -39,7 +40,8 @@ extern "C" fn nvmlErrorString(code: u32) -> *const c_char {
 }
 
 export! {
-    /// Clients compare it with the releases of NVIDIA's driver, which number the firmware too.
+    /// Returns the firmware's version, because programs compare the result with releases of
+    /// NVIDIA's driver, and the firmware is numbered like that driver.
     fn nvmlSystemGetDriverVersion(version: Text[length]) {
         version.set(nvgsp::FIRMWARE_VERSION)
     }

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The rest of NVML: what nvgsp does not know, and all that would change a GPU. The functions
-//! exist so that a program which names one still loads.
+//! The NVML functions that always return `NOT_SUPPORTED`: those that need data which nvgsp lacks,
+//! and all that would change a GPU. They exist so that programs which link to them still load.
 
-/// In C the caller removes the arguments, so a function may ignore however many it is given.
+/// Defines functions that return `NOT_SUPPORTED`. They declare no parameters, which is safe
+/// because in the C calling convention the caller cleans up the arguments.
 macro_rules! unsupported {
     ($($name:ident)*) => {$(
         #[no_mangle]
