@@ -5,15 +5,15 @@
 
 use crate::abi::EventData;
 use crate::abi::{COMPUTE_INSTANCE_ID_ANY, EVENT_RECOVERY_ACTION, EVENT_XID, GPU_INSTANCE_ID_ANY};
-use crate::card::Card;
 use crate::error::{Error, Result};
-use crate::whereabouts::{self, Whereabouts};
+use crate::known_gpu::GpuRef;
+use crate::presence::{self, Presence};
 use nvgsp::{RecoveryAction, State, Watch, Watched};
 use std::collections::{BTreeMap, VecDeque};
 
 /// One GPU's registration in an event set, with what has already been reported for that GPU.
 struct Subscription {
-    card: Card,
+    known: GpuRef,
     types: u64,
     /// How many Xids were delivered, keyed by the Xid's number and the time of its first
     /// occurrence. The time is in the key because the driver's counts restart at each probe.
@@ -26,8 +26,8 @@ impl Subscription {
     /// Adds event types to the subscription. Events that happened before this call are not
     /// reported.
     fn start(&mut self, types: u64) -> Result<()> {
-        let (new, sysfs) = (types & !self.types, &self.card.sysfs);
-        if whereabouts::binding(sysfs).is_some() {
+        let (new, sysfs) = (types & !self.types, &self.known.sysfs);
+        if presence::binding_id(sysfs).is_some() {
             if new & EVENT_XID != 0 {
                 let xids = sysfs.xids()?.into_iter();
                 self.xids = xids
@@ -43,7 +43,7 @@ impl Subscription {
     }
 
     fn next_xid(&mut self) -> Option<u32> {
-        let mut xids = self.card.sysfs.xids().ok()?;
+        let mut xids = self.known.sysfs.xids().ok()?;
         xids.sort_by_key(|xid| xid.last_ns);
         xids.iter().find_map(|xid| {
             let delivered = self.xids.entry((xid.number, xid.first_ns)).or_default();
@@ -55,15 +55,15 @@ impl Subscription {
     }
 
     fn action_changed(&mut self) -> bool {
-        let action = self.card.sysfs.recovery_action().unwrap_or(self.action);
+        let action = self.known.sysfs.recovery_action().unwrap_or(self.action);
         // During an unbind the state is `gone` and the action reads as a reset. Do not report that.
-        self.card.sysfs.is_bound() && std::mem::replace(&mut self.action, action) != action
+        self.known.sysfs.is_bound() && std::mem::replace(&mut self.action, action) != action
     }
 
     /// Returns the GPU's next event, if any. A lost GPU gives `GpuIsLost` once, after its last
     /// event.
     fn next(&mut self) -> Result<Option<EventData>> {
-        let device = self.card.handle();
+        let device = self.known.handle();
         let event = |event_type, event_data| EventData {
             device,
             event_type,
@@ -71,10 +71,10 @@ impl Subscription {
             gpu_instance_id: GPU_INSTANCE_ID_ANY,
             compute_instance_id: COMPUTE_INSTANCE_ID_ANY,
         };
-        let lost = match self.card.glance()? {
-            Whereabouts::Lent | Whereabouts::InDoubt => return Ok(None),
-            Whereabouts::Lost => true,
-            Whereabouts::Held(state, _) => {
+        let lost = match self.known.poll()? {
+            Presence::OtherDriver | Presence::Pending => return Ok(None),
+            Presence::Lost => true,
+            Presence::Bound(state, _) => {
                 if let Some(xid) = (self.types & EVENT_XID != 0)
                     .then(|| self.next_xid())
                     .flatten()
@@ -99,13 +99,13 @@ impl Subscription {
 pub struct EventSet(VecDeque<Subscription>);
 
 impl EventSet {
-    pub fn register(&mut self, card: Card, types: u64) -> Result<()> {
+    pub fn register(&mut self, known: GpuRef, types: u64) -> Result<()> {
         let mut all = self.0.iter_mut();
-        if let Some(old) = all.find(|old| old.card.handle() == card.handle()) {
+        if let Some(old) = all.find(|old| old.known.handle() == known.handle()) {
             return old.start(types);
         }
         let mut new = Subscription {
-            card,
+            known,
             types: 0,
             xids: BTreeMap::new(),
             action: RecoveryAction::None,
@@ -130,7 +130,7 @@ impl EventSet {
 
     pub fn watches(&self) -> Vec<Watch> {
         let files = [Watched::Xids, Watched::RecoveryAction, Watched::State];
-        let watch = |gpu: &Subscription| files.map(|file| gpu.card.sysfs.watch(file).ok());
+        let watch = |gpu: &Subscription| files.map(|file| gpu.known.sysfs.watch(file).ok());
         self.0.iter().flat_map(watch).flatten().collect()
     }
 }

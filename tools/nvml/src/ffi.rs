@@ -45,7 +45,7 @@ pub(crate) use export;
 
 /// Runs the body of an exported function and returns its result code. A panic becomes `Unknown`.
 pub fn guard(body: impl FnOnce() -> Result<()>) -> u32 {
-    let result = fork::hold_off(|| catch_unwind(AssertUnwindSafe(body)));
+    let result = fork::block_during(|| catch_unwind(AssertUnwindSafe(body)));
     error::code(&result.unwrap_or(Err(Error::Unknown)))
 }
 

@@ -11,8 +11,8 @@ use std::sync::{Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 /// Each NVML call holds this lock for reading, and `fork()` holds it for writing. Every other lock
 /// of the library is taken while this lock is held.
-static GATE: RwLock<()> = RwLock::new(());
-/// The files that threads in [`step_aside`] have open. A forked child closes them.
+static FORK_LOCK: RwLock<()> = RwLock::new(());
+/// The files that threads in [`allow_during`] have open. A forked child closes them.
 static LEFT_OPEN: Mutex<Vec<RawFd>> = Mutex::new(Vec::new());
 
 // These have no destructors, because a program may call NVML from an exit handler, and exit
@@ -23,7 +23,7 @@ thread_local! {
 }
 
 fn enter() {
-    let guard = GATE.read().unwrap_or_else(PoisonError::into_inner);
+    let guard = FORK_LOCK.read().unwrap_or_else(PoisonError::into_inner);
     CALL.set(Some(ManuallyDrop::new(guard)));
 }
 
@@ -32,7 +32,7 @@ fn leave() {
 }
 
 /// Runs `call` while `fork()` in other threads is blocked. `call` must not unwind.
-pub fn hold_off<T>(call: impl FnOnce() -> T) -> T {
+pub fn block_during<T>(call: impl FnOnce() -> T) -> T {
     enter();
     let result = call();
     leave();
@@ -41,7 +41,7 @@ pub fn hold_off<T>(call: impl FnOnce() -> T) -> T {
 
 /// Runs `sleep`, a long wait, and allows `fork()` meanwhile. The calling thread must hold no lock,
 /// and no open file other than `files`.
-pub fn step_aside<T>(files: &[impl AsFd], sleep: impl FnOnce() -> T) -> T {
+pub fn allow_during<T>(files: &[impl AsFd], sleep: impl FnOnce() -> T) -> T {
     let numbers = Vec::from_iter(files.iter().map(|file| file.as_fd().as_raw_fd()));
     lock(&LEFT_OPEN).extend(&numbers);
     leave();
@@ -52,7 +52,7 @@ pub fn step_aside<T>(files: &[impl AsFd], sleep: impl FnOnce() -> T) -> T {
 }
 
 extern "C" fn before() {
-    let guard = GATE.write().unwrap_or_else(PoisonError::into_inner);
+    let guard = FORK_LOCK.write().unwrap_or_else(PoisonError::into_inner);
     FORK.set(Some(ManuallyDrop::new(guard)));
 }
 

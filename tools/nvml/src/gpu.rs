@@ -3,9 +3,9 @@
 //! Access to one GPU for the duration of one NVML call.
 
 use crate::abi::Handle;
-use crate::card::Card;
 use crate::error::{Error, Result};
 use crate::ffi::Argument;
+use crate::known_gpu::GpuRef;
 use crate::{lock, registry};
 use nvgsp::{sensors::Sensor, Device, State};
 use std::cell::OnceCell;
@@ -13,18 +13,18 @@ use std::io;
 use std::sync::MutexGuard;
 
 /// The parameter type of functions that also work while another driver has the GPU.
-impl Argument for Card {
+impl Argument for GpuRef {
     type Raw = Handle;
 
     unsafe fn check(handle: Handle) -> Result<Self> {
-        let card = registry::by_handle(handle)?;
-        card.state().map(|_| card)
+        let known = registry::by_handle(handle)?;
+        known.state().map(|_| known)
     }
 }
 
 /// A GPU that was bound to nvgsp when the current NVML call began.
 pub struct Gpu {
-    pub card: Card,
+    pub known: GpuRef,
     pub state: State,
     /// The fwctl device, opened on first use. It is closed when the NVML call ends, because an open
     /// file would keep the GPU from suspending.
@@ -41,8 +41,8 @@ impl Argument for Gpu {
 
 /// Returns the GPU's state, or `NotSupported` if another driver has the GPU. That is the only error
 /// which monitoring programs ignore: collectd and gpud treat any other as a GPU fault.
-fn require_held(card: Card) -> Result<State> {
-    card.state()?.ok_or(Error::NotSupported)
+fn require_bound(known: GpuRef) -> Result<State> {
+    known.state()?.ok_or(Error::NotSupported)
 }
 
 fn is_absent<T>(reading: &io::Result<T>) -> bool {
@@ -58,32 +58,32 @@ pub fn require_running(state: State) -> Result<()> {
 }
 
 impl Gpu {
-    pub fn new(card: Card) -> Result<Self> {
+    pub fn new(known: GpuRef) -> Result<Self> {
         Ok(Self {
-            card,
-            state: require_held(card)?,
+            known,
+            state: require_bound(known)?,
             fwctl: OnceCell::new(),
         })
     }
 
     /// Reads a sysfs attribute that is valid in every state of the GPU.
-    pub fn known<T>(&self, read: impl FnOnce(&nvgsp::Gpu) -> io::Result<T>) -> Result<T> {
-        let value = read(&self.card.sysfs);
-        require_held(self.card)?;
+    pub fn read_attribute<T>(&self, read: impl FnOnce(&nvgsp::Gpu) -> io::Result<T>) -> Result<T> {
+        let value = read(&self.known.sysfs);
+        require_bound(self.known)?;
         Ok(value?)
     }
 
     /// Reads a sysfs attribute that is valid only while the GPU is running.
-    pub fn sense<T>(&self, read: impl FnOnce(&nvgsp::Gpu) -> io::Result<T>) -> Result<T> {
+    pub fn read_if_running<T>(&self, read: impl FnOnce(&nvgsp::Gpu) -> io::Result<T>) -> Result<T> {
         require_running(self.state)?;
-        read(&self.card.sysfs).map_err(|error| self.explain(error.into()))
+        read(&self.known.sysfs).map_err(|error| self.explain(error.into()))
     }
 
     /// Reads a sensor. The driver returns `ENODATA` both if the GPU lacks the sensor and if the
     /// firmware has stopped sampling. To tell the two apart, this reads sensors that every GPU has,
     /// and returns `Timeout` if those are missing too.
     pub fn sample<T>(&self, read: impl Fn(&nvgsp::Gpu) -> io::Result<T>) -> Result<T> {
-        self.sense(|sysfs| {
+        self.read_if_running(|sysfs| {
             let reading = read(sysfs);
             if !is_absent(&reading) {
                 return reading;
@@ -98,21 +98,21 @@ impl Gpu {
     }
 
     /// Queries the firmware through fwctl. Fails for a suspended GPU, and does not wake it.
-    pub fn ask<T>(
+    pub fn query<T>(
         &self,
-        ask: impl FnOnce(&Device) -> std::result::Result<T, nvgsp::Error>,
+        query: impl FnOnce(&Device) -> std::result::Result<T, nvgsp::Error>,
     ) -> Result<T> {
         let opened = self.fwctl.get_or_init(|| self.open());
         let (device, _turn) = opened.as_ref().map_err(|&error| error)?;
-        ask(device).map_err(|error| self.explain(error.into()))
+        query(device).map_err(|error| self.explain(error.into()))
     }
 
     fn open(&self) -> Result<(Device, MutexGuard<'static, ()>)> {
         require_running(self.state)?;
-        let turn = lock(&self.card.fwctl);
-        let device = Device::open(&self.card.sysfs).map_err(|error| self.explain(error.into()))?;
+        let turn = lock(&self.known.fwctl);
+        let device = Device::open(&self.known.sysfs).map_err(|error| self.explain(error.into()))?;
         // The node's number may have passed to another GPU since it was looked up.
-        if device.info().uuid != self.card.uuid().map(|uuid| uuid.0) {
+        if device.info().uuid != self.known.uuid().map(|uuid| uuid.0) {
             return Err(self.explain(Error::NotReady));
         }
         Ok((device, turn))
@@ -121,7 +121,7 @@ impl Gpu {
     /// Returns the error to report for a failed read. If the GPU was unbound or stopped running
     /// during the call, that cause replaces `error`.
     fn explain(&self, error: Error) -> Error {
-        let stopped = require_held(self.card).and_then(require_running);
+        let stopped = require_bound(self.known).and_then(require_running);
         stopped.err().unwrap_or(error)
     }
 }

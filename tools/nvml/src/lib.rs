@@ -7,18 +7,18 @@
 
 mod abi;
 mod api;
-mod card;
 mod error;
 mod events;
 mod ffi;
 mod fork;
 mod gpu;
+mod known_gpu;
+mod presence;
 mod registry;
 mod sets;
 mod system_events;
 #[cfg(test)]
 mod testing;
-mod whereabouts;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

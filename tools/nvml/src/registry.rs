@@ -3,20 +3,20 @@
 //! The library's global state: the number of `nvmlInit()` calls, and the GPUs seen so far.
 
 use crate::abi::Handle;
-use crate::card::{Card, KnownGpu};
 use crate::error::{Error, Result};
+use crate::known_gpu::{GpuRef, KnownGpu};
 use crate::lock;
-use crate::whereabouts::{self, Whereabouts};
+use crate::presence::{self, Presence};
 use nvgsp::System;
 use std::sync::Mutex;
 
 struct Registry {
     /// The number of `nvmlInit()` calls without a matching shutdown, or `None` before the first.
     inits: Option<usize>,
-    seen: Vec<Card>,
+    seen: Vec<GpuRef>,
     /// The GPUs in the order of their NVML index. The list only grows until the last
     /// `nvmlShutdown()`.
-    numbered: Vec<Card>,
+    numbered: Vec<GpuRef>,
 }
 
 static REGISTRY: Mutex<Registry> = Mutex::new(Registry {
@@ -28,28 +28,28 @@ static REGISTRY: Mutex<Registry> = Mutex::new(Registry {
 impl Registry {
     /// Gives an index to the GPU at an address, unless it has one. The GPU is bound to nvgsp or
     /// lost.
-    fn add(&mut self, sysfs: nvgsp::Gpu, found: Whereabouts) {
+    fn add(&mut self, sysfs: nvgsp::Gpu, found: Presence) {
         let mut here = self.seen.clone();
-        here.retain(|card| card.sysfs.address() == sysfs.address());
-        let is_it = |card: &Card| match found {
-            Whereabouts::Held(_, uuid) => card.recognize(uuid),
-            _ => !card.is_replaced(),
+        here.retain(|known| known.sysfs.address() == sysfs.address());
+        let matches = |known: &GpuRef| match found {
+            Presence::Bound(_, uuid) => known.recognize(uuid),
+            _ => !known.is_replaced(),
         };
         // Test every entry at this address, so that the entries of earlier GPUs are marked as
         // replaced.
-        here.retain(is_it);
-        let card = here.pop().unwrap_or_else(|| {
-            let card = KnownGpu::create(sysfs);
-            is_it(&card);
-            self.seen.push(card);
-            card
+        here.retain(matches);
+        let known = here.pop().unwrap_or_else(|| {
+            let known = KnownGpu::create(sysfs);
+            matches(&known);
+            self.seen.push(known);
+            known
         });
         if !self
             .numbered
             .iter()
-            .any(|old| old.handle() == card.handle())
+            .any(|old| old.handle() == known.handle())
         {
-            self.numbered.push(card);
+            self.numbered.push(known);
         }
     }
 }
@@ -59,23 +59,23 @@ impl Registry {
 ///
 /// A GPU that another driver has gets no index. Its name and UUID cannot be read, and monitoring
 /// programs fail without them.
-pub fn scan() -> Vec<Card> {
+pub fn scan() -> Vec<GpuRef> {
     let gpus = System::new().gpus();
     // Look at every GPU before waiting for any, so that their grace periods run concurrently.
-    let glances: Vec<_> = gpus.iter().map(whereabouts::glance).collect();
-    let counted = |(gpu, glance): (nvgsp::Gpu, Result<_>)| {
-        let found = match glance.ok()? {
-            Whereabouts::InDoubt => whereabouts::settle(&gpu).ok()?,
+    let polled: Vec<_> = gpus.iter().map(presence::poll).collect();
+    let counted = |(gpu, polled): (nvgsp::Gpu, Result<_>)| {
+        let found = match polled.ok()? {
+            Presence::Pending => presence::settle(&gpu).ok()?,
             found => found,
         };
         let counts = match found {
-            Whereabouts::Held(..) => true,
-            Whereabouts::Lost => whereabouts::is_expected(&gpu),
-            Whereabouts::Lent | Whereabouts::InDoubt => false,
+            Presence::Bound(..) => true,
+            Presence::Lost => presence::is_expected(&gpu),
+            Presence::OtherDriver | Presence::Pending => false,
         };
         counts.then_some((gpu, found))
     };
-    let found: Vec<_> = gpus.into_iter().zip(glances).filter_map(counted).collect();
+    let found: Vec<_> = gpus.into_iter().zip(polled).filter_map(counted).collect();
     let mut registry = lock(&REGISTRY);
     if registry.inits > Some(0) {
         for (gpu, found) in found {
@@ -116,11 +116,11 @@ pub fn require_init() -> Result<()> {
 }
 
 /// Returns the GPUs in the order of their NVML index.
-pub fn numbered() -> Vec<Card> {
+pub fn numbered() -> Vec<GpuRef> {
     lock(&REGISTRY).numbered.clone()
 }
 
-pub fn by_handle(handle: Handle) -> Result<Card> {
+pub fn by_handle(handle: Handle) -> Result<GpuRef> {
     let registry = lock(&REGISTRY);
     let entry = registry.seen.iter().find(|entry| entry.handle() == handle);
     entry.copied().ok_or(Error::InvalidArgument)

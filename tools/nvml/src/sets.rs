@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 /// How often a waiter polls for changes that no watched file signals: a GPU that is bound again, or
 /// a new registration.
-const LOOK_AGAIN: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 /// All event sets of one kind, by handle. Another thread may free a set at any time. The lock is
 /// never held while waiting.
@@ -60,8 +60,8 @@ impl<T: Default> Sets<T> {
                 return Ok(found);
             }
             let left = timeout.checked_sub(start.elapsed()).ok_or(Error::Timeout)?;
-            let (nap, asleep) = (left.min(LOOK_AGAIN), Instant::now());
-            let changed = fork::step_aside(&watches, || Watch::wait(&watches, Some(nap)))?;
+            let (nap, asleep) = (left.min(POLL_INTERVAL), Instant::now());
+            let changed = fork::allow_during(&watches, || Watch::wait(&watches, Some(nap)))?;
             // A signal ends the wait with a timeout, as NVML's API reference specifies.
             if changed.is_empty() && asleep.elapsed() < nap {
                 return Err(Error::Timeout);

@@ -4,14 +4,14 @@
 //! now with those at its previous poll.
 
 use crate::abi::{SystemEvent, SYSTEM_EVENT_BIND, SYSTEM_EVENT_UNBIND};
-use crate::whereabouts;
+use crate::presence;
 use nvgsp::{Address, System, Watch, Watched};
 use std::collections::{BTreeSet, VecDeque};
 
 #[derive(Default)]
 pub struct SystemEventSet {
     types: u64,
-    /// The GPUs that were bound at the previous poll, each with its [`whereabouts::binding`]. That
+    /// The GPUs that were bound at the previous poll, each with its [`presence::binding_id`]. That
     /// number reveals a GPU that was unbound and bound again between two polls.
     held: BTreeSet<(Address, u64)>,
     waiting: VecDeque<SystemEvent>,
@@ -24,10 +24,10 @@ fn gpu_id(address: Address) -> u32 {
 }
 
 impl SystemEventSet {
-    fn look(&mut self) {
+    fn poll(&mut self) {
         let gpus = System::new().bound_gpus();
-        let binding = |gpu: &nvgsp::Gpu| Some((gpu.address(), whereabouts::binding(gpu)?));
-        let held: BTreeSet<_> = gpus.iter().filter_map(binding).collect();
+        let binding_id = |gpu: &nvgsp::Gpu| Some((gpu.address(), presence::binding_id(gpu)?));
+        let held: BTreeSet<_> = gpus.iter().filter_map(binding_id).collect();
         for (event_type, changed) in [
             (SYSTEM_EVENT_UNBIND, &self.held - &held),
             (SYSTEM_EVENT_BIND, &held - &self.held),
@@ -45,13 +45,13 @@ impl SystemEventSet {
 
     /// Adds event types to the set. Events that happened before this call are not reported.
     pub fn register(&mut self, types: u64) {
-        self.look();
+        self.poll();
         self.types |= types;
     }
 
     /// Removes and returns up to `most` of the oldest events, or `None` if there are no events.
     pub fn take(&mut self, most: usize) -> Option<Vec<SystemEvent>> {
-        self.look();
+        self.poll();
         let count = most.min(self.waiting.len());
         (count > 0).then(|| self.waiting.drain(..count).collect())
     }

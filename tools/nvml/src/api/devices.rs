@@ -4,21 +4,21 @@
 
 use super::{identity::serial, narrow};
 use crate::abi::{self, Handle, UUID_TYPE_ASCII, UUID_TYPE_BINARY};
-use crate::card::Card;
 use crate::error::{Error, Result};
 use crate::ffi::{export, Place, Versioned};
 use crate::gpu::Gpu;
+use crate::known_gpu::GpuRef;
 use crate::registry;
 use nvgsp::{Address, Uuid};
 use std::ffi::CStr;
 
 /// Returns the handle of the first GPU that matches. The error of a GPU that is lost, or cannot be
 /// queried, is returned only if no other GPU matches.
-fn find(matches: impl Fn(Card) -> Result<bool>) -> Result<Handle> {
+fn find(matches: impl Fn(GpuRef) -> Result<bool>) -> Result<Handle> {
     let mut failure = Error::NotFound;
-    for card in registry::scan() {
-        match matches(card).and_then(|found| found.then(|| card.state()).transpose()) {
-            Ok(Some(_)) => return Ok(card.handle()),
+    for known in registry::scan() {
+        match matches(known).and_then(|found| found.then(|| known.state()).transpose()) {
+            Ok(Some(_)) => return Ok(known.handle()),
             Ok(None) => {}
             Err(error) => failure = error,
         }
@@ -28,7 +28,7 @@ fn find(matches: impl Fn(Card) -> Result<bool>) -> Result<Handle> {
 
 fn by_uuid(uuid: Option<Uuid>) -> Result<Handle> {
     let uuid = uuid.ok_or(Error::InvalidArgument)?;
-    find(|card| Ok(card.uuid() == Some(uuid)))
+    find(|known| Ok(known.uuid() == Some(uuid)))
 }
 
 fn parse_uuid(uuid: &abi::Uuid) -> Option<Uuid> {
@@ -61,9 +61,9 @@ export! {
         index: u32,
         handle: Place<Handle>,
     ) {
-        let card = *registry::numbered().get(index as usize).ok_or(Error::InvalidArgument)?;
-        card.state()?;
-        handle.set(card.handle())
+        let known = *registry::numbered().get(index as usize).ok_or(Error::InvalidArgument)?;
+        known.state()?;
+        handle.set(known.handle())
     }
 
     fn nvmlDeviceGetHandleByPciBusId | nvmlDeviceGetHandleByPciBusId_v2(
@@ -71,7 +71,7 @@ export! {
         handle: Place<Handle>,
     ) {
         let address = parse_bus_id(&bus_id).ok_or(Error::InvalidArgument)?;
-        handle.set(find(|card| Ok(card.sysfs.address() == address))?)
+        handle.set(find(|known| Ok(known.sysfs.address() == address))?)
     }
 
     fn nvmlDeviceGetHandleByUUID(uuid: String, handle: Place<Handle>) {
@@ -83,15 +83,15 @@ export! {
     }
 
     fn nvmlDeviceGetHandleBySerial(wanted: String, handle: Place<Handle>) {
-        handle.set(find(|card| match Gpu::new(card).and_then(|gpu| serial(&gpu)) {
+        handle.set(find(|known| match Gpu::new(known).and_then(|gpu| serial(&gpu)) {
             Err(Error::NotSupported) => Ok(false),
             serial => Ok(serial? == wanted),
         })?)
     }
 
-    fn nvmlDeviceGetIndex(card: Card, index: Place<u32>) {
-        let position = |cards: Vec<Card>| {
-            cards.iter().position(|other| other.handle() == card.handle())
+    fn nvmlDeviceGetIndex(known: GpuRef, index: Place<u32>) {
+        let position = |gpus: Vec<GpuRef>| {
+            gpus.iter().position(|other| other.handle() == known.handle())
         };
         // A GPU that had another driver at the last nvmlInit() has no index until nvgsp has it
         // again.

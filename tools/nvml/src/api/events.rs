@@ -6,7 +6,7 @@ use super::narrow;
 use crate::abi::*;
 use crate::error::Error;
 use crate::ffi::{export, Argument, Array, Place, Versioned};
-use crate::{card::Card, events::EventSet, sets::Sets, system_events::SystemEventSet};
+use crate::{events::EventSet, known_gpu::GpuRef, sets::Sets, system_events::SystemEventSet};
 
 const SUPPORTED: u64 = EVENT_XID | EVENT_RECOVERY_ACTION;
 
@@ -14,7 +14,7 @@ static SETS: Sets<EventSet> = Sets::new();
 static SYSTEM_SETS: Sets<SystemEventSet> = Sets::new();
 
 export! {
-    fn nvmlDeviceGetSupportedEventTypes(_card: Card, types: Place<u64>) {
+    fn nvmlDeviceGetSupportedEventTypes(_card: GpuRef, types: Place<u64>) {
         types.set(SUPPORTED)
     }
 
@@ -22,9 +22,9 @@ export! {
         set.set(SETS.create())
     }
 
-    fn nvmlDeviceRegisterEvents(card: Card, types: u64, set: Handle) {
+    fn nvmlDeviceRegisterEvents(known: GpuRef, types: u64, set: Handle) {
         SETS.with(set, |set| match (types & !EVENT_ALL, types & !SUPPORTED) {
-            (0, 0) => set.register(card, types),
+            (0, 0) => set.register(known, types),
             (0, _) => Err(Error::NotSupported),
             _ => Err(Error::InvalidArgument),
         })

@@ -12,7 +12,7 @@ use nvgsp::{memory::Cause, pcie::Counter, sensors::Sensor, Device, RecoveryActio
 use std::time::{Instant, UNIX_EPOCH};
 
 fn recovery_action(gpu: &Gpu) -> Result<u32> {
-    match gpu.known(nvgsp::Gpu::recovery_action)? {
+    match gpu.read_attribute(nvgsp::Gpu::recovery_action)? {
         RecoveryAction::None => Ok(GPU_RECOVERY_ACTION_NONE),
         RecoveryAction::Reset => Ok(GPU_RECOVERY_ACTION_GPU_RESET),
         RecoveryAction::Reboot => Ok(GPU_RECOVERY_ACTION_NODE_REBOOT),
@@ -29,9 +29,9 @@ fn word(gpu: &Gpu, id: u32, scope: u32) -> Option<Result<u32>> {
         _ => Err(Error::NotSupported),
     };
     let flag = |flag: Result<bool>| flag.map(u32::from);
-    let pages = || gpu.ask(Device::retired_pages);
-    let rows = || gpu.ask(Device::remapped_rows);
-    let pcie = |counter| gpu.ask(|device| device.pcie_errors(counter));
+    let pages = || gpu.query(Device::retired_pages);
+    let rows = || gpu.query(Device::remapped_rows);
+    let pcie = |counter| gpu.query(|device| device.pcie_errors(counter));
     Some(match id {
         FI_DEV_MEMORY_TEMP => scaled(gpu, Sensor::MemoryTemperature),
         FI_DEV_POWER_AVERAGE => power(Sensor::AveragePower),
@@ -39,11 +39,14 @@ fn word(gpu: &Gpu, id: u32, scope: u32) -> Option<Result<u32>> {
         FI_DEV_POWER_CURRENT_LIMIT => power(Sensor::PowerLimit),
 
         FI_DEV_GET_GPU_RECOVERY_ACTION => recovery_action(gpu),
-        FI_DEV_RESET_STATUS => flag(gpu.ask(Device::reset_required)),
-        FI_DEV_DRAIN_AND_RESET_STATUS => flag(gpu.ask(Device::drain_and_reset_recommended)),
+        FI_DEV_RESET_STATUS => flag(gpu.query(Device::reset_required)),
+        FI_DEV_DRAIN_AND_RESET_STATUS => flag(gpu.query(Device::drain_and_reset_recommended)),
 
-        FI_DEV_ECC_CURRENT => flag(gpu.ask(Device::ecc_active)),
-        FI_DEV_ECC_PENDING => flag(gpu.ask(Device::ecc_configuration).map(|ecc| ecc.configured)),
+        FI_DEV_ECC_CURRENT => flag(gpu.query(Device::ecc_active)),
+        FI_DEV_ECC_PENDING => flag(
+            gpu.query(Device::ecc_configuration)
+                .map(|ecc| ecc.configured),
+        ),
         FI_DEV_RETIRED_SBE => pages().and_then(|pages| narrow(pages.count(Cause::Correctable))),
         FI_DEV_RETIRED_DBE => pages().and_then(|pages| narrow(pages.count(Cause::Uncorrectable))),
         FI_DEV_RETIRED_PENDING => flag(pages().map(|pages| pages.pending)),
@@ -66,7 +69,7 @@ fn word(gpu: &Gpu, id: u32, scope: u32) -> Option<Result<u32>> {
         FI_DEV_PCIE_COUNT_LCRC_ERROR => pcie(Counter::CRC),
 
         FI_DEV_NVLINK_LINK_COUNT => gpu
-            .ask(Device::nvlinks)
+            .query(Device::nvlinks)
             .and_then(|links| narrow(links.len())),
         FI_DEV_NVLINK_GET_STATE => nvlink::link(gpu, scope).map(|link| match link.state {
             LinkState::ACTIVE => NVLINK_STATE_ACTIVE,

@@ -3,15 +3,15 @@
 //! The functions that identify a GPU: its name, serial number, versions and architecture.
 
 use crate::abi::*;
-use crate::card::Card;
 use crate::error::{Error, Result};
 use crate::ffi::{export, Place, Text};
 use crate::gpu::{require_running, Gpu};
+use crate::known_gpu::GpuRef;
 use nvgsp::{mig::Mode, Device};
 use nvgsp_host::chips::{self, Family};
 
 pub fn serial(gpu: &Gpu) -> Result<String> {
-    gpu.ask(Device::board)?.serial.ok_or(Error::NotSupported)
+    gpu.query(Device::board)?.serial.ok_or(Error::NotSupported)
 }
 
 fn architecture(chip_id: u32) -> u32 {
@@ -41,8 +41,8 @@ fn brand(name: &str) -> u32 {
     found.map_or(BRAND_UNKNOWN, |(_, brand)| brand)
 }
 
-fn family(card: Card) -> Option<Family> {
-    Some(chips::by_device(card.sysfs.read_hex("device")?)?.family)
+fn family(known: GpuRef) -> Option<Family> {
+    Some(chips::by_device(known.sysfs.read_hex("device")?)?.family)
 }
 
 fn compute_capability(family: Family) -> (i32, i32) {
@@ -61,12 +61,12 @@ fn compute_capability(family: Family) -> (i32, i32) {
 fn mig_mode(gpu: &Gpu) -> Result<[bool; 2]> {
     use Family::{Ada, Ga10x, Tu10x, Tu11x};
     // These families have no MIG. Answering without the firmware spares the caller any privilege.
-    if matches!(family(gpu.card), Some(Tu10x | Tu11x | Ga10x | Ada)) {
+    if matches!(family(gpu.known), Some(Tu10x | Tu11x | Ga10x | Ada)) {
         return Err(Error::NotSupported);
     }
     require_running(gpu.state)?;
-    let kept = &gpu.card.mig_mode;
-    match kept.get_or(&gpu.card.sysfs, || gpu.ask(Device::mig_mode))? {
+    let cached = &gpu.known.mig_mode;
+    match cached.get_or(&gpu.known.sysfs, || gpu.query(Device::mig_mode))? {
         None => Err(Error::NotSupported),
         Some(Mode::Off) => Ok([false, false]),
         Some(Mode::GoingOn) => Ok([false, true]),
@@ -77,12 +77,12 @@ fn mig_mode(gpu: &Gpu) -> Result<[bool; 2]> {
 }
 
 export! {
-    fn nvmlDeviceGetName(card: Card, name: Text[length]) {
-        name.set(card.name()?)
+    fn nvmlDeviceGetName(known: GpuRef, name: Text[length]) {
+        name.set(known.name()?)
     }
 
-    fn nvmlDeviceGetUUID(card: Card, uuid: Text[length]) {
-        uuid.set(&card.uuid().ok_or(Error::NotSupported)?.to_string())
+    fn nvmlDeviceGetUUID(known: GpuRef, uuid: Text[length]) {
+        uuid.set(&known.uuid().ok_or(Error::NotSupported)?.to_string())
     }
 
     fn nvmlDeviceGetSerial(gpu: Gpu, text: Text[length]) {
@@ -90,15 +90,15 @@ export! {
     }
 
     fn nvmlDeviceGetBoardPartNumber(gpu: Gpu, number: Text[length]) {
-        number.set(&gpu.ask(Device::board)?.part_number.ok_or(Error::NotSupported)?)
+        number.set(&gpu.query(Device::board)?.part_number.ok_or(Error::NotSupported)?)
     }
 
     fn nvmlDeviceGetVbiosVersion(gpu: Gpu, version: Text[length]) {
-        version.set(&gpu.ask(Device::vbios_version)?)
+        version.set(&gpu.query(Device::vbios_version)?)
     }
 
     fn nvmlDeviceGetInforomImageVersion(gpu: Gpu, version: Text[length]) {
-        version.set(&gpu.ask(Device::inforom_version)?)
+        version.set(&gpu.query(Device::inforom_version)?)
     }
 
     fn nvmlDeviceGetInforomVersion(gpu: Gpu, object: u32, version: Text[length]) {
@@ -109,25 +109,25 @@ export! {
             INFOROM_DEN => b"DEN",
             _ => return Err(Error::InvalidArgument),
         };
-        version.set(&gpu.ask(|device| device.inforom_object_version(name))?)
+        version.set(&gpu.query(|device| device.inforom_object_version(name))?)
     }
 
     fn nvmlDeviceGetGspFirmwareVersion(gpu: Gpu, version: Text) {
         // SAFETY: This function takes no length. NVML requires the buffer to have this fixed size.
         let version = unsafe { version.with_length(GSP_FIRMWARE_VERSION_BUF_SIZE) };
-        version.set(&gpu.ask(Device::firmware_version)?)
+        version.set(&gpu.query(Device::firmware_version)?)
     }
 
     fn nvmlDeviceGetArchitecture(gpu: Gpu, value: Place<u32>) {
-        value.set(architecture(gpu.ask(|device| Ok(device.info().chip_id))?))
+        value.set(architecture(gpu.query(|device| Ok(device.info().chip_id))?))
     }
 
-    fn nvmlDeviceGetBrand(card: Card, value: Place<u32>) {
-        value.set(brand(card.name()?))
+    fn nvmlDeviceGetBrand(known: GpuRef, value: Place<u32>) {
+        value.set(brand(known.name()?))
     }
 
-    fn nvmlDeviceGetCudaComputeCapability(card: Card, major: Place<i32>, minor: Place<i32>) {
-        let capability = compute_capability(family(card).ok_or(Error::NotSupported)?);
+    fn nvmlDeviceGetCudaComputeCapability(known: GpuRef, major: Place<i32>, minor: Place<i32>) {
+        let capability = compute_capability(family(known).ok_or(Error::NotSupported)?);
         major.set(capability.0)?;
         minor.set(capability.1)
     }
@@ -139,7 +139,7 @@ export! {
     }
 
     fn nvmlDeviceGetModuleId(gpu: Gpu, id: Place<u32>) {
-        id.set(gpu.ask(Device::module_id)?)
+        id.set(gpu.query(Device::module_id)?)
     }
 }
 

@@ -12,7 +12,7 @@ use nvgsp::Device;
 
 /// Fails with `NotSupported` if ECC is off, because NVML reports no error counts in that case.
 fn require_ecc(gpu: &Gpu) -> Result<()> {
-    let active = gpu.ask(Device::ecc_active)?;
+    let active = gpu.query(Device::ecc_active)?;
     active.then_some(()).ok_or(Error::NotSupported)
 }
 
@@ -28,8 +28,8 @@ pub fn ecc_errors(gpu: &Gpu, kind: u32, span: u32, location: Option<u32>) -> Res
     }
     require_ecc(gpu)?;
     let counts = match span {
-        VOLATILE_ECC => gpu.ask(Device::ecc_volatile)?,
-        _ => gpu.ask(Device::ecc_aggregate)?.counts,
+        VOLATILE_ECC => gpu.query(Device::ecc_volatile)?,
+        _ => gpu.query(Device::ecc_aggregate)?.counts,
     };
     let (dram, sram) = match kind {
         MEMORY_ERROR_TYPE_CORRECTED => (counts.dram_corrected, counts.sram_corrected),
@@ -51,7 +51,7 @@ fn retired_pages(gpu: &Gpu, cause: u32, count: &Place<u32>) -> Result<Vec<Page>>
         PAGE_RETIREMENT_CAUSE_DOUBLE_BIT_ECC_ERROR => Cause::Uncorrectable,
         _ => return Err(Error::InvalidArgument),
     };
-    let mut pages = gpu.ask(Device::retired_pages)?.pages;
+    let mut pages = gpu.query(Device::retired_pages)?.pages;
     pages.retain(|page| page.cause == cause);
     let room = count.get() as usize;
     count.set(narrow(pages.len())?)?;
@@ -62,27 +62,27 @@ fn retired_pages(gpu: &Gpu, cause: u32, count: &Place<u32>) -> Result<Vec<Page>>
 
 export! {
     fn nvmlDeviceGetMemoryInfo(gpu: Gpu, memory: Place<Memory>) {
-        let total = gpu.known(nvgsp::Gpu::vram_size)?;
+        let total = gpu.read_attribute(nvgsp::Gpu::vram_size)?;
         memory.set(Memory { total, free: total, used: 0 })
     }
 
     fn nvmlDeviceGetMemoryInfo_v2(gpu: Gpu, memory: Versioned<MemoryV2>) {
-        let (version, total) = (MemoryV2::VERSION, gpu.known(nvgsp::Gpu::vram_size)?);
+        let (version, total) = (MemoryV2::VERSION, gpu.read_attribute(nvgsp::Gpu::vram_size)?);
         memory.0.set(MemoryV2 { version, total, reserved: 0, free: total, used: 0 })
     }
 
     fn nvmlDeviceGetMemoryBusWidth(gpu: Gpu, bits: Place<u32>) {
-        bits.set(gpu.ask(Device::memory_bus_width)?)
+        bits.set(gpu.query(Device::memory_bus_width)?)
     }
 
     fn nvmlDeviceGetEccMode(gpu: Gpu, current: Place<u32>, pending: Place<u32>) {
-        let stored = gpu.ask(Device::ecc_configuration)?;
-        current.set(gpu.ask(Device::ecc_active)?.into())?;
+        let stored = gpu.query(Device::ecc_configuration)?;
+        current.set(gpu.query(Device::ecc_active)?.into())?;
         pending.set(stored.configured.into())
     }
 
     fn nvmlDeviceGetDefaultEccMode(gpu: Gpu, mode: Place<u32>) {
-        mode.set(gpu.ask(Device::ecc_configuration)?.default.into())
+        mode.set(gpu.query(Device::ecc_configuration)?.default.into())
     }
 
     fn nvmlDeviceGetTotalEccErrors(gpu: Gpu, kind: u32, span: u32, count: Place<u64>) {
@@ -101,8 +101,9 @@ export! {
 
     fn nvmlDeviceGetSramEccErrorStatus(gpu: Gpu, status: Versioned<SramErrors>) {
         // Fail here on a GPU without ECC, whose firmware would report counts of zero.
-        gpu.ask(Device::ecc_active)?;
-        let (volatile, life) = (gpu.ask(Device::ecc_volatile)?, gpu.ask(Device::ecc_aggregate)?);
+        gpu.query(Device::ecc_active)?;
+        let volatile = gpu.query(Device::ecc_volatile)?;
+        let life = gpu.query(Device::ecc_aggregate)?;
         status.0.set(SramErrors {
             version: SramErrors::VERSION,
             aggregate_unc_parity: life.counts.sram_uncorrected_parity,
@@ -144,7 +145,7 @@ export! {
     }
 
     fn nvmlDeviceGetRetiredPagesPendingStatus(gpu: Gpu, pending: Place<u32>) {
-        pending.set(gpu.ask(Device::retired_pages)?.pending.into())
+        pending.set(gpu.query(Device::retired_pages)?.pending.into())
     }
 
     fn nvmlDeviceGetRemappedRows(
@@ -154,7 +155,7 @@ export! {
         pending: Place<u32>,
         failed: Place<u32>,
     ) {
-        let rows = gpu.ask(Device::remapped_rows)?;
+        let rows = gpu.query(Device::remapped_rows)?;
         correctable.set(narrow(rows.count(Cause::Correctable))?)?;
         uncorrectable.set(narrow(rows.count(Cause::Uncorrectable))?)?;
         pending.set(rows.pending.into())?;
@@ -163,7 +164,7 @@ export! {
 
     fn nvmlDeviceGetRowRemapperHistogram(gpu: Gpu, banks: Place<RemapperHistogram>) {
         let nvgsp::memory::SpareRows { max, high, partial, low, none, .. } =
-            gpu.ask(Device::spare_rows)?;
+            gpu.query(Device::spare_rows)?;
         banks.set(RemapperHistogram { max, high, partial, low, none })
     }
 }

@@ -15,7 +15,7 @@ pub fn link(gpu: &Gpu, id: u32) -> Result<Link> {
     if id >= NVLINK_MAX_LINKS {
         return Err(Error::InvalidArgument);
     }
-    let mut links = gpu.ask(Device::nvlinks)?.into_iter();
+    let mut links = gpu.query(Device::nvlinks)?.into_iter();
     links.find(|link| link.id == id).ok_or(Error::NotSupported)
 }
 
@@ -24,13 +24,13 @@ pub fn link(gpu: &Gpu, id: u32) -> Result<Link> {
 pub fn errors(gpu: &Gpu, id: Option<u32>, counter: Counter) -> Result<u64> {
     let mut links = match id {
         Some(id) => vec![link(gpu, id)?],
-        None => gpu.ask(Device::nvlinks)?,
+        None => gpu.query(Device::nvlinks)?,
     };
     links.retain(Link::is_in_use);
     if links.is_empty() {
         return Err(Error::NotSupported);
     }
-    let counts = gpu.ask(|device| device.nvlink_errors(&links, counter))?;
+    let counts = gpu.query(|device| device.nvlink_errors(&links, counter))?;
     Ok(counts.into_iter().fold(0, u64::saturating_add))
 }
 

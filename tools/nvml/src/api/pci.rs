@@ -3,42 +3,44 @@
 //! The GPU's PCI address, PCI ids and PCIe link.
 
 use crate::abi::{OldPciInfo, PciInfo, PciInfoExt, VersionFirst, BUS_TYPE_PCIE};
-use crate::card::Card;
 use crate::error::{Error, Result};
 use crate::ffi::{export, Place, Versioned};
 use crate::gpu::Gpu;
+use crate::known_gpu::GpuRef;
 use nvgsp::pcie::{Counter, Link};
 
 /// Formats the GPU's PCI address as a C string, with the domain padded to `digits` digits.
-fn bus_id<const N: usize>(card: Card, digits: usize) -> [u8; N] {
-    let [domain, bus, slot, function] = card.sysfs.address().parts();
+fn bus_id<const N: usize>(known: GpuRef, digits: usize) -> [u8; N] {
+    let [domain, bus, slot, function] = known.sysfs.address().parts();
     let text = format!("{domain:0digits$X}:{bus:02X}:{slot:02X}.{function}");
     let mut bytes = text.bytes().take(N - 1);
     std::array::from_fn(|_| bytes.next().unwrap_or(0))
 }
 
-fn register(card: Card, name: &str) -> Result<u32> {
-    card.sysfs.read_hex(name).ok_or(Error::GpuIsLost)
+fn register(known: GpuRef, name: &str) -> Result<u32> {
+    known.sysfs.read_hex(name).ok_or(Error::GpuIsLost)
 }
 
-fn pci_info(card: Card) -> Result<PciInfo> {
-    let [domain, bus, device, _] = card.sysfs.address().parts();
-    let pair = |high, low| Ok::<_, Error>(register(card, high)? << 16 | register(card, low)?);
+fn pci_info(known: GpuRef) -> Result<PciInfo> {
+    let [domain, bus, device, _] = known.sysfs.address().parts();
+    let pair = |high, low| Ok::<_, Error>(register(known, high)? << 16 | register(known, low)?);
     Ok(PciInfo {
-        bus_id_legacy: bus_id(card, 4),
+        bus_id_legacy: bus_id(known, 4),
         domain,
         bus,
         device,
         pci_device_id: pair("device", "vendor")?,
         pci_sub_system_id: pair("subsystem_device", "subsystem_vendor")?,
-        bus_id: bus_id(card, 8),
+        bus_id: bus_id(known, 8),
     })
 }
 
 /// Reads a property of the PCIe link, but only if the GPU is running. The PCI core would wake a
 /// suspended GPU to read its link.
 fn link<T>(gpu: &Gpu, read: impl FnOnce(&nvgsp::Gpu) -> Option<T>) -> Result<T> {
-    gpu.sense(|sysfs| read(sysfs).ok_or_else(|| std::io::Error::from_raw_os_error(libc::ENODATA)))
+    gpu.read_if_running(|sysfs| {
+        read(sysfs).ok_or_else(|| std::io::Error::from_raw_os_error(libc::ENODATA))
+    })
 }
 
 /// Returns the highest speed or width that both the GPU and its upstream port support. If no port
@@ -51,12 +53,12 @@ fn best<T: Ord + Copy>(gpu: &Gpu, of: impl Fn(&Link) -> Option<T>) -> Result<T> 
 }
 
 export! {
-    fn nvmlDeviceGetPciInfo_v3(card: Card, info: Place<PciInfo>) {
-        info.set(pci_info(card)?)
+    fn nvmlDeviceGetPciInfo_v3(known: GpuRef, info: Place<PciInfo>) {
+        info.set(pci_info(known)?)
     }
 
-    fn nvmlDeviceGetPciInfo | nvmlDeviceGetPciInfo_v2(card: Card, info: Place<OldPciInfo>) {
-        let new = pci_info(card)?;
+    fn nvmlDeviceGetPciInfo | nvmlDeviceGetPciInfo_v2(known: GpuRef, info: Place<OldPciInfo>) {
+        let new = pci_info(known)?;
         info.set(OldPciInfo {
             bus_id: new.bus_id_legacy,
             domain: new.domain,
@@ -71,8 +73,8 @@ export! {
         })
     }
 
-    fn nvmlDeviceGetPciInfoExt(card: Card, info: Versioned<PciInfoExt>) {
-        let (plain, class) = (pci_info(card)?, register(card, "class")?);
+    fn nvmlDeviceGetPciInfoExt(known: GpuRef, info: Versioned<PciInfoExt>) {
+        let (plain, class) = (pci_info(known)?, register(known, "class")?);
         info.0.set(PciInfoExt {
             version: PciInfoExt::VERSION,
             domain: plain.domain,
@@ -87,7 +89,7 @@ export! {
     }
 
     /// Every GPU that the driver supports is a PCI Express device.
-    fn nvmlDeviceGetBusType(_card: Card, kind: Place<u32>) {
+    fn nvmlDeviceGetBusType(_card: GpuRef, kind: Place<u32>) {
         kind.set(BUS_TYPE_PCIE)
     }
 
@@ -112,6 +114,6 @@ export! {
     }
 
     fn nvmlDeviceGetPcieReplayCounter(gpu: Gpu, count: Place<u32>) {
-        count.set(gpu.ask(|device| device.pcie_errors(Counter::REPLAYS))?)
+        count.set(gpu.query(|device| device.pcie_errors(Counter::REPLAYS))?)
     }
 }

@@ -53,12 +53,12 @@ fn clock(gpu: &Gpu, kind: u32) -> Result<u32> {
 /// Returns the period over which the load of a video engine is sampled, or 0 if the firmware cannot
 /// be queried. This is no error, because an unprivileged caller may still read the load.
 fn sampling_period(gpu: &Gpu, engine: Engine) -> u32 {
-    let kept = &gpu.card.periods[usize::from(engine == Engine::Decoder)];
-    let ask = || match gpu.ask(|device| device.video_sampling_period(engine)) {
+    let cached = &gpu.known.periods[usize::from(engine == Engine::Decoder)];
+    let query = || match gpu.query(|device| device.video_sampling_period(engine)) {
         Err(error @ (Error::NotReady | Error::NoPermission)) => Err(error),
         period => Ok(period.unwrap_or(0)),
     };
-    kept.get_or(&gpu.card.sysfs, ask).unwrap_or(0)
+    cached.get_or(&gpu.known.sysfs, query).unwrap_or(0)
 }
 
 export! {

@@ -6,17 +6,17 @@
 use crate::abi::Handle;
 use crate::error::{Error, Result};
 use crate::lock;
-use crate::whereabouts::{self, Whereabouts};
+use crate::presence::{self, Presence};
 use nvgsp::{mig, State, Uuid};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
-const KEPT_FOR: Duration = Duration::from_secs(600);
+const CACHE_LIFETIME: Duration = Duration::from_secs(600);
 
 /// A reference to a [`KnownGpu`]. Those are never freed, so a handle stays valid and is never
 /// reused.
-pub type Card = &'static KnownGpu;
+pub type GpuRef = &'static KnownGpu;
 
 /// A GPU that the library has seen since it was loaded.
 pub struct KnownGpu {
@@ -30,12 +30,12 @@ pub struct KnownGpu {
     /// keeps a process from using more than one.
     pub fwctl: Mutex<()>,
     /// The encoder's and the decoder's sampling period.
-    pub periods: [Kept<u32>; 2],
-    pub mig_mode: Kept<Option<mig::Mode>>,
+    pub periods: [Cached<u32>; 2],
+    pub mig_mode: Cached<Option<mig::Mode>>,
 }
 
 impl KnownGpu {
-    pub fn create(sysfs: nvgsp::Gpu) -> Card {
+    pub fn create(sysfs: nvgsp::Gpu) -> GpuRef {
         Box::leak(Box::new(Self {
             sysfs,
             uuid: OnceLock::new(),
@@ -43,7 +43,7 @@ impl KnownGpu {
             replaced: AtomicBool::new(false),
             fwctl: Mutex::default(),
             periods: Default::default(),
-            mig_mode: Kept::default(),
+            mig_mode: Cached::default(),
         }))
     }
 
@@ -78,25 +78,25 @@ impl KnownGpu {
 
     /// Turns the status of this GPU's address into the status of this GPU, which is lost if another
     /// GPU has replaced it.
-    fn own(&self, found: Whereabouts) -> Whereabouts {
+    fn own(&self, found: Presence) -> Presence {
         match found {
-            Whereabouts::Held(_, uuid) if self.recognize(uuid) => found,
-            _ if self.is_replaced() => Whereabouts::Lost,
+            Presence::Bound(_, uuid) if self.recognize(uuid) => found,
+            _ if self.is_replaced() => Presence::Lost,
             _ => found,
         }
     }
 
-    pub fn glance(&self) -> Result<Whereabouts> {
-        Ok(self.own(whereabouts::glance(&self.sysfs)?))
+    pub fn poll(&self) -> Result<Presence> {
+        Ok(self.own(presence::poll(&self.sysfs)?))
     }
 
     /// Returns the driver's state for the GPU, or `None` while another driver has the GPU. Fails
     /// with `GpuIsLost` if the GPU is lost.
     pub fn state(&self) -> Result<Option<State>> {
-        match self.own(whereabouts::settle(&self.sysfs)?) {
-            Whereabouts::Held(State::Gone, _) | Whereabouts::Lost => Err(Error::GpuIsLost),
-            Whereabouts::Held(state, _) => Ok(Some(state)),
-            Whereabouts::Lent | Whereabouts::InDoubt => Ok(None),
+        match self.own(presence::settle(&self.sysfs)?) {
+            Presence::Bound(State::Gone, _) | Presence::Lost => Err(Error::GpuIsLost),
+            Presence::Bound(state, _) => Ok(Some(state)),
+            Presence::OtherDriver | Presence::Pending => Ok(None),
         }
     }
 }
@@ -104,20 +104,21 @@ impl KnownGpu {
 /// A cached answer of the firmware, for values that monitoring programs read at every refresh.
 /// Querying the firmware that often would keep the GPU from suspending.
 #[derive(Default)]
-pub struct Kept<T>(Mutex<Option<(T, Instant, Epoch)>>);
+pub struct Cached<T>(Mutex<Option<(T, Instant, Epoch)>>);
 
 /// Counters that change with each probe, recovery or reset, and so invalidate a cached value.
 type Epoch = [Option<u64>; 3];
 
-impl<T: Copy> Kept<T> {
-    pub fn get_or(&self, gpu: &nvgsp::Gpu, ask: impl FnOnce() -> Result<T>) -> Result<T> {
-        let binding = whereabouts::binding(gpu);
-        let epoch = [binding, gpu.recoveries().ok(), gpu.resets().ok()];
-        let kept = lock(&self.0).filter(|(_, told, of)| told.elapsed() < KEPT_FOR && *of == epoch);
-        if let Some((value, ..)) = kept {
+impl<T: Copy> Cached<T> {
+    pub fn get_or(&self, gpu: &nvgsp::Gpu, query: impl FnOnce() -> Result<T>) -> Result<T> {
+        let binding_id = presence::binding_id(gpu);
+        let epoch = [binding_id, gpu.recoveries().ok(), gpu.resets().ok()];
+        let cached =
+            lock(&self.0).filter(|(_, told, of)| told.elapsed() < CACHE_LIFETIME && *of == epoch);
+        if let Some((value, ..)) = cached {
             return Ok(value);
         }
-        let value = ask()?;
+        let value = query()?;
         *lock(&self.0) = Some((value, Instant::now(), epoch));
         Ok(value)
     }
