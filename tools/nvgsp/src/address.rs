@@ -4,7 +4,7 @@
 
 use std::fmt;
 
-/// The address of a PCI function. It prints as sysfs names it.
+/// The address of a PCI function. It is displayed as in sysfs: `0000:01:00.0`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Address {
     domain: u32,
@@ -14,8 +14,8 @@ pub struct Address {
 }
 
 impl Address {
-    /// Reads `0000:01:00.0`, lspci's `01:00.0`, nvidia-smi's `00000000:01:00.0` or libvirt's
-    /// `pci_0000_01_00_0`, in either case.
+    /// Parses `0000:01:00.0`, lspci's `01:00.0`, nvidia-smi's `00000000:01:00.0` or libvirt's
+    /// `pci_0000_01_00_0`, in upper or lower case.
     pub fn parse(text: &str) -> Option<Self> {
         let mut text = text.trim().to_ascii_lowercase();
         if let ["pci", domain, bus, slot, function] = text.split('_').collect::<Vec<_>>()[..] {
@@ -38,7 +38,7 @@ impl Address {
         })
     }
 
-    /// Its domain, bus, slot and function.
+    /// Returns the domain, bus, slot and function numbers.
     pub fn parts(self) -> [u32; 4] {
         [self.domain, self.bus, self.slot, self.function]
     }

@@ -1,40 +1,41 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Checked reads of little-endian structures, and of the text in them.
+//! Bounds-checked reads of little-endian structures, and of the strings in them.
 
 use std::fmt::Write;
 
-/// The `N` bytes at `offset`, if they are all there.
+/// Returns the `N` bytes at `offset`, or `None` if `bytes` is too short.
 pub fn array_at<const N: usize>(bytes: &[u8], offset: usize) -> Option<[u8; N]> {
     bytes.get(offset..)?.first_chunk().copied()
 }
 
-/// The `NvBool` at `offset`.
+/// Reads the one-byte boolean (`NvBool`) at `offset`.
 pub fn flag_at(bytes: &[u8], offset: usize) -> Option<bool> {
     bytes.get(offset).map(|&byte| byte != 0)
 }
 
-/// The `u32` at `offset`.
+/// Reads the little-endian `u32` at `offset`.
 pub fn u32_at(bytes: &[u8], offset: usize) -> Option<u32> {
     array_at(bytes, offset).map(u32::from_le_bytes)
 }
 
-/// The `u64` at `offset`.
+/// Reads the little-endian `u64` at `offset`.
 pub fn u64_at(bytes: &[u8], offset: usize) -> Option<u64> {
     array_at(bytes, offset).map(u64::from_le_bytes)
 }
 
-/// `bytes` up to the first NUL, or all of them.
+/// Returns `bytes` up to the first NUL, or all of `bytes` if there is no NUL.
 pub fn until_nul(bytes: &[u8]) -> &[u8] {
     bytes.split(|&b| b == 0).next().unwrap_or_default()
 }
 
-/// The text in a field of `size` bytes, which need not be terminated.
+/// Reads the string in the field of `size` bytes at `offset`. The field need not end with a NUL.
 pub fn string_at(bytes: &[u8], offset: usize, size: usize) -> Option<String> {
     Some(printable(until_nul(bytes.get(offset..)?.get(..size)?)))
 }
 
-/// `bytes` as text that is safe on a terminal: all but printable ASCII becomes `\xNN`.
+/// Converts `bytes` to text that is safe to print on a terminal. Every byte that is not printable
+/// ASCII becomes `\xNN`.
 pub fn printable(bytes: &[u8]) -> String {
     let mut text = String::with_capacity(bytes.len());
     for &byte in bytes {
@@ -47,7 +48,7 @@ pub fn printable(bytes: &[u8]) -> String {
     text
 }
 
-/// The non-empty lines of `bytes`, each [`printable`].
+/// Returns the non-empty lines of `bytes`, each escaped by [`printable`].
 pub fn lines(bytes: &[u8]) -> Vec<String> {
     bytes
         .split(|&b| b == b'\n')
@@ -56,7 +57,7 @@ pub fn lines(bytes: &[u8]) -> Vec<String> {
         .collect()
 }
 
-/// The `key: value` lines of `bytes`. A line without a colon is a key with an empty value.
+/// Parses `key: value` lines. A line without a colon becomes a key with an empty value.
 pub fn pairs(bytes: &[u8]) -> Vec<(String, String)> {
     let split = |line: &String| {
         let (key, value) = line.split_once(':').unwrap_or((line, ""));
@@ -65,7 +66,7 @@ pub fn pairs(bytes: &[u8]) -> Vec<(String, String)> {
     lines(bytes).iter().map(split).collect()
 }
 
-/// Two lower-case hex digits for each byte.
+/// Formats each byte as two lower-case hex digits.
 pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().fold(String::new(), |mut text, byte| {
         let _ = write!(text, "{byte:02x}");

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What user space knows about RM controls: their names, and how to fill in a request.
+//! The names of the firmware's commands (RM controls), and helpers that build requests for them.
 //!
-//! Which controls may be sent, with their sizes and scopes, is the driver's to say: see
+//! The driver decides which controls may be sent, and their sizes and scopes: see
 //! [`Info::controls`](crate::Info::controls).
 
 use crate::{bytes::u32_at, Control, Scope};
@@ -14,7 +14,7 @@ macro_rules! controls {
             pub const $name: u32 = $id;
         )*
 
-        /// Every control that has a name here: NVIDIA's, without its `NVxxxx_CTRL_CMD_`.
+        /// The id and name of every known control. A name is NVIDIA's, without `NVxxxx_CTRL_CMD_`.
         pub const NAMES: &[(u32, &str)] = &[$(($id, stringify!($name))),*];
     };
 }
@@ -75,10 +75,10 @@ controls! {
     CE_GET_FAULT_METHOD_BUFFER_SIZE = 0x2080_2a08,
 }
 
-/// The index of `BUS_GET_INFO_V2` that gives the link's generations.
+/// The `BUS_GET_INFO_V2` item that reports the current and the highest PCIe generation.
 pub const BUS_INFO_GENERATION: u32 = 0x2d;
 
-/// The name of control `id`.
+/// Returns the name of control `id`, if it is known.
 pub fn name(id: u32) -> Option<&'static str> {
     NAMES
         .iter()
@@ -86,12 +86,13 @@ pub fn name(id: u32) -> Option<&'static str> {
         .map(|entry| entry.1)
 }
 
-/// The name of control `id`, or else the id in hex.
+/// Returns the name of control `id`, or the id in hex if the name is not known.
 pub fn label(id: u32) -> String {
     name(id).map_or_else(|| format!("{id:#010x}"), str::to_owned)
 }
 
-/// The id meant by a name (in either case, with or without NVIDIA's prefix) or by a hex number.
+/// Parses a control's name or hex id. The name may be in upper or lower case, with or without
+/// NVIDIA's prefix.
 pub fn find(text: &str) -> Option<u32> {
     let text = text.trim().to_ascii_uppercase().replace('-', "_");
     let bare = ["NV2080_CTRL_CMD_", "NV0080_CTRL_CMD_"]
@@ -105,7 +106,8 @@ pub fn find(text: &str) -> Option<u32> {
     named.or_else(|| u32::from_str_radix(text.strip_prefix("0X").unwrap_or(&text), 16).ok())
 }
 
-/// The least scope at which the driver accepts `params`: the table's, unless a field asks more.
+/// Returns the lowest scope at which the driver accepts `control` with `params`. That is the scope
+/// in the policy table, unless the value of a field needs a higher one.
 pub fn least_scope(control: &Control, params: &[u8]) -> Scope {
     let word = |offset| u32_at(params, offset).unwrap_or(0);
     let by_fields = match control.id {
@@ -127,17 +129,19 @@ pub fn least_scope(control: &Control, params: &[u8]) -> Scope {
     by_fields.map_or(control.scope, |scope| scope.max(control.scope))
 }
 
-/// Parameters that start with `words` and are otherwise zero.
+/// Builds the parameters of `control`: `words` first, then zeros up to the control's size.
 pub fn request(control: &Control, words: &[u32]) -> Vec<u8> {
     let mut params: Vec<u8> = words.iter().flat_map(|word| word.to_le_bytes()).collect();
     params.resize(control.size, 0);
     params
 }
 
-/// A sensible request for a read-only control: zeros, but for the fields that select what to read.
+/// Builds a useful request for a read-only control. It is all zeros, except for the fields that
+/// select what to read.
 pub fn default_request(control: &Control) -> Vec<u8> {
     let words: &[u32] = match control.id {
-        // Lists are a count, then pairs of index and value. These ask for the bus width and RAM type.
+        // A list is a count followed by (index, value) pairs. This one asks for the bus width and
+        // the RAM type.
         FB_GET_INFO_V2 => &[2, 0x0b, 0, 0x0d, 0],
         // The revision and the OEM revision.
         BIOS_GET_INFO_V2 => &[2, 0, 0, 1, 0],

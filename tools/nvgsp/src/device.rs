@@ -15,9 +15,9 @@ const HEADER: usize = 8;
 pub struct Reply {
     /// The scope at which the request was sent.
     pub scope: Scope,
-    /// The firmware's verdict.
+    /// The firmware's result code.
     pub status: Status,
-    /// The parameters as the firmware left them, or as they were sent if it failed.
+    /// The parameters as the firmware returned them, or as they were sent if the control failed.
     pub params: Vec<u8>,
 }
 
@@ -27,7 +27,7 @@ enum Link {
     Remote(Arc<dyn Remote>, Address),
 }
 
-/// An open GPU, with an RM client of its own.
+/// An open fwctl device. Each has its own RM client, which is a session with the GPU's firmware.
 #[derive(Debug)]
 pub struct Device {
     link: Link,
@@ -40,7 +40,8 @@ impl Device {
     pub fn open(gpu: &Gpu) -> Result<Self, Error> {
         let (link, data) = match gpu.remote() {
             Some(remote) => {
-                let failed = |error| Error::Open("its device in the guest".into(), error);
+                let failed =
+                    |error| Error::Open("the GPU's fwctl device in the helper VM".into(), error);
                 let data = remote.open(gpu.address()).map_err(failed)?;
                 (Link::Remote(remote.clone(), gpu.address()), data)
             }
@@ -61,7 +62,7 @@ impl Device {
         })
     }
 
-    /// What the driver says about this GPU.
+    /// Returns the driver's description of this GPU.
     pub fn info(&self) -> &Info {
         &self.info
     }
@@ -71,7 +72,8 @@ impl Device {
         self.may_taint = true;
     }
 
-    /// The policy table's row for control `id`.
+    /// Returns the entry for control `id` in the driver's policy table, the list of allowed
+    /// controls.
     pub fn control(&self, id: u32) -> Result<&Control, Error> {
         self.info
             .controls
@@ -80,9 +82,11 @@ impl Device {
             .ok_or(Error::NotAllowed(id))
     }
 
-    /// Sends a control at the least scope that its parameters need, and returns any verdict.
+    /// Sends a control at the lowest scope that its parameters need. An error status from the
+    /// firmware is returned in the [`Reply`], not as an `Err`.
     pub fn send(&self, id: u32, params: &[u8]) -> Result<Reply, Error> {
-        // The fwctl core taints before the driver looks, so refuse here what the driver would.
+        // The fwctl core taints the kernel before the driver validates a request, so refuse here
+        // any request that the driver would refuse.
         let control = self.control(id)?;
         if params.len() != control.size {
             return Err(Error::Size {
@@ -111,7 +115,9 @@ impl Device {
         let mut message = reply.map_err(|e| Error::Rpc(id, e))?;
         let status = array_at(&message, 4)
             .filter(|_| message.len() == HEADER + params.len())
-            .ok_or(Error::Protocol("the reply is not of the request's size"))?;
+            .ok_or(Error::Protocol(
+                "the reply's size differs from the request's",
+            ))?;
         Ok(Reply {
             scope,
             status: Status(u32::from_ne_bytes(status)),
@@ -119,7 +125,8 @@ impl Device {
         })
     }
 
-    /// As [`send`](Self::send), but any verdict other than `NV_OK` is an error.
+    /// Sends a control like [`send`](Self::send), but returns any status except `NV_OK` as an
+    /// error.
     pub fn call(&self, id: u32, params: &[u8]) -> Result<Reply, Error> {
         let reply = self.send(id, params)?;
         match reply.status {
@@ -135,7 +142,7 @@ impl Device {
             .params)
     }
 
-    /// As [`query`](Self::query), and gives what `parse` makes of the reply.
+    /// Calls a control like [`query`](Self::query), and decodes the reply with `parse`.
     pub(crate) fn read<T>(
         &self,
         id: u32,

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The device coredump that the driver leaves when a GPU fails: `struct nvgsp_dump_header`.
+//! A parser for the device coredump (`struct nvgsp_dump_header`) that the driver writes when a GPU
+//! fails.
 
 use crate::bytes::{string_at, u32_at};
 use std::fmt;
@@ -15,30 +16,30 @@ pub const VERSION: u32 = 1;
 /// One named part of a dump.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Section<'a> {
-    /// Such as "state".
+    /// The section's name, such as "state".
     pub name: String,
-    /// Its contents, without the padding.
+    /// The section's contents, without padding.
     pub data: &'a [u8],
 }
 
 /// A dump, split into its sections.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Dump<'a> {
-    /// The version of its format.
+    /// The version of the dump's format.
     pub version: u32,
-    /// In the order of the file.
+    /// The sections, in the order in which the file has them.
     pub sections: Vec<Section<'a>>,
 }
 
-/// Why some bytes are not a dump that this crate reads.
+/// The reason why a dump could not be parsed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Error {
-    /// They do not start with a dump's header.
+    /// The data does not start with a dump header.
     NotADump,
-    /// The format has this other version.
+    /// The dump has this format version, which is not supported.
     Version(u32),
-    /// They end within the section of this number, from 1.
+    /// The data ends in the middle of this section. Sections are numbered from 1.
     Truncated(u32),
 }
 
@@ -61,7 +62,7 @@ impl fmt::Display for Error {
 impl std::error::Error for Error {}
 
 impl<'a> Dump<'a> {
-    /// Checks the framing of `bytes`.
+    /// Checks the header of a dump, and splits the dump into its sections.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Error> {
         let (true, Some(version), Some(count)) = (
             bytes.starts_with(MAGIC),
@@ -80,7 +81,7 @@ impl<'a> Dump<'a> {
         Ok(Self { version, sections })
     }
 
-    /// The contents of the section called `name`.
+    /// Returns the contents of the section called `name`.
     pub fn section(&self, name: &str) -> Option<&'a [u8]> {
         self.sections
             .iter()

@@ -9,48 +9,49 @@ use crate::controls::{
 };
 use crate::{Device, Error};
 
-/// `GPU_QUERY_ECC_STATUS` starts with this many units of this size.
+/// The reply to `GPU_QUERY_ECC_STATUS` starts with one record for each of this many memory units.
 const UNITS: usize = 36;
 const UNIT_SIZE: usize = 40;
 
-/// The modes that the board has stored.
+/// The ECC modes that are stored on the GPU.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Configuration {
-    /// Whether ECC is on after the next reset.
+    /// Whether ECC will be on after the next reset.
     pub configured: bool,
-    /// Whether it was on when the board left the factory.
+    /// Whether ECC was on when the GPU left the factory.
     pub default: bool,
 }
 
-/// What ECC is doing now.
+/// The current state of ECC.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Status {
-    /// Whether it is on.
+    /// Whether ECC is on.
     pub active: bool,
-    /// Data with an uncorrected error was used where that cannot be contained. From Ampere on.
+    /// Whether the GPU has used data with an uncorrected error and could not contain the damage.
+    /// Only Ampere and later GPUs report this.
     pub fatal_poison: bool,
 }
 
-/// Counts of errors. Those of SRAM count each place once.
+/// ECC error counts. The SRAM counts include each faulty location only once.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Counts {
-    /// Corrected, in VRAM.
+    /// Corrected errors in VRAM.
     pub dram_corrected: u64,
-    /// Uncorrected, in VRAM.
+    /// Uncorrected errors in VRAM.
     pub dram_uncorrected: u64,
-    /// Corrected, on the chip.
+    /// Corrected errors in on-chip memory.
     pub sram_corrected: u64,
-    /// Uncorrected, in memory on the chip that has only parity.
+    /// Uncorrected errors in on-chip memory that is protected only by parity.
     pub sram_uncorrected_parity: u64,
-    /// Uncorrected, in memory on the chip that can correct one bit.
+    /// Uncorrected errors in on-chip memory that can correct single-bit errors (SEC-DED).
     pub sram_uncorrected_secded: u64,
 }
 
 impl Counts {
-    /// Each count's name and value.
+    /// Returns the name and value of each count.
     pub fn named(&self) -> [(&'static str, u64); 5] {
         [
             ("dram_corrected", self.dram_corrected),
@@ -61,13 +62,13 @@ impl Counts {
         ]
     }
 
-    /// The uncorrected errors on the chip.
+    /// Returns the number of uncorrected errors in on-chip memory.
     pub fn sram_uncorrected(&self) -> u64 {
         self.sram_uncorrected_parity
             .saturating_add(self.sram_uncorrected_secded)
     }
 
-    /// All uncorrected errors.
+    /// Returns the number of uncorrected errors in VRAM and on-chip memory together.
     pub fn uncorrected(&self) -> u64 {
         self.dram_uncorrected
             .saturating_add(self.sram_uncorrected())
@@ -84,31 +85,31 @@ impl Counts {
     }
 }
 
-/// Where on the chip the uncorrected SRAM errors were.
+/// Counts of uncorrected SRAM errors, by the part of the chip in which they occurred.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SramBuckets {
-    /// The L2 cache.
+    /// Errors in the L2 cache.
     pub l2: u64,
-    /// The multiprocessors.
+    /// Errors in the streaming multiprocessors.
     pub sm: u64,
-    /// The PCIe interface.
+    /// Errors in the PCIe interface.
     pub pcie: u64,
-    /// The processors that run firmware.
+    /// Errors in the processors that run firmware.
     pub microcontroller: u64,
-    /// Anywhere else.
+    /// Errors anywhere else.
     pub other: u64,
 }
 
-/// The record that the board keeps for life.
+/// The ECC errors of the GPU's whole lifetime, which the GPU stores permanently.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Aggregate {
-    /// The errors.
+    /// The lifetime error counts.
     pub counts: Counts,
-    /// The uncorrected SRAM errors again, by place.
+    /// The uncorrected SRAM errors of `counts`, broken down by location.
     pub sram_buckets: SramBuckets,
-    /// There were more uncorrected SRAM errors than NVIDIA allows a board.
+    /// Whether the GPU has had more uncorrected SRAM errors than NVIDIA's limit allows.
     pub sram_threshold_exceeded: bool,
 }
 
@@ -134,8 +135,8 @@ impl Aggregate {
     }
 }
 
-/// A unit may be protected whatever the mode, so ECC is on only if it is on in every unit that has
-/// it. NVIDIA's `nv_gpu_ops.c` decides in the same way.
+/// Returns whether ECC is on in every memory unit that supports it. One unit is not enough, because
+/// some units are protected in either mode. NVIDIA's `nv_gpu_ops.c` decides in the same way.
 fn parse_active(reply: &[u8]) -> Option<bool> {
     let units = reply.get(..UNITS * UNIT_SIZE)?.chunks(UNIT_SIZE);
     let mut supported = units.filter(|unit| unit[2] != 0).peekable();
@@ -143,12 +144,12 @@ fn parse_active(reply: &[u8]) -> Option<bool> {
 }
 
 impl Device {
-    /// Whether ECC is on now.
+    /// Returns whether ECC is on now.
     pub fn ecc_active(&self) -> Result<bool, Error> {
         self.read(GPU_QUERY_ECC_STATUS, &[], parse_active)
     }
 
-    /// That, and whether it has met a fatal error.
+    /// Returns whether ECC is on now, and whether a fatal ECC error has occurred.
     pub fn ecc_status(&self) -> Result<Status, Error> {
         self.read(GPU_QUERY_ECC_STATUS, &[], |reply| {
             Some(Status {
@@ -158,7 +159,8 @@ impl Device {
         })
     }
 
-    /// The stored modes. A change is pending while they differ from [`Self::ecc_active`].
+    /// Returns the stored ECC modes. If the configured mode differs from [`Self::ecc_active`], a
+    /// change is waiting for the next reset.
     pub fn ecc_configuration(&self) -> Result<Configuration, Error> {
         self.read(GPU_QUERY_ECC_CONFIGURATION, &[], |reply| {
             Some(Configuration {
@@ -168,18 +170,18 @@ impl Device {
         })
     }
 
-    /// Stores the mode on the board, for its next reset.
+    /// Stores an ECC mode on the GPU. The mode takes effect at the next reset.
     pub fn configure_ecc(&self, enable: bool) -> Result<(), Error> {
         self.query(GPU_SET_ECC_CONFIGURATION, &[enable.into()])
             .map(drop)
     }
 
-    /// The errors since the firmware's boot.
+    /// Returns the ECC errors since the firmware booted.
     pub fn ecc_volatile(&self) -> Result<Counts, Error> {
         self.read(ECC_GET_VOLATILE_COUNTS, &[], Counts::parse_volatile)
     }
 
-    /// The errors in the board's life.
+    /// Returns the ECC errors of the GPU's whole lifetime.
     pub fn ecc_aggregate(&self) -> Result<Aggregate, Error> {
         self.read(ECC_GET_CLIENT_EXPOSED_COUNTERS, &[], Aggregate::parse)
     }

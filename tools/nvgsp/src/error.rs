@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What can go wrong between a caller and the firmware.
+//! The errors of calls to the firmware.
 
 use crate::controls::{
     label, FB_GET_REMAPPED_ROWS, GPU_GET_INFOROM_OBJECT_VERSION, GPU_QUERY_ECC_CONFIGURATION,
@@ -8,7 +8,7 @@ use crate::controls::{
 use crate::{Address, Scope, Status};
 use std::{fmt, io, path::PathBuf};
 
-/// A failure to reach the firmware, or its refusal.
+/// A request did not reach the firmware, or the firmware rejected it.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Error {
@@ -20,7 +20,7 @@ pub enum Error {
     Protocol(&'static str),
     /// The control is not in the driver's policy table.
     NotAllowed(u32),
-    /// The parameters are not of the control's size.
+    /// The parameters have the wrong size for the control.
     Size {
         /// The control's id.
         control: u32,
@@ -33,7 +33,7 @@ pub enum Error {
     AboveMaxScope {
         /// The control's id.
         control: u32,
-        /// The least scope of the request.
+        /// The scope that the request needs.
         needed: Scope,
         /// The module's limit.
         max: Scope,
@@ -44,20 +44,21 @@ pub enum Error {
     Rpc(u32, io::Error),
     /// The firmware answered this control with an error.
     Firmware(u32, Status),
-    /// The firmware's reply to this control makes no sense, as with a count beyond its table.
+    /// The firmware's reply to this control is invalid: for example, a count exceeds its table.
     Malformed(u32),
 }
 
 impl Error {
-    /// Whether the board lacks what was asked about, which is no fault.
+    /// Returns whether the error only means that the GPU lacks the feature, which is not a fault.
     pub fn is_unsupported(&self) -> bool {
         matches!(
             self,
             Self::Firmware(_, Status::NOT_SUPPORTED)
-                // NVIDIA's headers allow these two for requests that have no input to be wrong.
+                // NVIDIA's headers list these statuses for the two controls. Neither takes any
+                // input that could be wrong, so the status can only mean "not supported".
                 | Self::Firmware(FB_GET_REMAPPED_ROWS, Status::OBJECT_NOT_FOUND)
                 | Self::Firmware(GPU_QUERY_ECC_CONFIGURATION, Status::INVALID_STATE)
-                // GeForce boards answer so for an object that their InfoROM lacks.
+                // GeForce GPUs return this status for an object that their InfoROM lacks.
                 | Self::Firmware(GPU_GET_INFOROM_OBJECT_VERSION, Status::OBJECT_NOT_FOUND)
         )
     }

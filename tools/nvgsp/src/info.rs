@@ -1,42 +1,42 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The device data of `FWCTL_INFO`.
+//! The driver's description of a GPU, which the `FWCTL_INFO` ioctl returns.
 
 use crate::bytes::{array_at, string_at};
 use crate::{Scope, Uuid};
 
-/// A row of the driver's policy table.
+/// An entry in the driver's policy table, which lists the controls that user space may send.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Control {
     /// The raw RM control id.
     pub id: u32,
-    /// The exact size of its parameters.
+    /// The exact size of the control's parameters, in bytes.
     pub size: usize,
-    /// The least scope that may send it.
+    /// The lowest scope at which the control may be sent.
     pub scope: Scope,
-    /// It changes nothing when it is sent at that scope.
+    /// Whether the control changes nothing when it is sent at `scope`.
     pub read_only: bool,
-    /// Some values of its fields are refused, or need a higher scope.
+    /// Whether some values of the control's fields are refused, or need a higher scope.
     pub conditional: bool,
 }
 
-/// What the driver says about a GPU: `struct fwctl_info_nvgsp`.
+/// The driver's description of a GPU: `struct fwctl_info_nvgsp`.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Info {
-    /// The board's name.
+    /// The GPU's product name.
     pub name: String,
-    /// Such as "GA102".
+    /// The chip's name, such as "GA102".
     pub chip: String,
-    /// Such as 0x172.
+    /// The chip's id, such as 0x172.
     pub chip_id: u32,
-    /// Such as 0xa1.
+    /// The chip's revision, such as 0xa1.
     pub chip_revision: u32,
-    /// In bytes.
+    /// The size of VRAM, in bytes.
     pub vram_size: u64,
-    /// `None` if the firmware reports none.
+    /// The GPU's UUID, or `None` if the firmware reports none.
     pub uuid: Option<[u8; 16]>,
-    /// The version of the image that the driver loaded.
+    /// The version of the firmware that the driver loaded.
     pub firmware: String,
     /// The highest scope that the administrator allows.
     pub max_scope: Scope,
@@ -44,7 +44,7 @@ pub struct Info {
     pub controls: Vec<Control>,
 }
 
-/// The fwctl core takes no more.
+/// The size of the largest request that the fwctl core accepts.
 const LARGEST_RPC: u32 = 2 << 20;
 
 fn word(data: &[u8], offset: usize) -> Option<u32> {
@@ -81,7 +81,7 @@ impl Info {
         })
     }
 
-    /// The UUID as NVIDIA's tools print it.
+    /// Returns the UUID in the format of NVIDIA's tools.
     pub fn uuid_text(&self) -> Option<String> {
         self.uuid.map(|uuid| Uuid(uuid).to_string())
     }
@@ -91,7 +91,8 @@ impl Info {
 mod tests {
     use super::*;
 
-    /// The data of a later driver, whose structure and table entries have both grown.
+    /// Returns `FWCTL_INFO` data as a future driver might, with a larger structure and table
+    /// entries.
     fn grown() -> Vec<u8> {
         let words = |words: &[u32]| {
             words

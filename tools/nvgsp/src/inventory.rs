@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What a board is: its part and serial numbers, and the versions of what its flash holds.
+//! A GPU's part numbers and serial number, and the versions of its VBIOS and InfoROM.
 
 use crate::bytes::{array_at, string_at, u32_at};
 use crate::controls::{
@@ -9,21 +9,21 @@ use crate::controls::{
 };
 use crate::{Device, Error};
 
-/// What the maker wrote into the board's InfoROM. A field that was left blank is `None`.
+/// The manufacturer's data in the GPU's InfoROM. A field that was left blank is `None`.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Board {
-    /// The name under which it was sold.
+    /// The name under which the GPU was sold.
     pub marketing_name: Option<String>,
-    /// The one on its label.
+    /// The serial number, as printed on the label.
     pub serial: Option<String>,
-    /// The product's, which starts with 900.
+    /// The product's part number, which starts with 900.
     pub part_number: Option<String>,
-    /// The bare board's, which starts with 699.
+    /// The bare circuit board's part number, which starts with 699.
     pub board_part_number: Option<String>,
-    /// Such as "A02".
+    /// The board's revision, such as "A02".
     pub revision: Option<String>,
-    /// Such as "2024-01-15".
+    /// The date of manufacture, such as "2024-01-15".
     pub build_date: Option<String>,
     /// The memory's part number.
     pub memory_part_number: Option<String>,
@@ -35,7 +35,7 @@ impl Board {
             let text = string_at(reply, offset, size)?.trim().to_owned();
             Some((!text.is_empty()).then_some(text))
         };
-        // Eight decimal digits, four bits each.
+        // The date is YYYYMMDD in binary-coded decimal.
         let date = format!("{:08x}", u32_at(reply, 0)?);
         let dated = date.parse::<u32>().is_ok_and(|date| date != 0);
         Some(Self {
@@ -51,12 +51,12 @@ impl Board {
 }
 
 impl Device {
-    /// The maker's record.
+    /// Returns the manufacturer's data from the InfoROM.
     pub fn board(&self) -> Result<Board, Error> {
         self.read(GPU_GET_OEM_BOARD_INFO, &[], Board::parse)
     }
 
-    /// The chip's part number, such as "2330-885-A1".
+    /// Returns the chip's part number, such as "2330-885-A1".
     pub fn gpu_part_number(&self) -> Result<String, Error> {
         self.read(GPU_GET_CHIP_DETAILS, &[], |reply| {
             let (device, sku) = (u32_at(reply, 0)?, string_at(reply, 4, 4)?);
@@ -65,9 +65,9 @@ impl Device {
         })
     }
 
-    /// Such as "94.02.26.48.70".
+    /// Returns the VBIOS version, such as "94.02.26.48.70".
     pub fn vbios_version(&self) -> Result<String, Error> {
-        // A list of two: the revision and the maker's revision.
+        // Ask for two items: the revision and the manufacturer's revision.
         self.read(BIOS_GET_INFO_V2, &[2, 0, 0, 1], |reply| {
             let [a, b, c, d] = u32_at(reply, 8)?.to_be_bytes();
             let maker = u32_at(reply, 16)? & 0xff;
@@ -75,14 +75,15 @@ impl Device {
         })
     }
 
-    /// The version of the whole InfoROM, such as "G520.0200.00.05".
+    /// Returns the version of the whole InfoROM, such as "G520.0200.00.05".
     pub fn inforom_version(&self) -> Result<String, Error> {
         self.read(GPU_GET_INFOROM_IMAGE_VERSION, &[], |reply| {
             string_at(reply, 0, 16)
         })
     }
 
-    /// The version of one object in it, such as `b"OEM"`, `b"ECC"` or `b"PWR"`, as in "2.1".
+    /// Returns the version, such as "2.1", of one InfoROM object, such as `b"OEM"`, `b"ECC"` or
+    /// `b"PWR"`.
     pub fn inforom_object_version(&self, object: &[u8; 3]) -> Result<String, Error> {
         let name = u32::from_le_bytes([object[0], object[1], object[2], 0]);
         self.read(GPU_GET_INFOROM_OBJECT_VERSION, &[name], |reply| {
@@ -91,7 +92,7 @@ impl Device {
         })
     }
 
-    /// The module's place on its baseboard, or 0 for a card.
+    /// Returns the position of the GPU module on its baseboard, or 0 for a PCIe card.
     pub fn module_id(&self) -> Result<u32, Error> {
         self.read(PMGR_GET_MODULE_INFO, &[], |reply| u32_at(reply, 0))
     }

@@ -81,9 +81,9 @@ impl Node {
         Ok(Self(File::options().read(true).write(true).open(path)?))
     }
 
-    /// The driver's data of `FWCTL_INFO`, unless the device is of another type.
+    /// Returns the driver's `FWCTL_INFO` data, or `None` if the device belongs to another driver.
     pub fn info(&self) -> io::Result<Option<Vec<u8>>> {
-        // Asked with no buffer, the fwctl core gives a size of 0, so start with a guess.
+        // The fwctl core reports a size of 0 if it is given no buffer, so start with a guess.
         let mut data = vec![0; 4096];
         let (device_type, size) = info(&self.0, &mut data)?;
         if device_type != DEVICE_TYPE {
@@ -97,7 +97,7 @@ impl Node {
         Ok(Some(data))
     }
 
-    /// Sends a message, and returns the reply. That is empty if it was longer than the message.
+    /// Sends a message and returns the reply. A reply longer than the message is returned as empty.
     pub fn rpc(&self, scope: Scope, mut message: Vec<u8>) -> io::Result<Vec<u8>> {
         let size = rpc(&self.0, scope, &mut message)?;
         message.truncate(if size > message.len() { 0 } else { size });

@@ -2,26 +2,29 @@
 
 //! The firmware's log buffers.
 //!
-//! Their records point into format strings that NVIDIA does not publish, so they stay binary.
+//! The records cannot be decoded, because they refer to format strings that NVIDIA does not
+//! publish.
 
 use crate::bytes::u64_at;
 
 /// The names, in debugfs and in a dump, of the buffers that every GPU has.
 pub const NAMES: [&str; 3] = ["loginit", "logintr", "logrm"];
-/// Those, and the ones whose file is empty or missing with some chips and drivers.
+/// The names of all log buffers, including those that are empty or missing with some chips and some
+/// versions of the driver.
 pub const ALL: &[&str] = &[NAMES[0], NAMES[1], NAMES[2], "logmnoc", "logkrnl"];
 
 /// What the firmware has written to one buffer.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Log {
-    /// How many 8-byte words it has ever written.
+    /// How many 8-byte words the firmware has written in total, including overwritten ones.
     pub put: u64,
     /// The words that the ring still holds, oldest first.
     pub data: Vec<u8>,
 }
 
 impl Log {
-    /// Unrolls a raw buffer: the put counter, then a ring of words. `None` if it has no ring.
+    /// Parses a raw log buffer, which is the `put` counter followed by a ring of words. Returns
+    /// `None` if the buffer is too short to have a ring.
     pub fn parse(buffer: &[u8]) -> Option<Self> {
         let put = u64_at(buffer, 0)?;
         let words = buffer.len() / 8 - 1;

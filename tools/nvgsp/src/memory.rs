@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The repairs of VRAM: remapped rows from Ampere on, and retired pages before.
+//! Repairs of faulty VRAM. Ampere and later GPUs remap rows, and earlier GPUs retire pages.
 
 use crate::bytes::{flag_at, u32_at, u64_at};
 use crate::controls::{
@@ -23,13 +23,13 @@ pub enum Cause {
     Correctable,
     /// A double-bit error.
     Uncorrectable,
-    /// One that NVIDIA's headers do not name.
+    /// A cause that NVIDIA's headers do not name.
     #[default]
     Other,
 }
 
 impl Cause {
-    /// A lower-case word for it.
+    /// Returns the name of the cause, in lower case.
     pub fn name(self) -> &'static str {
         match self {
             Self::Correctable => "correctable",
@@ -39,36 +39,36 @@ impl Cause {
     }
 }
 
-/// A row that has been, or is to be, replaced by a spare one.
+/// A VRAM row that has been replaced by a spare row, or will be at the next reset.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Row {
-    /// The memory partition.
+    /// The memory partition that contains the row.
     pub partition: u8,
-    /// The part of that partition.
+    /// The row's location within the partition.
     pub sublocation: u8,
-    /// Why.
+    /// The kind of error that caused the remapping.
     pub cause: Cause,
-    /// It takes effect at the next reset.
+    /// Whether the remapping is waiting for the next reset.
     pub pending: bool,
-    /// When, in seconds since 1970.
+    /// When the remapping was recorded, in seconds since 1970.
     pub time: u32,
 }
 
-/// The board's record of remapped rows.
+/// The GPU's permanent list of remapped rows.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct RemappedRows {
-    /// In the order of the record.
+    /// The rows, in the order in which the firmware lists them.
     pub rows: Vec<Row>,
-    /// A remap waits for a reset.
+    /// Whether a remapping is waiting for a reset.
     pub pending: bool,
-    /// A remap has failed, at some time in the board's life.
+    /// Whether a remapping has failed at any time in the GPU's life.
     pub failed: bool,
 }
 
 impl RemappedRows {
-    /// How many rows have this cause.
+    /// Returns how many rows were remapped for `cause`.
     pub fn count(&self, cause: Cause) -> usize {
         self.rows.iter().filter(|row| row.cause == cause).count()
     }
@@ -97,50 +97,50 @@ impl RemappedRows {
     }
 }
 
-/// How many banks have how many of their spare rows left.
+/// A histogram of the memory banks, by the number of spare rows that each has left.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SpareRows {
-    /// All of them.
+    /// Banks that have all their spare rows.
     pub max: u32,
-    /// All but one.
+    /// Banks that have used one spare row.
     pub high: u32,
-    /// Fewer, but more than one.
+    /// Banks that have used several spare rows, and have more than one left.
     pub partial: u32,
-    /// One.
+    /// Banks that have one spare row left.
     pub low: u32,
-    /// None.
+    /// Banks that have no spare row left.
     pub none: u32,
 }
 
-/// A page of 4 KiB that is not to be used.
+/// A retired page: 4 KiB of faulty VRAM that must not be used.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Page {
-    /// Its number while ECC is on.
+    /// The page's number while ECC is on.
     pub number: u64,
-    /// Its number while ECC is off.
+    /// The page's number while ECC is off.
     pub number_without_ecc: u64,
-    /// Why.
+    /// The kind of error that caused the retirement.
     pub cause: Cause,
-    /// It is set aside only from the firmware's next boot.
+    /// Whether the page stays in use until the firmware's next boot.
     pub pending: bool,
-    /// When, in seconds since 1970.
+    /// When the retirement was recorded, in seconds since 1970.
     pub time: u32,
 }
 
-/// The board's record of retired pages.
+/// The GPU's permanent list of retired pages.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct RetiredPages {
-    /// In the order of the record, which has room for 64.
+    /// The pages, in the order in which the firmware lists them. The list holds at most 64.
     pub pages: Vec<Page>,
-    /// A retirement waits for a reset.
+    /// Whether a retirement is waiting for a reset.
     pub pending: bool,
 }
 
 impl RetiredPages {
-    /// How many pages have this cause.
+    /// Returns how many pages were retired for `cause`.
     pub fn count(&self, cause: Cause) -> usize {
         self.pages.iter().filter(|page| page.cause == cause).count()
     }
@@ -168,7 +168,7 @@ impl RetiredPages {
     }
 }
 
-/// The first `count` entries of a table. `None` if it has fewer.
+/// Parses the first `count` entries of a table. Returns `None` if the table has fewer.
 fn entries<T>(
     table: &[u8],
     size: usize,
@@ -180,12 +180,12 @@ fn entries<T>(
 }
 
 impl Device {
-    /// The remapped rows.
+    /// Returns the GPU's remapped rows.
     pub fn remapped_rows(&self) -> Result<RemappedRows, Error> {
         self.read(FB_GET_REMAPPED_ROWS, &[], RemappedRows::parse)
     }
 
-    /// The histogram of the rows that are left for remapping.
+    /// Returns the histogram of the spare rows that are left for remapping.
     pub fn spare_rows(&self) -> Result<SpareRows, Error> {
         self.read(FB_GET_ROW_REMAPPER_HISTOGRAM, &[], |reply| {
             Some(SpareRows {
@@ -198,24 +198,25 @@ impl Device {
         })
     }
 
-    /// The retired pages.
+    /// Returns the GPU's retired pages.
     pub fn retired_pages(&self) -> Result<RetiredPages, Error> {
         self.read(FB_GET_OFFLINED_PAGES, &[], RetiredPages::parse)
     }
 
-    /// Whether the firmware has marked the GPU as needing a reset.
+    /// Returns whether the firmware has marked the GPU as needing a reset.
     pub fn reset_required(&self) -> Result<bool, Error> {
         self.read(GPU_GET_RESET_STATUS, &[], |reply| flag_at(reply, 0))
     }
 
-    /// Whether it recommends one as soon as the MIG instances' work has ended.
+    /// Returns whether the firmware recommends a reset once the MIG instances have finished their
+    /// work.
     pub fn drain_and_reset_recommended(&self) -> Result<bool, Error> {
         self.read(GPU_GET_DRAIN_AND_RESET_STATUS, &[], |reply| {
             flag_at(reply, 0)
         })
     }
 
-    /// The width of the memory's bus, in bits.
+    /// Returns the width of the memory bus, in bits.
     pub fn memory_bus_width(&self) -> Result<u32, Error> {
         self.list_item(FB_GET_INFO_V2, FB_INFO_BUS_WIDTH)
     }

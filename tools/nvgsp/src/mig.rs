@@ -1,25 +1,25 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Whether the GPU is divided into instances (MIG).
+//! The Multi-Instance GPU (MIG) mode, in which a GPU can be divided into instances.
 
 use crate::{bytes::u32_at, controls::INTERNAL_GPU_GET_SMC_MODE, Device, Error};
 
-/// `NV2080_CTRL_GPU_INFO_GPU_SMC_MODE_*`.
+/// The MIG mode: `NV2080_CTRL_GPU_INFO_GPU_SMC_MODE_*`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Mode {
-    /// It can be divided.
+    /// MIG is on.
     On,
-    /// It is whole.
+    /// MIG is off.
     Off,
-    /// It is off, and has been asked to go on.
+    /// MIG is off, and a change to on is pending.
     GoingOn,
-    /// It is on, and has been asked to go off.
+    /// MIG is on, and a change to off is pending.
     GoingOff,
 }
 
 impl Mode {
-    /// Lower-case words for it.
+    /// Returns the name of the mode, in lower case.
     pub fn name(self) -> &'static str {
         match self {
             Self::On => "on",
@@ -31,7 +31,7 @@ impl Mode {
 }
 
 impl Device {
-    /// `None` for a board without MIG.
+    /// Returns the MIG mode, or `None` if the GPU does not support MIG.
     pub fn mig_mode(&self) -> Result<Option<Mode>, Error> {
         self.read(INTERNAL_GPU_GET_SMC_MODE, &[], |reply| {
             Some(match u32_at(reply, 0)? {

@@ -5,12 +5,13 @@
 use crate::{bytes::hex, Address};
 use std::fmt;
 
-/// A GPU's UUID. It prints as NVIDIA's tools print it.
+/// A GPU's UUID. It is displayed in the format of NVIDIA's tools.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Uuid(pub [u8; 16]);
 
 impl Uuid {
-    /// Reads `GPU-xxxxxxxx-xxxx-xxxx-xxxx-xxxxxxxxxxxx` in either case, with or without `GPU-`.
+    /// Parses `GPU-xxxxxxxx-xxxx-xxxx-xxxx-xxxxxxxxxxxx`, in upper or lower case, with or without
+    /// `GPU-`.
     pub fn parse(text: &str) -> Option<Self> {
         let text = text.trim().to_ascii_lowercase();
         let groups = text.strip_prefix("gpu-").unwrap_or(&text).split('-');
@@ -28,20 +29,21 @@ impl fmt::Display for Uuid {
     }
 }
 
-/// What stands for one GPU. [`System::find`](crate::System::find) looks it up.
+/// An index, PCI address or UUID that identifies a GPU. [`System::find`](crate::System::find) looks
+/// the GPU up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum GpuName {
-    /// A position among the GPUs that nvgsp holds, in address order.
+    /// An index into the GPUs that are bound to nvgsp, sorted by address.
     Index(usize),
-    /// Its place on the bus.
+    /// The GPU's PCI address.
     Address(Address),
-    /// Known only while nvgsp holds the GPU.
+    /// The GPU's UUID, which can be looked up only while the GPU is bound to nvgsp.
     Uuid(Uuid),
 }
 
 impl GpuName {
-    /// Reads an index, or whatever [`Address::parse`] or [`Uuid::parse`] reads.
+    /// Parses an index, a PCI address (see [`Address::parse`]) or a UUID (see [`Uuid::parse`]).
     pub fn parse(text: &str) -> Option<Self> {
         let index = text.trim().parse().ok().map(Self::Index);
         index
@@ -49,7 +51,7 @@ impl GpuName {
             .or(Uuid::parse(text).map(Self::Uuid))
     }
 
-    /// The address, if that is what it is.
+    /// Returns the PCI address, or `None` if this name is an index or a UUID.
     pub fn address(self) -> Option<Address> {
         match self {
             Self::Address(address) => Some(address),

@@ -12,24 +12,24 @@ use crate::{Device, Error};
 const LINKS: u32 = 32;
 const FATAL_KINDS: usize = 63;
 
-/// `NV2080_CTRL_NVLINK_STATUS_LINK_STATE_*`.
+/// The state of an NVLink: `NV2080_CTRL_NVLINK_STATUS_LINK_STATE_*`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct LinkState(pub u32);
 
 impl LinkState {
-    /// It carries traffic.
+    /// The link carries traffic.
     pub const ACTIVE: Self = Self(3);
-    /// It has failed.
+    /// The link has failed.
     pub const FAULT: Self = Self(4);
-    /// It is trained, and saves power.
+    /// The link is trained, but in a power-saving state.
     pub const SLEEP: Self = Self(5);
 
-    /// Whether the link is trained and well.
+    /// Returns whether the link is trained and has no fault.
     pub fn is_up(self) -> bool {
         matches!(self, Self::ACTIVE | Self::SLEEP)
     }
 
-    /// A lower-case word for it.
+    /// Returns the name of the state, in lower case.
     pub fn name(self) -> &'static str {
         match self.0 {
             0 => "off",
@@ -43,26 +43,26 @@ impl LinkState {
     }
 }
 
-/// One link.
+/// One NVLink of a GPU.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Link {
-    /// Its number, below 32.
+    /// The link's number, which is below 32.
     pub id: u32,
-    /// What it is doing.
+    /// The link's state.
     pub state: LinkState,
-    /// The firmware knows of a peer or a CPU at its other end.
+    /// Whether the firmware has detected a peer or a CPU at the other end.
     pub connected: bool,
-    /// Its lanes in each direction.
+    /// The number of lanes in each direction.
     pub lanes: u8,
-    /// The rate of a lane.
+    /// The line rate of one lane, in Mbit/s.
     pub line_rate_mbps: u32,
-    /// The rate of data in each direction, in KiB a second.
+    /// The data rate in each direction, in KiB/s.
     pub data_rate_kibps: u32,
 }
 
 impl Link {
-    /// Whether it leads anywhere, or did until it failed.
+    /// Returns whether the link is connected to anything, or was until the link failed.
     pub fn is_in_use(&self) -> bool {
         self.connected || self.state.is_up() || self.state == LinkState::FAULT
     }
@@ -83,12 +83,12 @@ fn parse_links(reply: &[u8]) -> Option<Vec<Link>> {
     };
     let described = (0..LINKS).filter(|id| mask & (1 << id) != 0);
     let mut links: Vec<Link> = described.map(link).collect::<Option<_>>()?;
-    // The entry of a link that the board lacks is left as it was sent.
+    // Drop the links that the GPU lacks. The firmware leaves their entries zeroed.
     links.retain(|link| link.lanes != 0 || link.state != LinkState(0));
     Some(links)
 }
 
-/// A count of errors that each link keeps. A generation of NVLink has only some of them.
+/// An error counter of an NVLink. Each generation of NVLink has only some of these counters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Counter {
@@ -123,7 +123,7 @@ impl Counter {
         Self::Fatal,
     ];
 
-    /// Its name, in snake case.
+    /// Returns the counter's name, in snake case.
     pub fn name(self) -> &'static str {
         match self {
             Self::Replays => "replays",
@@ -151,7 +151,7 @@ fn parse_fatal(reply: &[u8]) -> Option<u64> {
 }
 
 impl Device {
-    /// The links that the board has.
+    /// Returns the GPU's NVLinks.
     pub fn nvlinks(&self) -> Result<Vec<Link>, Error> {
         self.read(
             INTERNAL_NVLINK_GET_LINK_AND_CLOCK_INFO,
@@ -160,7 +160,7 @@ impl Device {
         )
     }
 
-    /// One counter of each of `links`, in their order.
+    /// Returns the value of `counter` for each of `links`, in the same order.
     pub fn nvlink_errors(&self, links: &[Link], counter: Counter) -> Result<Vec<u64>, Error> {
         let lanes = links.iter().map(|link| link.lanes).min().unwrap_or(0);
         let lanes = |most| u32::from(lanes).clamp(1, most);
@@ -182,7 +182,8 @@ impl Device {
         }
     }
 
-    /// For each link, the sum of `count` counters from bit `first` of `NVLINK_GET_COUNTERS`.
+    /// Returns, for each link, the sum of `count` consecutive counters of `NVLINK_GET_COUNTERS`,
+    /// starting with the counter whose mask bit is `first`.
     fn nvlink_sums(&self, links: &[Link], first: u32, count: u32) -> Result<Vec<u64>, Error> {
         let request = [((1 << count) - 1) << first, 0, mask_of(links)];
         self.read(NVLINK_GET_COUNTERS, &request, |reply| {
@@ -196,7 +197,8 @@ impl Device {
         })
     }
 
-    /// A link has 28 slots for the counters that were asked for, so one alone is in the first.
+    /// Reads one counter of `NVLINK_GET_COUNTERS_V2` for each link. The reply has 28 slots for each
+    /// link and packs the requested counters into them, so a single counter is in the first slot.
     fn nvlink_counter_v2(&self, links: &[Link], bit: u32) -> Result<Vec<u64>, Error> {
         self.read(
             NVLINK_GET_COUNTERS_V2,

@@ -14,14 +14,14 @@ use std::io::{self, Read};
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Link {
-    /// In gigatransfers a second.
+    /// The speed, in gigatransfers per second.
     pub speed_gts: Option<f64>,
-    /// In lanes.
+    /// The number of lanes.
     pub width: Option<u8>,
 }
 
 impl Link {
-    /// The generation that has this speed.
+    /// Returns the PCIe generation that corresponds to the link's speed.
     pub fn generation(&self) -> Option<u32> {
         let speeds = [2.5, 5.0, 8.0, 16.0, 32.0, 64.0].into_iter().zip(1..);
         let mut found = speeds.filter(|&(speed, _)| Some(speed) == self.speed_gts);
@@ -30,30 +30,30 @@ impl Link {
 }
 
 impl Gpu {
-    /// The link as it is. An idle GPU lowers its speed.
+    /// Returns the current speed and width of the link. An idle GPU lowers its speed.
     pub fn pcie_link(&self) -> Link {
         self.link("current")
     }
 
-    /// The most that the GPU can do.
+    /// Returns the highest speed and width that the GPU supports.
     pub fn pcie_max_link(&self) -> Link {
         self.link("max")
     }
 
-    /// The most that the port above it can do.
+    /// Returns the highest speed and width that the GPU's upstream port supports.
     pub fn pcie_port_max_link(&self) -> Link {
         self.link("../max")
     }
 
-    /// Whether its configuration space answers, whichever driver has it. This powers up a GPU
-    /// that is [without power](Self::is_powered_off).
+    /// Returns whether the GPU answers reads of its PCI configuration space, whichever driver has
+    /// it. The read powers up a GPU that is [powered off](Self::is_powered_off).
     pub fn answers(&self) -> io::Result<bool> {
         let mut vendor = [0; 2];
         File::open(self.path("config"))?.read_exact(&mut vendor)?;
         Ok(vendor != [0xff; 2])
     }
 
-    /// Whether the kernel has cut its power while nobody uses it.
+    /// Returns whether the kernel has cut the power of the idle GPU (runtime suspend in D3cold).
     pub fn is_powered_off(&self) -> bool {
         let is = |file, value| self.read(file).is_ok_and(|text| text == value);
         is("power/runtime_status", "suspended") && is("power_state", "D3cold")
@@ -81,33 +81,33 @@ impl Gpu {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Generations {
-    /// The one in use.
+    /// The generation that the link uses now.
     pub current: u32,
-    /// The highest that the link can use.
+    /// The highest generation that the link supports.
     pub link_max: u32,
-    /// The highest that the GPU can use.
+    /// The highest generation that the GPU supports.
     pub gpu_max: u32,
 }
 
-/// The bytes that have crossed the link. The counts wrap.
+/// Counts of the bytes that have crossed the PCIe link. The counts wrap around.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Traffic {
-    /// Sent by the GPU.
+    /// Bytes that the GPU has sent.
     pub tx_bytes: u32,
-    /// Received by it.
+    /// Bytes that the GPU has received.
     pub rx_bytes: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Source {
-    /// An index of `BUS_GET_INFO_V2` that leaves the count as it is.
+    /// An index of `BUS_GET_INFO_V2` that reads the count without clearing it.
     Bus(u32),
-    /// A bit of the mask of `BUS_GET_PEX_COUNTERS`, which also indexes its array.
+    /// A bit in the request mask of `BUS_GET_PEX_COUNTERS`, which is also the index in its reply.
     Pex(usize),
 }
 
-/// One of the firmware's counts of errors on the link.
+/// One of the firmware's PCIe error counters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Counter {
     name: &'static str,
@@ -127,8 +127,8 @@ macro_rules! counters {
 
 counters! {
     CORRECTABLE "correctable" Source::Bus(0x24), "Errors that the link corrected.";
-    NONFATAL "nonfatal" Source::Bus(0x25), "Uncorrectable errors that cost a transaction.";
-    FATAL "fatal" Source::Bus(0x26), "Uncorrectable errors that cost the link.";
+    NONFATAL "nonfatal" Source::Bus(0x25), "Uncorrectable errors that lost a transaction.";
+    FATAL "fatal" Source::Bus(0x26), "Uncorrectable errors that broke the link.";
     UNSUPPORTED_REQUESTS "unsupported_requests" Source::Bus(0x27), "Requests that the GPU refused.";
     LINE_CODE "line_code" Source::Bus(0x1c), "Symbols that could not be decoded.";
     CRC "crc" Source::Bus(0x1d), "Packets with a bad CRC.";
@@ -143,14 +143,14 @@ counters! {
 }
 
 impl Counter {
-    /// Its name, in snake case.
+    /// Returns the counter's name, in snake case.
     pub fn name(self) -> &'static str {
         self.name
     }
 }
 
 impl Device {
-    /// The link's generations.
+    /// Returns the current and the highest PCIe generations.
     pub fn pcie_generations(&self) -> Result<Generations, Error> {
         let word = self.list_item(BUS_GET_INFO_V2, BUS_INFO_GENERATION)?;
         let generation = |shift: u32| ((word >> shift) & 0xf) + 1;
@@ -161,7 +161,8 @@ impl Device {
         })
     }
 
-    /// Reads one counter, so that one which the GPU lacks hides no other. It is not cleared.
+    /// Reads a PCIe error counter without clearing it. Each counter needs its own call, because a
+    /// request for several fails as a whole if the GPU lacks one of them.
     pub fn pcie_errors(&self, counter: Counter) -> Result<u32, Error> {
         match counter.source {
             Source::Bus(index) => self.list_item(BUS_GET_INFO_V2, index),
@@ -171,7 +172,7 @@ impl Device {
         }
     }
 
-    /// The traffic so far.
+    /// Returns how many bytes the GPU has sent and received over PCIe.
     pub fn pcie_traffic(&self) -> Result<Traffic, Error> {
         self.read(BUS_GET_PEX_UTIL_COUNTERS, &[0b11], |reply| {
             Some(Traffic {

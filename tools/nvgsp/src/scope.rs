@@ -4,7 +4,7 @@
 
 use std::fmt;
 
-/// `enum fwctl_rpc_scope`. A higher scope may do all that a lower one may.
+/// The access level of a request: `enum fwctl_rpc_scope`. Each scope includes the lower ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Scope {
     /// Settings that leave the device fully supported.
@@ -18,7 +18,7 @@ pub enum Scope {
 }
 
 impl Scope {
-    /// The scope with this number. One that is unknown counts as the highest.
+    /// Converts a number to a scope. An unknown number is treated as the highest scope.
     pub fn from_raw(raw: u32) -> Self {
         match raw {
             0 => Self::Configuration,
@@ -28,7 +28,8 @@ impl Scope {
         }
     }
 
-    /// Whether a request at this scope taints the kernel, even one that the driver then refuses.
+    /// Returns whether a request at this scope taints the kernel. It does so even if the driver
+    /// then refuses the request.
     pub fn taints(self) -> bool {
         self >= Self::DebugWrite
     }

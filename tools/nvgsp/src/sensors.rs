@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The sensors, which anyone may read.
+//! The GPU's sensors, which every user may read.
 
 use crate::attributes::parsed;
 use crate::Gpu;
@@ -10,42 +10,42 @@ use std::io;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Sensor {
-    /// In thousandths of a degree Celsius.
+    /// The chip's temperature, in millidegrees Celsius.
     GpuTemperature,
-    /// In thousandths of a degree Celsius.
+    /// The memory's temperature, in millidegrees Celsius.
     MemoryTemperature,
-    /// In microwatts.
+    /// The current power draw, in microwatts.
     Power,
-    /// In microwatts.
+    /// The average power draw, in microwatts.
     AveragePower,
-    /// In microwatts.
+    /// The power limit, in microwatts.
     PowerLimit,
-    /// The target, in MHz.
+    /// The target frequency of the graphics clock, in MHz.
     GraphicsClock,
-    /// The target, in MHz.
+    /// The target frequency of the memory clock, in MHz.
     MemoryClock,
-    /// The target, in MHz.
+    /// The target frequency of the video clock, in MHz.
     VideoClock,
-    /// The target, in MHz.
+    /// The target frequency of the streaming multiprocessors' clock, in MHz.
     SmClock,
-    /// In percent.
+    /// The utilisation of the GPU, in percent.
     GpuLoad,
-    /// In percent.
+    /// The utilisation of the memory, in percent.
     MemoryLoad,
-    /// In percent.
+    /// The utilisation of the video encoder, in percent.
     EncoderLoad,
-    /// In percent.
+    /// The utilisation of the video decoder, in percent.
     DecoderLoad,
-    /// From 0, the fastest, to 15.
+    /// The performance state, from 0 (the fastest) to 15.
     PState,
 }
 
-/// Why the clocks are held down: a mask of `RUSD_CLK_THROTTLE_REASON_*`.
+/// The reasons why the GPU's clocks are lowered: a mask of `RUSD_CLK_THROTTLE_REASON_*`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Throttle(pub u32);
 
 impl Throttle {
-    /// The reasons' names, in snake case.
+    /// Returns the names of the reasons, in snake case.
     pub fn names(self) -> Vec<String> {
         const NAMES: [&str; 9] = [
             "idle",
@@ -69,14 +69,14 @@ impl Throttle {
             .collect()
     }
 
-    /// Only the reasons that tell of heat or of a failing power supply.
+    /// Returns only the reasons that indicate overheating or a failing power supply.
     pub fn slowdowns(self) -> Self {
         Self(self.0 & 0b1110_1000)
     }
 }
 
 impl Gpu {
-    /// Reads a sensor. The first reading for a while can take a quarter of a second.
+    /// Reads a sensor. If no sensor was read recently, this can take a quarter of a second.
     ///
     /// `ENODATA` means that the GPU has no such sensor, or is suspended.
     pub fn sensor(&self, sensor: Sensor) -> io::Result<i64> {

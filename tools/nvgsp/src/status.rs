@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The firmware's verdicts.
+//! The firmware's result codes.
 
 use std::fmt;
 
-/// An `NV_STATUS`.
+/// A result code of the firmware: an `NV_STATUS`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Status(pub u32);
 
@@ -13,12 +13,12 @@ impl Status {
     pub const OK: Self = Self(0);
     /// This GPU lacks the feature.
     pub const NOT_SUPPORTED: Self = Self(0x56);
-    /// What was asked about does not exist.
+    /// The requested object does not exist.
     pub const OBJECT_NOT_FOUND: Self = Self(0x57);
-    /// The GPU is not in a state to do that.
+    /// The GPU's current state does not allow the request.
     pub const INVALID_STATE: Self = Self(0x40);
 
-    /// NVIDIA's name for the code, if firmware 570.144 has one.
+    /// Returns NVIDIA's name for the code, if firmware 570.144 defines one.
     pub fn name(self) -> Option<&'static str> {
         Some(match self.0 {
             0x00 => "NV_OK",

@@ -6,7 +6,7 @@ use crate::bytes::{string_at, u32_at, u64_at};
 use crate::controls::VGPU_MGR_INTERNAL_PGPU_ADD_VGPU_TYPE;
 use crate::{Device, Error};
 
-/// The most types that an upload holds, and that the firmware keeps.
+/// The maximum number of vGPU types, both in one upload and in the firmware.
 pub const MAX_TYPES: usize = 64;
 /// The size of the parameters: a discard flag, a count at offset 4, and a slot for each type.
 pub const SIZE: usize = HEADER + MAX_TYPES * SLOT_SIZE;
@@ -15,23 +15,23 @@ const HEADER: usize = 8;
 /// The size of `NVA081_CTRL_VGPU_INFO`.
 const SLOT_SIZE: usize = 5224;
 
-/// What a field holds.
+/// The data type of a field in a vGPU type.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Form {
     /// A little-endian number of this many bytes.
     Number(usize),
-    /// Text of at most this many bytes. A terminator follows.
+    /// Text of at most this many bytes, followed by a NUL.
     Text(usize),
-    /// At most this many bytes.
+    /// Raw data of at most this many bytes.
     Bytes(usize),
 }
 
-/// A field of a type.
+/// A field of a vGPU type.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Field {
-    /// Its name, in snake case.
+    /// The field's name, in snake case.
     pub name: &'static str,
-    /// What it holds.
+    /// The field's data type.
     pub form: Form,
     offset: usize,
 }
@@ -43,7 +43,7 @@ const fn field(name: &'static str, offset: usize, form: Form) -> Field {
 const U32: Form = Form::Number(4);
 const U64: Form = Form::Number(8);
 
-/// The fields that can be set one by one.
+/// The fields of a vGPU type that [`Types::set`] can set.
 pub const FIELDS: &[Field] = &[
     field("id", 0, U32),
     field("name", 4, Form::Text(31)),
@@ -75,28 +75,29 @@ pub const FIELDS: &[Field] = &[
     field("licensed_product", 700, Form::Text(127)),
 ];
 
-/// What tells one type from another.
+/// The main properties of a vGPU type.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Summary {
-    /// Its number.
+    /// The type's id.
     pub id: u32,
-    /// Such as "H100-4C".
+    /// The type's name, such as "H100-4C".
     pub name: String,
-    /// Such as "Compute".
+    /// The type's class, such as "Compute".
     pub class: String,
-    /// How many guests of this type a GPU takes.
+    /// How many vGPUs of this type fit on one GPU.
     pub max_instances: u32,
-    /// The VRAM of each, in bytes.
+    /// The VRAM of each vGPU, in bytes.
     pub fb_length: u64,
 }
 
-/// A list of types to upload.
+/// A list of vGPU types to upload to the firmware.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Types(Vec<u8>);
 
 impl Types {
-    /// `count` types whose fields are all zero. The error is the count, if it is too high.
+    /// Creates `count` types whose fields are all zero. Returns `Err(count)` if `count` exceeds
+    /// [`MAX_TYPES`].
     pub fn zeroed(count: usize) -> Result<Self, usize> {
         let mut params = [0; SIZE];
         let word = u32::try_from(count).map_err(|_| count)?;
@@ -104,7 +105,8 @@ impl Types {
         Self::from_params(&params)
     }
 
-    /// Takes the control's whole structure. The error is its count, if that is too high.
+    /// Creates the list from the control's raw parameters. If their count of types exceeds
+    /// [`MAX_TYPES`], returns that count as the error.
     pub fn from_params(params: &[u8; SIZE]) -> Result<Self, usize> {
         let types = Self(params.to_vec());
         match types.count() {
@@ -113,7 +115,7 @@ impl Types {
         }
     }
 
-    /// The control's whole structure.
+    /// Returns the control's raw parameters.
     pub fn params(&self) -> &[u8] {
         &self.0
     }
@@ -122,17 +124,18 @@ impl Types {
         u32_at(&self.0, 4).unwrap_or(0) as usize
     }
 
-    /// Whether the firmware is to discard the types that it has.
+    /// Returns whether the upload makes the firmware discard the types that it already has.
     pub fn discards(&self) -> bool {
         self.0[0] != 0
     }
 
-    /// Makes it so.
+    /// Makes the upload discard the types that the firmware already has.
     pub fn discard_earlier(&mut self) {
         self.0[0] |= 1;
     }
 
-    /// Sets a field of the type at `index`. `None` if there is no such type, or no room.
+    /// Sets a field of the type at `index`. Returns `None` if there is no such type, or if `value`
+    /// does not fit in the field.
     #[must_use]
     pub fn set(&mut self, index: usize, field: &Field, value: &[u8]) -> Option<()> {
         let (Form::Number(size) | Form::Text(size) | Form::Bytes(size)) = field.form;
@@ -148,7 +151,7 @@ impl Types {
         Some(())
     }
 
-    /// One for each type.
+    /// Returns a summary of each type.
     pub fn summaries(&self) -> Vec<Summary> {
         let summary = |slot: &[u8]| {
             Some(Summary {
@@ -165,7 +168,7 @@ impl Types {
 }
 
 impl Device {
-    /// Gives the firmware these types. It starts no guest.
+    /// Uploads vGPU types to the firmware. This does not create any vGPU.
     pub fn upload_vgpu_types(&self, types: &Types) -> Result<(), Error> {
         self.call(VGPU_MGR_INTERNAL_PGPU_ADD_VGPU_TYPE, types.params())
             .map(drop)

@@ -17,7 +17,7 @@ pub enum Engine {
 }
 
 impl Device {
-    /// The time over which the firmware measures an engine's load, in microseconds.
+    /// Returns the period over which the firmware measures an engine's load, in microseconds.
     pub fn video_sampling_period(&self, engine: Engine) -> Result<u32, Error> {
         self.read(PERF_GET_VID_ENG_PERFMON_SAMPLE, &[engine as u32], |reply| {
             u32_at(reply, 8)

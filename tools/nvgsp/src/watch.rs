@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
 use std::{fs::File, io, time::Duration};
 
-/// A file of the driver's that tells when it changes.
+/// A sysfs attribute of the driver that signals its changes to `poll()`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Watched {
@@ -19,13 +19,13 @@ pub enum Watched {
     RecoveryAction,
 }
 
-/// An open file. It counts as changed from a change until its next [`read`](Self::read), so
-/// nothing is missed between a read and a wait. Its descriptor signals `POLLPRI`.
+/// An open sysfs attribute that can be waited on. After a change, its descriptor signals `POLLPRI`
+/// until the next [`read`](Self::read), so no change between a read and a wait is missed.
 #[derive(Debug)]
 pub struct Watch(File);
 
 impl Gpu {
-    /// Starts to watch a file.
+    /// Opens an attribute in order to wait for its changes.
     pub fn watch(&self, watched: Watched) -> io::Result<Watch> {
         let watch = Watch(File::open(self.path(match watched {
             Watched::Xids => "nvgsp/xid_count",
@@ -38,15 +38,16 @@ impl Gpu {
 }
 
 impl Watch {
-    /// The present value. `ENODEV` once nvgsp has let go of the GPU, even if it has it again.
+    /// Reads the current value. Fails with `ENODEV` once the GPU has been unbound from nvgsp, even
+    /// if it has been bound again since.
     pub fn read(&self) -> io::Result<String> {
         let mut line = [0; 64];
         let size = self.0.read_at(&mut line, 0)?;
         Ok(printable(line[..size].trim_ascii()))
     }
 
-    /// Sleeps until some of `watches` have changed, and gives their positions. There are none if
-    /// the time ran out or a signal came.
+    /// Waits until any of `watches` changes, and returns the indices of those that changed. The
+    /// result is empty after a timeout or a signal.
     pub fn wait<'a>(
         watches: impl IntoIterator<Item = &'a Self>,
         timeout: Option<Duration>,

@@ -9,26 +9,26 @@ use std::io;
 /// The size of `struct nvgsp_xid`.
 const RECORD: usize = 256;
 
-/// All that is known of one Xid number on one GPU, since the probe or the last reset.
+/// The occurrences of one Xid number on one GPU, since the probe or since the last reset.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Xid {
-    /// Such as 95.
+    /// The Xid's number, such as 95.
     pub number: u32,
-    /// How often it came.
+    /// How many times the Xid occurred.
     pub count: u64,
-    /// How often since the firmware's last boot.
+    /// How many times the Xid occurred since the firmware's last boot.
     pub count_since_boot: u64,
-    /// When it first came, in nanoseconds since 1970.
+    /// When the Xid first occurred, in nanoseconds since 1970.
     pub first_ns: u64,
-    /// When it last came.
+    /// When the Xid last occurred, in nanoseconds since 1970.
     pub last_ns: u64,
-    /// What it then said.
+    /// The message of the last occurrence.
     pub text: String,
 }
 
 impl Xid {
-    /// Reads the `xids` section of a dump. `None` if it ends within a record.
+    /// Parses the `xids` section of a dump. Returns `None` if the last record is truncated.
     pub fn parse_section(section: &[u8]) -> Option<Vec<Self>> {
         Self::parse(section, u32::from_le_bytes, u64::from_le_bytes)
     }
@@ -53,17 +53,18 @@ impl Xid {
 }
 
 impl Gpu {
-    /// How many Xids have come since the probe. [`Gpu::watch`] can wait for the next.
+    /// Returns how many Xids have occurred since the probe. [`Gpu::watch`] can wait for the next.
     pub fn xid_count(&self) -> io::Result<u64> {
         self.attribute("xid_count", |text| text.parse().ok())
     }
 
-    /// Each number that has come since the probe, in the order of their first coming.
+    /// Returns one entry for each Xid number since the probe, in order of first occurrence.
     pub fn xids(&self) -> io::Result<Vec<Xid>> {
         self.xid_table("nvgsp/xids")
     }
 
-    /// The same since the last true reset, whether that was before the probe or after it.
+    /// Returns one entry for each Xid number since the last effective reset, even if that reset was
+    /// before the probe.
     pub fn xids_since_reset(&self) -> io::Result<Vec<Xid>> {
         self.xid_table("nvgsp/xids_since_reset")
     }
