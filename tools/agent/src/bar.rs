@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reads the registers of a GPU, past its driver.
+//! Reads a GPU's registers directly, bypassing its driver.
 
 use rustix::mm::{mmap, munmap, MapFlags, ProtFlags};
 use std::ffi::c_void;
@@ -38,7 +38,8 @@ impl Drop for Bar {
     }
 }
 
-/// Prints the words at these offsets of a device, named by its sysfs directory.
+/// Prints the 32-bit registers at `offsets` in BAR0 of the device whose sysfs directory is
+/// `device`.
 pub fn print(device: &str, offsets: &[String]) -> io::Result<()> {
     let bar = Bar::map(device)?;
     let driven = fs::exists(format!("{device}/driver"))?;

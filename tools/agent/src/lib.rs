@@ -1,40 +1,45 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the host and the agent in the guest say to each other over a virtio serial port.
+//! The protocol between the host and the agent in the VM, which runs over a virtio serial port.
 //!
-//! Each request has an id, and is answered under it by any amount of output and then one `Exit`.
+//! Each request has an id. The agent answers with any number of output frames and then one `Exit`
+//! frame, all with that id.
 
 use std::io::{self, Read, Write};
 
 /// The name of the serial port.
 pub const PORT: &str = "agent";
 
-/// What a frame means.
+/// The type of a frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     /// The agent has started.
     Hello,
-    /// Run this shell line.
+    /// Request: run the shell command in the payload.
     Run,
-    /// Send the signal in this byte to the processes of the request with the same id.
+    /// Request: send a signal to the processes of the `Run` request with the same id. The payload
+    /// is the signal's number, in one byte.
     Signal,
-    /// Write a file: its path, a NUL, its content.
+    /// Request: write a file. The payload is the path, a NUL and the content.
     Put,
-    /// Read the file with this path.
+    /// Request: read the file whose path is the payload.
     Get,
-    /// Read the kernel's log records that have not been read yet.
+    /// Request: read the kernel log records that have not been read yet.
     Log,
-    /// Output, or what was read.
+    /// Reply: a command's standard output, or the data that a request read.
     Stdout,
-    /// Error output.
+    /// Reply: a command's standard error, or an error message.
     Stderr,
-    /// The request is over, with the shell's kind of status, or else an errno, in this byte.
+    /// Reply: the request has ended. The payload is one byte: a shell's exit status for `Run`, and
+    /// 0 or an errno for other requests.
     Exit,
-    /// Do nothing, but answer.
+    /// Request: answer at once, to show that the VM is alive.
     Ping,
-    /// Open the fwctl device of the GPU at this address, and give its `FWCTL_INFO`.
+    /// Request: open the fwctl device of the GPU whose address is the payload, and return its
+    /// `FWCTL_INFO` data.
     Open,
-    /// Send a message there: the address, a NUL, the scope, the message.
+    /// Request: send a message to a GPU's open fwctl device. The payload is the GPU's address, a
+    /// NUL, the scope and the message.
     Rpc,
 }
 
@@ -58,11 +63,11 @@ impl Kind {
 /// One message.
 #[derive(Debug)]
 pub struct Frame {
-    /// What it means.
+    /// The frame's type.
     pub kind: Kind,
-    /// The request that it belongs to.
+    /// The id of the request that the frame belongs to.
     pub id: u32,
-    /// Its payload.
+    /// The frame's payload.
     pub data: Vec<u8>,
 }
 
@@ -73,7 +78,7 @@ pub fn send(to: &mut impl Write, kind: Kind, id: u32, data: &[u8]) -> io::Result
     to.write_all(&[header.as_flattened(), data].concat())
 }
 
-/// Waits for the next frame, whose payload may have `limit` bytes.
+/// Waits for the next frame. Fails if its payload is longer than `limit` bytes.
 pub fn receive(from: &mut impl Read, limit: usize) -> io::Result<Frame> {
     let mut header = [[0; 4]; 3];
     from.read_exact(header.as_flattened_mut())?;

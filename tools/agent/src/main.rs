@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Serves the host's requests inside the guest. `vm-agent DEVICE OFFSET...` prints registers.
+//! The agent: a program that runs inside the VM and serves the host's requests. When it is called
+//! as `vm-agent DEVICE OFFSET...`, it prints a GPU's registers instead.
 
 mod bar;
 
@@ -25,7 +26,7 @@ use vm_agent::{self as protocol, Frame, Kind, PORT};
 struct Agent {
     port: Mutex<File>,
     kmsg: File,
-    /// The process group of each running shell line.
+    /// The process group of each running shell command, by request id.
     groups: Mutex<HashMap<u32, Pid>>,
     /// The fwctl device that was last opened on each GPU.
     nodes: Mutex<HashMap<Vec<u8>, Arc<Node>>>,
@@ -58,14 +59,14 @@ impl Agent {
                 let group = self.groups.lock().unwrap().get(&id).copied();
                 let signal = data.first().and_then(|&n| Signal::from_named_raw(n.into()));
                 if let (Some(group), Some(signal)) = (group, signal) {
-                    // The line may just have ended by itself.
+                    // The command may have just exited, so ignore a failure.
                     let _ = kill_process_group(group, signal);
                 }
                 return Ok(());
             }
             Kind::Ping => Vec::new(),
             Kind::Log => self.new_records()?,
-            // These may wait for a GPU, which must not hold up the others.
+            // These requests may block on a GPU, so each gets its own thread.
             _ => {
                 let agent = self.clone();
                 let answer = move || {
@@ -141,8 +142,9 @@ impl Agent {
         Ok(())
     }
 
-    /// Forwards a shell's output and status. What it left in the background may hold the pipes
-    /// for longer: that neither delays the status nor gets a SIGPIPE.
+    /// Forwards a shell's output and exit status to the host. The status is sent as soon as the
+    /// shell exits. Its pipes stay open for as long as background processes use them, so those get
+    /// no SIGPIPE.
     fn attend(&self, id: u32, mut child: Child) -> io::Result<()> {
         let mut running = Some(pidfd_open(Pid::from_child(&child), PidfdFlags::empty())?);
         let mut pipes = Vec::new();
@@ -155,7 +157,7 @@ impl Agent {
             pipes.push((kind, pipe));
         }
 
-        // A pipe holds no more, so one read after the exit gets the last of the output.
+        // This is a pipe's capacity, so one read after the shell's exit gets all remaining output.
         let mut buffer = vec![0; 64 << 10];
         while running.is_some() || !pipes.is_empty() {
             let fds = pipes.iter().map(|(_, pipe)| pipe).chain(&running);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The host's end of the line to the agent, and the jobs that run over it.
+//! The host's end of the connection to the agent in the VM, and the requests that run over it.
 
 use crate::{interrupt, lock, DEADLINE};
 use anyhow::{bail, ensure, Context, Result};
@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 use std::{fmt, thread};
 use vm_agent::{self as protocol, Frame, Kind};
 
-/// How much may come from a guest that is not trusted, and how long it may be silent.
+/// Limits for an untrusted VM: how many bytes it may send in total, and how long it may be silent.
 #[derive(Clone, Copy)]
 pub struct Limits {
     pub bytes: usize,
@@ -31,12 +31,12 @@ impl Limits {
     };
 }
 
-/// What the thread that reads from the guest shares with those who ask.
+/// The state that the reader thread shares with the threads that send requests.
 #[derive(Default)]
 struct Line {
     /// Where the answers to each open request go.
     routes: HashMap<u32, Sender<Frame>>,
-    /// Why nothing more will come.
+    /// Why the connection ended, or `None` while it works.
     end: Option<String>,
 }
 
@@ -45,7 +45,7 @@ pub(crate) struct Channel {
     line: Arc<Mutex<Line>>,
     hellos: Mutex<Receiver<()>>,
     next_id: AtomicU32,
-    /// What was run and what came of it, for a log.
+    /// A log of the shell commands that were run, with their results.
     pub(crate) transcript: Mutex<String>,
 }
 
@@ -78,12 +78,12 @@ impl Channel {
         Ok(Arc::new(channel))
     }
 
-    /// Why the guest is past answering, if it is.
+    /// Returns why the VM can no longer answer, or `None` while the connection works.
     pub(crate) fn end(&self) -> Option<String> {
         lock(&self.line).end.clone()
     }
 
-    /// Waits for an agent to start.
+    /// Waits for the agent in the VM to announce that it has started.
     pub(crate) fn await_hello(&self, deadline: Duration) -> Result<()> {
         match interrupt::receive(&lock(&self.hellos), deadline)? {
             Ok(()) => Ok(()),
@@ -130,8 +130,9 @@ impl Drop for Channel {
     }
 }
 
-/// Hands each frame to its request, until the guest fails. A guest that has booted is pinged when
-/// it has been silent for half of its limit, so a request may take longer than that.
+/// Delivers each frame from the VM to its request, until the connection fails. A booted VM is
+/// pinged when it has been silent for half of `limits.silence`, so a slow request does not make a
+/// live VM count as frozen.
 fn route(
     mut reader: &UnixStream,
     writer: &Mutex<UnixStream>,
@@ -159,7 +160,7 @@ fn route(
         let (routes, kind, id) = (&mut lock(line).routes, frame.kind, frame.id);
         if kind == Kind::Hello {
             reader.set_read_timeout(Some(limits.silence / 2))?;
-            // A new kernel knows nothing of the old one's jobs.
+            // The VM has booted a new kernel, so earlier requests will never be answered.
             routes.clear();
             let _ = hello.send(());
         } else if let Some(job) = routes.get(&id) {
@@ -171,14 +172,14 @@ fn route(
     }
 }
 
-/// What came of a shell line.
+/// The result of a shell command that ran in the VM.
 #[derive(Clone, Debug)]
 pub struct Output {
-    /// Its exit status, or 128 plus the signal that ended it.
+    /// The exit status, or 128 plus the number of the signal that ended the command.
     pub status: u8,
-    /// Its output.
+    /// The command's standard output.
     pub stdout: String,
-    /// Its error output.
+    /// The command's standard error.
     pub stderr: String,
 }
 
@@ -192,7 +193,8 @@ impl fmt::Display for Output {
     }
 }
 
-/// A shell line that is running in the guest. Dropping it kills the line's processes.
+/// A shell command or other request that is running in the VM. Dropping the job kills the command's
+/// processes.
 pub struct Job {
     channel: Arc<Channel>,
     id: u32,
@@ -207,29 +209,30 @@ pub struct Job {
 }
 
 impl Job {
-    /// Also copies its output to ours, as it comes.
+    /// Makes the job also copy its output to this program's stdout and stderr, as the output
+    /// arrives.
     pub fn echoed(mut self) -> Self {
         self.echo = true;
         self
     }
 
-    /// Waits for its end, for [`DEADLINE`] at most.
+    /// Waits for the job to end, for at most [`DEADLINE`].
     pub fn wait(self) -> Result<Output> {
         self.wait_for(DEADLINE)
     }
 
-    /// Waits for its end, for that long at most.
+    /// Waits for the job to end, for at most `deadline`.
     pub fn wait_for(mut self, deadline: Duration) -> Result<Output> {
         self.follow(deadline, |job| job.status.is_some())?;
         Ok(self.output())
     }
 
-    /// Waits until its output holds `text`.
+    /// Waits until the job's output contains `text`.
     pub fn wait_for_output(&mut self, text: &str) -> Result<()> {
         self.wait_for_output_within(text, DEADLINE)
     }
 
-    /// Waits until its output holds `text`, for that long at most.
+    /// Waits until the job's output contains `text`, for at most `deadline`.
     pub fn wait_for_output_within(&mut self, text: &str, deadline: Duration) -> Result<()> {
         let printed = |job: &Self| String::from_utf8_lossy(&job.stdout).contains(text);
         self.follow(deadline, |job| printed(job) || job.status.is_some())?;
@@ -238,7 +241,7 @@ impl Job {
         Ok(())
     }
 
-    /// Whether it has yet to end.
+    /// Returns whether the job is still running.
     pub fn is_running(&mut self) -> bool {
         while let Ok(frame) = self.frames.try_recv() {
             self.take(frame);
@@ -246,17 +249,17 @@ impl Job {
         self.status.is_none()
     }
 
-    /// Sends a signal to all its processes.
+    /// Sends a signal to all the job's processes.
     pub fn signal(&self, number: u8) -> Result<()> {
         self.channel.send(Kind::Signal, self.id, &[number])
     }
 
-    /// Sends SIGKILL to all its processes.
+    /// Sends SIGKILL to all the job's processes.
     pub fn kill(&self) -> Result<()> {
         self.signal(9)
     }
 
-    /// Its exact output, if it succeeds.
+    /// Waits for the job and returns its raw output. Fails unless its status is 0.
     pub(crate) fn bytes(mut self) -> Result<Vec<u8>> {
         self.follow(DEADLINE, |job| job.status.is_some())?;
         ensure!(
@@ -268,7 +271,8 @@ impl Job {
         Ok(std::mem::take(&mut self.stdout))
     }
 
-    /// Its exact output or its errno, unless the guest fails to answer in time.
+    /// Waits for the job, and returns its raw output or its errno. The outer error means that the
+    /// VM did not answer in time.
     pub(crate) fn result(mut self, deadline: Duration) -> Result<io::Result<Vec<u8>>> {
         self.follow(deadline, |job| job.status.is_some())?;
         Ok(match self.status {
@@ -304,7 +308,7 @@ impl Job {
             _ => return self.status = data.first().copied(),
         };
         if self.echo {
-            // Whoever reads us may have seen enough; the line still runs to its end.
+            // Our reader may have closed the pipe. Let the command finish anyway.
             let _ = echo.write_all(&data).and_then(|()| echo.flush());
         }
         kept.extend(data);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The rate of the processor's time stamp counter, which a guest's follows.
+//! Measures the frequency of the host's time stamp counter (TSC), which a VM's TSC also runs at.
 
 #[cfg(not(target_arch = "x86_64"))]
 pub fn tsc_khz() -> Option<u64> {
@@ -12,7 +12,8 @@ pub fn tsc_khz() -> Option<u64> {
     use std::sync::LazyLock;
     use std::time::{Duration, Instant};
 
-    /// The counter at a moment. Of many tries, the quickest was not preempted.
+    /// Returns a time and the TSC's value at that time. It keeps the fastest of 100 attempts, which
+    /// is the least likely to have been preempted.
     fn sample() -> Option<(Instant, u64)> {
         let read = |_| {
             let before = Instant::now();

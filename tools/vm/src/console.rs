@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A guest's serial console, and QEMU's own messages.
+//! Collects the VM's serial console and QEMU's own messages.
 
 use crate::lock;
 use anyhow::{Context, Result};
@@ -11,17 +11,17 @@ use std::path::Path;
 use std::sync::{mpsc, Arc, Mutex};
 use std::{thread, time::Duration};
 
-/// A guest must not be able to fill the host's memory or its disk.
+/// How many bytes of console output are kept, so that a VM cannot fill the host's memory or disk.
 const LIMIT: u64 = 16 << 20;
 
 pub(crate) struct Console {
     text: Arc<Mutex<Vec<u8>>>,
-    /// It is disconnected once QEMU has closed its end.
+    /// A channel that is disconnected when QEMU closes the console.
     open: Mutex<mpsc::Receiver<()>>,
 }
 
 impl Console {
-    /// Keeps what comes from `stream`, and copies it to `path` as it comes.
+    /// Starts a thread that collects the output of `stream`, and copies it to `path` as it arrives.
     pub(crate) fn follow(stream: UnixStream, path: Option<&Path>) -> Result<Self> {
         let create = |path: &Path| {
             let file =
@@ -49,7 +49,7 @@ impl Console {
         String::from_utf8_lossy(&lock(&self.text)).into()
     }
 
-    /// The last lines, of a QEMU that has ended or is about to.
+    /// Returns the last `count` lines, after waiting up to a second for QEMU to exit.
     pub(crate) fn tail(&self, count: usize) -> Vec<String> {
         let _ = lock(&self.open).recv_timeout(Duration::from_secs(1));
         let mut lines = nvgsp::bytes::lines(self.text().replace('\r', "").as_bytes());

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! NVIDIA's firmware files in a guest.
+//! Adds NVIDIA's firmware files to a VM's initramfs.
 
 use crate::cpio::Archive;
 use anyhow::{Context, Result};
@@ -8,10 +8,12 @@ use nvgsp::FIRMWARE_VERSION;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-/// `/lib/firmware` holds links into this, so chips share files and a test can swap one chip's.
+/// Where the VM keeps the firmware's contents. `/lib/firmware` has only symlinks to this directory,
+/// so that chips can share a file and a test can replace the file of one chip.
 const STORE: &str = "/usr/share/firmware";
 
-/// The files of a chip that nvgsp asks for, as paths below `folder`, which holds `nvidia/`.
+/// Returns the firmware files that nvgsp needs for `chip`, relative to `folder`, which is the
+/// directory that contains `nvidia/`.
 pub fn files(folder: &Path, chip: &str) -> Result<Vec<PathBuf>> {
     let gsp = Path::new("nvidia").join(chip).join("gsp");
     let entries = fs::read_dir(folder.join(&gsp));
@@ -22,7 +24,8 @@ pub fn files(folder: &Path, chip: &str) -> Result<Vec<PathBuf>> {
     Ok(wanted.map(|name| gsp.join(name)).collect())
 }
 
-/// Adds one of the files below `folder`, and returns where its contents are in the guest.
+/// Adds the firmware `file` from `folder` to the archive, and returns the path of its contents in
+/// the VM.
 pub fn add(archive: &mut Archive, folder: &Path, file: &Path) -> Result<PathBuf> {
     let real = folder.join(file).canonicalize()?;
     let stored = Path::new(STORE).join(real.strip_prefix(folder.canonicalize()?)?);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A running guest: its shell, its files and its log.
+//! A running VM, with access to its shell, its files and its kernel log.
 
 use crate::channel::{Channel, Job, Limits, Output};
 use crate::log::{Log, Mark};
@@ -15,7 +15,8 @@ use vm_agent::Kind;
 
 const BOOT_DEADLINE: Duration = Duration::from_secs(600);
 
-/// A running guest. It ends when this is dropped, or when the thread that booted it does.
+/// A running VM. QEMU is stopped when this value is dropped, or when the thread that booted it
+/// ends.
 pub struct Guest {
     qemu: Mutex<Qemu>,
     pub(crate) channel: Arc<Channel>,
@@ -25,8 +26,8 @@ pub struct Guest {
 }
 
 impl Guest {
-    /// Starts `image` on the board that QEMU's arguments `hardware` describe, and does not wait.
-    /// Its serial console is copied to the file `console`.
+    /// Starts `image` without waiting for it to boot. `hardware` is QEMU's arguments for the
+    /// machine and its devices. The serial console is copied to the file `console`.
     pub(crate) fn start(
         image: &Image,
         hardware: &[String],
@@ -43,7 +44,8 @@ impl Guest {
         })
     }
 
-    /// Starts a guest, and waits until it has booted without a warning. It has no driver loaded.
+    /// Starts a VM and waits until it has booted. Fails if its kernel logs a warning. No GPU driver
+    /// is loaded yet.
     pub fn boot(
         image: &Image,
         hardware: &[String],
@@ -66,36 +68,36 @@ impl Guest {
         }
     }
 
-    /// Waits for the agent of a kernel that the guest has started in place of its own.
+    /// Waits for the agent to start again, after the VM has booted another kernel.
     pub fn await_reboot(&self) -> Result<()> {
         self.channel.await_hello(BOOT_DEADLINE)
     }
 
-    /// Starts a shell line, and leaves it running.
+    /// Starts a shell command, and does not wait for it.
     pub fn spawn(&self, line: impl AsRef<str>) -> Result<Job> {
         let line = line.as_ref();
         self.channel.request(Kind::Run, line, line.as_bytes())
     }
 
-    /// Runs a shell line, whatever its status.
+    /// Runs a shell command and returns its result. A non-zero exit status is not an error.
     pub fn run(&self, line: impl AsRef<str>) -> Result<Output> {
         self.spawn(line)?.wait()
     }
 
-    /// Runs a shell line that must succeed, and returns its output without the final newline.
+    /// Runs a shell command that must succeed, and returns its output without the final newline.
     pub fn sh(&self, line: impl AsRef<str>) -> Result<String> {
         let output = self.run(&line)?;
         ensure!(output.status == 0, "`{}` failed: {output}", line.as_ref());
         Ok(output.stdout.trim_end_matches('\n').into())
     }
 
-    /// Runs a shell line that must succeed and print JSON.
+    /// Runs a shell command that must succeed, and parses its output as JSON.
     pub fn json(&self, line: impl AsRef<str>) -> Result<Value> {
         let text = self.sh(&line)?;
         serde_json::from_str(&text).with_context(|| format!("`{}` printed {text}", line.as_ref()))
     }
 
-    /// Writes a file in the guest.
+    /// Writes a file in the VM.
     pub fn put(&self, path: &str, content: impl AsRef<[u8]>) -> Result<()> {
         let data = [path.as_bytes(), b"\0", content.as_ref()].concat();
         let title = format!("put {path}");
@@ -103,7 +105,7 @@ impl Guest {
         Ok(())
     }
 
-    /// Reads a file in the guest.
+    /// Reads a file in the VM.
     pub fn get(&self, path: &str) -> Result<Vec<u8>> {
         let title = format!("get {path}");
         self.channel
@@ -111,7 +113,7 @@ impl Guest {
             .bytes()
     }
 
-    /// Reads a text file in the guest, without its final newline.
+    /// Reads a text file in the VM, without its final newline.
     pub fn read(&self, path: impl AsRef<str>) -> Result<String> {
         let content = self.get(path.as_ref())?;
         Ok(String::from_utf8_lossy(&content)
@@ -119,7 +121,7 @@ impl Guest {
             .into())
     }
 
-    /// The present end of the kernel's log.
+    /// Fetches new kernel log lines from the VM, and returns a mark for the current end of the log.
     pub fn mark(&self) -> Result<Mark> {
         let mut log = lock(&self.log);
         let records = self
@@ -130,19 +132,19 @@ impl Guest {
         Ok(log.end())
     }
 
-    /// The kernel's log since a mark.
+    /// Returns the kernel log since `mark`.
     pub fn log_since(&self, mark: Mark) -> Result<String> {
         self.mark()?;
         Ok(lock(&self.log).since(mark))
     }
 
-    /// The lines since a mark that have the level of an error, or worse.
+    /// Returns the kernel log lines since `mark` whose level is `KERN_ERR` or worse.
     pub fn errors_since(&self, mark: Mark) -> Result<Vec<String>> {
         self.mark()?;
         Ok(lock(&self.log).errors_since(mark))
     }
 
-    /// The kernel's log since the last [`Self::take_transcript`].
+    /// Returns the kernel log since the last [`Self::take_transcript`].
     pub fn log(&self) -> Result<String> {
         let start = lock(&self.log).start;
         self.log_since(start)
@@ -153,22 +155,22 @@ impl Guest {
         lock(&self.qmp).execute(command, arguments)
     }
 
-    /// All that the serial console has shown: warnings and worse.
+    /// Returns the output of the serial console, which shows only kernel warnings and worse.
     pub fn console(&self) -> Result<String> {
         Ok(self.console.text())
     }
 
-    /// The end of the console, if the guest has died.
+    /// Returns the last lines of the console if QEMU has exited, and otherwise `None`.
     pub fn last_words(&self) -> Option<String> {
         (!lock(&self.qemu).is_running()).then(|| self.tail())
     }
 
-    /// Pulls the plug. Whatever waits on the guest gets an error.
+    /// Stops QEMU without shutting the VM down. Every pending request fails.
     pub fn stop(&self) {
         lock(&self.qemu).stop();
     }
 
-    /// The commands and the kernel's log since the last call.
+    /// Returns the commands that were run and the kernel log, both since the previous call.
     pub fn take_transcript(&self) -> String {
         let commands = std::mem::take(&mut *lock(&self.channel.transcript));
         let mut log = lock(&self.log);
@@ -177,7 +179,8 @@ impl Guest {
         format!("{commands}\nKernel log:\n{lines}")
     }
 
-    /// Until [`Self::allow_no_warning`], lets pass kernel warnings whose first line holds `text`.
+    /// Makes [`Self::check_log`] ignore kernel warnings whose first line contains `text`, until
+    /// [`Self::allow_no_warning`] is called.
     pub fn allow_warning(&self, text: &str) {
         lock(&self.log).allowed.push(text.into());
     }
@@ -196,8 +199,8 @@ impl Guest {
         }
     }
 
-    /// The words at these offsets in BAR0 of the device at `address`. While a driver holds it,
-    /// this needs `iomem=relaxed`.
+    /// Reads the 32-bit registers at `offsets` in BAR0 of the device at `address`. If a driver is
+    /// bound to the device, the VM's kernel needs `iomem=relaxed`.
     pub fn registers(&self, address: &str, offsets: &[u32]) -> Result<Vec<u32>> {
         let list: Vec<_> = offsets.iter().map(u32::to_string).collect();
         let list = list.join(" ");

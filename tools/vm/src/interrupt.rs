@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Turns Ctrl-C into an error of whatever waits for the guest, so that a run tidies up.
+//! Turns Ctrl-C into an error in the code that is waiting for the VM, so that cleanup still runs.
 
 use anyhow::{ensure, Result};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
@@ -15,7 +15,8 @@ pub(crate) const SIGNALS: [i32; 4] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM];
 
 static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
-/// From now on the first such signal is only noted. A second ends the program.
+/// Installs handlers for [`SIGNALS`]. The first signal only makes [`check`] fail, and a second
+/// signal ends the program.
 pub fn catch() -> Result<()> {
     for signal in SIGNALS {
         flag::register_conditional_default(signal, INTERRUPTED.clone())?;
@@ -30,7 +31,8 @@ pub fn check() -> Result<()> {
     Ok(())
 }
 
-/// Like [`Receiver::recv_timeout`], but the outer result fails on an interrupt.
+/// Receives like [`Receiver::recv_timeout`], but returns the outer error if the program is
+/// interrupted.
 pub(crate) fn receive<T>(
     from: &Receiver<T>,
     timeout: Duration,

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The kit: a guest that is ready to boot, for hosts that cannot build one. It is unpacked from an
-//! archive, or installed as the package `gspctl-vm`.
+//! The kit: the prebuilt kernel, initramfs and firmware of the helper VM. It is either unpacked
+//! from the archive of `make kit`, or installed by the package `gspctl-vm`.
 
 use crate::qemu::{self, Image, KERNEL_ARGUMENTS, STOCK_ARGUMENTS};
 use crate::{cpio::Archive, firmware};
@@ -15,10 +15,11 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, io};
 
-/// Where distributions have QEMU. Red Hat's keep it out of the path.
+/// The names that distributions give QEMU. Red Hat installs it outside `PATH`.
 const QEMU: [&str; 3] = ["qemu-system-x86_64", "qemu-kvm", "/usr/libexec/qemu-kvm"];
 
-/// The host's QEMU, or the one that the user names, and the first line of its version.
+/// Finds QEMU, or tests the `named` program, and returns its path and the first line of
+/// `--version`.
 pub fn find_qemu(named: Option<&Path>) -> Result<(PathBuf, String)> {
     let runs = |path: &Path| {
         let output = Command::new(path).arg("--version").output().ok()?;
@@ -34,17 +35,18 @@ pub fn find_qemu(named: Option<&Path>) -> Result<(PathBuf, String)> {
     }
 }
 
-/// Where the package has it, from a prefix.
+/// Where the package installs the kit, relative to the prefix.
 const INSTALLED: &str = "lib/gspctl-vm";
 
 pub struct Kit {
     folder: PathBuf,
-    /// QEMU's program, and what it needs to find its own files.
+    /// The QEMU program, followed by the arguments that it needs to find its data files.
     qemu: Vec<OsString>,
 }
 
 impl Kit {
-    /// The kit in `folder`, or else beside this program, or else the package's.
+    /// Opens the kit in `folder`. Without a `folder`, looks beside this program and then where the
+    /// package installs the kit.
     pub fn open(folder: Option<&Path>, qemu: Vec<OsString>) -> Result<Self> {
         ensure!(
             env::consts::ARCH == "x86_64",
@@ -78,7 +80,7 @@ impl Kit {
         Ok(fs::read_to_string(self.folder.join(name))?.trim().into())
     }
 
-    /// The version of nvgsp that it holds.
+    /// Returns the version of nvgsp that the kit contains.
     pub fn version(&self) -> Result<String> {
         self.line("version")
     }
@@ -90,7 +92,8 @@ impl Kit {
         Ok(copy)
     }
 
-    /// QEMU opens it anew, perhaps as another user, so one that is not for all to read is copied.
+    /// Opens the kit's kernel, or a copy in memory if the file is not world-readable. QEMU reopens
+    /// the file, and may run as another user.
     fn kernel(&self) -> Result<File> {
         let is_public = |file: &File| file.metadata().is_ok_and(|data| data.mode() & 0o004 != 0);
         let file = File::open(self.folder.join("vmlinuz")).ok();
@@ -98,7 +101,7 @@ impl Kit {
             .map_or_else(|| self.copy("vmlinuz"), Ok)
     }
 
-    /// A guest with the firmware of these GPUs alone.
+    /// Builds a VM image that contains only the firmware which `gpus` need.
     pub fn image(&self, system: &System, gpus: &[Address], memory_mib: u64) -> Result<Image> {
         let (folder, mut archive) = (
             self.folder.join("firmware"),
@@ -108,7 +111,8 @@ impl Kit {
             let chip = system
                 .gpu(gpu)
                 .and_then(|gpu| chips::by_device(gpu.read_hex("device")?));
-            // The driver knows a chip by its registers, so one with a new id may be any.
+            // Add every chip's firmware for an unknown PCI id. The driver identifies the chip by
+            // its registers, so it may still support the GPU.
             for chip in chip.map_or(CHIPS.into(), |chip| vec![chip]) {
                 for file in firmware::files(&folder, chip.name)? {
                     firmware::add(&mut archive, &folder, &file)?;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The guest kernel's log, and which of its lines mean trouble.
+//! Keeps the VM's kernel log, and finds the kernel's warnings in it.
 
 /// A position in the kernel's log.
 #[derive(Clone, Copy, Debug, Default)]
@@ -8,20 +8,20 @@ pub struct Mark(usize);
 
 #[derive(Default)]
 pub(crate) struct Log {
-    /// The time in microseconds, and the text.
+    /// Each line's time in microseconds, and its text.
     lines: Vec<(u64, String)>,
     /// The numbers of the lines at `KERN_ERR` or worse.
     errors: Vec<usize>,
-    /// Where the current scenario began.
+    /// Where the current test's part of the log begins.
     pub(crate) start: Mark,
-    /// How far warnings have been looked for.
+    /// How far the log has been searched for warnings.
     checked: Mark,
-    /// Parts of the warnings that the current scenario provokes.
+    /// Substrings of the warnings that the current test expects.
     pub(crate) allowed: Vec<String>,
 }
 
 impl Log {
-    /// Takes in records as `/dev/kmsg` gives them.
+    /// Appends records in the format of `/dev/kmsg`.
     pub(crate) fn extend(&mut self, records: &str) {
         // Indented lines hold properties of the record before them.
         for record in records.lines().filter(|line| !line.starts_with(' ')) {
@@ -50,7 +50,7 @@ impl Log {
         recent.map(|&line| self.lines[line].1.clone()).collect()
     }
 
-    /// The first unexpected warning since the last call, with the lines that follow it.
+    /// Returns the first unexpected warning since the last call, with the lines that follow it.
     pub(crate) fn take_warning(&mut self) -> Option<String> {
         let from = std::mem::replace(&mut self.checked, Mark(self.lines.len()));
         let lines = &self.lines[from.0..];
@@ -67,8 +67,8 @@ fn render(lines: &[(u64, String)]) -> String {
     })
 }
 
-/// Whether a line opens a report of the kernel or one of its checkers. Only the start of the line
-/// counts, since a driver may quote anything from its firmware.
+/// Returns whether a line starts a bug report of the kernel or of one of its debugging tools. Only
+/// the start of the line is matched, because a driver's message may quote any text from firmware.
 fn is_warning(text: &str) -> bool {
     const OPENINGS: [&str; 16] = [
         "BUG:",

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A client of QEMU's control protocol.
+//! A client for the QEMU Machine Protocol (QMP).
 
 use crate::DEADLINE;
 use anyhow::{bail, Context, Result};
@@ -30,7 +30,7 @@ impl Qmp {
         let request = json!({ "execute": command, "arguments": arguments }).to_string();
         let sent = self.stream.get_mut().write_all(request.as_bytes());
         sent.with_context(silent)?;
-        // The greeting and events come in between.
+        // Skip QEMU's greeting and any events that arrive before the answer.
         for line in (&mut self.stream).lines() {
             let mut message: Value = serde_json::from_str(&line.with_context(silent)?)?;
             if let Some(error) = message.get("error") {

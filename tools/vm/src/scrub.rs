@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Takes serial numbers and UUIDs out of a report, wherever they turn up.
+//! Removes serial numbers and UUIDs from every part of a report.
 
 use nvgsp::bytes::{hex, printable, until_nul};
 use nvgsp::{controls, Device};
 use serde_json::Value;
 
 const UUID_SHAPE: &[u8] = b"xxxxxxxx-xxxx-xxxx-xxxx-xxxxxxxxxxxx";
-/// Where `GPU_GET_OEM_BOARD_INFO` has the serial number.
+/// The position of the serial number in the reply to `GPU_GET_OEM_BOARD_INFO`.
 const SERIAL: std::ops::Range<usize> = 28..44;
 
 #[derive(Default)]
@@ -16,17 +16,17 @@ pub struct Scrubber {
 }
 
 impl Scrubber {
-    /// Notes what identifies this GPU.
+    /// Reads the GPU's UUID and serial number, so that [`Self::scrub`] removes them.
     pub fn learn(&mut self, device: &Device) {
         let board = device.query(controls::GPU_GET_OEM_BOARD_INFO, &[]);
         let uuid = device.info().uuid.as_ref().map_or(&[][..], |id| &id[..]);
         self.learn_from(uuid, &board.unwrap_or_default());
     }
 
-    /// The same from a UUID and a reply to `GPU_GET_OEM_BOARD_INFO`, which the trial fetches
-    /// from its guest.
+    /// Adds a UUID, and the serial number in a reply to `GPU_GET_OEM_BOARD_INFO`, to the values
+    /// that [`Self::scrub`] removes.
     pub fn learn_from(&mut self, uuid: &[u8], board: &[u8]) {
-        // The firmware's logs are made of 8-byte words, which may hold the halves apart.
+        // The firmware's logs consist of 8-byte words, so the UUID's halves may appear separately.
         for half in uuid.chunks(8) {
             self.add(half);
         }
@@ -52,7 +52,8 @@ impl Scrubber {
         }
     }
 
-    /// Overwrites with zeros, so that hex stays hex and keeps its offsets.
+    /// Replaces UUIDs and serial numbers with as many zeros, so that a hex dump stays valid and
+    /// keeps its offsets.
     fn clean(&self, text: &str) -> String {
         let mut bytes = text.as_bytes().to_vec();
         for start in 0..bytes.len().saturating_sub(UUID_SHAPE.len() - 1) {

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Records a GPU's register accesses from QEMU's trace events, which the model and a real GPU
-//! share. `Documentation/other-drivers.rst` has the format.
+//! Records a GPU's register accesses from QEMU's trace events, which are the same for the GPU model
+//! and for a real GPU. `Documentation/other-drivers.rst` describes the format.
 
 use anyhow::{ensure, Context, Result};
 use nvgsp_host::file::private_folder;
@@ -19,10 +19,11 @@ const EVENTS: [&str; 6] = [
     "vfio_msi_interrupt",
 ];
 
-/// BAR0's window onto VRAM. What passes through it may be a guest's data.
+/// BAR0's window onto VRAM. Accesses to it are left out of a trace, because they may hold a
+/// tenant's data.
 const VRAM_WINDOW: Range<u64> = 0x70_0000..0x80_0000;
 
-/// A trace that is being taken.
+/// A trace that is being recorded.
 pub struct Recording {
     scratch: tempfile::TempDir,
     path: PathBuf,
@@ -30,7 +31,7 @@ pub struct Recording {
 }
 
 impl Recording {
-    /// Creates the file, with these facts about the run at its head.
+    /// Creates the trace file, and writes `facts` about the run as its header.
     pub fn begin(path: &Path, facts: &[(&str, String)]) -> Result<Self> {
         let file =
             File::create(path).with_context(|| format!("cannot write {}", path.display()))?;
@@ -57,7 +58,7 @@ impl Recording {
         [&["-D".into(), log], events.as_flattened()].concat()
     }
 
-    /// Writes the trace, once QEMU has ended.
+    /// Converts QEMU's events and writes them to the trace file. QEMU must have exited.
     pub fn finish(mut self) -> Result<()> {
         let path = self.path.display();
         let cannot_write = || format!("cannot write {path}");
@@ -75,7 +76,10 @@ impl Recording {
             count > 0,
             "{path} is empty: QEMU did not run, or was built without the trace backend \"log\""
         );
-        eprintln!("  TRACE   {path} has {count} lines. It holds what was read of the GPU's ROM.");
+        eprintln!(
+            "  TRACE   Wrote {count} lines to {path}. They include the data read from the GPU's \
+             ROM."
+        );
         Ok(())
     }
 }
@@ -87,7 +91,8 @@ fn number(text: &str) -> Option<u64> {
     }
 }
 
-/// The trace's line for one of QEMU's, which may start with a process id and a time.
+/// Converts one of QEMU's trace lines, which may start with a process id and a time, to nvgsp's
+/// trace format. Returns `None` for a line that is not recorded.
 fn convert(line: &str) -> Option<String> {
     let (head, rest) = line.split_once(" (")?;
     let event = head.trim_end().rsplit([' ', ':']).next()?;

@@ -1,14 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A deadline, and ways to go on after a failure.
+//! The default timeout, and helpers for continuing after a failure.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-/// How long any one step may take. It tells a hang from a busy host, and measures nothing.
+/// The timeout for any one request. It is generous, so that only a hang exceeds it on a busy host.
 pub const DEADLINE: Duration = Duration::from_secs(180);
 
-/// Fails with the errors of all these outcomes, if there is one.
+/// Returns `Ok` if all `outcomes` are `Ok`, and otherwise one error that lists all their errors.
 pub fn all_of(outcomes: impl IntoIterator<Item = anyhow::Result<()>>) -> anyhow::Result<()> {
     let errors = outcomes.into_iter().filter_map(Result::err);
     let mut errors: Vec<_> = errors.map(|error| format!("{error:#}")).collect();

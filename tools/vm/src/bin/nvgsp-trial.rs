@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The kit's launcher: `gspctl trial` as a program of its own.
+//! `nvgsp-trial`: the `gspctl trial` command as a stand-alone program, which `make kit` ships.
 
 use clap::Parser;
 use nvgsp_vm::{trial, vfio};
@@ -19,7 +19,7 @@ struct Cli {
 
 fn main() -> ExitCode {
     vfio::serve_if_asked();
-    // Every failure has the exit code 1, a bad command line too.
+    // Every failure exits with code 1, including a bad command line.
     let failed = match Cli::try_parse() {
         Ok(cli) => trial::run_kit(&cli.address, &cli.options, &trial::print)
             .inspect_err(|error| eprintln!("error: {error:#}"))

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The rows of the manual that a trial marks.
+//! Parses the manual's tables of assumptions and differences, whose rows a trial's report judges.
 
 const MODEL: &str = include_str!("../../../../Documentation/model.rst");
 const DIFFERENCES: &str = include_str!("../../../../Documentation/differences.rst");
@@ -9,7 +9,7 @@ const DIFFERENCES: &str = include_str!("../../../../Documentation/differences.rs
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Row {
     pub(super) id: String,
-    /// The other cells, each on one line.
+    /// The row's other cells, each joined into one line.
     pub(super) cells: Vec<String>,
 }
 
@@ -21,7 +21,7 @@ pub(super) fn differences() -> Vec<Row> {
     rows(DIFFERENCES)
 }
 
-/// The rows of the list table whose directive comes just before `text`.
+/// Parses the reStructuredText list table whose directive comes just before `text`.
 fn table(text: &str) -> Vec<Vec<String>> {
     let mut rows: Vec<Vec<String>> = Vec::new();
     let indented = |line: &&str| line.is_empty() || line.starts_with(' ');

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The one file that a trial leaves, and its summary.
+//! The trial's JSON report, and its summary for the terminal.
 
 use super::claims::{self, Finding};
 use super::pages::{self, Row};
@@ -14,9 +14,9 @@ const CONFIRMED: &str = "confirmed";
 const CONTRADICTED: &str = "contradicted";
 const NOT_TESTED: &str = "not tested";
 
-/// A trial's report, scrubbed.
+/// A trial's report, without serial numbers and UUIDs.
 pub struct Report {
-    /// All of it.
+    /// The whole report.
     pub json: Value,
 }
 
@@ -47,7 +47,8 @@ fn steps(walk: &Walk) -> Value {
 }
 
 impl Report {
-    /// Marks the manual's rows. Only a `physical` GPU confirms one.
+    /// Builds the report, with a verdict for each of the manual's assumptions and differences. A
+    /// row can be "confirmed" only if `physical` says that the GPU was real.
     pub fn new(walk: &Walk, physical: bool, host: Value) -> Self {
         let marks = |rows: Vec<Row>, text: fn(&[String]) -> String| -> Value {
             let marked = |row: &Row| mark(walk, physical, &row.id, text(&row.cells));
@@ -77,13 +78,13 @@ impl Report {
         Self { json }
     }
 
-    /// The assumptions, and then the differences.
+    /// Returns the verdicts on the assumptions, followed by those on the differences.
     pub fn marks(&self) -> impl Iterator<Item = &Value> {
         let lists = ["assumptions", "differences"].into_iter();
         lists.flat_map(|list| self.json[list].as_array().into_iter().flatten())
     }
 
-    /// What the trial has decided, for the terminal.
+    /// Returns the confirmed and contradicted rows and the totals, as text for the terminal.
     pub fn summary(&self) -> String {
         let with = |verdict: &'static str| self.marks().filter(move |m| m["verdict"] == verdict);
         let line = |mark: &Value| {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A look at the board's ROM before any driver runs.
+//! Lists the images in the GPU's ROM, before any driver is loaded.
 
 use crate::Guest;
 use anyhow::{ensure, Result};
@@ -9,7 +9,7 @@ use serde_json::{json, Value};
 const WINDOW: u32 = 0x30_0000;
 const SIZE: u32 = 1 << 20;
 const BLOCK: u32 = 512;
-/// Where an image's header points to its PCI data.
+/// The offset, in an image's header, of the pointer to its PCI data structure.
 const POINTER: u32 = 0x18;
 
 const FLASH_GRANT: u32 = 0x1400;
@@ -20,13 +20,15 @@ fn starts_image(word: u32) -> bool {
     matches!(word & 0xffff, 0xaa55 | 0x4e56 | 0xbb77)
 }
 
-/// Whether Ada's root of trust has to be asked for the flash, which takes a write.
+/// Returns whether an Ada GPU's flash can be read only after its root of trust grants access.
+/// Asking for access needs a register write, which this step avoids.
 pub(super) fn is_guarded(guest: &Guest, address: &str) -> Result<bool> {
     let grant = guest.registers(address, &[FLASH_GRANT])?[0];
     Ok(grant & (GRANT_VALID | GRANT_ALLOWED) == GRANT_VALID)
 }
 
-/// The images that start at a whole block. It refuses no ROM that the driver would take.
+/// Returns the ROM images that start on a 512-byte boundary. The checks are lenient, so that any
+/// ROM which the driver accepts passes.
 pub(super) fn images(guest: &Guest, address: &str) -> Result<Vec<Value>> {
     let read = |offsets: &[u32]| {
         let offsets: Vec<_> = offsets.iter().map(|offset| WINDOW + offset).collect();
