@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One module for each command. None uses another: what they share is in `views`, or in a crate.
+//! One module for each command. No command uses another: shared code is in `views` or in a crate.
 
 pub mod bind;
 pub mod call;

@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Bytes as hex: read as people type or paste them, and printed so that they can be pasted back.
+//! Parses hex in the formats that people type or paste, and prints hex dumps that can be parsed
+//! again.
 
 use crate::input::{self, NotText};
 
-/// Lines of an offset and 16 bytes, as `xxd -g1` prints them.
+/// Formats `bytes` as lines of an offset and 16 bytes, like `xxd -g1`.
 pub fn dump(bytes: &[u8]) -> String {
     let line = |(index, row): (usize, &[u8])| {
         let digits: Vec<String> = row.iter().map(|byte| format!("{byte:02x}")).collect();
@@ -21,7 +22,7 @@ pub fn dump(bytes: &[u8]) -> String {
     bytes.chunks(16).enumerate().map(line).collect()
 }
 
-/// The bytes that `text` spells, in the order written.
+/// Parses hex text into bytes, in the order in which they are written.
 pub fn parse(text: &str) -> Result<Vec<u8>, String> {
     let text = text
         .replace("\r\n", "\n")
@@ -33,11 +34,11 @@ pub fn parse(text: &str) -> Result<Vec<u8>, String> {
     Ok(bytes)
 }
 
-/// As [`parse`], for the contents of a file.
+/// Decodes the contents of a text file, and parses them like [`parse`].
 pub fn parse_file(file: &[u8]) -> Result<Vec<u8>, String> {
     match input::text(file) {
         Ok(text) => parse(&text),
-        // Hex is the same in every code page, so one that shows only in comments does no harm.
+        // Accept a file that is not UTF-8 if its non-ASCII characters are all in comments.
         Err(why @ NotText::CodePage { .. }) => {
             parse(&String::from_utf8_lossy(file)).map_err(|error| {
                 match error.contains('\u{fffd}') {
@@ -59,7 +60,7 @@ fn parse_line(line: &str, bytes: &mut Vec<u8>) -> Result<(), String> {
         .replace("\\x", " 0x");
     let separator = |c: char| c.is_whitespace() || ",;:[]{}\"'".contains(c);
     for word in line.split(separator).filter(|word| !word.is_empty()) {
-        // A dash may join bytes, as in 01-02, but must not pass for a sign.
+        // A dash may separate bytes, as in 01-02. A leading dash, as in -01, is an error.
         for group in word.split('-') {
             parse_group(group, bytes).map_err(|why| {
                 let start: String = word.chars().take(24).collect();

@@ -1,16 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Results, as aligned text and as JSON.
+//! Formats the results of commands, as aligned text and as JSON.
 
 use nvgsp_host::failure::{Failure, Kind, Result};
 use serde_json::{json, Value};
 use std::io::{self, Write};
 
-/// A command's result in both forms.
+/// A command's result, both as JSON and as text.
 pub struct Output {
     pub json: Value,
     pub text: String,
-    /// Set when the result is worth printing but is bad news, to choose the exit code.
+    /// The kind of failure that sets the exit code, if the result is printed normally but is bad
+    /// news.
     pub verdict: Option<Kind>,
 }
 
@@ -29,7 +30,7 @@ impl Output {
     }
 }
 
-/// A failure that is one result among several.
+/// Converts a failure to a result, so that it can be printed among the results of other GPUs.
 impl From<&Failure> for Output {
     fn from(failure: &Failure) -> Self {
         let hint = failure.hint.as_ref().map(|hint| format!("hint: {hint}\n"));
@@ -47,7 +48,8 @@ pub struct Printer {
 }
 
 impl Printer {
-    /// Prints `output`, JSON on one line. Returns whether anyone is still reading.
+    /// Prints `output` as text, or as one line of JSON. Returns `false` if the reader has closed
+    /// the pipe.
     pub fn print(self, output: &Output) -> Result<bool> {
         let text = if self.json {
             json_line(&output.json)
@@ -73,7 +75,7 @@ impl Printer {
         if self.json && self.print(&output).is_ok() {
             return;
         }
-        // With standard error closed as well, the exit code is all that is left.
+        // If standard error is closed too, only the exit code can report the failure.
         let _ = io::stderr().write_all(tame(&output.text).as_bytes());
     }
 }
@@ -89,7 +91,7 @@ pub fn failure_json(failure: &Failure) -> Value {
     })
 }
 
-/// Replaces each control character but the newline. File names and input files can hold any.
+/// Escapes every control character except newline. File names and input files may contain any.
 fn escape_controls(text: &str, escape: fn(u32) -> String) -> String {
     text.chars()
         .fold(String::with_capacity(text.len()), |mut safe, c| {
@@ -106,12 +108,13 @@ fn tame(text: &str) -> String {
     escape_controls(text, |code| format!("\\x{code:02x}"))
 }
 
-/// JSON itself allows DEL and the C1 controls in a string, and terminals obey the latter.
+/// Formats `value` as one line of JSON. This also escapes DEL and the C1 control characters, which
+/// JSON allows in strings but which a terminal may act on.
 fn json_line(value: &Value) -> String {
     escape_controls(&value.to_string(), |code| format!("\\u{code:04x}"))
 }
 
-/// A JSON value in a table: a dash if it is absent.
+/// Formats a JSON value for a table cell. Null becomes a dash.
 pub fn cell(value: &Value) -> String {
     match value {
         Value::Null => "-".into(),
@@ -131,7 +134,7 @@ pub fn cell(value: &Value) -> String {
     }
 }
 
-/// As [`cell`], with a unit after a value that is present.
+/// Formats a value like [`cell`], followed by `unit` unless the value is null.
 pub fn quantity(value: &Value, unit: &str) -> String {
     match value {
         Value::Null => cell(value),
@@ -139,7 +142,7 @@ pub fn quantity(value: &Value, unit: &str) -> String {
     }
 }
 
-/// Lines of aligned columns.
+/// Formats rows as lines with aligned columns.
 pub fn table(rows: impl IntoIterator<Item = Vec<String>>) -> String {
     let rows: Vec<Vec<String>> = rows.into_iter().collect();
     let width = |column: usize| {
@@ -165,7 +168,8 @@ pub fn table(rows: impl IntoIterator<Item = Vec<String>>) -> String {
     rows.iter().map(line).collect()
 }
 
-/// A table of JSON objects. Each column is a heading and a key.
+/// Formats JSON objects as a table. Each of `columns` is a heading and the JSON key to show under
+/// it.
 pub fn columns(objects: &[Value], columns: &[(&str, &str)]) -> String {
     let headings = columns.iter().map(|column| column.0.to_owned()).collect();
     let rows = objects
@@ -174,7 +178,7 @@ pub fn columns(objects: &[Value], columns: &[(&str, &str)]) -> String {
     table(std::iter::once(headings).chain(rows))
 }
 
-/// Lines of `label: value`, with the values aligned.
+/// Formats `label: value` lines, with the values aligned.
 pub fn fields<L: AsRef<str>>(fields: impl IntoIterator<Item = (L, String)>) -> String {
     table(
         fields
@@ -183,7 +187,7 @@ pub fn fields<L: AsRef<str>>(fields: impl IntoIterator<Item = (L, String)>) -> S
     )
 }
 
-/// The members of a JSON object as [`fields`].
+/// Formats the members of a JSON object as aligned `key: value` lines.
 pub fn members(object: &Value) -> String {
     fields(
         object
@@ -194,7 +198,7 @@ pub fn members(object: &Value) -> String {
     )
 }
 
-/// A blank line, a title, and `body` indented under it.
+/// Formats a blank line, a title, and `body` indented under the title.
 pub fn section(title: &str, body: &str) -> String {
     let body = if body.is_empty() { "none" } else { body };
     body.lines().fold(format!("\n{title}\n"), |text, line| {

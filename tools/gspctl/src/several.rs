@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One command on several GPUs.
+//! Runs one command on several GPUs, and merges the results.
 
 use crate::output::{section, Output};
 use crate::select::{Selector, Target};
@@ -8,7 +8,8 @@ use nvgsp_host::failure::Result;
 use nvgsp_host::parallel::concurrently;
 use serde_json::{json, Value};
 
-/// One GPU's result as an element of the array: an object that says which GPU it is about.
+/// Converts one GPU's result to an element of the JSON array: an object that includes the GPU's
+/// address.
 pub fn element(name: Selector, result: Value) -> Value {
     let mut object = json!({ "address": name.address().map(|address| address.to_string()) });
     match result {
@@ -20,7 +21,8 @@ pub fn element(name: Selector, result: Value) -> Value {
     object
 }
 
-/// Runs `command` on each of `names`. A failure takes the place of that GPU's result alone.
+/// Runs `command` on each of the GPUs `names` in parallel. If it fails for one GPU, the error
+/// becomes that GPU's result and the other GPUs are not affected.
 pub fn each(
     target: Target<'_>,
     names: &[Selector],
@@ -31,7 +33,8 @@ pub fn each(
     join(names, concurrently(names, run))
 }
 
-/// Makes one result of those of `names`. The highest exit code counts.
+/// Merges the `outputs` of the GPUs `names` into one result, whose exit code is the highest of
+/// theirs.
 pub fn join(names: &[Selector], outputs: Vec<Output>) -> Output {
     let verdict = outputs.iter().filter_map(|output| output.verdict).max();
     let (elements, sections): (Vec<Value>, String) = names

@@ -42,7 +42,7 @@ pub fn memory(guest: &Guest, gpu: &Gpu) -> Result<()> {
         guest,
         "memory",
         &[
-            "Waiting for a reset: yes One has failed: no",
+            "Waiting for a reset: yes A repair has failed: no",
             "uncorrectable no 2023-11-14T22:13:20Z",
             "none: 0",
         ],

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `call`: any control that the driver allows.
+//! `gspctl call`: sends the firmware any control that the driver allows.
 
 use crate::output::{fields, Output};
 use crate::select::Target;
@@ -12,18 +12,18 @@ use std::{fs, path::PathBuf};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A name from `gspctl controls`, or an id in hex
+    /// The control's name, as `gspctl controls` lists it, or its id in hex
     pub control: String,
     /// The parameters as hex bytes, in memory order
     #[arg(long, group = "params")]
     pub hex: Option<String>,
-    /// A text file of such hex; - is standard input
+    /// Read the parameters as hex from this text file (- for standard input)
     #[arg(long, value_name = "FILE", group = "params")]
     pub hex_file: Option<PathBuf>,
-    /// A binary file of the parameters; - is standard input
+    /// Read the parameters from this binary file (- for standard input)
     #[arg(short, long, group = "params")]
     pub file: Option<PathBuf>,
-    /// Fill short parameters up with zeros
+    /// Pad parameters that are too short with zeros
     #[arg(long, requires = "params")]
     pub pad: bool,
     /// Write the reply's parameters to this binary file
@@ -71,7 +71,7 @@ pub fn run(target: Target<'_>, args: &Args) -> Result<Output> {
     let mut params = match given {
         Some(params) => params,
         None if control.read_only => controls::default_request(&control),
-        // Zeros are a setting too: they would turn ECC off.
+        // Do not default to zeros for a write: they are a real setting, such as "ECC off".
         None => {
             return Err(Failure::new(
                 Kind::Usage,
@@ -83,7 +83,7 @@ pub fn run(target: Target<'_>, args: &Args) -> Result<Output> {
             )))
         }
     };
-    // An empty file is what a failed export leaves, and must not pass for a structure of zeros.
+    // Never pad empty input. A failed export leaves an empty file, which must not be sent as zeros.
     if args.pad && (1..control.size).contains(&params.len()) {
         params.resize(control.size, 0);
     }
@@ -93,7 +93,8 @@ pub fn run(target: Target<'_>, args: &Args) -> Result<Output> {
     if args.allow_taint {
         device.allow_taint();
     }
-    // A reply may be the only copy of a cleared counter, so find out first that it can be saved.
+    // Check first that the reply can be saved, because a control may clear the counter that it
+    // reads.
     if let Some(path) = &args.output {
         fs::File::options()
             .append(true)

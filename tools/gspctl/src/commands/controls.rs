@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `controls`: the driver's policy table, and what this GPU makes of it.
+//! `gspctl controls`: lists the controls that the driver allows, and whether this GPU supports
+//! each.
 
 use crate::output::{cell, table, Output};
 use crate::select::Target;

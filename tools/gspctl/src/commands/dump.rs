@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `dump`: saves and decodes device coredumps.
+//! `gspctl dump`: saves and decodes the driver's device coredumps.
 
 use crate::views::{dump::decode, logs};
 use crate::{input, output::Output, select::Target};
@@ -14,17 +14,19 @@ use std::path::{Path, PathBuf};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A saved dump; - is standard input. Without it, the dump that the kernel holds
+    /// A saved dump to decode (- for standard input) [default: the dump that the kernel holds]
     pub file: Option<PathBuf>,
-    /// Take a dump of the GPU as it is now, which does not disturb it
+    /// Take a dump of the GPU's current state, without disturbing the GPU
     #[arg(long, conflicts_with = "file")]
     pub now: bool,
-    /// Save the kernel's dump to this new file, and free its place for the next
+    /// Save the kernel's dump to this new file, and release it so that the kernel can keep the next
     #[arg(long, value_name = "FILE", conflicts_with = "file")]
     pub save: Option<PathBuf>,
 }
 
-/// The GPUs that have a dump waiting, or else those that nvgsp holds, to say that they have none.
+/// Returns the GPUs that `dump` applies to by default: those with a pending dump. If there are
+/// none, returns the GPUs that are bound to nvgsp, so that the command can say that they have no
+/// dump.
 pub fn candidates(system: &System) -> Vec<Gpu> {
     let mut gpus = system.gpus();
     gpus.retain(|gpu| gpu.pending_dump().is_some());
@@ -35,14 +37,16 @@ pub fn candidates(system: &System) -> Vec<Gpu> {
     }
 }
 
-/// The chosen GPU's dump, or the first of any GPU: one whose probe failed has no index.
+/// Returns the path of the selected GPU's pending dump, or else of the first dump of any GPU. All
+/// GPUs are searched because a GPU whose probe failed cannot be selected by index.
 fn pending(target: Target<'_>) -> Result<PathBuf> {
     target.all()?.iter().find_map(|gpu| gpu.pending_dump()).ok_or_else(|| {
-        Failure::new(Kind::NotFound, "no dump is waiting").hint("the kernel keeps one for 5 minutes after a failure; `gspctl dump FILE` decodes a saved one, and `gspctl dump --now` takes one")
+        Failure::new(Kind::NotFound, "no dump is waiting").hint("the kernel keeps a dump for 5 minutes after a failure; `gspctl dump FILE` decodes a \
+             saved dump, and `gspctl dump --now` takes a new one")
     })
 }
 
-/// Writes a new file through to the disk, since the kernel's copy is about to go.
+/// Creates a new file and syncs it to disk, because the kernel's copy of the dump is released next.
 fn save(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let mut file = File::options()
         .write(true)
@@ -66,7 +70,7 @@ pub fn run(target: Target<'_>, args: &Args) -> Result<Output> {
         (source, bytes)
     };
     let decoded = decode(&bytes);
-    // A dump in a later format is still worth saving, but another driver's is not ours to free.
+    // Save a dump even if its format is too new to decode, but never release another driver's dump.
     match &args.save {
         Some(path) if !matches!(decoded, Err(dump::Error::NotADump)) => {
             save(path, &bytes).map_err(|e| Failure::io("create", path, &e))?;

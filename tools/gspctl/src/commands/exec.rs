@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `exec`: runs a program with nvgsp's NVML.
+//! `gspctl exec`: runs a program with nvgsp's NVML library.
 
 use crate::{output::Output, select::Target};
 use nvgsp_host::failure::{Failure, Kind, Result};
@@ -19,10 +19,10 @@ pub struct Args {
     line: Vec<OsString>,
 }
 
-/// Returns only if the program cannot be started.
+/// Replaces this process with the program. Returns only if the program cannot be started.
 pub fn run(target: Target<'_>, Args { line }: &Args) -> Result<Output> {
     let ([], [program, arguments @ ..]) = (target.chosen(), &line[..]) else {
-        let message = "exec takes no --gpu: the program sees every GPU that nvgsp holds";
+        let message = "exec takes no --gpu: the program sees every GPU that is bound to nvgsp";
         return Err(Failure::new(Kind::Usage, message));
     };
     let gspctl = env::current_exe()
@@ -39,7 +39,8 @@ fn cannot_run(program: &OsStr, error: &io::Error) -> Failure {
     Failure::new(Kind::Usage, format!("cannot run {program:?}: {error}"))
 }
 
-/// Where the library is installed, or else built, for the gspctl at that path.
+/// Finds the directory of the NVML library, given gspctl's own path: `../lib/nvgsp` in an
+/// installation, or gspctl's own directory in a build.
 fn library_folder(gspctl: &Path) -> Result<PathBuf> {
     let own = gspctl.parent().unwrap_or(gspctl);
     let installed = own.parent().unwrap_or(own).join("lib/nvgsp");
@@ -58,7 +59,7 @@ fn search_path(folder: &Path, before: Option<OsString>) -> Result<OsString> {
         return Err(Failure::new(Kind::Failed, message).hint("install gspctl elsewhere"));
     }
     let mut path = OsString::from(folder);
-    // To the loader, an empty entry is the current directory.
+    // Avoid an empty entry, which the dynamic loader would read as the current directory.
     if let Some(before) = before.filter(|before| !before.is_empty()) {
         path.push(":");
         path.push(before);

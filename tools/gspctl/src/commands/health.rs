@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `health` and `recover`.
+//! `gspctl health` shows a GPU's state, and `gspctl recover` resets the GPU.
 
 use crate::output::{cell, fields, Output};
 use crate::select::Target;

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `inventory`: what a board is, for an asset list or a return.
+//! `gspctl inventory`: prints a GPU's serial number, part numbers and versions, for an asset list
+//! or a warranty return.
 
 use crate::output::{cell, fields, Output};
 use crate::select::Target;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `logs`: what debugfs and the kernel's log hold about a GPU.
+//! `gspctl logs`: prints what debugfs and the kernel log contain about a GPU.
 
 use crate::output::{members, section, Output};
 use crate::views::logs::{buffer_json, buffers, buffers_text, lines_text, pairs_json, read};
@@ -17,7 +17,7 @@ pub struct Args {
     /// Print this buffer's contents in hex
     #[arg(value_parser = PossibleValuesParser::new(nvgsp::log::ALL))]
     pub buffer: Option<String>,
-    /// Write the raw buffers into this folder
+    /// Write the raw log buffers into this directory
     #[arg(long, value_name = "DIR")]
     pub save: Option<PathBuf>,
 }
@@ -29,10 +29,11 @@ pub fn run(target: Target<'_>, args: &Args) -> Result<Output> {
         .map(|(name, raw)| Ok((name, raw?)))
         .collect::<Result<_>>()?;
     if let (Some(name), []) = (&args.buffer, &raw[..]) {
-        return Err(
-            Failure::new(Kind::Unsupported, format!("this GPU has no {name}"))
-                .hint("`gspctl logs` lists its buffers"),
-        );
+        return Err(Failure::new(
+            Kind::Unsupported,
+            format!("this GPU has no log buffer called {name}"),
+        )
+        .hint("`gspctl logs` lists its buffers"));
     }
 
     if let Some(folder) = &args.save {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `memory`: the rows that were remapped, and the pages that were retired.
+//! `gspctl memory`: lists the remapped rows and the retired pages of VRAM.
 
 use crate::output::{cell, columns, fields, members, section, Output};
 use crate::select::Target;
@@ -47,7 +47,8 @@ fn pages_json(record: RetiredPages) -> Value {
     })
 }
 
-/// A record's totals, and then a table of its `list`, whose entries are at these `places`.
+/// Formats the totals of the remapped rows or retired pages, followed by a table of the entries in
+/// `record[list]`. `places` gives the heading and key of the columns that locate an entry.
 fn record_text(title: &str, record: &Value, list: &str, places: &[(&str, &str)]) -> String {
     let Some(entries) = record[list].as_array() else {
         return section(title, "not supported");
@@ -56,7 +57,7 @@ fn record_text(title: &str, record: &Value, list: &str, places: &[(&str, &str)])
         ("For correctable errors", "correctable"),
         ("For uncorrectable errors", "uncorrectable"),
         ("Waiting for a reset", "pending"),
-        ("One has failed", "failed"),
+        ("A repair has failed", "failed"),
     ];
     let mut text = fields(
         totals
@@ -79,7 +80,7 @@ pub fn run(target: Target<'_>) -> Result<Output> {
             Kind::Unsupported,
             "this GPU neither remaps rows nor retires pages",
         )
-        .hint("only boards with ECC do, as a rule"));
+        .hint("usually only GPUs with ECC memory have these repairs"));
     }
     let spare = if_supported(device.spare_rows())?.map(|banks| {
         json!({ "max": banks.max, "high": banks.high, "partial": banks.partial, "low": banks.low, "none": banks.none })

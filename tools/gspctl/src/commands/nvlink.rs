@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `nvlink`: each link's state, rate and errors.
+//! `gspctl nvlink`: prints each NVLink's state, rate and error counts.
 
 use crate::output::{cell, table, Output};
 use crate::select::Target;
@@ -27,10 +27,10 @@ pub fn run(target: Target<'_>) -> Result<Output> {
         })
     };
     let mut objects: Vec<Value> = links.iter().map(describe).collect();
-    let mut headings = ["LINK", "STATE", "LANES", "Mb/s A LANE"]
+    let mut headings = ["LINK", "STATE", "LANES", "Mb/s PER LANE"]
         .map(String::from)
         .to_vec();
-    // A link that leads nowhere may be held in reset, with no counters to read.
+    // Skip unconnected links. They may be held in reset, and then have no counters to read.
     let used: Vec<Link> = links.iter().copied().filter(Link::is_in_use).collect();
     let mut shown = Vec::new();
     for &counter in Counter::ALL {

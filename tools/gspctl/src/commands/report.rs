@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `report`: all that a first run on new hardware can tell, in one file.
+//! `gspctl report`: collects everything that helps to debug a run on new hardware into one file.
 
 use crate::input;
 use crate::output::{failure_json, Output};
@@ -18,7 +18,7 @@ use std::{fs, path::Path};
 
 const VERSION: u32 = 1;
 
-/// Controls whose replies can identify a board, its peers or its rack.
+/// Controls whose replies are left out, because they can identify a GPU, its peers or its rack.
 const IDENTIFYING: [u32; 4] = [
     ids::GPU_GET_OEM_BOARD_INFO,
     ids::GPU_GET_OEM_INFO,
@@ -26,7 +26,8 @@ const IDENTIFYING: [u32; 4] = [
     ids::INTERNAL_NVLINK_GET_LINK_AND_CLOCK_INFO,
 ];
 
-/// A part that cannot be had is itself worth reporting.
+/// Returns one part of the report, or an object that describes the error if that part could not be
+/// read.
 fn part(outcome: Result<Value>) -> Value {
     outcome.unwrap_or_else(|failure| json!({ "error": failure_json(&failure) }))
 }
@@ -38,7 +39,7 @@ fn try_control(device: &Device, control: &Control) -> Option<Value> {
         control,
         outcome.as_ref().ok().map(|reply| reply.status),
     );
-    // Nothing is known about the reply of a control that has no name here.
+    // Also omit the reply of an unknown control, since it might identify the GPU.
     let private = IDENTIFYING.contains(&control.id) || ids::name(control.id).is_none();
     match outcome {
         Ok(reply) if reply.status == Status::OK && !private => {
@@ -83,7 +84,7 @@ fn gather(target: Target<'_>, gpu: &Gpu, scrubber: &Mutex<Scrubber>) -> Value {
         json["health"] = health::read(gpu);
         json["recovery_action"] = json!(gpu.recovery_action().ok().map(|action| action.name()));
         json["xids"] = json!(gpu.xids().ok().as_deref().map(xids::to_json));
-        // A crash that the firmware contained leaves no dump behind.
+        // Take a fresh dump, because a crash that the firmware contained leaves no pending dump.
         let now = logs::read(gpu, "dump")
             .ok()
             .and_then(|bytes| dump::decode(&bytes).ok());
@@ -108,7 +109,7 @@ fn gather(target: Target<'_>, gpu: &Gpu, scrubber: &Mutex<Scrubber>) -> Value {
     json
 }
 
-/// Tells one build of the module from another. The id follows the note's 16-byte header.
+/// Returns the loaded module's build id, which follows the 16-byte header of its ELF note.
 fn build_id(system: &System) -> Option<String> {
     let note = fs::read(system.path("/sys/module/nvgsp/notes/.note.gnu.build-id")).ok()?;
     note.get(16..).map(bytes::hex)
@@ -156,7 +157,10 @@ pub fn run(target: Target<'_>, path: &Path) -> Result<Output> {
     let missing = count_errors(&report);
     let mut text = format!("Wrote {}, without serial numbers or UUIDs.", path.display());
     if missing > 0 {
-        text += &format!("\nParts that could not be read: {missing}. The file says why, and `gspctl doctor` how to mend it.");
+        text += &format!(
+            "\nParts that could not be read: {missing}. The file says why, and `gspctl doctor` \
+             says how to fix that."
+        );
     }
     Ok(Output::new(
         json!({ "saved": path.display().to_string(), "gpus": gpus.len(), "parts_missing": missing }),

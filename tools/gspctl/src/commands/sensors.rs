@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `sensors`: one reading, or a line at each interval.
+//! `gspctl sensors`: prints the sensors once, or one line at each interval with `--watch`.
 
 use crate::output::{cell, fields, quantity, Output, Printer};
 use crate::select::{Selector, Target};
@@ -32,7 +32,8 @@ fn seconds(text: &str) -> std::result::Result<Duration, &'static str> {
         .ok_or("expected a number of seconds above 0, such as 0.5")
 }
 
-/// A line of watch mode. The widths are fixed, since later values are not known yet.
+/// Formats one line of `--watch`. The columns have fixed widths, since later values are not known
+/// yet.
 fn line(reading: &Value, with_headings: bool) -> String {
     let watched = SENSORS.iter().filter(|sensor| !sensor.4.is_empty());
     let (mut headings, mut values) = match reading.get("address") {
@@ -56,8 +57,9 @@ fn line(reading: &Value, with_headings: bool) -> String {
     }
 }
 
-/// Prints what `reading` gives, which is told whether it is the first. A watch outlasts a
-/// recovery, and ends when no GPU is left.
+/// Prints a reading at each interval. `reading` is told whether this is the first, and returns the
+/// output and whether all GPUs are gone. The loop continues through a recovery, and ends with the
+/// GPUs.
 fn watch(
     args: &Args,
     printer: Printer,

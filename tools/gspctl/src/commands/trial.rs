@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `trial`: tries nvgsp on a GPU inside a guest.
+//! `gspctl trial`: tests nvgsp on a GPU, inside a VM.
 
 use crate::output::{Output, Printer};
 use crate::select::{self, Target};

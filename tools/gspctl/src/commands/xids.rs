@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `xids`: the errors that a GPU has reported, by number.
+//! `gspctl xids`: lists the Xid errors that a GPU has reported.
 
 use crate::output::{cell, Output, Printer};
 use crate::select::{Selector, Target};
@@ -33,10 +33,10 @@ pub fn show(target: Target<'_>) -> Result<Output> {
     ))
 }
 
-/// A GPU that is followed, and what has been printed of it.
+/// A GPU that `--follow` is watching, with the Xids that have already been printed.
 struct Followed {
     gpu: Gpu,
-    /// The state tells when the GPU leaves.
+    /// Watches on the Xid count and on the state, which shows when the GPU is gone.
     watches: [Watch; 2],
     known: Vec<Xid>,
 }
@@ -53,7 +53,7 @@ impl Followed {
         })
     }
 
-    /// The records whose count has grown, oldest first, and whether the GPU is still there.
+    /// Returns the Xids whose count has grown, oldest first, and whether the GPU is still present.
     fn news(&mut self) -> (Vec<Xid>, bool) {
         let [count, state] = self.watches.each_ref().map(Watch::read);
         let present = count.is_ok() && state.is_ok_and(|state| state != State::Gone.name());
@@ -87,7 +87,8 @@ impl Followed {
     }
 }
 
-/// Prints `first`, and then each change in JSON of the given `shape`, until no GPU is left.
+/// Prints `first`, and then each new Xid, until no GPU is left. `shape` wraps one GPU's JSON
+/// result.
 fn follow(
     mut followed: Vec<Followed>,
     first: Output,

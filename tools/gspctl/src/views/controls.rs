@@ -1,17 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A row of the driver's policy table, and what a GPU makes of it.
+//! Describes a control from the driver's policy table, and tests whether a GPU supports it.
 
 use nvgsp::{controls, Control, Device, Error, Reply, Status};
 use serde_json::{json, Value};
 
-/// Sends a control that is safe to try. `None` for any other.
+/// Sends a control with default parameters, if it is read-only and does not taint the kernel.
+/// Returns `None` for any other control.
 pub fn probe(device: &Device, control: &Control) -> Option<std::result::Result<Reply, Error>> {
     (control.read_only && !control.scope.taints())
         .then(|| device.send(control.id, &controls::default_request(control)))
 }
 
-/// A row of the policy table, with the firmware's verdict if it was asked.
+/// Describes a control as JSON. `status` is the firmware's answer, if the control was sent.
 pub fn describe(device: &Device, control: &Control, status: Option<Status>) -> Value {
     json!({
         "name": controls::name(control.id),

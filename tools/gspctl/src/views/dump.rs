@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A decoded dump.
+//! Decodes a dump into text and JSON.
 
 mod crashes;
 
@@ -33,7 +33,7 @@ pub fn decode(bytes: &[u8]) -> Result<Output, dump::Error> {
     });
     let mut text = format!("nvgsp dump, format version {}\n", dump.version)
         + &section("State", &members(&json["state"]));
-    // An older driver did not look for these, which is not the same as finding none.
+    // Dumps from older drivers lack these sections. Omit them then, rather than report "none".
     if let Some(reports) = dump.section("crashes").map(crashes::to_json) {
         text += &section("Firmware crashes", &crashes::to_text(&reports));
         json["crashes"] = reports.into();

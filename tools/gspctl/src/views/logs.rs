@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What debugfs holds about a GPU.
+//! Reads and formats a GPU's debugfs files.
 
 use crate::output::{cell, columns, section};
 use nvgsp::log::{Log, ALL, NAMES};
@@ -22,13 +22,13 @@ pub fn read(gpu: &Gpu, name: &str) -> Result<Vec<u8>> {
     })
 }
 
-/// Each log buffer that the GPU has, raw.
+/// Reads each of the GPU's log buffers, and returns its name and raw contents.
 pub fn buffers(gpu: &Gpu) -> impl Iterator<Item = (&'static str, Result<Vec<u8>>)> + '_ {
     let all = ALL.iter().map(|&name| (name, read(gpu, name)));
     all.filter(|(name, raw)| NAMES.contains(name) || raw.as_ref().is_ok_and(|raw| !raw.is_empty()))
 }
 
-/// `key: value` lines as an object, with the decimal values as numbers.
+/// Converts `key: value` lines to a JSON object. Decimal values become numbers.
 pub fn pairs_json(text: &[u8]) -> Value {
     let member = |(key, value): (String, String)| {
         (key, value.parse::<u64>().map_or(value.into(), Value::from))
@@ -36,7 +36,7 @@ pub fn pairs_json(text: &[u8]) -> Value {
     Value::Object(bytes::pairs(text).into_iter().map(member).collect())
 }
 
-/// A raw log buffer as an object. Its members are null if the buffer is too short to be one.
+/// Converts a raw log buffer to a JSON object. If the buffer is too short, only `name` is not null.
 pub fn buffer_json(name: &str, raw: &[u8]) -> Value {
     let log = Log::parse(raw);
     json!({

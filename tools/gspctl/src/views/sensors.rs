@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the driver shows of the firmware's shared data page.
+//! Reads and formats the GPU's sensors.
 
 use nvgsp::{sensors::Sensor, Gpu};
 use nvgsp_host::state;
@@ -25,7 +25,7 @@ pub const SENSORS: [(&str, Sensor, &str, &str, &str); 14] = [
     ("pstate", Sensor::PState, "P-state", "", "PSTATE"),
 ];
 
-/// One reading of every sensor. A value that the firmware has not written is null.
+/// Reads every sensor once, as JSON. A sensor that cannot be read is null.
 pub fn read(gpu: &Gpu) -> Value {
     let mut json = json!({});
     for (key, sensor, _, unit, _) in SENSORS {

@@ -28,7 +28,7 @@ pub fn title(xid: &Xid) -> String {
     format!("Xid {}: {meaning}", xid.number)
 }
 
-/// A paragraph for each.
+/// Formats each Xid as a paragraph.
 pub fn to_text(xids: &[Xid]) -> String {
     let moment = |nanoseconds| cell(&json!(time::from_nanoseconds(nanoseconds)));
     let paragraph = |xid: &Xid| {

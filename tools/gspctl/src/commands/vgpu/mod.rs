@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `vgpu upload`: gives the firmware the types in a file.
+//! `gspctl vgpu upload`: uploads the vGPU types in a file to the firmware.
 
 mod file;
 
@@ -26,7 +26,8 @@ fn summaries(types: &Types) -> Vec<Value> {
     types.summaries().into_iter().map(object).collect()
 }
 
-/// The driver answers every refusal with `EINVAL`, and gives the cause in the kernel's log.
+/// Builds the error for an upload that the driver refused. The driver returns only `EINVAL`, so the
+/// cause comes from `logged`, the driver's latest line in the kernel log.
 fn refusal(logged: Option<&str>, replaced: bool) -> Failure {
     const RULES: &str = "the driver wants terminated strings, at most 32 instances, memory sizes \
                          that fit the VRAM, and no virtual function enabled";

@@ -7,7 +7,7 @@ use nvgsp::bytes;
 use nvgsp_verdict::time;
 use serde_json::{json, Value};
 
-/// What the first line of a report leaves out, by label and key.
+/// The label and the JSON key of each detail that is printed under a crash's summary line.
 const DETAILS: [(&str, &str); 12] = [
     ("Time", "time"),
     ("Faulting address", "tval"),
@@ -66,7 +66,7 @@ fn parse(line: &str) -> Value {
     report
 }
 
-/// Keys that a later driver adds are passed on.
+/// Parses the `crashes` section of a dump. Unknown keys, as from a newer driver, are kept.
 pub fn to_json(section: &[u8]) -> Vec<Value> {
     bytes::lines(section)
         .iter()
