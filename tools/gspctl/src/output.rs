@@ -54,7 +54,7 @@ impl Printer {
         let text = if self.json {
             json_line(&output.json)
         } else {
-            tame(&output.text)
+            sanitize(&output.text)
         };
         if text.is_empty() {
             return Ok(true);
@@ -76,7 +76,7 @@ impl Printer {
             return;
         }
         // If standard error is closed too, only the exit code can report the failure.
-        let _ = io::stderr().write_all(tame(&output.text).as_bytes());
+        let _ = io::stderr().write_all(sanitize(&output.text).as_bytes());
     }
 }
 
@@ -104,7 +104,7 @@ fn escape_controls(text: &str, escape: fn(u32) -> String) -> String {
         })
 }
 
-fn tame(text: &str) -> String {
+fn sanitize(text: &str) -> String {
     escape_controls(text, |code| format!("\\x{code:02x}"))
 }
 
@@ -234,7 +234,7 @@ mod tests {
     #[test]
     fn controls_are_escaped_in_both_forms() {
         let text = "é\x1b[2J\u{9b}\x7f\"";
-        assert_eq!(tame(text), r#"é\x1b[2J\x9b\x7f""#);
+        assert_eq!(sanitize(text), r#"é\x1b[2J\x9b\x7f""#);
         let line = json_line(&json!(text));
         assert_eq!(line, r#""é\u001b[2J\u009b\u007f\"""#);
         assert_eq!(serde_json::from_str::<String>(&line).unwrap(), text);
