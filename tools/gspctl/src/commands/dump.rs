@@ -40,9 +40,12 @@ pub fn candidates(system: &System) -> Vec<Gpu> {
 /// Returns the path of the selected GPU's pending dump, or else of the first dump of any GPU. All
 /// GPUs are searched because a GPU whose probe failed cannot be selected by index.
 fn pending(target: Target<'_>) -> Result<PathBuf> {
-    target.all()?.iter().find_map(|gpu| gpu.pending_dump()).ok_or_else(|| {
-        Failure::new(Kind::NotFound, "no dump is waiting").hint("the kernel keeps a dump for 5 minutes after a failure; `gspctl dump FILE` decodes a \
-             saved dump, and `gspctl dump --now` takes a new one")
+    let found = target.all()?.iter().find_map(|gpu| gpu.pending_dump());
+    found.ok_or_else(|| {
+        Failure::new(Kind::NotFound, "no dump is waiting").hint(
+            "the kernel keeps a dump for 5 minutes after a failure; `gspctl dump FILE` decodes a \
+             saved dump, and `gspctl dump --now` takes a new one",
+        )
     })
 }
 
