@@ -1,16 +1,18 @@
 # SPDX-License-Identifier: GPL-2.0
 # shellcheck shell=bash
 #
-# Fills a directory with Debian 13's packages. The host's apt fetches them, with
-# its own options but a private state. They are only unpacked, which needs no
-# privilege. Source this in place of lib.sh.
+# Functions that fill a directory with Debian's packages. The host's apt downloads the
+# packages, with the host's options but a private state directory. The packages are only
+# unpacked, not installed, so no privilege is needed. Source this file in place of
+# lib.sh.
 
 # shellcheck source=scripts/lib.sh
 . "$(dirname "${BASH_SOURCE[0]}")/lib.sh"
 
 keyring=${NVGSP_KEYRING:-/usr/share/keyrings/debian-archive-keyring.gpg}
 apt=$cache/apt
-# A script may add to these. Packages of a later architecture are named NAME:ARCH.
+# A script may change these lists. A package of any architecture but the first is named
+# NAME:ARCH.
 architectures=(amd64)
 components=(main non-free-firmware)
 suites=(trixie trixie-backports)
@@ -48,7 +50,8 @@ configure_apt() {
 	END
 }
 
-# update_apt: fetches the package lists, and keeps apt's state for this (sub)shell until it ends.
+# update_apt: downloads the package lists, and locks apt's private state until this
+# (sub)shell ends. Call it before any of the functions below that use apt.
 update_apt() {
 	need apt-get apt
 	need dpkg-deb dpkg
@@ -58,10 +61,12 @@ update_apt() {
 	step "Debian's package lists" "$apt/log" apt-get -c "$apt/conf" update --error-on=any
 }
 
-# offered PACKAGE: after update_apt, its versions, the newest first.
+# offered PACKAGE: prints the versions of PACKAGE that the mirror has, newest first.
+# Needs update_apt.
 offered() { apt-cache -c "$apt/conf" madison "$1" | awk '{ print $3 }'; }
 
-# source_of RELEASE: after update_apt, that kernel's source as NAME=VERSION. Fails if it has gone.
+# source_of RELEASE: prints the source package of the kernel RELEASE as NAME=VERSION.
+# Fails if the mirror no longer has that version. Needs update_apt.
 source_of() {
 	local version
 	version=$(offered "linux-headers-$1:${1##*-}" | sed -n 1p)
@@ -69,8 +74,10 @@ source_of() {
 		echo "linux-source-$series=$version"
 }
 
-# newest_release ARCHITECTURE: after update_apt, the newest of Debian's kernels of the series that
-# can be built for. A kernel's own package comes days after its source and headers, and outlasts them.
+# newest_release ARCHITECTURE: prints the newest Debian kernel of our series whose
+# binary, modules, headers and source are all on the mirror. They are not always there
+# together: the binary arrives days after the source and headers, and is removed later.
+# Needs update_apt.
 newest_release() {
 	local release
 	for release in $(apt-cache -c "$apt/conf" pkgnames linux- |
@@ -93,8 +100,9 @@ extract_archives() {
 		xargs -0 -t -P "$(nproc)" -I {} dpkg-deb --extract {} "$root"
 }
 
-# unpack_packages ROOT TITLE PACKAGE...: after update_apt, empties ROOT and unpacks there the
-# packages and all that they depend on. ROOT/versions lists them.
+# unpack_packages ROOT TITLE PACKAGE...: empties the directory ROOT, and unpacks the
+# packages and their dependencies into it. The file ROOT/versions lists what was
+# unpacked. TITLE is for the progress line. Needs update_apt.
 unpack_packages() {
 	local root=$1 title=$2
 	shift 2
@@ -105,8 +113,10 @@ unpack_packages() {
 	rm -f "$apt"/archives/*.deb
 }
 
-# extend_root ROOT BASE TITLE PACKAGE... -- BARE...: after update_apt, makes ROOT a copy of BASE by
-# hard links, and adds what that lacks of the packages and their dependencies, and the BARE ones alone.
+# extend_root ROOT BASE TITLE PACKAGE... -- BARE...: makes the directory ROOT a
+# hard-linked copy of BASE, and unpacks more packages into it. Each PACKAGE comes with
+# the dependencies that BASE lacks, and each BARE package comes without dependencies.
+# Needs update_apt.
 extend_root() {
 	local root=$1 base=$2 title=$3 wanted=() lacking
 	shift 3
@@ -123,12 +133,13 @@ extend_root() {
 	rm -f "$apt"/archives/*.deb
 	step "downloading $title" "$apt/log" \
 		env -C "$apt/archives" apt-get -c "$apt/conf" download "${lacking[@]}" "$@"
-	# A file that is there already is replaced, not written to, so BASE keeps its own.
+	# Unpacking replaces an existing file instead of writing into it, so the
+	# hard-linked files of BASE do not change.
 	step "unpacking them" "$apt/log" extract_archives "$root"
 	rm -f "$apt"/archives/*.deb
 }
 
-# debian_root ROOT TITLE PACKAGE...: update_apt and unpack_packages.
+# debian_root ROOT TITLE PACKAGE...: runs update_apt and then unpack_packages.
 debian_root() (
 	update_apt
 	unpack_packages "$@"

@@ -1,5 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
-# What is cross-built for arm64 guests and packages. The stem is arm64 or arm64-16k.
+# Rules that cross-compile for arm64 test guests and packages. In the pattern rules, %
+# is arm64 or arm64-16k.
 
 ARM64_OUT := build/arm64/cargo/aarch64-unknown-linux-gnu/release
 

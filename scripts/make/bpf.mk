@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
-# The manual's BPF program and a loader for it, which a scenario asks for.
+# Builds the manual's example BPF program, and a loader for it, for the bpf scenario.
 
-# Preparing the stock kernel builds libbpf for the kernel's own tools.
+# libbpf is there because scripts/stock-kernel builds it for the kernel's own tools.
 LIBBPF = $(STOCK_KERNEL)/tools/bpf/resolve_btfids/libbpf
 
 build/bpf/%.bpf.o: Documentation/examples/bpf/%.bpf.c build/stock-kernel.path
@@ -16,7 +16,8 @@ build/bpf/attach: tests/guest/bpf/attach.c build/stock-kernel.path
 	@$(IN_ROOT) gcc -s -O2 -Wall -Wextra -Werror -I $(LIBBPF)/include -o $@ $< \
 		$(LIBBPF)/libbpf.a -lelf -lz
 
-# Debian's libelf.a lacks some of its own symbols, so the shared libraries go along.
+# The loader cannot be linked statically, because Debian's libelf.a lacks some of its
+# own symbols. So the archive includes the shared libraries.
 build/bpf.tar: build/bpf/attach build/bpf/deny.bpf.o
 	@$(IN_ROOT) tar -chf $@ -C build/bpf $(^F) \
 		-C /usr/lib/x86_64-linux-gnu libelf.so.1 libz.so.1 libzstd.so.1

@@ -5,8 +5,9 @@ NVML_OUT := build/cargo/shared
 .PHONY: nvml check-monitors lint-nvml
 nvml: $(OUT)/libnvidia-ml.so.1 ## Build build/libnvidia-ml.so.1, for "gspctl exec"
 
-# A shared library cannot take the workspace's static C library, so it is built apart.
-# nvtop looks for the name without a number first.
+# The workspace links the C library statically, which a shared library cannot do, so
+# this library has a build directory of its own. The symbolic link libnvidia-ml.so is
+# for nvtop, which looks for that name first.
 build/libnvidia-ml.so.1: FORCE
 	@RUSTFLAGS='-C target-feature=-crt-static' scripts/cargo rustc --release -p nvml \
 		--crate-type cdylib --target-dir $(NVML_OUT) -- \

@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! An ACPI table that gives each slot an interrupt routing table of its own, as real boards do.
+//! Builds an ACPI table that gives each PCIe slot its own interrupt routing table, as real
+//! mainboards do.
 //!
-//! QEMU has only the host bridge's, with 128 entries. Linux walks it whenever a device is enabled
-//! or disabled, which under the debug kernel's checkers is a third of a probe and an unbind.
+//! QEMU provides only one routing table, for the host bridge, with 128 entries. Linux walks that
+//! table whenever a device is enabled or disabled. On the debug kernel, the walk takes a third of
+//! the time of a probe and an unbind.
 
 // AML opcodes.
 const ZERO: u8 = 0x00;
@@ -14,7 +16,8 @@ const PACKAGE: u8 = 0x12;
 const MULTI_NAME: u8 = 0x2f;
 const ROOT: u8 = 0x5c;
 
-/// The links to which q35 wires the four pins of a root port, in rotation.
+/// The interrupt links to which QEMU's q35 machine wires the four pins of a root port. The order
+/// rotates by one from each port to the next.
 const LINKS: [&str; 4] = ["GSIE", "GSIF", "GSIG", "GSIH"];
 
 fn path(names: &[&str]) -> Vec<u8> {
@@ -24,13 +27,13 @@ fn path(names: &[&str]) -> Vec<u8> {
 
 fn package(elements: &[Vec<u8>]) -> Vec<u8> {
     let body = elements.concat();
-    // The length counts its own two bytes, and the number of elements.
+    // The encoded length includes its own two bytes, and the byte for the number of elements.
     let length = body.len() + 3;
     let (low, high) = (0x40 | (length & 0xf) as u8, (length >> 4) as u8);
     [vec![PACKAGE, low, high, elements.len() as u8], body].concat()
 }
 
-/// `_PRT` for the root port with that device number.
+/// Returns the `_PRT` (interrupt routing table) of the root port whose device number is `port`.
 fn routing_table(port: usize) -> Vec<u8> {
     let route = |pin: usize| {
         let (device, index) = (vec![WORD, 0xff, 0xff], vec![ZERO]);
@@ -42,7 +45,7 @@ fn routing_table(port: usize) -> Vec<u8> {
     [vec![NAME], name, package(&routes)].concat()
 }
 
-/// The body of an SSDT for root ports at devices 1 to `slots`. QEMU adds the header.
+/// Returns the body of an SSDT for root ports at devices 1 to `slots`. QEMU adds the header.
 pub(crate) fn slot_routing(slots: usize) -> Vec<u8> {
     (1..=slots).flat_map(routing_table).collect()
 }

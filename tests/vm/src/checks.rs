@@ -10,12 +10,13 @@ const KMEMLEAK: &str = "/sys/kernel/debug/kmemleak";
 const KUNIT: &str = "/sys/kernel/debug/kunit";
 
 impl Guest {
-    /// Lets this scenario provoke complaints of a model that hold `text`.
+    /// Lets the current scenario pass even if a GPU model makes a complaint that contains `text`.
     pub fn allow_complaint(&self, text: &str) {
         lock(&self.allowed_complaints).push(text.into());
     }
 
-    /// Fails if a model has complained since the last call.
+    /// Fails if a GPU model has made a complaint since the last call, unless the scenario allows
+    /// it. A complaint is the model's report that the driver did something wrong.
     pub fn check_models(&self) -> Result<()> {
         let allowed = lock(&self.allowed_complaints).clone();
         let mut report = Vec::new();
@@ -30,8 +31,9 @@ impl Guest {
 
     /// Fails if kmemleak finds memory that was lost since the last call. Debug kernel only.
     pub fn check_leaks(&self) -> Result<()> {
-        // It reports an object only once that is five seconds old and two scans have missed it.
-        // A signal ends a scan without a word, so the shell that scans must have no child.
+        // kmemleak reports an object only when it is five seconds old and two scans have found no
+        // pointer to it. Any signal silently ends a scan, so the first scan runs in a subshell,
+        // which has no child that could send it SIGCHLD.
         let leaks = self.sh(format!(
             "sleep 5 & (echo scan >{KMEMLEAK}) && wait && echo scan >{KMEMLEAK} &&
              cat {KMEMLEAK} && echo clear >{KMEMLEAK}"
@@ -40,11 +42,12 @@ impl Guest {
         Ok(())
     }
 
-    /// Ends a scenario: unloads the drivers, unplugs the GPUs, undoes what was deferred, and fails
-    /// on any warning or complaint. After a success the guest is fit for another scenario.
+    /// Cleans up after a scenario: runs the deferred commands, unloads the drivers and unplugs the
+    /// GPUs. Fails if the kernel has warned or a model has complained. If it succeeds, the guest
+    /// can run another scenario.
     pub fn finish(&self) -> Result<()> {
         let tidied = self.tidy();
-        // A complaint or a warning is the likely cause of whatever else went wrong.
+        // Report a complaint or a warning first, as it is the likely cause of any other error.
         let checked = self.check_models().and(self.check_log());
         self.forget_gpus();
         lock(&self.allowed_complaints).clear();
@@ -58,7 +61,7 @@ impl Guest {
             self.sh(line)?;
         }
         self.unload_all()?;
-        // A device has room for one dump, and a dump holds on to its device.
+        // Delete crash dumps: a device can have only one, and a dump keeps its device alive.
         self.sh("for dump in /sys/class/devcoredump/devcd*/data; do
                 [ ! -e $dump ] || echo 1 >$dump
             done 2>/dev/null
@@ -66,13 +69,14 @@ impl Guest {
         self.unplug_all()
     }
 
-    /// The KUnit suites of the loaded modules. The guest is set not to run them at load.
+    /// Returns the names of the KUnit suites in the loaded modules. The guest's kernel does not run
+    /// them when a module loads; [`Self::run_kunit_suite`] does.
     pub fn kunit_suites(&self) -> Result<Vec<String>> {
         let suites = self.sh(format!("ls {KUNIT}"))?;
         Ok(suites.lines().map(String::from).collect())
     }
 
-    /// Runs a KUnit suite, and gives each case's name and verdict.
+    /// Runs a KUnit suite, and returns the name and the result of each test case.
     pub fn run_kunit_suite(&self, suite: &str) -> Result<Vec<(String, Verdict)>> {
         ktap::parse(&self.sh(format!("cd {KUNIT}/{suite} && echo 1 >run && cat results"))?)
     }

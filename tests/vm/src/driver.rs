@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The three drivers that boot on the model, and loading them.
+//! Loads and unloads the three drivers that can boot the GPU model.
 
 use crate::{Gpu, Guest};
 use anyhow::{ensure, Result};
@@ -9,19 +9,19 @@ use std::fmt;
 /// A driver for the GPU.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Driver {
-    /// Ours.
+    /// This project's driver.
     Nvgsp,
-    /// Debian's binary.
+    /// nouveau, as Debian builds it.
     Nouveau,
-    /// Built from Debian's kernel source.
+    /// nova-core, built from Debian's kernel source.
     NovaCore,
 }
 
 impl Driver {
-    /// All of them.
+    /// All three drivers.
     pub const ALL: [Self; 3] = [Self::Nvgsp, Self::Nouveau, Self::NovaCore];
 
-    /// The name of its module, as in `/sys/module`.
+    /// Returns the name of the driver's module, as it appears in `/sys/module`.
     pub fn module(self) -> &'static str {
         match self {
             Self::Nvgsp => "nvgsp",
@@ -30,11 +30,12 @@ impl Driver {
         }
     }
 
-    /// The shell line that loads it. It ends when the probes have, even if they fail.
+    /// Returns the shell command that loads the driver. The command returns when every probe has
+    /// finished, and succeeds even if a probe fails.
     pub fn load_line(self) -> &'static str {
         match self {
             Self::Nvgsp => "insmod /modules/nvgsp.ko",
-            // The model has no display and no engines.
+            // Turn off the display and acceleration, which the GPU model does not emulate.
             Self::Nouveau => {
                 "modprobe nouveau noaccel=1 modeset=2 runpm=0 config=NvBios=PROM,disp=0"
             }
@@ -50,7 +51,7 @@ impl fmt::Display for Driver {
 }
 
 impl Guest {
-    /// Loads nvgsp with these parameters. A probe that fails is no error.
+    /// Loads nvgsp with these module parameters. It succeeds even if a GPU's probe fails.
     pub fn insmod(&self, parameters: &str) -> Result<()> {
         self.sh(format!("{} {parameters}", Driver::Nvgsp.load_line()))?;
         Ok(())
@@ -61,7 +62,7 @@ impl Guest {
         self.unload(Driver::Nvgsp)
     }
 
-    /// Loads a driver, which must take this GPU.
+    /// Loads `driver`, and fails unless it binds to `gpu`.
     pub fn load(&self, driver: Driver, gpu: &Gpu) -> Result<()> {
         self.sh(driver.load_line())?;
         let bound = self.driver_of(gpu)? == Some(driver);
@@ -75,17 +76,17 @@ impl Guest {
         Ok(())
     }
 
-    /// The driver to which a GPU is bound.
+    /// Returns the driver that `gpu` is bound to, if it is nvgsp, nouveau or nova-core.
     pub fn driver_of(&self, gpu: &Gpu) -> Result<Option<Driver>> {
         let module = self.run(format!("readlink {}/driver/module", gpu.sysfs))?;
         let name = module.stdout.trim_end().rsplit('/').next();
         Ok(Driver::ALL.into_iter().find(|d| Some(d.module()) == name))
     }
 
-    /// Unloads whichever drivers are loaded.
+    /// Unloads nvgsp, nouveau and nova-core, if they are loaded.
     pub fn unload_all(&self) -> Result<()> {
         let modules = Driver::ALL.map(Driver::module).join(" ");
-        // Processes that were just killed may hold a module for a moment.
+        // Wait for each module to be unused: a process that was just killed may still hold it.
         self.sh(format!(
             "for m in {modules}; do
                 [ -e /sys/module/$m ] || continue

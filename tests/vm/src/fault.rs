@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The host's end of the guest's `fault` command, with which a user gives the models faults.
+//! The host's side of the `fault` command, which a user runs in the guest of `make run` or `make
+//! shell` to inject faults into the GPU models.
 
 use crate::Guest;
 use anyhow::{bail, ensure, Result};
@@ -13,14 +14,14 @@ use std::time::Duration;
 const FOLDER: &str = "/run/fault";
 const USAGE: &str = "usage: fault NAME[,...]|clear [ADDRESS], or fault list";
 
-/// How a fault is written, and every kind.
+/// Returns the help text that gives the syntax of a fault and lists every kind of fault.
 pub fn list() -> String {
     let line = |kind: &FaultKind| format!("  {:20} {}\n", kind.name(), kind.description());
     let kinds: String = FaultKind::ALL.iter().map(line).collect();
     format!("NAME[=N][@FUNCTION_OR_CONTROL][:always][,...], where NAME is one of:\n{kinds}")
 }
 
-/// Gives the command's output.
+/// Executes a `fault` command with the arguments `words`, and returns the text to print.
 fn carry_out(guest: &Guest, words: &[&str]) -> Result<String> {
     let mut gpus = guest.gpus();
     let names = match *words {
@@ -59,7 +60,8 @@ fn serve(guest: &Guest, done: &AtomicBool) -> Result<()> {
         }
         let request = next.wait()?.stdout;
         let mut words = request.split_whitespace();
-        // The user has killed the reader, or was not using the command.
+        // The line has no process id: either the user killed the process that reads the requests,
+        // or something other than `fault` wrote to the FIFO.
         let Some(Ok(caller)) = words.next().map(str::parse::<u32>) else {
             thread::sleep(Duration::from_millis(100));
             continue;
@@ -69,12 +71,13 @@ fn serve(guest: &Guest, done: &AtomicBool) -> Result<()> {
             Err(error) => (2, format!("fault: {error:#}\n")),
         };
         guest.put(&format!("{FOLDER}/{caller}.text"), text)?;
-        // Opened for reading too, so that a caller who has gone holds nothing up.
+        // Open the FIFO for reading too, so that the write does not block if the caller has exited.
         guest.run(format!("echo {status} 1<>{FOLDER}/{caller}"))?;
     }
 }
 
-/// Gives a guest with models the command for as long as `work` lasts.
+/// Runs `work`, and serves the guest's `fault` command until `work` returns. A guest with no GPU
+/// models does not get the command.
 pub fn offer(guest: &Guest, work: impl FnOnce() -> Result<()>) -> Result<()> {
     if guest.gpus().is_empty() {
         return work();

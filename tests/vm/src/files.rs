@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A user's own files in a guest: `FILES=`.
+//! Implements `FILES=`, which copies a user's files into the test guest.
 
 use crate::{parts, Parts};
 use anyhow::{bail, ensure, Context, Result};
@@ -9,10 +9,11 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 const NVML: &str = "libnvidia-ml.so.1";
-/// The loader looks here last, so the guest's own C library stays in use.
+/// Where the host's shared libraries go in the guest. The dynamic loader searches here last, so
+/// programs still use the guest's own C library.
 const LIBRARIES: &str = "/usr/lib";
 
-/// The size of a file, or of all that a folder holds.
+/// Returns the size of a file, or the total size of the files in a folder.
 fn size(path: &Path, kind: fs::Metadata) -> Result<u64> {
     if kind.is_dir() {
         let entries = fs::read_dir(path)?.map(|entry| {
@@ -26,7 +27,8 @@ fn size(path: &Path, kind: fs::Metadata) -> Result<u64> {
     Ok(kind.len())
 }
 
-/// The host's libraries that a file is linked to. One that is no such program has none.
+/// Returns the shared libraries that `file` needs, each as its path in the guest and its path on
+/// the host. The list is empty if `file` is not dynamically linked.
 fn libraries(file: &Path) -> Result<Vec<(PathBuf, PathBuf)>> {
     let listed = Command::new("ldd").arg(file).output();
     let listed = String::from_utf8_lossy(&listed.context("cannot run ldd")?.stdout).into_owned();
@@ -39,16 +41,16 @@ fn libraries(file: &Path) -> Result<Vec<(PathBuf, PathBuf)>> {
     Ok(listed.lines().filter_map(library).collect())
 }
 
-/// Files and folders of the host, which a guest is to have in `/files`.
+/// Files and folders of the host that are copied to `/files` in the test guest.
 #[derive(Default)]
 pub struct Files {
-    /// Each one's place in the guest, and on the host.
+    /// The path of each file or folder in the guest, and its path on the host.
     places: Vec<(PathBuf, PathBuf)>,
     size: u64,
 }
 
 impl Files {
-    /// Checks a comma-separated list of paths.
+    /// Parses a comma-separated list of paths, and checks that each can be copied.
     pub fn parse(list: &str) -> Result<Self> {
         let mut files = Self::default();
         for item in list.split(',') {
@@ -70,10 +72,10 @@ impl Files {
         Ok(())
     }
 
-    /// Adds them to a guest. On x86-64 the libraries of those that are programs come too, and with
-    /// nvgsp so does NVML.
+    /// Adds the files to the guest that `parts` describes. On x86-64 it also adds the shared
+    /// libraries that they need, and our NVML library if the guest has gspctl.
     pub fn add_to(mut self, parts: &mut Parts) -> Result<()> {
-        // They are in the guest's memory twice while it unpacks them, beside the firmware.
+        // While the guest unpacks its initramfs, its RAM holds the files twice, and the firmware.
         let (mib, most) = (self.size >> 20, parts.machine.memory_mib / 4);
         ensure!(
             mib <= most,

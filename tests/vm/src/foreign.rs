@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Someone else's module or kernel in a guest: `MODULE=` and `LINUX=`.
+//! Implements `MODULE=` and `LINUX=`, which run a user's own module or kernel in the test guest.
 
 use crate::parts::{self, checkout};
 use crate::Parts;
@@ -9,7 +9,7 @@ use object::{Object, ObjectSection};
 use std::fs;
 use std::path::{Path, PathBuf};
 
-/// What the guest's `init` and its console need built in.
+/// The kernel options that must be built in for the guest's `init` and console to work.
 const BUILT_IN: [&str; 9] = [
     "BLK_DEV_INITRD",
     "BINFMT_ELF",
@@ -21,7 +21,8 @@ const BUILT_IN: [&str; 9] = [
     "PCI",
     "SERIAL_8250_CONSOLE",
 ];
-/// What the agent needs, as options and as modules.
+/// The drivers that `vm-agent` needs in order to talk to the host, each as its kernel option and
+/// its module name.
 const AGENT: [(&str, &str); 2] = [
     ("VIRTIO_PCI", "virtio_pci"),
     ("VIRTIO_CONSOLE", "virtio_console"),
@@ -32,7 +33,7 @@ fn module_name(path: &Path) -> Option<String> {
     Some(name.replace('-', "_"))
 }
 
-/// A module's file, and what its `.modinfo` says.
+/// A kernel module's file, and the facts in its `.modinfo` section.
 struct Module {
     path: PathBuf,
     name: String,
@@ -70,7 +71,7 @@ impl Module {
     }
 }
 
-/// A kernel's modules.
+/// The module files that belong to one kernel.
 pub struct Tree {
     files: Vec<PathBuf>,
 }
@@ -84,13 +85,14 @@ impl Tree {
         }
     }
 
-    /// Those of Debian's kernel.
+    /// Returns the modules of Debian's stock kernel.
     pub fn stock(parts: &Parts) -> Self {
         let directory = parts.root.join("usr/lib/modules").join(&parts.release);
         Self::listed_in(&directory, "ko.xz")
     }
 
-    /// Makes the guest boot the one kernel of a Debian `root`, and gives that one's.
+    /// Makes the guest boot the kernel that is installed in the Debian file system `root`, and
+    /// returns that kernel's modules.
     pub fn adopt_debian(parts: &mut Parts, root: &Path) -> Result<Self> {
         parts.release = fs::read_to_string(root.join("release"))?.trim().into();
         parts.kernel = root.join(format!("boot/vmlinuz-{}", parts.release));
@@ -100,7 +102,7 @@ impl Tree {
         Ok(tree)
     }
 
-    /// Has the guest's `init` load these modules.
+    /// Adds these modules and their dependencies to the guest, whose `init` loads them at boot.
     pub fn add_early<'a>(
         &self,
         parts: &mut Parts,
@@ -120,7 +122,8 @@ impl Tree {
         Ok(())
     }
 
-    /// Makes the guest boot the kernel that was built in `directory`, and gives that one's.
+    /// Makes the guest boot the kernel that was built in `directory`, and returns that kernel's
+    /// modules. Fails if the kernel lacks an option that the guest needs.
     pub fn adopt(parts: &mut Parts, directory: &Path) -> Result<Self> {
         let shown = directory.display();
         let read = |name: &str| {
@@ -156,14 +159,17 @@ impl Tree {
         Ok(tree)
     }
 
-    /// The file of the module with that name.
+    /// Returns the file of the module called `name`.
     pub fn find(&self, name: &str) -> Option<&Path> {
         let named = |file: &&PathBuf| module_name(file).as_deref() == Some(name);
         self.files.iter().find(named).map(PathBuf::as_path)
     }
 
-    /// Puts a module into the guest with all that it needs, which is looked for beside it first.
-    /// Returns its name and the shell line that loads it, to which parameters can be appended.
+    /// Adds the module in `file` and its dependencies to the guest. A dependency is looked for in
+    /// the directory of `file` first, and then among the kernel's modules.
+    ///
+    /// Returns the module's name and the shell command that loads it. Module parameters can be
+    /// appended to that command.
     pub fn add(&self, parts: &mut Parts, file: &Path) -> Result<(String, String)> {
         let module = Module::read(file)?;
         let name = module.name.clone();
@@ -181,7 +187,7 @@ impl Tree {
         Ok((name, line))
     }
 
-    /// Appends a module to `all`, after those that it needs.
+    /// Appends the dependencies of `module` to `all`, and then `module` itself.
     fn gather(
         &self,
         module: Module,
@@ -213,7 +219,8 @@ impl Tree {
     }
 }
 
-/// The module with that name, for the same kernel, in the directory of `module`.
+/// Looks in the directory of `module` for a module called `name` that was built for the same
+/// kernel.
 fn beside(module: &Module, name: &str) -> Option<Module> {
     let directory = module.path.canonicalize().ok()?.parent()?.read_dir().ok()?;
     directory

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! GPUs in the guest's slots. Each is a new model, so one guest can serve many scenarios.
+//! Plugs GPU models into the test guest's PCIe slots, and unplugs them. Each GPU is a new model, so
+//! one guest can run many scenarios.
 
 use crate::{lock, wait_for, Arch, Guest, DEADLINE};
 use anyhow::{Context, Result};
@@ -15,9 +16,9 @@ use std::sync::Arc;
 /// A modelled GPU in a guest.
 #[derive(Clone)]
 pub struct Gpu {
-    /// The model, for faults and reports.
+    /// The GPU model, through which a test injects faults and sees what the driver did.
     pub model: Arc<Model>,
-    /// What it models.
+    /// The configuration with which the model was started.
     pub config: Config,
     /// Its PCI address, such as `0000:01:00.0`.
     pub address: String,
@@ -45,13 +46,14 @@ fn function(id: &str, slot: usize, number: u8, socket: &Path) -> Value {
         "bus": format!("slot{slot}"),
         "addr": format!("00.{number}"),
         "socket": { "type": "unix", "path": socket },
-        // On a busy host the default of 5 s can pass.
+        // QEMU's default timeout of 5 s is too short on a busy host.
         "x-msg-timeout": DEADLINE.as_millis() as u64,
     })
 }
 
 impl Gpu {
-    /// Starts a model for a slot, and describes the device that attaches QEMU to it.
+    /// Starts a GPU model for `slot`. Returns the GPU, and the description of the QEMU device that
+    /// connects to the model.
     pub(crate) fn start(
         mut config: Config,
         arch: Arch,
@@ -77,28 +79,31 @@ impl Gpu {
         Ok((gpu, device))
     }
 
-    /// The PCI address of one of the card's functions. With [`Config::audio`], 1 is the audio.
+    /// Returns the address of the GPU's PCI function `number`. With [`Config::audio`], function 1
+    /// is the audio device.
     pub fn function_address(&self, number: u8) -> String {
         format!("{}{number}", self.address.trim_end_matches('0'))
     }
 
-    /// Describes the device that attaches QEMU to the audio function, if the card has one.
+    /// Returns the description of the QEMU device for the GPU's audio function, if it has one.
     pub(crate) fn audio_device(&self) -> Option<Value> {
         let id = format!("{}-audio", self.id);
         let mut device = function(&id, self.slot, 1, self.model.audio_socket()?);
-        // Linux gives a hot-plugged function that lacks this bit an IOMMU group of its own.
+        // Without the multifunction bit, Linux puts a hot-plugged function in a separate IOMMU
+        // group.
         device["multifunction"] = true.into();
         Some(device)
     }
 }
 
-/// What a guest's slots hold.
+/// The devices in a guest's PCIe slots.
 pub(crate) struct Slots {
-    /// QEMU's id for the card in each.
+    /// For each slot, QEMU's id of the device in it.
     cards: Vec<Option<String>>,
-    /// The scenario's GPUs, unplugged ones too: their complaints still count.
+    /// The current scenario's GPUs. Unplugged GPUs stay listed, so that their models' complaints
+    /// still fail the scenario.
     pub(crate) gpus: Vec<Gpu>,
-    /// The cards with MSI-X, which QEMU would abort on unplugging.
+    /// The ids of the GPUs that have MSI-X. They are never unplugged, because QEMU would abort.
     fixed: Vec<String>,
     small_roms: bool,
 }
@@ -131,10 +136,11 @@ impl Slots {
 }
 
 impl Guest {
-    /// The configuration of a chip's typical board, to adjust and pass to [`Self::plug_with`].
+    /// Returns the configuration of a typical board with `chip`, to adjust and pass to
+    /// [`Self::plug_with`].
     ///
-    /// It is without [`Config::msix`]. A card that has MSI-X stays in its slot for good, so its
-    /// scenario must be the guest's last.
+    /// [`Config::msix`] is off. A GPU with MSI-X cannot be unplugged, so a scenario that turns it
+    /// on must be the last to run in its guest.
     pub fn config(&self, chip: impl fmt::Display) -> Result<Config> {
         let chip = chip.to_string().parse()?;
         Ok(Config {
@@ -144,7 +150,7 @@ impl Guest {
         })
     }
 
-    /// Chooses [`Config::small_rom`] for the GPUs to come.
+    /// Sets [`Config::small_rom`] in the configurations that [`Self::config`] returns from now on.
     pub(crate) fn use_small_roms(&self, small: bool) {
         lock(&self.slots).small_roms = small;
     }
@@ -154,7 +160,7 @@ impl Guest {
         self.plug_with(self.config(chip)?)
     }
 
-    /// Hot-plugs a new GPU of that chip with a fault from the start, written as for `FAULT=`.
+    /// Hot-plugs a new GPU that has `fault` from the start. The syntax is that of `FAULT=`.
     pub fn plug_faulty(&self, chip: impl fmt::Display, fault: &str) -> Result<Gpu> {
         let mut config = self.config(chip)?;
         config.faults.push(fault.parse()?);
@@ -166,7 +172,7 @@ impl Guest {
         let slot = lock(&self.slots).free()?;
         let (gpu, device) = Gpu::start(config, self.parts.machine.arch, slot, self.scratch.path())?;
         lock(&self.slots).add(gpu.clone());
-        // The guest sees a card once it has function 0, and ejects all functions together.
+        // Add the audio function first. The guest scans the slot as soon as function 0 appears.
         if let Some(audio) = gpu.audio_device() {
             self.qmp("device_add", audio)?;
         }
@@ -186,28 +192,29 @@ impl Guest {
     fn insert(&self, slot: usize, id: &str, device: Value) -> Result<()> {
         self.qmp("device_add", device)?;
         lock(&self.slots).cards[slot] = Some(id.into());
-        // The device appears before it has its BARs. A rescan waits for the lock under which the
-        // kernel does both.
+        // The device appears in sysfs before the kernel has assigned its BARs. The kernel holds one
+        // lock for both steps, and a rescan waits for that lock.
         let rescan = format!("/sys/bus/pci/devices/{}/rescan", address(slot));
         self.wait_until(format!("[ -e {rescan} ] && echo 1 >{rescan}"))
     }
 
-    /// Hot-unplugs a GPU, with the guest's consent. For a surprise, inject `off-bus` first.
+    /// Hot-unplugs a GPU in an orderly way, so its driver is unbound first. To simulate a surprise
+    /// removal, inject the fault `off-bus` before this call.
     pub fn unplug(&self, gpu: &Gpu) -> Result<()> {
         self.eject(&gpu.id)
     }
 
-    /// The GPUs that the guest booted with, or that the scenario has plugged.
+    /// Returns the GPUs that the guest booted with, or that the current scenario has plugged in.
     pub fn gpus(&self) -> Vec<Gpu> {
         lock(&self.slots).gpus.clone()
     }
 
-    /// Lets go of the models. Their complaints no longer count.
+    /// Forgets the GPU models, so that their complaints can no longer fail the scenario.
     pub fn forget_gpus(&self) {
         lock(&self.slots).gpus.clear();
     }
 
-    /// Hot-unplugs every card that QEMU can let go of.
+    /// Hot-unplugs every device except the GPUs with MSI-X, which QEMU cannot unplug.
     pub fn unplug_all(&self) -> Result<()> {
         let slots = lock(&self.slots);
         let cards = slots.cards.iter().flatten().cloned();
@@ -220,7 +227,8 @@ impl Guest {
         let holds = |card: &Option<String>| card.as_deref() == Some(id);
         let slot = lock(&self.slots).cards.iter().position(holds);
         match slot.filter(|_| self.parts.machine.arch.is_arm64()) {
-            // Without ACPI, QEMU would press the slot's button, and Linux then waits five seconds.
+            // The arm64 guest has no ACPI, so `device_del` would press the slot's attention button,
+            // and Linux would wait five seconds. Power the slot off from inside instead.
             Some(slot) => drop(self.sh(format!(
                 "cd $(dirname $(grep -l {} /sys/bus/pci/slots/*/address)) && echo 0 >power",
                 address(slot).trim_end_matches(".0")

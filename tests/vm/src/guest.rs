@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A running guest, with what scenarios need beside its shell, its files and its log.
+//! A running test guest. It adds the operations that scenarios need to [`nvgsp_vm::Guest`], which
+//! provides the shell, the files and the kernel log.
 
 use crate::gpu::Slots;
 use crate::{lock, qemu, Gpu, Job, Output, Parts, DEADLINE};
@@ -18,22 +19,24 @@ use tempfile::TempDir;
 const MIN_POLL: Duration = Duration::from_millis(30);
 const MAX_POLL: Duration = Duration::from_millis(500);
 
-/// Looks at `done` until it holds, and fails at the [`DEADLINE`].
+/// Polls `done` until it returns true. Fails after [`DEADLINE`], with `what` in the message.
 pub fn wait_for(what: &str, mut done: impl FnMut() -> Result<bool>) -> Result<()> {
     let start = Instant::now();
     while !done()? {
         ensure!(start.elapsed() < DEADLINE, "waited in vain for {what}");
-        // Asking a guest takes processor time from what is awaited, so a long wait asks seldom.
+        // Polling a guest takes CPU time from the work that we wait for, so poll less often as the
+        // wait grows.
         thread::sleep((start.elapsed() / 8).clamp(MIN_POLL, MAX_POLL));
     }
     Ok(())
 }
 
-/// A running guest. It ends when this is dropped, or when the thread that booted it does.
+/// A running test guest. Its QEMU is killed when this value is dropped, or when the thread that
+/// booted the guest exits.
 pub struct Guest {
-    /// What it is made of.
+    /// The files from which the guest was built.
     pub parts: Parts,
-    // Fields drop in this order: QEMU must go before the models that serve it.
+    // Fields are dropped in this order. QEMU must exit before the models that it is connected to.
     guest: nvgsp_vm::Guest,
     pub(crate) slots: Mutex<Slots>,
     pub(crate) deferred: Mutex<Vec<String>>,
@@ -49,8 +52,10 @@ impl Deref for Guest {
     }
 }
 
-/// Linux patches its text by way of a breakpoint. Rarely, one of QEMU's emulated processors runs
-/// its translation of that breakpoint after another has replaced it, and the kernel dies.
+/// Calls `boot`, and calls it once more if the kernel died with `Oops: int3`.
+///
+/// That crash is a rare QEMU bug. Linux patches its own code by way of a temporary breakpoint, and
+/// one emulated CPU can still execute the breakpoint after another CPU has removed it.
 fn twice_if_stale<T>(mut boot: impl FnMut() -> Result<T>) -> Result<T> {
     boot().or_else(|error| {
         if !format!("{error:#}").contains("Oops: int3") {
@@ -100,7 +105,7 @@ impl Guest {
         }
     }
 
-    /// Runs a shell line that must fail.
+    /// Runs a shell command, and returns its output. It is an error if the command succeeds.
     pub fn fails(&self, line: impl AsRef<str>) -> Result<Output> {
         let output = self.run(&line)?;
         let line = line.as_ref();
@@ -117,13 +122,13 @@ impl Guest {
         Ok(())
     }
 
-    /// Has a shell line run after the scenario, to leave the guest as it was found.
+    /// Registers a shell command to run after the scenario, to undo a change to the guest.
     pub fn defer(&self, line: impl Into<String>) {
         lock(&self.deferred).push(line.into());
     }
 
-    /// Moves a file of `/lib/firmware` away until the scenario ends, and returns where it went.
-    /// The scenario may put something else in its place.
+    /// Renames the file `name` under `/lib/firmware` until the scenario ends, and returns its new
+    /// path. The scenario may put another file at the old path.
     pub fn hide_firmware(&self, name: &str) -> Result<String> {
         let path = format!("/lib/firmware/{name}");
         self.sh(format!("mv {path} {path}.hidden"))?;
@@ -131,7 +136,8 @@ impl Guest {
         Ok(format!("{path}.hidden"))
     }
 
-    /// The first line of the scenario's log that holds `text`. There must be one already.
+    /// Returns the first line that contains `text` in the kernel log of the current scenario. Fails
+    /// at once if there is no such line.
     pub fn logged(&self, text: &str) -> Result<String> {
         let log = self.log()?;
         let line = log.lines().find(|line| line.contains(text));
@@ -148,8 +154,10 @@ impl Guest {
         self.logged(text)
     }
 
-    /// Suspends to RAM, with every device in D3, and turns back just short of the platform's sleep,
-    /// after which QEMU could unplug nothing. What other jobs print meanwhile may be lost.
+    /// Suspends the guest to RAM and resumes it. Output from background jobs may be lost meanwhile.
+    ///
+    /// Every device enters D3, but `pm_test` resumes just before the platform itself would sleep.
+    /// After a real sleep, QEMU could no longer unplug devices.
     pub fn suspend(&self) -> Result<()> {
         let asleep = self.sleep(
             "echo 0 >/sys/module/suspend/parameters/pm_test_delay &&
@@ -160,10 +168,10 @@ impl Guest {
         Ok(())
     }
 
-    /// Starts a shell line, in `/sys/power`, that puts the guest to sleep.
+    /// Starts the shell command `line`, which must put the guest to sleep, in `/sys/power`.
     pub fn sleep(&self, line: &str) -> Result<Job> {
-        // Linux 7.3 wakes with the agent's port disconnected: it asks QEMU about the port before it
-        // has a buffer for the answer.
+        // Rebind the virtio console afterwards. Linux 7.3 resumes with the port of `vm-agent`
+        // disconnected, because it asks QEMU about the port before it has a buffer for the answer.
         self.spawn(format!(
             "cd /sys/power && {line} &&
              cd /sys/bus/virtio/drivers/virtio_console && port=$(echo virtio*) &&
@@ -171,8 +179,8 @@ impl Guest {
         ))
     }
 
-    /// Has the guest kexec into a new instance of its kernel, with the same files. The GPUs are
-    /// not reset. What the old kernel says while it shuts down is only on the console.
+    /// Reboots the guest by kexec, with the same kernel and files. The GPUs are not reset. The old
+    /// kernel's shutdown messages appear only in the console's log file.
     pub fn kexec(&self) -> Result<()> {
         self.put("/run/kernel", fs::read(&self.parts.kernel)?)?;
         self.sh(format!(

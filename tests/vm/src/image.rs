@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Lays out the guest's file system.
+//! Writes the test guest's initramfs.
 
 use crate::Parts;
 use anyhow::{Context, Result};
@@ -53,7 +53,7 @@ fn add_firmware(archive: &mut Archive, parts: &Parts, chip: &str) -> Result<()> 
     for file in firmware::files(&host, chip)? {
         firmware::add(archive, &host, &file)?;
     }
-    // nouveau takes the generic bootloader from here.
+    // nouveau loads the generic falcon bootloader from this file.
     let bootloader = chip_dir.join("acr/bl.bin");
     if (parts.machine.nouveau || parts.all_firmware) && host.join(&bootloader).exists() {
         firmware::add(archive, &host, &bootloader)?;

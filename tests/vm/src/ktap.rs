@@ -7,20 +7,22 @@ use anyhow::{bail, ensure, Result};
 /// How a test ended.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Verdict {
-    /// It passed.
+    /// The test passed.
     Passed,
-    /// It failed, with this to say.
+    /// The test failed, with this message.
     Failed(String),
-    /// It did not run, for this reason.
+    /// The test was skipped, for this reason.
     Skipped(String),
 }
 
-/// The name and verdict of each case. A suite that is empty or did not finish is an error.
+/// Returns the name and the result of each test case. Fails if the suite is empty or did not
+/// finish.
 pub fn parse(results: &str) -> Result<Vec<(String, Verdict)>> {
     let (mut cases, mut planned, mut notes) = (Vec::new(), None, String::new());
     for line in results.lines() {
         let text = line.trim_start();
-        // The suite is at depth 0, its cases at 4, and a case's parameters deeper still.
+        // The suite's own result is not indented, its cases are indented by 4, and the results for
+        // a case's parameters are indented further.
         match (line.len() - text.len(), result(text)) {
             (4, Some((name, verdict))) => {
                 let notes = std::mem::take(&mut notes);

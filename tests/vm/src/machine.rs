@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The description of a guest.
+//! Describes the kernel, hardware and software of a test guest.
 
 use gpu_model::{Cpu, Platform};
 use std::fmt;
@@ -8,25 +8,27 @@ use std::fmt;
 /// Which kernel a guest boots.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kernel {
-    /// Debian's own.
+    /// Debian's unmodified kernel.
     Stock,
-    /// Ours, with KUnit, KASAN, lockdep, kmemleak, DMA checks and fault injection.
+    /// The kernel that `scripts/debug-kernel` builds, with KUnit, KASAN, lockdep, kmemleak, DMA
+    /// checks and fault injection.
     Debug,
 }
 
 /// A guest's processor and page size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Arch {
-    /// The host's own.
+    /// x86-64, like the host.
     X86_64,
-    /// With 4 KiB pages. An arm64 guest has the stock kernel, and no driver but nvgsp.
+    /// arm64 with 4 KiB pages. An arm64 guest has Debian's kernel, and nvgsp as its only GPU
+    /// driver.
     Arm64,
-    /// With 16 KiB pages.
+    /// arm64 with 16 KiB pages.
     Arm64Pages16k,
 }
 
 impl Arch {
-    /// The end of the name of Debian's kernel for it.
+    /// Returns the suffix by which Debian names its kernel for this architecture.
     pub fn flavour(self) -> &'static str {
         match self {
             Self::X86_64 => "amd64",
@@ -35,7 +37,8 @@ impl Arch {
         }
     }
 
-    /// What a model expects its firmware to be told.
+    /// Returns the CPU type and page size that the GPU model expects the driver to report to the
+    /// firmware.
     pub fn platform(self) -> Platform {
         let (cpu, page_size) = match self {
             Self::X86_64 => (Cpu::X86_64, 4 << 10),
@@ -50,50 +53,52 @@ impl Arch {
     }
 }
 
-/// A kind of guest. Scenarios that ask for equal ones share a boot.
+/// The description of a test guest. Scenarios with equal descriptions share a running guest.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Machine {
-    /// Its kernel.
+    /// The kernel to boot.
     pub kernel: Kernel,
-    /// Its processor.
+    /// The CPU architecture and page size.
     pub arch: Arch,
-    /// How many of those it has. A guest that uses its own KVM is safer with one: whenever any of
-    /// QEMU's emulated processors restores its FPU, it rewrites without a lock the word in which
-    /// the first keeps its state of AMD-V. The inner guest then dies, or the outer one stalls.
+    /// The number of CPUs.
+    ///
+    /// Use one CPU for a guest that runs KVM itself, because of a QEMU bug. When any emulated CPU
+    /// restores its FPU state, it rewrites the first CPU's AMD-V flags without a lock. The nested
+    /// guest can then crash, or the outer guest stall.
     pub cpus: usize,
-    /// Its RAM.
+    /// The size of the guest's RAM.
     pub memory_mib: u64,
-    /// Whether it holds nvgsp and gspctl.
+    /// Whether the guest has nvgsp and gspctl.
     pub nvgsp: bool,
-    /// Whether the test programs come with those.
+    /// Whether the guest also has `fwtest` and the C test programs. This needs `nvgsp`.
     pub test_programs: bool,
-    /// Whether it holds Debian's nouveau and pci-pf-stub. Stock kernel only.
+    /// Whether the guest has Debian's nouveau and pci-pf-stub. Stock kernel only.
     pub nouveau: bool,
-    /// Whether it holds the modules that `scripts/stock-modules` lists. Stock kernel only.
+    /// Whether the guest has the modules that `scripts/stock-modules` lists. Stock kernel only.
     pub stock_modules: bool,
-    /// Cache entries, by the names of their scripts, that it can mount by 9p under those names.
-    /// This needs `stock_modules`.
+    /// Names of scripts in `scripts/`. The guest can mount the directory that each script creates
+    /// over 9p, with the script's name as the mount tag. This needs `stock_modules`.
     pub shares: Vec<&'static str>,
-    /// Whether it holds nova-core and its firmware files. Stock kernel only.
+    /// Whether the guest has nova-core and its firmware files. Stock kernel only.
     pub nova_core: bool,
     /// Whether DMA goes through an IOMMU.
     pub iommu: bool,
-    /// Whether most of its RAM lies above 4 GiB.
+    /// Whether most of the guest's RAM lies above 4 GiB.
     pub high_memory: bool,
-    /// How many PCIe slots it has for GPUs.
+    /// The number of PCIe slots for GPUs.
     pub slots: usize,
-    /// More for its kernel's command line.
+    /// Extra arguments for the kernel's command line.
     pub arguments: Vec<String>,
-    /// More for QEMU's command line.
+    /// Extra arguments for QEMU's command line.
     pub qemu_arguments: Vec<String>,
-    /// The chips whose firmware it holds, or `None` for all.
+    /// The chips whose firmware files the guest has, or `None` for all chips.
     pub firmware: Option<Vec<String>>,
-    /// Whether its `/dev/hvc0` is our terminal.
+    /// Whether the guest's `/dev/hvc0` is connected to this process's terminal.
     pub terminal: bool,
 }
 
 impl Machine {
-    /// The usual guest with that kernel.
+    /// Returns the default test guest for `kernel`.
     pub fn new(kernel: Kernel) -> Self {
         Self {
             kernel,
@@ -101,7 +106,8 @@ impl Machine {
             cpus: 2,
             memory_mib: match kernel {
                 Kernel::Stock => 2048,
-                // kmemleak scans KASAN's shadow, which grows with it.
+                // Less RAM makes kmemleak faster: it scans KASAN's shadow memory, which grows with
+                // the RAM.
                 Kernel::Debug => 1024,
             },
             nvgsp: true,
@@ -120,7 +126,8 @@ impl Machine {
         }
     }
 
-    /// The usual guest, with the debug kernel if the checkers are worth their time.
+    /// Returns the default test guest, with the debug kernel if `checked` is true, and otherwise
+    /// with the faster stock kernel.
     pub fn debug_if(checked: bool) -> Self {
         Self::new(if checked {
             Kernel::Debug
@@ -129,7 +136,7 @@ impl Machine {
         })
     }
 
-    /// The stock kernel with all three drivers.
+    /// Returns a test guest with the stock kernel, nvgsp, nouveau and nova-core.
     pub fn with_peers() -> Self {
         Self {
             nouveau: true,

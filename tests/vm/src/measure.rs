@@ -1,34 +1,36 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What only the guest's kernel can count. The benchmark and the scenarios share it.
+//! Measures memory use, allocations and wake-ups in the test guest's kernel, for the benchmark and
+//! the scenarios.
 
 use crate::{Driver, Gpu, Guest};
 use anyhow::{Context, Result};
 use std::time::{Duration, Instant};
 
 const TRACING: &str = "/sys/kernel/tracing";
-/// Every allocator ends in one of these.
+/// The trace events for allocations. Every allocation in the kernel triggers one of them.
 const ALLOCATORS: &str = "kmem/kmalloc kmem/kmem_cache_alloc kmem/mm_page_alloc";
 
-/// By how many bytes a probe has lowered the guest's free memory.
+/// How much of the guest's memory a probe used, in bytes.
 #[derive(Clone, Copy, Debug)]
 pub struct Footprint {
-    /// The most, of samples 10 ms apart.
+    /// The highest use during the probe, sampled every 10 ms.
     pub peak: i64,
-    /// At its end.
+    /// The memory still in use when the probe had finished.
     pub held: i64,
 }
 
-/// Allocations, by who made them. Those of opening and closing a file are left out.
+/// Numbers of kernel allocations, by the code that made them. Allocations for opening and closing a
+/// file are not counted.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Allocations {
-    /// nvgsp, or something that it called.
+    /// Allocations by nvgsp, or by code that nvgsp called.
     pub driver: u64,
-    /// The fwctl core, for `FWCTL_RPC`.
+    /// Allocations by the fwctl core for `FWCTL_RPC`.
     pub core: u64,
 }
 
-/// The keys and the counts in the kernel's histograms.
+/// Parses the kernel's trace histograms into the key and the hit count of each entry.
 fn entries(histograms: &str) -> Result<Vec<(&str, u64)>> {
     let entries = histograms.split("\n{").skip(1).map(|entry| {
         let (key, rest) = entry.split_once("hitcount:").context("a bad histogram")?;
@@ -39,11 +41,12 @@ fn entries(histograms: &str) -> Result<Vec<(&str, u64)>> {
 }
 
 impl Allocations {
-    /// Reads the kernel's histograms of stacks.
+    /// Counts the allocations in trace histograms whose keys are stack traces.
     fn parse(histograms: &str) -> Result<Self> {
         let mut all = Self::default();
         for (stack, hits) in entries(histograms)? {
-            // What an interrupt allocates is not the doing of the code that it interrupts.
+            // Cut the stack at an interrupt's entry, so that the handler's allocations are not
+            // charged to the interrupted code.
             let stack = stack.split(" asm_").next().unwrap_or_default();
             if stack.contains("fwctl_fops_open") || stack.contains("fwctl_fops_release") {
                 continue;
@@ -59,20 +62,21 @@ impl Allocations {
 }
 
 impl Driver {
-    /// A shell word for its `bind` file.
+    /// Returns a shell expression that expands to the path of the driver's `bind` file in sysfs.
     pub fn bind_file(self) -> String {
         format!("$(echo /sys/module/{}/drivers/pci:*/bind)", self.module())
     }
 }
 
 impl Guest {
-    /// Keeps drivers from taking GPUs unasked, until the scenario ends.
+    /// Stops drivers from binding to new GPUs automatically, until the scenario ends.
     pub fn stop_autoprobe(&self) -> Result<()> {
         self.defer("echo 1 >/sys/bus/pci/drivers_autoprobe");
         self.sh("echo 0 >/sys/bus/pci/drivers_autoprobe").map(drop)
     }
 
-    /// Has a loaded driver take GPUs, all at once, and watches the guest's memory meanwhile.
+    /// Binds all of `gpus` to `driver` at once, and returns the memory that the probes used. The
+    /// driver must already be loaded.
     pub fn footprint(&self, driver: Driver, gpus: &[Gpu]) -> Result<Footprint> {
         let addresses: Vec<_> = gpus.iter().map(|gpu| &*gpu.address).collect();
         let (bind, addresses) = (driver.bind_file(), addresses.join(","));
@@ -84,14 +88,14 @@ impl Guest {
         })
     }
 
-    /// Counts the allocations while a shell line runs. Stock kernel only.
+    /// Counts the kernel's allocations while the shell command `line` runs. Stock kernel only.
     pub fn allocations(&self, line: &str) -> Result<Allocations> {
         let stacks = "common_stacktrace:size=4096";
         Allocations::parse(&self.histograms(ALLOCATORS, stacks, line)?)
     }
 
-    /// How often nvgsp's work items run in about that many seconds, and how long that was at most.
-    /// Stock kernel only.
+    /// Counts how often nvgsp's work items run during a sleep of `seconds`. Returns the count and
+    /// an upper bound for the time that it covers. Stock kernel only.
     pub fn wake_ups(&self, seconds: u32) -> Result<(u64, Duration)> {
         let (event, start) = ("workqueue/workqueue_execute_start", Instant::now());
         let text = self.histograms(event, "function.sym", &format!("sleep {seconds}"))?;
@@ -100,7 +104,8 @@ impl Guest {
         Ok((ours.map(|(_, hits)| hits).sum(), start.elapsed()))
     }
 
-    /// Has the kernel count these trace events by `keys` while a shell line runs.
+    /// Runs the shell command `line`, and returns the kernel's histograms of the trace `events`
+    /// that occurred meanwhile, grouped by `keys`.
     fn histograms(&self, events: &str, keys: &str, line: &str) -> Result<String> {
         let each = |command: &str| {
             self.sh(format!(
@@ -112,7 +117,7 @@ impl Guest {
         };
         let trigger = format!("hist:keys={keys}");
         each(&format!("echo '{trigger}' >trigger"))?;
-        // Printing a stack is slow, so the counting stops first.
+        // Pause the histograms before reading them, because printing the stacks is slow.
         let ran = self.sh(line);
         each(&format!("echo '{trigger}:pause' >>trigger"))?;
         let histograms = each("grep -q 'Dropped: 0$' hist && cat hist");

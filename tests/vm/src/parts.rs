@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Has `make` and `cargo` build what a guest is made of, and finds the results.
+//! Builds the kernel, modules and programs of a test guest with `make` and `cargo`, and finds the
+//! resulting files.
 
 use crate::{Kernel, Machine};
 use anyhow::{bail, ensure, Context, Result};
@@ -10,7 +11,8 @@ use std::process::{Command, Stdio};
 use std::sync::LazyLock;
 use std::{env, fs, io};
 
-/// The root of the checkout that holds this program. Cargo does not rebuild one that has moved.
+/// Returns the root of the checkout that contains this program. The root is found at run time,
+/// because Cargo does not rebuild a program when its checkout moves.
 pub fn checkout() -> &'static Path {
     static ROOT: LazyLock<PathBuf> = LazyLock::new(|| {
         let program = env::current_exe().unwrap_or_default();
@@ -20,7 +22,7 @@ pub fn checkout() -> &'static Path {
     &ROOT
 }
 
-/// The folder of real ROMs and captures, if there is one.
+/// Returns the folder of real VBIOS dumps and captures that `CORPUS` names, if it exists.
 pub fn corpus() -> Option<PathBuf> {
     let path = checkout().join(env::var_os("CORPUS").unwrap_or("../shared".into()));
     path.join("vbios").is_dir().then_some(path)
@@ -40,7 +42,7 @@ pub fn make(targets: &[&str]) -> Result<()> {
     Ok(())
 }
 
-/// What a program of the toolchain root makes of a file on its standard input.
+/// Runs `command` in the toolchain root with the file `input` as stdin, and returns its stdout.
 pub(crate) fn filter(command: &[&str], input: &Path) -> Result<Vec<u8>> {
     let output = Command::new(checkout().join("scripts/in-root"))
         .args(command)
@@ -51,10 +53,11 @@ pub(crate) fn filter(command: &[&str], input: &Path) -> Result<Vec<u8>> {
     Ok(output.stdout)
 }
 
-/// A file as the kernel's firmware loader takes it with the suffix `zst` or `xz`. The level is the
-/// default, as in linux-firmware, unless it has to be `quick`.
+/// Compresses `file` in a form that the kernel's firmware loader accepts. `suffix` is `zst` or
+/// `xz`. The level is the lowest if `quick` is set, and otherwise the default, as in
+/// linux-firmware.
 pub fn compress(file: &Path, suffix: &str, quick: bool) -> Result<Vec<u8>> {
-    // The kernel wants the size in a zstd frame's header.
+    // The kernel needs the uncompressed size in the zstd frame's header.
     let size = format!("--stream-size={}", file.metadata()?.len());
     let (mut command, lowest) = match suffix {
         "zst" => (vec!["zstd", &size], "-1"),
@@ -65,7 +68,7 @@ pub fn compress(file: &Path, suffix: &str, quick: bool) -> Result<Vec<u8>> {
     filter(&command, file)
 }
 
-/// A cargo command for the workspace.
+/// Returns a `cargo` command for the workspace, with these arguments and `--release`.
 pub fn cargo(arguments: &[&str]) -> Command {
     let mut command = Command::new(checkout().join("scripts/cargo"));
     command.args(arguments).arg("--release");
@@ -73,7 +76,7 @@ pub fn cargo(arguments: &[&str]) -> Command {
     command
 }
 
-/// Runs a cargo command that builds, and returns its record of each executable.
+/// Runs a cargo command that builds, and returns Cargo's JSON message for each executable.
 pub(crate) fn cargo_executables(arguments: &[&str]) -> Result<Vec<Value>> {
     let output = cargo(arguments)
         .arg("--message-format=json-render-diagnostics")
@@ -88,7 +91,7 @@ pub(crate) fn cargo_executables(arguments: &[&str]) -> Result<Vec<Value>> {
         .collect())
 }
 
-/// The cache entry that a script of that name makes.
+/// Runs `scripts/SCRIPT` through make, and returns the directory that it creates in the cache.
 pub fn entry(script: &str) -> Result<PathBuf> {
     let target = format!("build/{script}.path");
     make(&[&target])?;
@@ -97,12 +100,13 @@ pub fn entry(script: &str) -> Result<PathBuf> {
         .into())
 }
 
-/// The toolchain root.
+/// Returns the toolchain root, the Debian file system with the compilers, QEMU, the kernel and the
+/// firmware. It is created if it is missing.
 pub fn toolchain() -> Result<PathBuf> {
     entry("toolchain")
 }
 
-/// The directory in the toolchain root that holds `nvidia/`.
+/// Returns the firmware directory, which contains `nvidia/`, of the Debian file system `root`.
 pub fn firmware_dir(root: &Path) -> PathBuf {
     root.join("usr/lib/firmware")
 }
@@ -115,10 +119,10 @@ fn files_in(directory: &Path) -> Result<Vec<PathBuf>> {
     fs::read_dir(directory)?.map(|e| Ok(e?.path())).collect()
 }
 
-/// The files of one kind of guest.
+/// The files from which a test guest boots.
 #[derive(Clone, Debug)]
 pub struct Parts {
-    /// The guest that they make.
+    /// The description of the guest.
     pub machine: Machine,
     /// The toolchain root.
     pub root: PathBuf,
@@ -126,22 +130,24 @@ pub struct Parts {
     pub kernel: PathBuf,
     /// What `uname -r` prints.
     pub release: String,
-    /// Modules for `/modules`, by the names they have there.
+    /// The modules for the guest's `/modules`, each as its file name there and its path on the
+    /// host.
     pub modules: Vec<(String, PathBuf)>,
     /// Programs for `/bin`.
     pub programs: Vec<PathBuf>,
-    /// Other files and folders: each one's place in the guest, and on the host.
+    /// Other files and folders, each as its path in the guest and its path on the host.
     pub(crate) files: Vec<(PathBuf, PathBuf)>,
-    /// The directories of the machine's `shares`.
+    /// The host's directory for each entry of `machine.shares`.
     pub(crate) shares: Vec<PathBuf>,
     pub(crate) base: PathBuf,
     pub(crate) dependencies: String,
-    /// Whether it holds the firmware files that any driver may ask for.
+    /// Whether the guest also gets the firmware files of nouveau and nova-core, for a user's
+    /// driver.
     pub all_firmware: bool,
 }
 
 impl Parts {
-    /// A kernel, and nothing yet for it to run.
+    /// Returns the parts of a guest that has a kernel, but no modules or programs yet.
     pub(crate) fn bare(machine: Machine, kernel: PathBuf, release: String) -> Self {
         Self {
             machine,
@@ -158,7 +164,7 @@ impl Parts {
         }
     }
 
-    /// Builds whatever is missing or out of date.
+    /// Builds the files that `machine` needs, if they are missing or out of date.
     pub fn build(machine: &Machine) -> Result<Self> {
         if machine.arch.is_arm64() {
             return Self::build_arm64(machine);
@@ -232,7 +238,7 @@ impl Parts {
         Ok(parts)
     }
 
-    /// The directory that the kernel knows as `/lib/firmware`.
+    /// Returns the host's directory from which the guest's `/lib/firmware` is filled.
     pub fn firmware_dir(&self) -> PathBuf {
         firmware_dir(&self.root)
     }
@@ -242,7 +248,7 @@ impl Parts {
         self.dependencies += &format!("{name}: {needs}\n");
     }
 
-    /// Builds and adds `fwtest` and the programs in C.
+    /// Builds `fwtest` and the C test programs, and adds them to the guest.
     pub fn add_test_programs(&mut self) -> Result<()> {
         make(&["guest-programs"])?;
         self.programs

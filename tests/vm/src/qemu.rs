@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! QEMU's command line for a test's guest.
+//! Builds QEMU's command line for a test guest.
 
 use crate::{acpi, image, Arch, Kernel, Machine, Parts};
 use anyhow::Result;
@@ -13,14 +13,16 @@ use std::{env, fs};
 
 pub(crate) fn kernel_arguments(machine: &Machine) -> String {
     let platform = match machine.arch.is_arm64() {
-        // No firmware runs first, so the kernel sizes the windows of the empty slots. A port
-        // that sleeps would wait for a PME, which QEMU does not send for a new card.
+        // No boot firmware runs on arm64, so tell the kernel how large to make the memory windows
+        // of empty slots. Also keep the ports awake: a suspended port would wait for a PME, which
+        // QEMU does not send when a device is plugged in.
         true => "console=ttyAMA0 pcie_port_pm=off pci=hpiosize=0,hpmmiosize=64M,hpmmioprefsize=1G",
         false => &x86_arguments(),
     };
     let kernel = match machine.kernel {
         Kernel::Stock => STOCK_ARGUMENTS,
-        // Any debug flag turns off SLUB's sheaves, whose stale pointers hide leaks from kmemleak.
+        // Any `slab_debug` flag turns off SLUB's per-CPU caches (sheaves), whose stale pointers
+        // would hide leaks from kmemleak.
         Kernel::Debug => "kunit.autorun=0 kasan_multi_shot slab_debug=Z,kmalloc-*",
     };
     let mut line = vec![KERNEL_ARGUMENTS, platform, kernel];
@@ -32,14 +34,15 @@ pub(crate) fn kernel_arguments(machine: &Machine) -> String {
 /// The options with which a guest mounts a [`share`].
 pub const SHARE_OPTIONS: &str = "ro,trans=virtio,cache=loose,msize=512000";
 
-/// QEMU's arguments that let a guest mount a directory by 9p, for reading.
+/// Returns the QEMU arguments that export `path` read-only over 9p, with the mount tag `tag`.
 pub fn share(tag: &str, path: &Path) -> [String; 2] {
     let options = "security_model=none,readonly=on,multidevs=remap";
     let share = format!("local,path={},mount_tag={tag},{options}", escaped(path));
     ["-virtfs".into(), share]
 }
 
-/// The toolchain root's QEMU, run by the root's own loader so that it needs no namespace.
+/// Returns the command that starts the QEMU in `root`. It uses that root's dynamic loader and
+/// libraries directly, so it needs no chroot or namespace.
 pub(crate) fn emulator(root: &Path, arch: Arch) -> Vec<OsString> {
     let libraries = root.join("usr/lib/x86_64-linux-gnu");
     let mut modules = OsString::from("QEMU_MODULE_DIR=");
@@ -82,14 +85,15 @@ pub(crate) fn image(parts: &Parts) -> Result<Image> {
     })
 }
 
-/// QEMU's accelerator, processor and machine for a guest with models.
+/// Returns the values of QEMU's `-accel`, `-cpu` and `-machine` for a guest with GPU models.
 fn platform(machine: &Machine) -> (String, &'static str, &'static str) {
     if machine.arch.is_arm64() {
         return ("tcg".into(), "neoverse-n1", "virt,gic-version=3");
     }
-    // A guest hangs under some nested hypervisors, so KVM has to be asked for.
+    // KVM is used only on request, because a guest hangs under some nested hypervisors.
     let accelerator = env::var("NVGSP_ACCEL").unwrap_or("tcg".into());
-    // Told that `rep movsb` is fast, Linux copies with it, and QEMU emulates that byte by byte.
+    // Hide the CPU flags that say `rep movsb` is fast. Linux would copy memory with that
+    // instruction, which QEMU emulates one byte at a time.
     let cpu = "max,la57=off,phys-bits=39,erms=off,fsrm=off,fsrs=off,fzrm=off";
     let board = match machine.high_memory {
         true => "q35,sata=off,max-ram-below-4g=512M",
@@ -98,7 +102,7 @@ fn platform(machine: &Machine) -> (String, &'static str, &'static str) {
     (accelerator, cpu, board)
 }
 
-/// A board with slots for models.
+/// Returns the QEMU arguments for the guest's CPU, RAM, IOMMU and empty PCIe slots.
 pub(crate) fn hardware(machine: &Machine, scratch: &Path) -> Result<Vec<String>> {
     let (accelerator, cpu, board) = platform(machine);
     let mut line = Vec::new();
@@ -115,8 +119,9 @@ pub(crate) fn hardware(machine: &Machine, scratch: &Path) -> Result<Vec<String>>
         add("-device", "intel-iommu,caching-mode=on,intremap=on");
     }
     if machine.kernel == Kernel::Debug {
-        // The scenarios for bus errors run there. After a bus reset Linux waits for a faster port
-        // to show its link as up, which QEMU's does not after a hot-plug through ACPI.
+        // The scenarios for PCIe errors run on the debug kernel, and need 2.5 GT/s ports. After a
+        // bus reset, Linux waits for a faster port to report its link as active, and QEMU never
+        // reports that for a device that was hot-plugged through ACPI.
         add("-global", "pcie-root-port.x-speed=2_5");
         let table = scratch.join("ssdt");
         fs::write(&table, acpi::slot_routing(machine.slots))?;

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A guest for a user: on models or on a GPU of the host, perhaps traced, and tidied up after.
+//! Runs a guest for `make run`, `make shell` or `make trial`, with GPU models or one of the host's
+//! real GPUs, and optionally records a trace of register accesses.
 
 use crate::{all_of, qemu, Guest, Parts};
 use anyhow::{ensure, Result};
@@ -10,17 +11,17 @@ use nvgsp_host::file::private_folder;
 use nvgsp_vm::{interrupt, passthrough, trace::Recording};
 use std::path::PathBuf;
 
-/// The GPUs of a run.
+/// The GPUs that a run uses.
 #[derive(Clone, Debug)]
 pub enum Subject {
-    /// Modelled ones.
+    /// GPU models with these configurations.
     Models(Vec<Config>),
-    /// The host's at this address.
+    /// The host's real GPU at this address.
     Device(Address),
 }
 
 impl Subject {
-    /// The host's GPU, if it is that.
+    /// Returns the address of the host's real GPU, or `None` if the run uses models.
     pub fn device(&self) -> Option<Address> {
         match self {
             Self::Models(_) => None,
@@ -28,7 +29,7 @@ impl Subject {
         }
     }
 
-    /// Where the guest finds them.
+    /// Returns the GPUs' PCI addresses inside the guest.
     pub fn addresses(&self) -> Vec<String> {
         let count = match self {
             Self::Models(configs) => configs.len(),
@@ -40,21 +41,21 @@ impl Subject {
 
 /// One run of a guest.
 pub struct Session {
-    /// What the guest is made of.
+    /// The files from which the guest boots.
     pub parts: Parts,
-    /// Its GPUs.
+    /// The guest's GPUs.
     pub subject: Subject,
-    /// The file for its serial console.
+    /// The file that receives the guest's serial console.
     pub console: PathBuf,
-    /// The file for a trace of the GPU's registers.
+    /// The file that receives a trace of the GPU's register accesses, if one is wanted.
     pub trace: Option<PathBuf>,
-    /// The name of the driver, for the head of that file.
+    /// The driver's name, for the header of the trace.
     pub driver: String,
 }
 
 impl Session {
-    /// Boots the guest, and has `work` use it. However that ends, a GPU of the host goes back and
-    /// the trace is written.
+    /// Boots the guest and calls `work` with it. Even if that fails, a real GPU is returned to its
+    /// previous driver, and the trace is written.
     pub fn run(self, work: impl FnOnce(&Guest) -> Result<()>) -> Result<()> {
         let (mut parts, trace) = (self.parts, self.trace.as_deref());
         let configs = match self.subject {

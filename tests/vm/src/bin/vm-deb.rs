@@ -1,7 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `vm-deb ROOT DISK`: the guest's part of `make check-deb`. ROOT is a Debian system with our
-//! packages installed, and DISK an ext4 image of it. All that is tried comes from that disk.
+//! `vm-deb ROOT DISK`: the part of `make check-deb` that runs in a test guest.
+//!
+//! ROOT is a Debian system with our packages installed, and DISK is an ext4 image of ROOT. The
+//! modules, firmware and programs under test all come from that disk.
 
 use anyhow::{bail, ensure, Context, Result};
 use gpu_model::Config;
@@ -12,21 +14,22 @@ use vm::{parts, Driver, Gpu, Guest, Kernel, Machine, Parts};
 
 const MANUAL: &str = include_str!("../../../../Documentation/passthrough.rst");
 
-/// A shell line as the installed system runs it.
+/// Returns a shell command that runs `line` inside the installed Debian system.
 fn inside(line: &str) -> String {
     format!(
         "chroot /mnt /usr/bin/env -i PATH=/usr/sbin:/usr/bin SYSTEMD_IN_CHROOT=0 sh -ec '{line}'"
     )
 }
 
-/// Runs a line in the installed system, and shows it with its output.
+/// Runs `line` in the installed Debian system, and prints it with its output.
 fn show(guest: &Guest, line: &str) -> Result<String> {
     let output = guest.sh(inside(line))?;
     println!("# {line}\n{output}");
     Ok(output)
 }
 
-/// Loads the drivers of the disk, from ROOT, and mounts it.
+/// Attaches `disk` to the guest and mounts it at `/mnt`. The virtio and ext4 modules that this
+/// needs are taken from the directory `root`.
 fn mount(guest: &Guest, root: &str, disk: &str) -> Result<()> {
     let chroot = |arguments: &[&str]| {
         let output = Command::new("chroot").arg(root).args(arguments).output()?;
@@ -48,7 +51,8 @@ fn mount(guest: &Guest, root: &str, disk: &str) -> Result<()> {
         .filter_map(|line| line.strip_prefix("insmod "))
     {
         guest.put("/tmp/module.ko", chroot(&["/usr/bin/xzcat", file.trim()])?)?;
-        // The plan names some modules twice. One that is really missing fails the mount.
+        // Ignore a failure, since modprobe lists some modules twice. If a module is really missing,
+        // the mount below fails.
         guest.run("insmod /tmp/module.ko")?;
     }
     let file = json!({ "driver": "file", "filename": disk });
@@ -66,7 +70,7 @@ fn mount(guest: &Guest, root: &str, disk: &str) -> Result<()> {
     Ok(())
 }
 
-/// Has udev treat the GPU as it does at boot.
+/// Makes udev process the GPU as it does when a system boots.
 fn coldplug(guest: &Guest, gpu: &Gpu) -> Result<()> {
     let sysfs = &gpu.sysfs;
     guest.sh(inside(&format!(
@@ -88,7 +92,8 @@ fn try_system(guest: &Guest) -> Result<()> {
     let gpu = &guest.gpus()[0];
     let address = &gpu.address;
 
-    // The hard case: the GPU is free, and nvgsp is the only driver that udev could load for it.
+    // nvgsp must not load by itself, even if the GPU is free and every other driver for it is
+    // blacklisted.
     guest.put(
         "/mnt/etc/modprobe.d/others.conf",
         "blacklist nouveau\nblacklist nova_core\n",
@@ -107,7 +112,8 @@ fn try_system(guest: &Guest) -> Result<()> {
     expect(guest, gpu, None, "after a plain modprobe")?;
     guest.sh(inside("modprobe -r nvgsp"))?;
 
-    // That udev does load nouveau shows that it could have loaded nvgsp.
+    // Check that udev loads nouveau. That shows that udev works here, and that it left nvgsp out on
+    // purpose above.
     let options = Driver::Nouveau.load_line().replace("modprobe", "options");
     guest.put("/mnt/etc/modprobe.d/others.conf", options + "\n")?;
     coldplug(guest, gpu)?;
@@ -153,7 +159,8 @@ fn main() -> Result<()> {
         arguments: vec!["firmware_class.path=/mnt/usr/lib/firmware".into()],
         ..Machine::new(Kernel::Stock)
     })?;
-    // A VGA-class GPU would be this guest's boot display, which bind refuses.
+    // Use a GH100, which has no display. A VGA-class GPU would become this guest's boot display,
+    // and `gspctl bind` refuses the boot display.
     let config = Config::new("gh100".parse()?, parts::firmware_dir(Path::new(root)));
     let guest = Guest::boot(
         &parts,

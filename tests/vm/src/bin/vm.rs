@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `make run`, `shell` and `trial`. The Makefile passes `NAME=value` as the variable `NVGSP_NAME`.
+//! Implements `make run`, `make shell` and `make trial`. The Makefile passes each setting
+//! `NAME=value` as the environment variable `NVGSP_NAME`.
 
 use anyhow::{bail, ensure, Context, Result};
 use gpu_model::{Chip, Config, Fault, GspState};
@@ -18,7 +19,8 @@ use vm::{all_of, fault, kit, parts};
 use vm::{Arch, Driver, Files, Guest, Kernel, Machine, Parts, Session, Subject};
 
 const MOST_GPUS: usize = 8;
-/// One of each family, the three ways to boot first.
+/// The chips that `GPUS=` uses when `CHIP=` is not given. They cover every family, and the first
+/// three cover the three boot sequences.
 const MIXED_CHIPS: &str = "ga102,tu102,gh100,ad102,gb202,ga100,tu116,gb100";
 
 fn setting(name: &str) -> Option<String> {
@@ -65,7 +67,7 @@ fn gpus() -> Result<Vec<Config>> {
     Ok(chips.iter().cycle().take(count).map(config).collect())
 }
 
-/// Fails if one of these settings is given, since `other` leaves no room for it.
+/// Fails if one of the settings in `names` was given, because it conflicts with `other`.
 fn exclude(other: &str, names: &[&str]) -> Result<()> {
     match names.iter().find(|name| setting(name).is_some()) {
         Some(name) => bail!("{name}= does not go with {other}"),
@@ -92,7 +94,8 @@ fn driver() -> Result<Option<Driver>> {
     }
 }
 
-/// The Makefile has checked `ARCH` and `PAGES`, and made one name of them.
+/// Returns the guest's architecture, and fails if another setting conflicts with it. The Makefile
+/// has already checked `ARCH` and `PAGES`, and combined them into `FLAVOUR`.
 fn arch() -> Result<Arch> {
     let flavour = setting("FLAVOUR");
     let mut arm64 = [Arch::Arm64, Arch::Arm64Pages16k].into_iter();
@@ -107,7 +110,7 @@ fn arch() -> Result<Arch> {
     Ok(arch)
 }
 
-/// Builds a guest that suits the subject.
+/// Builds the files of a guest with the slots, firmware and memory that the GPUs in `subject` need.
 fn build(machine: Machine, subject: &mut Subject) -> Result<Parts> {
     subject.device().map(vfio::examine).transpose()?;
     let kernel = match setting("KERNEL").as_deref() {
@@ -121,7 +124,7 @@ fn build(machine: Machine, subject: &mut Subject) -> Result<Parts> {
         ..machine
     };
     let Subject::Models(gpus) = subject else {
-        // vfio-pci locks all of it in the host's memory.
+        // Keep the guest small, because vfio-pci locks all of its RAM in the host's memory.
         machine.memory_mib = machine.memory_mib.min(1024);
         return Parts::build(&machine);
     };
@@ -134,7 +137,7 @@ fn build(machine: Machine, subject: &mut Subject) -> Result<Parts> {
     Ok(parts)
 }
 
-/// The module that a run loads.
+/// The driver module that a run loads, and the shell command that loads it.
 struct Load {
     name: String,
     line: String,
@@ -201,11 +204,12 @@ fn foreign_guest(terminal: bool, subject: &mut Subject) -> Result<(Parts, Option
     Ok((parts, Some(Load { name, line })))
 }
 
-/// Does what the user came for, in a guest whose driver is loaded.
+/// Runs the interactive shell, the user's `CMD` or the default command, in a guest whose driver is
+/// already loaded.
 fn work(guest: &Guest, load: Option<&Load>, addresses: &[String]) -> Result<()> {
     if guest.parts.machine.terminal {
         eprintln!("This is the guest's shell. Try gspctl, dmesg or fault; exit ends the guest.");
-        // QEMU does not pass on the terminal's size, which full-screen programs need.
+        // Full-screen programs need the terminal's size, and QEMU does not pass it on.
         let size = tcgetwinsize(io::stdin()).map(|size| (size.ws_row, size.ws_col));
         let (rows, columns) = size.ok().filter(|size| size.0 > 0).unwrap_or((24, 80));
         let shell = guest.spawn(format!(
@@ -231,7 +235,8 @@ fn work(guest: &Guest, load: Option<&Load>, addresses: &[String]) -> Result<()> 
     Ok(())
 }
 
-/// Says of each GPU that the module has taken it, or without a name, a driver that is built in.
+/// Checks that a driver is bound to each GPU, and prints whether the GPU's firmware is running.
+/// `name` is the driver's module, or `None` if the driver is built into the kernel.
 fn confirm_bound(guest: &Guest, name: Option<&str>, addresses: &[String]) -> Result<()> {
     let (name, models) = (name.unwrap_or("the kernel"), guest.gpus());
     for (index, address) in addresses.iter().enumerate() {
@@ -260,7 +265,8 @@ fn visit(guest: &Guest, load: Option<&Load>, addresses: &[String]) -> Result<()>
         .transpose()
         .and_then(|_| show_log())
         .and_then(|()| fault::offer(guest, || work(guest, load, addresses)));
-    // The model examines the unload too. What the command left running may prevent it.
+    // Unload the driver, so that the model checks the unload too. A failed rmmod is not an error,
+    // since a process that the user's command left running may hold the module.
     let unloaded = worked.and_then(|()| {
         let line = load.map(|load| format!("rmmod {}", load.name));
         line.map(|line| guest.run(line)).transpose()

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The driver's KUnit suites, run in the debug guest. Each case counts as a test.
+//! Runs the driver's KUnit suites in a guest with the debug kernel. Each case counts as one test.
 
 use super::suite::Scenario;
 use super::tally::Tally;
@@ -23,7 +23,7 @@ pub fn scenario(filter: Filter, tally: Tally) -> Scenario {
             for (case, verdict) in cases {
                 let name = format!("kunit::{suite}::{case}");
                 if filter.takes(&name) {
-                    // The suite's time stands beside its first case.
+                    // Only the whole suite is timed, so print its time with the first case.
                     tally.record(&name, time.take(), &verdict, "");
                     taken += 1;
                 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How scenarios are declared.
+//! The interface for declaring scenarios, which are tests that drive a test guest.
 
 use crate::{Guest, Kernel, Machine};
 use anyhow::{ensure, Result};
@@ -8,10 +8,11 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// For a scenario that is stuck outside the guest, where no step's deadline reaches.
+/// The default timeout of a whole scenario. Each command in the guest has its own timeout, so this
+/// one matters when a scenario is stuck on the host.
 const DEADLINE: Duration = Duration::from_secs(900);
 
-/// What a scenario does. It fails by an error or by a panic.
+/// The function that a scenario runs. The scenario fails if it returns an error or panics.
 pub trait Body: Fn(&Guest) -> Result<()> + Send + Sync + 'static {}
 impl<F: Fn(&Guest) -> Result<()> + Send + Sync + 'static> Body for F {}
 
@@ -42,45 +43,49 @@ impl Scenario {
         }
     }
 
-    /// Skips it where the folder of real ROMs and captures is absent.
+    /// Skips the scenario if the folder of real VBIOS dumps and captures (`CORPUS`) is missing.
     pub fn needs_corpus(&mut self) -> &mut Self {
         self.needs_corpus = true;
         self
     }
 
-    /// Gives its GPUs a generated ROM as large as a real one, which adds a second to each probe.
+    /// Gives the scenario's GPUs a generated ROM as large as a real one, instead of the small
+    /// default. That adds a second to each probe.
     pub fn full_size_rom(&mut self) -> &mut Self {
         self.full_size_rom = true;
         self
     }
 
-    /// Gives it a boot of its own, for what cannot be undone, such as a taint.
+    /// Runs the scenario in a new guest that runs nothing else. Use it for a change that cannot be
+    /// undone, such as tainting the kernel.
     pub fn alone(&mut self) -> &mut Self {
         self.alone = true;
         self
     }
 
-    /// Has it wait for a guest that has done its other work and been scanned for leaks, for what
-    /// spoils a checker.
+    /// Runs the scenario only after its guest has run the other scenarios and been scanned for
+    /// leaks. Use it for a scenario after which a kernel checker is no longer reliable.
     pub fn last(&mut self) -> &mut Self {
         self.last = true;
         self
     }
 
-    /// Gives it longer, for one whose length the user chooses.
+    /// Adds `more` to the scenario's timeout. Use it if the user chooses how long the scenario
+    /// runs.
     pub fn extend_deadline(&mut self, more: Duration) -> &mut Self {
         self.deadline = self.deadline.saturating_add(more);
         self
     }
 
-    /// Makes it a test of the harness, which must report a failure that holds `text`.
+    /// Makes the scenario a test of the harness itself: the scenario passes only if the harness
+    /// detects a failure whose message contains `text`.
     pub fn must_fail_with(&mut self, text: &'static str) -> &mut Self {
         self.must_fail_with = Some(text);
         self
     }
 }
 
-/// All scenarios. Each starts in a guest with no GPU and no driver loaded.
+/// The list of all scenarios. Each scenario starts in a guest with no GPU and no driver loaded.
 #[derive(Default)]
 pub struct Suite {
     topic: &'static str,
@@ -88,7 +93,7 @@ pub struct Suite {
 }
 
 impl Suite {
-    /// Has `register` add its scenarios under the name `topic::`.
+    /// Calls `register`, and prefixes the names of the scenarios that it adds with `topic::`.
     pub fn topic(&mut self, topic: &'static str, register: fn(&mut Self)) {
         self.topic = topic;
         register(self);
@@ -104,7 +109,8 @@ impl Suite {
         self.on(Machine::new(Kernel::Stock), name, body)
     }
 
-    /// Adds a scenario for any machine. Each different machine costs a boot.
+    /// Adds a scenario that runs on `machine`. Each distinct machine costs one more boot of a
+    /// guest.
     pub fn on(
         &mut self,
         machine: Machine,

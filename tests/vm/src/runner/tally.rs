@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Prints, stores and counts the results.
+//! Prints, stores and counts the results of the tests.
 
 use crate::ktap::Verdict;
 use anyhow::Result;
@@ -10,7 +10,7 @@ use std::process::ExitCode;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-/// Where the logs of the last run are.
+/// Returns the path of the log file for the test `name`.
 pub fn log_path(name: &str) -> PathBuf {
     let name = name.replace("::", ".").replace(['/', ' '], "_");
     crate::parts::checkout().join(format!("build/test/{name}.log"))
@@ -41,7 +41,8 @@ impl Tally {
         }
     }
 
-    /// Counts a test. A `log` that is not empty is kept in a file.
+    /// Prints and counts a test's result. Unless `log` is empty, it is saved in the test's log
+    /// file.
     pub fn record(&self, name: &str, time: Option<Duration>, verdict: &Verdict, log: &str) {
         let mut counts = self.counts.lock().unwrap();
         let time = time.map_or(String::new(), |time| format!("{:.1} s", time.as_secs_f32()));

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Shares the scenarios out among guests, and checks each guest after each scenario.
+//! Distributes the scenarios among test guests, and checks each guest after each scenario.
 
 use super::suite::Scenario;
 use super::tally::{log_path, Tally};
@@ -13,17 +13,19 @@ use std::sync::{mpsc, Arc, Mutex};
 use std::time::Instant;
 use std::{panic, thread};
 
-/// A second guest of a kind is worth its boot only for this many scenarios.
+/// A worker boots a second guest for the same machine only if this many scenarios are waiting for
+/// it.
 const WORTH_A_BOOT: usize = 6;
 
 struct Queue {
     waiting: Vec<Scenario>,
-    /// The machine that each worker has.
+    /// For each worker, the machine that its current guest runs.
     serving: Vec<Option<Machine>>,
 }
 
 impl Queue {
-    /// Prefers what suits the worker's guest, then what suits nobody's.
+    /// Removes and returns the next scenario for `worker`. It prefers one that can run in the
+    /// worker's current guest, and then one that no other worker's guest can run.
     fn next(&mut self, worker: usize) -> Option<Scenario> {
         let mine = self.serving[worker].take();
         let find = |wanted: &dyn Fn(&Scenario) -> bool| self.waiting.iter().position(wanted);
@@ -44,7 +46,7 @@ impl Queue {
     }
 }
 
-/// A guest, and the scenarios that it has served since it was scanned.
+/// A running guest, and the scenarios that it has run since its last kmemleak scan.
 struct Shift {
     name: String,
     guest: Arc<Guest>,
@@ -69,7 +71,8 @@ impl Shift {
         })
     }
 
-    /// A scan for leaks is slow, so one covers all that a guest has done.
+    /// Scans a debug guest for memory leaks, and records the result as a test. A scan is slow, so
+    /// one scan covers all the scenarios since the previous scan.
     fn scan(&mut self, tally: &Tally) {
         let served = std::mem::take(&mut self.served);
         if self.guest.parts.machine.kernel == Kernel::Debug && !served.is_empty() {
@@ -83,7 +86,7 @@ impl Shift {
 }
 
 thread_local! {
-    /// In a scenario's thread, where its panic is reported.
+    /// The channel on which a scenario's thread reports a panic. It is `None` in other threads.
     static REPORT: RefCell<Option<mpsc::Sender<Result<()>>>> = const { RefCell::new(None) };
 }
 
@@ -144,7 +147,8 @@ fn serve(scenario: &Scenario, mut shift: Shift, tally: &Tally) -> Option<Shift> 
     if !scenario.last {
         shift.served.push(scenario.name.clone());
     }
-    // After a failure the guest's state is unknown, and some checkers report only once.
+    // Discard the guest after a failure. Its state is unknown, and some of the kernel's checkers
+    // report only their first finding.
     passed.then_some(shift)
 }
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Finding a GPU's fwctl device, and the bytes that pass through it.
+//! Finds a GPU's fwctl device, and builds and reads the buffers that pass through it.
 
 use crate::options::Options;
 use crate::sys::Errno;
@@ -10,13 +10,13 @@ use std::path::{Path, PathBuf};
 
 /// The size of `struct fwctl_rpc_nvgsp`.
 pub const HEADER: usize = 8;
-/// What an output buffer holds before the kernel writes to it.
+/// The byte that fills an output buffer before a call, to show what the kernel did not write.
 pub const UNTOUCHED: u8 = 0xa5;
 
 pub struct Device(PathBuf);
 
 impl Device {
-    /// That of the GPU at `gpu=`, or else the first.
+    /// Finds the fwctl device of the GPU that the option `gpu=` names, or else the first device.
     pub fn find(options: &Options) -> Result<Self> {
         let directory = match options.get("gpu") {
             Some(address) => format!("/sys/bus/pci/devices/{address}/fwctl"),
@@ -33,7 +33,7 @@ impl Device {
     }
 }
 
-/// A request with parameters that are all zero.
+/// Returns a request for `control`, with `size` bytes of parameters that are all zero.
 pub fn message(control: u32, size: usize) -> Vec<u8> {
     let mut message = vec![0; HEADER + size];
     set32(&mut message, 0, control);
@@ -48,7 +48,7 @@ pub fn set32(bytes: &mut [u8], at: usize, value: u32) {
     bytes[at..][..4].copy_from_slice(&value.to_le_bytes());
 }
 
-/// Whether every byte is `value`. A comparison of slices is far quicker than a loop.
+/// Returns whether every byte is `value`. It compares slices, which is much faster than a loop.
 pub fn all(bytes: &[u8], value: u8) -> bool {
     match bytes {
         [] => true,

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Opening and closing, in numbers.
+//! `fwtest churn` and `fwtest fill`: open and close the fwctl device many times.
 
 use crate::device::Device;
 use crate::options::Options;
@@ -14,11 +14,13 @@ use std::os::unix::net::UnixStream;
 use std::thread;
 use std::time::Duration;
 
-/// Far more than the driver allows, so that the limit of the process is not what `fill` finds.
+/// The open-file limit that `fill` sets for itself. It is far above the driver's limit, so that
+/// `fill` reaches the driver's limit first.
 const OPEN_FILES: u64 = 4096;
 
-/// Opens the device, says so, and is busy with it until it is killed. With `reopen`, the kill may
-/// also come in the middle of an open or a close.
+/// Opens the device, tells `parent`, and then makes calls until this process is killed. With
+/// `reopen` it closes and reopens the device instead, so that the kill may interrupt an open or a
+/// close.
 fn victim(device: &Device, mut parent: UnixStream, mut random: Random, reopen: bool) -> Result<()> {
     let mut file = device.open()?;
     parent.write_all(&[0])?;
@@ -39,7 +41,8 @@ pub fn churn(options: &Options) -> Result<Value> {
     let (mut closed, mut killed) = (0, 0);
     for round in 0..options.number("count", 1)? {
         if round % 5 != 0 {
-            // The first file after a kill would be the one to get a reply that is not its own.
+            // Check a call on a new file. If a killed process left a reply behind, this call would
+            // be the one to receive it by mistake.
             KINDS[3].call(&device.open()?, &mut random)?.status?;
             closed += 1;
             continue;
@@ -58,7 +61,8 @@ pub fn churn(options: &Options) -> Result<Value> {
     Ok(json!({ "closed": closed, "killed": killed }))
 }
 
-/// Also shows that the first and the last file work at the limit, and that a close makes room.
+/// Opens the device until the driver refuses, and reports the count and the errno. It also checks
+/// that closing a file makes room for another, and that the first and last files still work.
 pub fn fill(options: &Options) -> Result<Value> {
     sys::allow_open_files(OPEN_FILES)?;
     let device = Device::find(options)?;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The memory that probes take from the whole system, whichever driver makes them.
+//! `fwtest footprint`: measures how much of the system's memory a probe uses, with any driver.
 
 use crate::options::Options;
 use anyhow::{anyhow, Result};
@@ -11,7 +11,8 @@ use std::{fs, thread};
 const PAGE: i64 = 4096;
 const INTERVAL: Duration = Duration::from_millis(10);
 
-/// `MemFree` leaves out the free pages on each CPU's own lists, which can be many megabytes.
+/// Returns the amount of free memory. Unlike `MemFree`, it includes the free pages on the per-CPU
+/// lists, which can be many megabytes.
 fn free_bytes() -> Result<i64> {
     fs::write("/proc/sys/vm/stat_refresh", "1")?;
     let zones = fs::read_to_string("/proc/zoneinfo")?;

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Random ioctls, judged by the manual's rules and by the table that `FWCTL_INFO` gives.
+//! `fwtest fuzz`: sends random ioctls, and checks each result against the manual's rules and the
+//! table of controls that `FWCTL_INFO` returns.
 
 use crate::device::{all, get32, message, set32, Device, HEADER, UNTOUCHED};
 use crate::options::Options;
@@ -12,7 +13,7 @@ use libc::{EINVAL, EMSGSIZE, EOPNOTSUPP, EPERM};
 use serde_json::{json, Value};
 use std::fs::File;
 
-/// The fwctl core's limit on both buffers.
+/// The largest input or output buffer that the fwctl core accepts.
 const MAX_LENGTH: usize = 2 << 20;
 const CONDITIONAL: u32 = 2;
 
@@ -37,7 +38,7 @@ struct Fuzzer {
     table: Vec<Control>,
     max_scope: u32,
     results: Counts,
-    /// By control: what the firmware should have seen.
+    /// How many requests for each control were answered, and so must have reached the firmware.
     answered: Counts,
 }
 
@@ -66,7 +67,7 @@ impl Fuzzer {
         })
     }
 
-    /// Mostly the right length.
+    /// Returns a random buffer length, which is `exact` four times out of five.
     fn length(&mut self, exact: usize) -> usize {
         let random = &mut self.random;
         match random.below(1000) {
@@ -79,8 +80,9 @@ impl Fuzzer {
         }
     }
 
-    /// Noise breaks the first condition that it meets, so most parameters are zeros with a few
-    /// words changed, near an end of the structure, where the counts and masks are.
+    /// Fills `params` with random parameters. The driver would refuse pure noise at its first
+    /// check, so usually only a few words are nonzero. Most of those are near the start or the end
+    /// of the structure, where the counts and masks are.
     fn params(&mut self, params: &mut [u8]) {
         let random = &mut self.random;
         if params.len() < 4 || random.one_in(4) {
@@ -106,7 +108,7 @@ impl Fuzzer {
 
     fn request(&mut self) -> Request {
         let mut control = self.random.pick(&self.table);
-        // The largest controls would take most of the time.
+        // Choose large controls less often, or they would take most of the run's time.
         if control.size > 10_000 {
             control = self.random.pick(&[control, self.table[0], self.table[1]]);
         }
@@ -133,7 +135,8 @@ impl Fuzzer {
         }
     }
 
-    /// The errnos of the rules that a request surely breaks, and of those that it may break.
+    /// Returns two lists of errnos: one for the rules that `request` certainly breaks, and one for
+    /// the rules that it may break.
     fn verdict(&self, request: &Request) -> (Vec<i32>, &'static [i32]) {
         let Request {
             scope,
@@ -193,7 +196,8 @@ impl Fuzzer {
         Ok(())
     }
 
-    /// A buffer of any length gets the start of the data, and zeros after it.
+    /// Checks that `FWCTL_INFO` fills a buffer of random length with as much of the data as fits,
+    /// followed by zeros.
     fn info(&mut self) -> Result<()> {
         let mut data = vec![UNTOUCHED; 1 + self.random.below(2 * self.info.len())];
         let (_, length) = sys::info(&self.file, &mut data)?;
@@ -220,7 +224,7 @@ fn check_reply(request: &[u8], reply: &[u8]) -> Result<()> {
         get32(reply, 4) == 0,
         "it failed, yet its parameters changed"
     );
-    // The top byte of an address in the kernel's half of memory.
+    // Look for a leaked kernel pointer: a 64-bit word whose top byte has become 0xff.
     let address = |&at: &usize| got[at] == 0xff && sent[at] != 0xff;
     let found = (7..got.len()).step_by(8).find(address);
     ensure!(

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Words of the form `name` or `name=value`.
+//! Parses command-line options of the form `name` or `name=value`.
 
 use anyhow::{ensure, Context, Result};
 
@@ -18,7 +18,7 @@ fn split(word: &str) -> (&str, &str) {
     word.split_once('=').unwrap_or((word, ""))
 }
 
-/// Decimal, or hexadecimal after `0x`.
+/// Parses a decimal number, or a hexadecimal number that starts with `0x`.
 pub fn number(text: &str) -> Result<u64> {
     match text.strip_prefix("0x") {
         Some(digits) => u64::from_str_radix(digits, 16),
@@ -45,7 +45,7 @@ impl Options {
         pairs.filter_map(move |(other, value)| (other == name).then_some(value))
     }
 
-    /// The last value given.
+    /// Returns the last value that was given for the option `name`.
     pub fn get(&self, name: &'static str) -> Option<&str> {
         self.all(name).last()
     }

@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! SplitMix64, so that a seed gives the same run for good.
+//! A seeded random number generator, SplitMix64. It is written out here so that a seed always gives
+//! the same sequence, whatever the versions of other crates.
 
 pub struct Random(u64);
 
 impl Random {
     pub fn new(seed: u64) -> Self {
-        // Scrambled, or the streams of some seeds would be shifts of each other.
+        // Scramble the seed. Otherwise some seeds would give the same sequence at an offset.
         Self(Self(seed).next())
     }
 

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Requests that a scenario spells out, and whose results it judges.
+//! The fwtest commands that send exactly the requests a scenario describes. The scenario, not
+//! fwtest, decides whether the results are right.
 
 use crate::device::{all, get32, message, set32, Device, HEADER, UNTOUCHED};
 use crate::options::{number, Options};
@@ -21,7 +22,7 @@ fn hex(bytes: &[u8]) -> String {
     })
 }
 
-/// Applies `OFFSET:HEX`.
+/// Writes the bytes of a `set=OFFSET:HEX` option into `params`.
 fn patch(params: &mut [u8], patch: &str) -> Result<()> {
     let (offset, digits) = patch.split_once(':').context("set= takes OFFSET:HEX")?;
     let offset = number(offset)? as usize;
@@ -99,7 +100,7 @@ pub fn hold(options: &Options) -> Result<Value> {
         let mut line = String::new();
         BufReader::new(&asker).read_line(&mut line)?;
         let report = send(&file, &Options::from_line(&line)?)?;
-        // An asker that was killed is no reason to close the file.
+        // Ignore a write error: the file must stay open even if the asking process was killed.
         let _ = writeln!(asker, "{report}");
     }
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Many processes calling at once.
+//! `fwtest stress`: makes calls from many processes at once, and checks every reply.
 
 use crate::device::Device;
 use crate::options::Options;
@@ -16,10 +16,11 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 use std::{env, iter, thread};
 
-/// What a caller may get from a GPU that is failing, recovering or gone.
+/// The errnos that a caller may get from a GPU that is failing, recovering or removed.
 const TROUBLE: [i32; 4] = [libc::ETIMEDOUT, libc::EIO, libc::EAGAIN, libc::ENODEV];
 
-/// Lets an error pass if it is tolerated, and leaves the CPU to the recovery for a moment.
+/// Counts `errno` if the option `tolerate` allows it, and fails otherwise. It then sleeps briefly,
+/// to leave the CPU to the GPU's recovery.
 fn endure(options: &Options, errno: Errno, errors: &mut Counts) -> Result<()> {
     let tolerated = options.has("tolerate") && TROUBLE.contains(&errno.0);
     ensure!(tolerated, "a caller got {errno}");
@@ -28,7 +29,7 @@ fn endure(options: &Options, errno: Errno, errors: &mut Counts) -> Result<()> {
     Ok(())
 }
 
-/// The kinds that the options select, each as often as its weight says.
+/// Returns the kinds of request whose sizes the options allow, each repeated `weight` times.
 fn mix(options: &Options) -> Result<Vec<&'static Kind>> {
     let most = options.number("most", u64::MAX)?;
     let sizes = options.number("size", 0)?..=options.number("size", most)?;
@@ -42,7 +43,7 @@ fn mix(options: &Options) -> Result<Vec<&'static Kind>> {
     Ok(mix)
 }
 
-/// One of the processes of [`run`].
+/// Runs one of the calling processes that [`run`] starts.
 pub fn caller(options: &Options) -> Result<Value> {
     let (device, mix) = (Device::find(options)?, mix(options)?);
     let seed = options.number("seed", 0)? << 16 | options.number("index", 0)?;
@@ -56,7 +57,8 @@ pub fn caller(options: &Options) -> Result<Value> {
         }
     };
 
-    // Says that it is ready, and starts with the others when its input closes.
+    // Tell the parent that this caller is ready, then wait for stdin to close. The parent closes
+    // every caller's stdin at once, so that they all start together.
     println!();
     io::read_to_string(io::stdin())?;
 
@@ -75,7 +77,8 @@ pub fn caller(options: &Options) -> Result<Value> {
     Ok(json!({ "errors": errors, "times_us": times }))
 }
 
-/// Fails on a wrong reply, or on an error that is not tolerated.
+/// Starts the calling processes, and returns their combined counts and timings. Fails if any of
+/// them gets a wrong reply, or an error that is not tolerated.
 pub fn run(options: &Options) -> Result<Value> {
     let bounded = ["calls", "seconds", "until"].map(|name| options.has(name));
     ensure!(bounded.contains(&true), "give calls=, seconds= or until=");

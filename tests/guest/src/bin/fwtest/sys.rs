@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The system calls that the standard library lacks.
+//! Wrappers for the system calls that Rust's standard library lacks.
 
 use std::fs::File;
 use std::os::fd::AsRawFd;
@@ -64,7 +64,8 @@ struct Rpc {
     output: *mut u8,
 }
 
-/// Gives the device type, and the length of all the data, whatever fitted.
+/// Calls `FWCTL_INFO`. Returns the device type and the full length of the device's data, even if
+/// only part of it fitted into `data`.
 pub fn info(file: &File, data: &mut [u8]) -> Result<(u32, usize), Errno> {
     let mut info = Info {
         size: size_of::<Info>() as u32,
@@ -78,7 +79,7 @@ pub fn info(file: &File, data: &mut [u8]) -> Result<(u32, usize), Errno> {
     Ok((info.device_type, info.length as usize))
 }
 
-/// Gives the length of the reply.
+/// Calls `FWCTL_RPC`, and returns the length of the reply.
 pub fn rpc(file: &File, scope: u32, input: &[u8], output: &mut [u8]) -> Result<usize, Errno> {
     let mut rpc = Rpc {
         size: size_of::<Rpc>() as u32,
@@ -93,12 +94,13 @@ pub fn rpc(file: &File, scope: u32, input: &[u8], output: &mut [u8]) -> Result<u
     Ok(rpc.out_len as usize)
 }
 
-/// Keeps every capability but `CAP_SYS_RAWIO`.
+/// Drops `CAP_SYS_RAWIO` from this process's effective capabilities, and keeps the others.
 pub fn drop_rawio() -> Result<(), Errno> {
     const VERSION_3: u32 = 0x2008_0522;
     const CAP_SYS_RAWIO: u32 = 17;
 
-    // The version and our own process; then effective, permitted and inheritable, twice.
+    // The header is the version and a process id, where 0 means this process. The sets are
+    // effective, permitted and inheritable: first their low words, then their high words.
     let (mut header, mut sets) = ([VERSION_3, 0], [0u32; 6]);
     // SAFETY: The two arrays have the layouts that version 3 reads and writes.
     check(unsafe { libc::syscall(libc::SYS_capget, &mut header, &mut sets) })?;
@@ -116,11 +118,11 @@ pub fn allow_open_files(count: u64) -> Result<(), Errno> {
     check(unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &limit) })
 }
 
-/// A copy of this process. Dropping it kills it and waits for its end.
+/// A forked child process. Dropping this value kills the child and waits for it to exit.
 pub struct Victim(libc::pid_t);
 
 impl Victim {
-    /// Much cheaper under emulation than to start a program.
+    /// Runs `work` in a forked child. Under emulation that is much faster than starting a program.
     pub fn fork(work: impl FnOnce()) -> Result<Self, Errno> {
         // SAFETY: This program starts no threads, so the child inherits no lock that is held.
         let pid = unsafe { libc::fork() };

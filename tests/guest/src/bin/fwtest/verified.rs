@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Random requests of many sizes, each with the one reply that the GPU model gives to it.
+//! Random requests of many sizes, for which the GPU model's exact reply is known in advance.
 //!
-//! The model returns the bytes that it does not answer, so noise in them makes a reply unique.
+//! The model echoes the parameter bytes that it does not fill in. Those bytes are random here, so
+//! each reply is unique, and a reply that reaches the wrong caller is noticed.
 
 use crate::device::{get32, message, set32, Device, HEADER, UNTOUCHED};
 use crate::options::Options;
@@ -16,17 +17,17 @@ use std::time::{Duration, Instant};
 
 const NOT_SUPPORTED: u32 = 0x56;
 
-/// A control, and how to call it.
+/// A control, with the functions that build a request for it and predict the reply.
 pub struct Kind {
     control: u32,
     pub size: usize,
-    /// Its share of a mixed load.
+    /// How often a mixed load sends this control, relative to the other controls.
     pub weight: usize,
-    /// Whether some boards lack it.
+    /// Whether some boards answer that they do not support this control.
     optional: bool,
-    /// Makes valid parameters out of noise.
+    /// Turns random bytes into valid parameters.
     ask: fn(&mut Random, &mut [u8]),
-    /// Makes the reply out of the parameters.
+    /// Turns the request's parameters into those of the expected reply.
     answer: fn(&mut [u8]),
 }
 
@@ -35,7 +36,7 @@ const UPLOAD: Kind = Kind {
     size: 334_344,
     weight: 1,
     optional: true,
-    // No type is in use, so all 64 slots may hold anything.
+    // Declare no vGPU types, so that all 64 slots for types may hold random bytes.
     ask: |_, p| p[..8].fill(0),
     answer: |_| (),
 };
@@ -127,7 +128,8 @@ pub const KINDS: [Kind; 8] = [
             set32(p, 24 + 8 * counter as usize, 1000 + counter);
         },
     },
-    // PERF_GET_GPUMON_PERFMON_UTIL_SAMPLES_V2, whose reply the driver must have scrubbed.
+    // PERF_GET_GPUMON_PERFMON_UTIL_SAMPLES_V2. The expected reply has zeros in the fields that the
+    // driver must clear before user space sees them.
     Kind {
         control: 0x2080_2096,
         size: 55_888,
@@ -151,10 +153,10 @@ pub const KINDS: [Kind; 8] = [
     UPLOAD,
 ];
 
-/// What came of a call whose reply, if it got one, was the right one.
+/// The result of a call that either got the expected reply or failed with an errno.
 pub struct Outcome {
     pub status: Result<u32, Errno>,
-    /// The time in the ioctl.
+    /// The time spent in the ioctl.
     pub time: Duration,
 }
 
@@ -190,13 +192,13 @@ impl Kind {
         Ok(Outcome { status, time })
     }
 
-    /// Fails if the reply is wrong.
+    /// Sends a random request for this control. Fails if the reply is not the expected one.
     pub fn call(&self, file: &File, random: &mut Random) -> Result<Outcome> {
         self.send(file, self.request(random))
     }
 }
 
-/// Sends uploads back to back, and gives the SHA-256 of the parameters of each.
+/// Sends `count` vGPU type uploads, and returns the SHA-256 of the parameters of each.
 pub fn upload(options: &Options) -> Result<Value> {
     let file = Device::find(options)?.open()?;
     let mut random = Random::new(options.number("seed", 0)?);
@@ -204,7 +206,8 @@ pub fn upload(options: &Options) -> Result<Value> {
     for _ in 0..options.number("count", 1)? {
         let request = UPLOAD.request(&mut random);
         hashes.push(format!("{:x}", Sha256::digest(&request[HEADER..])));
-        // Unless the status is 0 the driver returns the request, which would prove nothing.
+        // After a nonzero status the driver returns the request unchanged, so a matching reply
+        // would not show that the data reached the firmware and came back.
         let status = UPLOAD.send(&file, request)?.status?;
         ensure!(status == 0, "the upload got status {status:#x}");
     }
