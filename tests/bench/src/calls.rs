@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Calls through fwctl, which only nvgsp has. The callers check every reply.
+//! Benchmarks calls through fwctl, which only nvgsp offers. The callers check every reply.
 
 use crate::figure::{Figure, Summary, Target};
 use crate::rig::{micros, Rig};
@@ -13,7 +13,7 @@ use vm::{Driver, Gpu};
 /// The median time between a real GPU's replies.
 pub const REPLY_TIME: Duration = Duration::from_micros(270);
 const MOST_CALLERS: usize = 16;
-/// Sizes of parameters, and how many calls to time of each.
+/// Pairs of a parameter size in bytes and the number of calls to time at that size.
 const SIZES: [(u64, u64); 5] = [
     (4, 500),
     (780, 500),
@@ -22,7 +22,8 @@ const SIZES: [(u64, u64); 5] = [
     (334_344, 20),
 ];
 
-/// A GPU that is quick to boot and has every control, and that takes `latency` over each.
+/// Returns the configuration of a GPU that takes `latency` to answer each call. It is a GH100,
+/// which boots quickly and supports every control.
 pub fn config(rig: &Rig, latency: Duration) -> Result<Config> {
     Ok(Config {
         reply_latency: Some(latency),
@@ -38,7 +39,7 @@ pub fn controls(report: &Report) -> impl Iterator<Item = &Rpc> {
     report.rpcs.iter().filter(|rpc| rpc.control.is_some())
 }
 
-/// Runs callers, and gives their account and the model's.
+/// Runs `fwtest stress` with `options`. Returns fwtest's JSON output and the GPU model's report.
 pub fn stress(rig: &Rig, gpu: &Gpu, options: &str) -> Result<(Value, Report)> {
     gpu.model.reset_report();
     let account = rig.guest.json(format!("fwtest stress {options}"))?;
@@ -110,7 +111,8 @@ pub fn size(rig: &Rig, driver: Driver) -> Result<Vec<Figure>> {
         figures.push(Figure::new(format!("Call of {size} bytes"), "µs", time));
         times.push(time);
     }
-    // Linear cost gives 1, and quadratic cost 20.
+    // Compare the cost per byte of the largest call with that of a call a twentieth of its size.
+    // The ratio is 1 if the cost is linear in the size, and 20 if it is quadratic.
     let per_byte = |index: usize| (times[index] - times[0]) / (SIZES[index].0 - SIZES[0].0) as f64;
     let growth = Figure::new("Cost a byte, 334 over 17 KB", "", per_byte(4) / per_byte(2));
     let made = rig.guest.allocations("fwtest stress size=72 calls=100")?;

@@ -6,12 +6,12 @@ use serde_json::{json, Value};
 use std::fmt;
 use vm::Driver;
 
-/// What nvgsp's median should be.
+/// The target that the median of nvgsp's measurements should meet.
 #[derive(Clone, Copy)]
 pub enum Target {
     AtMost(f64),
     AtLeast(f64),
-    /// At most this share of the lower of the peers' medians.
+    /// At most this multiple of the lower of nouveau's and nova-core's medians.
     OfBestPeer(f64),
 }
 
@@ -30,7 +30,7 @@ impl fmt::Display for Target {
 pub enum Place {
     TableAndPlot,
     Table,
-    /// With those that say where the time goes.
+    /// In the profile table, which breaks the totals down to show where the time goes.
     Profile,
 }
 
@@ -74,7 +74,7 @@ impl Figure {
     }
 }
 
-/// The middle and the ends of some values.
+/// The median, minimum and maximum of some values.
 #[derive(Clone, Copy)]
 pub struct Summary {
     pub median: f64,
@@ -95,7 +95,8 @@ impl Summary {
     }
 }
 
-/// Whole if it is large, and otherwise to three digits.
+/// Formats `value` with no decimals if it is whole or at least 100, with one decimal from 10 up,
+/// and otherwise with two.
 pub fn number(value: f64) -> String {
     let decimals = match value.abs() {
         size if size >= 100.0 || size.fract() == 0.0 => 0,
@@ -105,9 +106,9 @@ pub fn number(value: f64) -> String {
     format!("{value:.decimals$}")
 }
 
-/// A figure in all the runs of all the drivers.
+/// One row of the results: the values of one figure from every run of every driver.
 pub struct Row {
-    /// As it first came.
+    /// The first measurement, which supplies the row's name, unit and target.
     pub figure: Figure,
     values: Vec<(Driver, f64)>,
 }
@@ -124,7 +125,7 @@ impl Row {
         }
     }
 
-    /// Its name and its unit.
+    /// Returns the figure's name, followed by its unit in parentheses.
     pub fn title(&self) -> String {
         match self.figure.unit {
             "" => self.figure.name.clone(),
@@ -145,7 +146,7 @@ impl Row {
         Some(self.summary(driver)?.median)
     }
 
-    /// nvgsp's median over the lower of the peers'.
+    /// Returns nvgsp's median divided by the lower of nouveau's and nova-core's medians.
     pub fn ratio(&self) -> Option<f64> {
         let [ours, one, other] = Driver::ALL.map(|driver| self.median(driver));
         let best = one?.min(other?);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The firmware's files in the forms that distributions ship.
+//! Gives the guest its firmware files uncompressed, or compressed as distributions ship them.
 
 use anyhow::{Context, Result};
 use std::collections::HashSet;
@@ -20,7 +20,7 @@ pub enum Form {
 impl Form {
     pub const ALL: [Self; 3] = [Self::Plain, Self::Zstd, Self::Xz];
 
-    /// The end of a compressed file's name.
+    /// Returns the file name extension of this form, or `None` if it is uncompressed.
     pub fn suffix(self) -> Option<&'static str> {
         match self {
             Self::Plain => None,
@@ -29,7 +29,7 @@ impl Form {
         }
     }
 
-    /// Has `work` run while the guest has its firmware in this form alone.
+    /// Runs `work` with the guest's firmware files in this form only, and then restores the files.
     pub fn with<T>(self, guest: &Guest, work: impl FnOnce() -> Result<T>) -> Result<T> {
         let Some(suffix) = self.suffix() else {
             return work();
@@ -51,7 +51,8 @@ impl Form {
         let mut present = HashSet::new();
         let list = guest.sh(format!("cd {FILES} && ls */gsp/*-570.144.bin"))?;
         for name in list.lines() {
-            // Chips share files by links.
+            // Resolve symbolic links, so that a file that several chips share is compressed only
+            // once.
             let file = host.join(name).canonicalize()?;
             let real = file.strip_prefix(&host)?.to_string_lossy();
             let packed = format!("{}.{suffix}", real.replace('/', "-"));
@@ -68,7 +69,7 @@ impl Form {
     }
 }
 
-/// Compresses a file, and keeps the result for the next run.
+/// Returns the compressed contents of `file`. They are cached in the file `kept` for later runs.
 fn pack(file: &Path, suffix: &str, kept: &Path) -> Result<Vec<u8>> {
     if let Ok(packed) = fs::read(kept) {
         return Ok(packed);

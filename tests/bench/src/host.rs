@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A host's work: eight GPUs at once, a GPU between two guests, and one that idles.
+//! Benchmarks what a host does with its GPUs: booting eight at once, checking a GPU between two
+//! VMs, and keeping an idle GPU.
 
 use crate::figure::{Figure, Target};
 use crate::probe::{parts_alone, real_config, time, MIB};
@@ -13,18 +14,20 @@ use vm::{Driver, Footprint, Gpu, DEADLINE};
 
 const CHIP: &str = "GH100";
 
-/// How long a shell line takes, in milliseconds.
+/// Runs a shell command in the guest, and returns how many milliseconds it took.
 pub fn timed(rig: &Rig, line: &str) -> Result<f64> {
     let start = Instant::now();
     rig.guest.sh(line)?;
     Ok(millis(start.elapsed()))
 }
 
-/// The time from the first access to any of them until the last one's probe has ended.
+/// Returns the milliseconds from the first register access to any of `gpus` until the last probe
+/// ended.
 fn probe_time(gpus: &[Gpu]) -> Result<f64> {
     let mut moments = Vec::new();
     for gpu in gpus {
-        // Each model's clock starts with the model.
+        // A model counts time from its own start, so convert each model's times to the host's
+        // clock.
         let (report, now) = (booted(gpu)?, Instant::now());
         let start = now - report.now + report.first_access.unwrap_or_default();
         moments.extend([start, start + time(&report)?]);
@@ -33,14 +36,14 @@ fn probe_time(gpus: &[Gpu]) -> Result<f64> {
     Ok(millis(moments[moments.len() - 1] - moments[0]))
 }
 
-/// The times of `count` GPUs' probes, a first check and a first reading of their sensors; their
-/// memory; and the size of the image.
+/// Boots `count` GPUs at once. Returns the times of the probes, of the first `gspctl check` and of
+/// the first `gspctl sensors`; the memory that the probes used; and the size of the GSP image.
 fn together(rig: &Rig, driver: Driver, count: usize) -> Result<([f64; 3], Footprint, u64)> {
     let guest = &rig.guest;
     guest.unload_all()?;
     let gpus = (0..count).map(|_| guest.plug_with(real_config(rig, CHIP)?));
     let gpus = gpus.collect::<Result<Vec<_>>>()?;
-    // The driver decides how many to probe at a time.
+    // Load the driver with all the GPUs present, so that it decides how many to probe at a time.
     guest.sh("echo 1 >/sys/bus/pci/drivers_autoprobe")?;
     guest.sh(driver.load_line())?;
     guest.stop_autoprobe()?;
@@ -88,7 +91,7 @@ pub fn eight(rig: &Rig, driver: Driver) -> Result<Vec<Figure>> {
     Ok(figures)
 }
 
-/// From vfio-pci to nvgsp, through a check, and back.
+/// Times a hand-over: moving a GPU from vfio-pci to nvgsp, checking it, and moving it back.
 pub fn hand_over(rig: &Rig, driver: Driver) -> Result<Vec<Figure>> {
     let (image, _) = parts_alone(rig, CHIP)?;
     let gpu = rig.probe(driver, real_config(rig, CHIP)?)?;
@@ -118,7 +121,7 @@ pub fn hand_over(rig: &Rig, driver: Driver) -> Result<Vec<Figure>> {
     Ok(figures)
 }
 
-/// How long it is until the model's report shows something.
+/// Waits until `seen` is true of the GPU model's report, and returns how long that took.
 fn until(gpu: &Gpu, seen: impl Fn(&Report) -> bool) -> Result<Duration> {
     let start = Instant::now();
     while !seen(&gpu.model.report()) {
@@ -134,7 +137,8 @@ fn until(gpu: &Gpu, seen: impl Fn(&Report) -> bool) -> Result<Duration> {
 pub fn idle(rig: &Rig, driver: Driver) -> Result<Vec<Figure>> {
     const SECONDS: u32 = 5;
     let gpu = rig.probe(driver, rig.config(CHIP)?)?;
-    // The count starts straight after a poll, and so does the crash, which is its worst moment.
+    // Start both measurements just after the driver has polled the GPU. A crash at that moment
+    // stays unnoticed for longest.
     let await_poll = || {
         let before = gpu.model.report().register_reads;
         until(&gpu, |report| report.register_reads > before)?;

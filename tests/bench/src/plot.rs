@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The plot: a panel of bars for each chosen row, with the range of the runs as a whisker.
+//! Draws the results as an SVG plot. Each plotted figure has a panel with one bar for each driver,
+//! and a whisker that shows the range of the runs.
 
 use crate::figure::{number, Place, Row};
 use vm::Driver;
@@ -8,7 +9,7 @@ use vm::Driver;
 const COLOURS: [&str; 3] = ["#0072b2", "#e69f00", "#999999"];
 const COLUMNS: usize = 2;
 const PANEL: (usize, usize) = (380, 96);
-/// Where the bars start in a panel, and the length of the longest.
+/// The x coordinate at which a panel's bars start. `LONGEST` is the length of the longest bar.
 const LEFT: f64 = 80.0;
 const LONGEST: f64 = 235.0;
 

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The probe: from a driver's first register access until it has taken the static info.
+//! Benchmarks the probe, timed from a driver's first register access until the driver has read the
+//! firmware's reply with the GPU's static information.
 
 use crate::figure::{Figure, Target};
 use crate::rig::{booted, millis, Rig};
@@ -23,7 +24,8 @@ pub fn real_config(rig: &Rig, chip: &str) -> Result<Config> {
     })
 }
 
-/// The probe in three parts. The model compares the whole image during the second.
+/// Returns the times of the probe's three phases. The second phase includes the time that the GPU
+/// model takes to verify the whole GSP image.
 fn phases(report: &Report, chip: &str) -> Option<Vec<Figure>> {
     let first = [Step::FrtsStarted, Step::FspAsked].map(|step| report.time_of(step));
     let ends = [
@@ -39,7 +41,8 @@ fn phases(report: &Report, chip: &str) -> Option<Vec<Figure>> {
     Some(names.into_iter().zip(ends.windows(2)).map(phase).collect())
 }
 
-/// How long nvgsp says that it took over the image and over the ROM, if it read that.
+/// Returns the milliseconds that nvgsp reports for loading the GSP image and for reading the ROM.
+/// The second is 0 if nvgsp did not read the ROM.
 fn parts(rig: &Rig, gpu: &Gpu) -> Result<(f64, f64)> {
     let path = format!("/sys/kernel/debug/nvgsp/{}/boot_times", gpu.address);
     let steps = rig.guest.read(path)?;
@@ -51,9 +54,10 @@ fn parts(rig: &Rig, gpu: &Gpu) -> Result<(f64, f64)> {
     Ok((image, step("rom: ").unwrap_or_default()))
 }
 
-/// The same, when each has the machine to itself.
+/// Returns the milliseconds for loading the GSP image and for reading the ROM, when the two do not
+/// run in parallel.
 pub fn parts_alone(rig: &Rig, chip: &str) -> Result<(f64, f64)> {
-    // A GPU that is found in use has its ROM read only after the image, and a reset.
+    // With WPR2 up, nvgsp loads the image, resets the GPU, and only then reads the ROM.
     let mut config = rig.config(chip)?;
     config.faults.push("wpr2-up".parse()?);
     let gpu = rig.probe(Driver::Nvgsp, config)?;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `gspctl --vm check`, with this machine as the host.
+//! Benchmarks `gspctl --vm check`. The helper VM runs directly on this machine, with GPU models.
 
 use crate::figure::{Figure, Target};
 use crate::host::timed;
@@ -16,7 +16,7 @@ use vm::{parts, remote::FakeHost, Driver};
 
 const CHIP: &str = "GH100";
 
-/// The time of a whole run, from starting QEMU until that has ended.
+/// Returns the milliseconds to check `count` GPUs, from the start of QEMU until its exit.
 fn check(rig: &Rig, count: usize) -> Result<f64> {
     let host = FakeHost::new(vec![real_config(rig, CHIP)?; count])?;
     let names: Vec<_> = host
@@ -42,7 +42,8 @@ fn check(rig: &Rig, count: usize) -> Result<f64> {
     })
 }
 
-/// The time of the same guest with an init that ends at once, and so ends QEMU.
+/// Returns the milliseconds for a helper VM that only boots: its init exits at once, which makes
+/// QEMU exit.
 fn empty_boot(rig: &Rig) -> Result<f64> {
     let host = FakeHost::new(vec![real_config(rig, CHIP)?])?;
     let mut archive = Archive::new(memory_file()?);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the figures depend on.
+//! Describes the conditions of a benchmark run: the host, the accelerator, the kernel and the ROMs.
 
 use crate::rig::dump_of;
 use anyhow::Result;
@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 use vm::parts;
 
-/// The chips whose ROM is read.
+/// The benchmarked chips whose ROM a driver must read.
 const WITH_ROM: [&str; 2] = ["GA102", "TU102"];
 
 pub struct Setup {
@@ -18,7 +18,7 @@ pub struct Setup {
     stolen: Duration,
 }
 
-/// How long a hypervisor has kept the host's CPUs waiting, all together.
+/// Returns the host's steal time: how long a hypervisor has kept the host's CPUs waiting, in total.
 fn stolen() -> Duration {
     let stat = fs::read_to_string("/proc/stat").unwrap_or_default();
     let ticks = stat.split_whitespace().nth(8).and_then(|n| n.parse().ok());

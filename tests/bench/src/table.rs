@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The results as text. The tables are valid reStructuredText, for the manual.
+//! Formats the results as text. The tables are valid reStructuredText, for use in the manual.
 
 use crate::figure::{number, Place, Row, Summary};
 use vm::Driver;

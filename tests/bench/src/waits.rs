@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How a driver waits for a reply. The peers send commands only in their probes, so the drivers
-//! are compared there; nvgsp is also measured through fwctl.
+//! Benchmarks how a driver waits for the firmware's replies. nouveau and nova-core send commands
+//! only while they probe, so the drivers are compared during the probe. nvgsp is also measured with
+//! calls through fwctl.
 
 use crate::calls::{self, controls, median, REPLY_TIME};
 use crate::figure::{Figure, Target};
@@ -37,7 +38,8 @@ pub fn reply(rig: &Rig, driver: Driver) -> Result<Vec<Figure>> {
     Ok(figures)
 }
 
-/// The host's account of the CPU time of the guest's processors, which misses no interrupt.
+/// The host's `schedstat` files for the threads that run the guest's CPUs. They account for all of
+/// the guest's CPU time, including the time in interrupt handlers.
 struct Processors(Vec<String>);
 
 impl Processors {
@@ -55,8 +57,9 @@ impl Processors {
         self.0.iter().map(used).sum()
     }
 
-    /// Their load in percent of one CPU while `job` runs, over those milliseconds at both ends of
-    /// which `phase` is the same and not `None`.
+    /// Returns the guest's CPU load while `job` runs, in percent of one CPU. The load is sampled
+    /// every millisecond, and an interval counts only if `phase` returns the same `Some` value at
+    /// both ends.
     fn load(&self, gpu: &Gpu, mut job: Job, phase: fn(&Report) -> Option<usize>) -> Result<f64> {
         let look = || {
             let report = gpu.model.report();
@@ -85,7 +88,7 @@ pub fn cpu(rig: &Rig, driver: Driver) -> Result<Vec<Figure>> {
     let probe = guest.spawn(Rig::bind_line(driver, &gpu))?;
     let waiting = processors.load(&gpu, probe, |report| {
         let owed = report.boots > 0 && report.rpcs.last()?.posted.is_none();
-        // The two commands before the boot get no reply.
+        // Ignore the first two commands, which are queued before the boot and get no reply.
         (owed && report.rpcs.len() > 2).then_some(report.rpcs.len())
     })?;
     let mut figures = vec![Figure::new("CPU in the probe's 20 ms waits", "%", waiting).plotted()];
@@ -93,7 +96,7 @@ pub fn cpu(rig: &Rig, driver: Driver) -> Result<Vec<Figure>> {
     if driver == Driver::Nvgsp {
         gpu.model.reset_report();
         let caller = guest.spawn("fwtest stress size=72 calls=45")?;
-        // Leaves out the program's start and end.
+        // Measure from the fifth call to the last, to leave out fwtest's start-up and exit.
         let load = processors.load(&gpu, caller, |report| {
             (5..45).contains(&controls(report).count()).then_some(0)
         })?;

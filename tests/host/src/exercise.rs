@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Feeds any bytes to a parser as the driver would, and panics if the parser breaks a promise.
-//!
-//! The property tests and the fuzzers both come through here.
+//! The fuzz targets, which the property tests use too. Each target feeds arbitrary bytes to a
+//! parser as the driver would, and panics if the result violates something that the driver relies
+//! on.
 
 pub(crate) mod crashcat;
 mod files;
@@ -15,11 +15,11 @@ use std::fmt::Display;
 
 /// A parser, or a group of them, under test.
 pub struct Target {
-    /// The name of its fuzzer.
+    /// The name by which `make fuzz` selects the target.
     pub name: &'static str,
-    /// Checks one input, and says whether it was accepted.
+    /// Checks one input, and returns whether the parser accepted it.
     pub run: fn(&[u8]) -> bool,
-    /// Valid inputs to start from.
+    /// Returns valid inputs for the fuzzer to start from.
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
@@ -32,12 +32,13 @@ pub use sequencer::SEQUENCER;
 /// Every target.
 pub const TARGETS: [Target; 5] = [ROM, FILES, SEQUENCER, RING, CRASHCAT];
 
-/// Builds a sample in a buffer of its own.
+/// Calls `build` with a zeroed buffer, and returns a copy of the sample input that it builds there.
 pub(crate) fn sample(build: impl FnOnce(&mut [u8]) -> &mut [u8]) -> Vec<u8> {
     build(&mut vec![0; crate::samples::MAX_LEN]).to_vec()
 }
 
-/// The value of `result`. A refusal must be one line that is safe to log.
+/// Returns the value in `result`, or `None` for an error. Panics unless the error's message is one
+/// short line of printable ASCII, which is safe to log.
 fn accepted<T>(result: Result<T, impl Display>) -> Option<T> {
     result
         .inspect_err(|error| {
@@ -48,7 +49,8 @@ fn accepted<T>(result: Result<T, impl Display>) -> Option<T> {
         .ok()
 }
 
-/// Checks what a loader relies on in a program whose image has `image_len` bytes.
+/// Checks that the segments of a falcon program are aligned and in bounds, as the driver's loader
+/// assumes. The program's image has `image_len` bytes.
 fn check_program(program: &Program, image_len: usize) {
     let unit = program.boot_rom.map_or(4, |_| BLOCK);
     assert!(program.segments().count() >= 2, "{program:?}");

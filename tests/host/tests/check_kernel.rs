@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `make module KDIR=` refuses an unsuitable kernel or compiler, and names what is missing.
+//! Tests that `make module KDIR=` refuses an unsuitable kernel or compiler, and says what is
+//! missing.
 
 use std::fs;
 use std::path::Path;
@@ -19,7 +20,8 @@ const OPTIONS: [&str; 7] = [
     "FWCTL",
 ];
 
-/// The complaints about a suitable kernel and suitable tools, once `spoil` has run among them.
+/// Sets up a fake kernel directory and compilers that are all suitable, runs the shell command
+/// `spoil` there, and returns the errors that `scripts/check-kernel` then prints.
 fn complaints(name: &str, spoil: &str) -> String {
     let kdir = Path::new(env!("CARGO_TARGET_TMPDIR")).join(name);
     let config = OPTIONS

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A kernel of Debian's is built for with its own source, whatever else the archive holds.
+//! Tests that the scripts pair a Debian kernel with the source of exactly that version, even if the
+//! mirror has other versions.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -8,7 +9,7 @@ use std::process::Command;
 
 const SCRIPTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../scripts");
 
-/// Stands in for `apt-cache -c CONF`, with an index of "NAME VERSION" lines.
+/// A stand-in for `apt-cache -c CONF`, which answers from a file `index` of "NAME VERSION" lines.
 const APT_CACHE: &str = r#"#!/bin/sh
 case $3 in
 pkgnames) cut -d ' ' -f 1 index | sort -u ;;
@@ -26,7 +27,7 @@ fn folder(name: &str, files: &[(&str, &str)]) -> PathBuf {
     folder
 }
 
-/// What `line` prints, or what it complains of.
+/// Runs the bash command `line` in `folder`. Returns its stdout, or its stderr if it fails.
 fn run(folder: &Path, line: &str) -> Result<String, String> {
     let output = Command::new("bash")
         .args(["-c", line, SCRIPTS])
@@ -40,7 +41,8 @@ fn run(folder: &Path, line: &str) -> Result<String, String> {
     }
 }
 
-/// The kernel and source chosen from whole 7.3.4 and 7.3.10, less the lines that match `gone`.
+/// Returns the kernel and source that `scripts/apt.sh` chooses from a mirror with versions 7.3.4
+/// and 7.3.10, after the packages that match the pattern `gone` have been removed.
 fn chosen(gone: &str) -> Result<String, String> {
     let mut index = String::new();
     for version in ["7.3.4", "7.3.10"] {

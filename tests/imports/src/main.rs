@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `check-imports CRATE...`: fails if a crate's files import each other in a circle, if one of its
-//! commands imports another, or if it takes code from `tests/`. Cargo forbids a circle of crates.
+//! `check-imports CRATE...`: fails if a crate's modules import each other in a cycle, if one of its
+//! commands imports another command, or if it uses code from `tests/`. Cargo itself already forbids
+//! cycles between crates.
 
 mod paths;
 
@@ -15,7 +16,8 @@ type Module = Vec<String>;
 struct Crate(BTreeMap<Module, Vec<Mention>>);
 
 impl Crate {
-    /// The module that defines what `from` calls by that path, if it is of this crate.
+    /// Returns the module that defines the item which module `from` refers to as `path`, or `None`
+    /// if the item is in another crate.
     fn resolve(&self, from: &Module, path: &[String], depth: u32) -> Option<Module> {
         let mut module = from.clone();
         for (index, segment) in path.iter().enumerate() {
@@ -50,7 +52,8 @@ impl Crate {
         targets.filter(|target| target != from).collect()
     }
 
-    /// Extends `trail` until it meets itself. `done` has the modules that lead to no circle.
+    /// Searches depth first for an import cycle, starting from the last module in `trail`. `done`
+    /// holds the modules that are known to lead to no cycle.
     fn circle(&self, trail: &mut Vec<Module>, done: &mut BTreeSet<Module>) -> Option<Vec<Module>> {
         for next in self.imports(trail.last()?) {
             if let Some(start) = trail.iter().position(|module| *module == next) {
@@ -90,7 +93,7 @@ impl Crate {
     }
 }
 
-/// Gathers the files below `folder`, but for tests and other programs.
+/// Reads the Rust files under `folder` into `found`, leaving out `tests` and `bin`.
 fn sources(folder: &Path, module: &[String], found: &mut Vec<(Module, String)>) -> io::Result<()> {
     for entry in fs::read_dir(folder)? {
         let path = entry?.path();

@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The paths that a Rust file names, outside its comments, its strings and its inline tests.
+//! Finds the paths that a Rust file refers to, ignoring its comments, strings and inline tests.
 
 /// A path such as `crate::a::b`.
 pub struct Mention {
     pub segments: Vec<String>,
-    /// The name that a `use` gives it.
+    /// The name that the path is imported as, if it is in a `use` declaration.
     pub binds: Option<String>,
-    /// Whether that is a `pub use`, which passes a name on and itself needs nothing.
+    /// Whether the path is in a `pub use`. A re-export does not count as a dependency.
     pub exported: bool,
 }
 
@@ -15,7 +15,8 @@ fn is_word(token: &str) -> bool {
     token.starts_with(|c: char| c.is_alphabetic() || c == '_')
 }
 
-/// The length of the comment, string or character at the start of `text`, if there is one.
+/// Returns the length of the comment, string literal or character literal that `text` starts with,
+/// if any.
 fn literal(text: &str) -> Option<usize> {
     let until = |from: usize, end: &str| Some(from + text[from..].find(end)? + end.len());
     if text.starts_with("//") {
@@ -63,7 +64,7 @@ fn tokens(mut text: &str) -> Vec<&str> {
     tokens
 }
 
-/// Reads one path, or a tree of them, and returns the tokens after it.
+/// Parses one path, or a `use` tree of paths, into `found`. Returns the remaining tokens.
 fn tree<'a>(
     mut tokens: &'a [&'a str],
     mut path: Vec<String>,

@@ -1,8 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `make mutants`: breaks the driver's hardware steps one at a time, to see that each break shows.
+//! `make mutants`: breaks the driver's hardware steps one at a time, to check that the tests
+//! notice.
 //!
-//! One that does not must be listed in the model's page of the manual, as beyond the model.
+//! Each such deliberate bug is a mutant. A mutant that goes unnoticed must be listed in
+//! `Documentation/model.rst`, as something that the GPU model cannot check.
 
 mod mutate;
 mod table;
@@ -17,7 +19,8 @@ use trial::Outcome;
 use vm::parts::{self, checkout};
 use vm::{Guest, Parts};
 
-/// The manual's section that lists the survivors, each as a literal at the start of a row.
+/// The page of the manual that lists the mutants that go unnoticed. They are in its section
+/// `SECTION`, each as a literal at the start of a table row.
 const PAGE: &str = "Documentation/model.rst";
 const SECTION: &str = "Beyond the model";
 
@@ -32,7 +35,7 @@ fn beyond_the_model() -> Result<Vec<String>> {
     Ok(names.map(String::from).collect())
 }
 
-/// One guest for all trials, unless a mutant leaves it unfit.
+/// The test guest in which the mutants run. It is reused until a mutant leaves it unusable.
 struct Rig {
     parts: Parts,
     logs: PathBuf,
@@ -80,7 +83,7 @@ fn main() -> Result<()> {
     let listed = beyond_the_model()?;
     let mut rig = Rig::new()?;
 
-    // What goes wrong with no mutant, for each chip and fault.
+    // For each chip and fault, the failure of a control run with no mutant, if that run failed.
     let mut controls = BTreeMap::new();
     let (mut caught, mut beyond, mut failures) = (0, 0, Vec::new());
     for (number, mutant) in chosen {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! CrashCat: from the wayfinder to the reports in words.
+//! The fuzz target for CrashCat, the firmware's crash reports. It covers finding the report queue,
+//! parsing the reports and formatting them as text.
 
 use super::{accepted, Target};
 use crate::gsp::diag::crashcat::{
@@ -10,14 +11,17 @@ use crate::gsp::diag::crashcat::{
 };
 use std::{cell::RefCell, collections::BTreeMap, collections::BTreeSet};
 
-/// The input is five words (the wayfinder's two levels, put and get), then the queue from get on.
+/// The CrashCat target. An input starts with five words: three for the wayfinder registers, which
+/// locate the queue, and the queue's put and get pointers. The rest is the queue's contents,
+/// starting at the get pointer.
 pub const CRASHCAT: Target = Target {
     name: "crashcat",
     run: |input| run(input).is_some(),
     seeds: || {
         let reports = [sample(LIBOS3), sample(LIBOS2)].concat();
         let len = reports.len() as u32;
-        // In EMEM across the queue's end, and in DMEM after a handshake.
+        // The first queue is in EMEM and wraps around its end. The second is in DMEM, and needs a
+        // handshake.
         let registers = [
             [0x31_dead, 0x413, 0, len - 0x100, 0xf00],
             [0x11_dead, 0x812, 0, len, 0],
@@ -32,14 +36,14 @@ pub(crate) const LEVEL0: usize = 0x94;
 pub(crate) const LIBOS2: u64 = 0x4c49_424f_5332_2e30;
 pub(crate) const LIBOS3: u64 = 0x4c49_424f_5333_2e31;
 
-/// A packet whose header has `kind` in its upper half.
+/// Builds a CrashCat packet, with `kind` in the upper 32 bits of its header.
 pub(crate) fn packet(kind: u32, payload: &[u64]) -> Vec<u8> {
     let header = (u64::from(kind) << 32) | ((payload.len() as u64 - 1) << 22) | 0x1_dead;
     let words = [&[header], payload].concat();
     words.iter().flat_map(|word| word.to_le_bytes()).collect()
 }
 
-/// An uncontained page fault in task 3, with a packet of each type.
+/// Builds a report of an uncontained page fault in task 3, with one packet of each type.
 pub(crate) fn sample(reporter: u64) -> Vec<u8> {
     let (stamp, source) = (0x6553_f100_3100_0457, 0x0303_0102);
     let general: Vec<u64> = (1..32).map(|number| number << 12).collect();
@@ -57,7 +61,7 @@ pub(crate) fn sample(reporter: u64) -> Vec<u8> {
     .concat()
 }
 
-/// Registers that hold what they are given, and remember each write.
+/// Fake registers that store their values, and record each write by the driver.
 #[derive(Default)]
 pub(crate) struct Scratch {
     values: RefCell<BTreeMap<usize, u32>>,
@@ -65,7 +69,7 @@ pub(crate) struct Scratch {
 }
 
 impl Scratch {
-    /// The firmware writes `values` to the registers from `first` on.
+    /// Sets consecutive registers, starting at `first`, as the firmware would.
     pub(crate) fn set(&self, first: usize, values: &[u32]) {
         let registers = (first..).step_by(4).zip(values.iter().copied());
         self.values.borrow_mut().extend(registers);
@@ -138,7 +142,7 @@ fn check_report(report: &Report<'_>) {
     assert!(kept.len() <= 256 && rest.is_empty() && again.crash == report.crash);
 
     let (xid, fields) = (report.crash.to_string(), Fields(report).to_string());
-    // The room in `struct nvgsp_xid`, and in a record of the kernel's log.
+    // The texts must fit in `struct nvgsp_xid`, and in one record of the kernel's log.
     assert!(xid.len() < 216, "{xid}");
     assert!(xid.len() + Addresses(report).to_string().len() < 900);
     assert!(fields.len() <= MAX_LINE, "{fields}");

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Every firmware-file parser.
+//! The fuzz target for the parsers of firmware files.
 
 use super::{accepted, check_program, rom, sample, Target};
 use crate::{
@@ -11,7 +11,7 @@ use crate::{
     samples,
 };
 
-/// The input is a file, which each parser tries.
+/// The firmware file target. Each input is given to every parser as a whole file.
 pub const FILES: Target = Target {
     name: "files",
     run: |file| {
@@ -35,7 +35,8 @@ fn booter(file: &[u8]) -> Option<()> {
         let booter = accepted(Booter::parse(file, transfer))?;
         assert!(booter.image_len() < file.len() + 256);
         let mut image = vec![0; booter.image_len()];
-        // Whatever parses must build: by then the driver has changed the GPU.
+        // A file that parses must also build. The driver builds the image after it has changed the
+        // GPU's state, when it is too late to refuse the file.
         let program = booter.build(0, &mut image).unwrap();
         check_program(&program, image.len());
         assert_eq!(program.boot_rom.is_some(), transfer == Transfer::Dma);
@@ -83,7 +84,8 @@ fn gsp(file: &[u8]) -> Option<()> {
     Some(())
 }
 
-/// A file that allows only a bounded number of small reads, all inside it.
+/// A firmware file that panics if the parser reads outside it, reads too much at once, or reads too
+/// often.
 struct Pieces<'a> {
     file: &'a [u8],
     reads: usize,

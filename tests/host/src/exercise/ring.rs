@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The ring, against a firmware that can turn on it.
+//! The fuzz target for the message ring, with a simulated firmware that may corrupt the ring.
 
 pub(crate) mod peer;
 
@@ -9,7 +9,8 @@ use crate::gsp::rpc::ring::{Ring, MAX_ELEMENT, MAX_PAYLOAD};
 use peer::{checksum, word, Peer, Shared, HEADER, STATUS_QUEUE};
 use std::collections::VecDeque;
 
-/// The input is a script of [`STEP`]-byte steps. It counts as accepted if the ring refused nothing.
+/// The ring target. An input is a script of steps of [`STEP`] bytes each. The input counts as
+/// accepted if the driver's end of the ring returned no error.
 pub const RING: Target = Target {
     name: "ring",
     run: |script| {
@@ -25,13 +26,13 @@ pub const RING: Target = Target {
     },
 };
 
-/// A step is an action, a flag, a 16-bit length or place, and a 32-bit value.
+/// The size of a step: an action byte, a flag byte, a 16-bit length or offset, and a 32-bit value.
 const STEP: usize = 8;
 
-/// Enough to go round the ring many times.
+/// The most steps that a script runs, which is enough to wrap around the ring many times.
 const MAX_STEPS: usize = 256;
 
-/// Both ends of a ring, and the messages on their way.
+/// The driver's and the firmware's ends of a ring, with the messages that each should receive next.
 pub(crate) struct Session<'a> {
     pub(crate) ring: Ring<&'a Shared>,
     pub(crate) peer: Peer<'a>,
@@ -39,11 +40,13 @@ pub(crate) struct Session<'a> {
     commands: VecDeque<(u32, Vec<u8>)>,
     events: VecDeque<(u32, Vec<u8>)>,
     received: u32,
-    /// Whether the firmware has kept to the protocol, so that nothing may be refused or lost.
+    /// Whether the firmware has followed the protocol so far. If so, the driver must not refuse or
+    /// lose any message.
     pub(crate) honest: bool,
 }
 
-/// A payload that differs from its own shifts, and with `function`.
+/// Returns a test payload. It depends on `function`, and has a prime period, so that a misplaced or
+/// mixed-up copy does not match.
 fn payload(function: u32, len: usize) -> Vec<u8> {
     let period: Vec<_> = (0..251).map(|index| index ^ function as u8).collect();
     let mut payload = period.repeat(len.div_ceil(period.len()));
@@ -66,7 +69,7 @@ impl<'a> Session<'a> {
         }
     }
 
-    /// The firmware posts a message, if there is room.
+    /// Makes the firmware post a message. Returns false if the ring is full.
     pub(crate) fn post(&mut self, function: u32, len: usize) -> bool {
         let payload = payload(function, len);
         let posted = self.peer.post(function, &payload);
@@ -76,13 +79,15 @@ impl<'a> Session<'a> {
         posted
     }
 
-    /// The host takes a message, if there is one. `None` is a refusal.
+    /// Makes the driver receive a message, and checks the message. Returns whether there was one,
+    /// or `None` if the driver reported an error.
     pub(crate) fn receive(&mut self) -> Option<bool> {
         let result = self.ring.receive(&mut self.scratch);
         assert!(result.is_ok() || !self.honest, "{result:?}");
         let message = accepted(result)?;
         if let Some(message) = message {
-            // Whatever happened to the ring meanwhile, the copy must be the one that was checked.
+            // Even if the firmware changed the ring meanwhile, the driver's copy must be a valid
+            // message.
             let element = &self.scratch[..(HEADER + message.len).next_multiple_of(8)];
             assert_eq!(checksum(element), 0);
             assert_eq!(word(element, 36), self.received);
@@ -100,7 +105,8 @@ impl<'a> Session<'a> {
         Some(message.is_some())
     }
 
-    /// The host sends a message in two parts, if there is room. `None` is a refusal.
+    /// Makes the driver send a message, given to it as two slices. Returns whether there was room,
+    /// or `None` if the driver reported an error.
     pub(crate) fn send(&mut self, function: u32, len: usize) -> Option<bool> {
         let payload = payload(function, len);
         let (head, body) = payload.split_at(len / 3);
@@ -115,14 +121,14 @@ impl<'a> Session<'a> {
         Some(sent)
     }
 
-    /// The firmware takes a command, if there is one.
+    /// Makes the firmware receive a command, and checks the command. Returns whether there was one.
     pub(crate) fn take(&mut self) -> bool {
         let command = self.peer.take();
         assert!(command == self.commands.pop_front());
         command.is_some()
     }
 
-    /// Runs one step of a script. `None` is a refusal.
+    /// Runs one step of a script. Returns `None` if the driver reported an error.
     fn step(&mut self, step: &[u8]) -> Option<()> {
         let (flag, value) = (step[1] & 1 != 0, word(step, 4));
         let number = usize::from(u16::from_le_bytes([step[2], step[3]]));

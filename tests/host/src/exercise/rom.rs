@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The VBIOS parser, and what the driver then does with FWSEC.
+//! The fuzz target for the VBIOS parser, and for preparing the FWSEC program that the parser finds.
 
 use super::{accepted, check_program, sample, Target};
 use crate::{
@@ -14,7 +14,8 @@ use crate::{
     samples::{self, Board, Flash},
 };
 
-/// The input is the start of the PROM window.
+/// The VBIOS target. An input is the start of the PROM window, through which the driver reads the
+/// ROM.
 pub const ROM: Target = Target {
     name: "rom",
     run: |rom| {
@@ -40,7 +41,7 @@ pub const ROM: Target = Target {
     },
 };
 
-/// A PROM window that records what is read.
+/// A fake PROM window (the GPU's view of its ROM) that records every read.
 pub(crate) struct Window<'a> {
     flash: Flash<'a>,
     /// The offset of each read.
@@ -55,7 +56,7 @@ impl<'a> Window<'a> {
         }
     }
 
-    /// Reads FWSEC's image.
+    /// Finds FWSEC in the ROM, and returns its description and its image.
     pub(crate) fn fwsec(
         &mut self,
         transfer: Transfer,
@@ -77,7 +78,8 @@ impl Rom for Window<'_> {
     }
 }
 
-/// What the generic bootloader is to fetch for the sample VBIOS.
+/// Returns the description of the sample VBIOS's FWSEC, in the form that the generic bootloader
+/// needs in order to load it.
 pub(crate) fn sample_payload() -> Payload {
     let rom = sample(|buffer| Board::usual(Transfer::Pio).rom(buffer));
     let (fwsec, _) = Window::new(&rom).fwsec(Transfer::Pio, 0).unwrap();
@@ -89,7 +91,8 @@ pub(crate) fn sample_payload() -> Payload {
 
 fn boot(rom: &[u8], transfer: Transfer, fuse: u32) -> Option<()> {
     let (fwsec, mut image) = accepted(Window::new(rom).fwsec(transfer, fuse))?;
-    // Whatever was read must take both commands: SB is needed when it is too late to refuse.
+    // Any image that was read must accept both commands. The driver needs the SB command to unload
+    // the GPU, when it is too late to refuse the ROM.
     let (address, size) = (0xffe0_0000, 0x10_0000);
     for command in [Command::Frts { address, size }, Command::Sb] {
         fwsec.patch(&mut image, command).unwrap();

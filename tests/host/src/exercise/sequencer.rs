@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The sequencer's decoder.
+//! The fuzz target for the decoder of sequencer programs.
 
 use super::{accepted, Target};
 use crate::{
@@ -8,7 +8,7 @@ use crate::{
     sequencer_samples::{payload, BAR_SIZE, EVERY_OP_WORDS},
 };
 
-/// The input is the event's payload.
+/// The sequencer target. An input is the payload of the firmware's event that carries a program.
 pub const SEQUENCER: Target = Target {
     name: "sequencer",
     run: |payload| run(payload).is_some(),
@@ -44,7 +44,7 @@ fn run(payload: &[u8]) -> Option<()> {
         words += len;
     }
     assert!(delay <= MAX_DELAY_US.into());
-    // No operation is lost or made up.
+    // The decoded operations must add up to exactly the length that the payload declares.
     assert_eq!(u32::to_le_bytes(words), payload[4..8]);
     Some(())
 }

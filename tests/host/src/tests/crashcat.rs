@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! CrashCat's wayfinder and reports, against values worked out from `nv-crashcat.h`.
+//! Tests the decoding of CrashCat crash reports, and of the wayfinder registers that locate their
+//! queue. The expected values were worked out from NVIDIA's `nv-crashcat.h`.
 
 use super::{for_all, refusal};
 use crate::{
@@ -83,12 +84,12 @@ fn a_register_without_the_signature_is_no_wayfinder() {
 
 #[test]
 fn refusals_give_the_values_read() {
-    // Version 2, and the groups that have no registers.
+    // An unknown version (2), and register groups that do not exist.
     for level0 in [0x22_dead, 0x01_dead, 0x61_dead, 0x71_dead] {
         let text = refusal(Queue::find(&wayfinder(level0, 0x300, &[0x40b])));
         assert!(text.contains(&format!("{level0:#010x}")), "{text}");
     }
-    // Aperture 4, units of 8 bytes, and an end past the last address.
+    // An unknown aperture (4), a size in units of 8 bytes, and a queue whose end overflows.
     for level1 in [[0x40c, 0], [0x403, 0], [0xffff_fc09, u32::MAX]] {
         let text = refusal(Queue::find(&wayfinder(0x21_dead, 0x300, &level1)));
         assert!(text.ends_with(&format!("{:08x}", level1[0])), "{text}");
@@ -182,7 +183,7 @@ fn a_crash_of_the_kernel_of_libos2_is_uncontained() {
 #[test]
 fn a_report_outlives_unknown_and_broken_packets() {
     let whole = sample(LIBOS3);
-    // One of a type to come, whose size is in KiB.
+    // A packet of an unknown type, whose size is given in KiB.
     let unknown = [&0x77_0011_dead_u64.to_le_bytes()[..], &[0xad; 1024]].concat();
     let bytes = [&whole[..64], &unknown, &whole[64..]].concat();
     let (report, rest) = Report::parse(&bytes).unwrap();
@@ -197,7 +198,7 @@ fn a_report_outlives_unknown_and_broken_packets() {
 
 #[test]
 fn any_well_formed_packets_are_accepted() {
-    // Wide values make the longest lines.
+    // Favour large values, which make the longest lines of text.
     let word = || prop_oneof![any::<u64>(), 0..16u64, Just(u64::MAX)];
     let reporter = prop::sample::select(&[LIBOS2, LIBOS3, 0][..]);
     let kind = prop::sample::select(&[1, 2, 3, 0x803, 4, 9][..]);

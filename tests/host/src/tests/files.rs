@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The file parsers on files built here.
+//! Tests the parsers of firmware files on sample files that are built in code.
 
 use super::refusal;
 use crate::{

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The layout of VRAM.
+//! Tests the calculation of where the firmware's regions lie in VRAM.
 
 use super::{for_all, refusal};
 use crate::gsp::boot::layout::{FspInputs, FspSizes, Heap, Inputs, Layout};
@@ -21,7 +21,7 @@ const GH100: FspInputs = FspInputs {
     retry: 0,
 };
 
-/// Where each region starts, from the top down.
+/// Returns the start address of each region, from the top of VRAM down.
 fn starts(inputs: &Inputs) -> [u64; 7] {
     let l = Layout::new(inputs).unwrap();
     [

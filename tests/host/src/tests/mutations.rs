@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Damaged samples, through the checks that the fuzzers use.
+//! Damages valid sample inputs, and runs the fuzz targets' checks on them.
 
 use super::for_all;
 use crate::{
@@ -20,14 +20,16 @@ fn overwrite(input: &mut [u8], offset: usize, value: u32, len: usize) {
     }
 }
 
-/// The offsets of a sample's header bytes: changing the filler between them teaches nothing.
+/// Returns the offsets of the bytes in `seed` that are not filler. Changing filler would test
+/// nothing.
 fn headers(seed: &[u8]) -> Vec<usize> {
     (0..seed.len())
         .filter(|&offset| seed[offset] != pattern(offset))
         .collect()
 }
 
-/// Runs `target` on its seeds with each single field at an edge, then with random damage.
+/// Runs `target` on damaged copies of its seeds. First each field in turn gets each value of
+/// [`EDGES`], and then the damage is random.
 fn survives_damage(target: &Target) {
     for seed in (target.seeds)() {
         assert!((target.run)(&seed), "a seed was refused");
@@ -52,7 +54,8 @@ fn survives_damage(target: &Target) {
             input.truncate(cut.map_or(seed.len(), |cut| cut.index(seed.len())));
             accepted.set(accepted.get() + u32::from((target.run)(&input)));
         });
-        // Damage that is always refused, or never, would leave most of the parser untried.
+        // If the damaged inputs were nearly all refused, or all accepted, most of the parser would
+        // go untested.
         assert!((cases / 100..cases * 99 / 100).contains(&accepted.get()));
     }
 }

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The GSP's image on hosts with pages of 4, 16 and 64 KiB.
+//! Tests the page tables through which the GPU reads the GSP image, for hosts with pages of 4, 16
+//! and 64 KiB.
 
 use super::for_all;
 use crate::gsp::boot::pages::{self, Radix3, FILE_START};
@@ -9,15 +10,17 @@ use std::collections::BTreeMap;
 
 const HOST_PAGES: [usize; 3] = [4 << 10, 16 << 10, 64 << 10];
 const GSP_PAGE: usize = 4096;
-/// The images of the two real files.
+/// The sizes of the images in NVIDIA's two GSP firmware files.
 const REAL_SIZES: [usize; 2] = [28_528_288, 63_541_248];
 
-/// Where a buffer's pieces of `size` bytes are on the bus: backwards, and with gaps.
+/// Returns a function that gives the bus address of each `size`-byte piece of a buffer. The
+/// addresses descend and have gaps, so that no two pieces are contiguous.
 fn scattered(base: u64, size: usize) -> impl Fn(usize) -> u64 + Copy {
     move |index| base - (2 * index * size) as u64
 }
 
-/// Builds the tables, and walks them as the GPU does. Gives the address of each page of the image.
+/// Builds the page tables for an image, and walks them as the GPU does. Returns the address that
+/// the GPU finds for each page of the image.
 fn walk(len: usize, host_page: usize, image: impl Iterator<Item = u64>) -> Option<Vec<u64>> {
     let radix = Radix3::new(len, host_page)?;
     let page_at = scattered(1 << 46, host_page);
@@ -39,7 +42,8 @@ fn walk(len: usize, host_page: usize, image: impl Iterator<Item = u64>) -> Optio
     Some((0..len.div_ceil(GSP_PAGE)).map(look_up).collect())
 }
 
-/// Checks that the GPU finds `len` bytes at `start` in a buffer of `size`, in pieces of `piece`.
+/// Checks that the page tables lead to the `len` bytes at offset `start` of a buffer. The buffer
+/// has `size` bytes, and is scattered in pieces of `piece` bytes.
 fn finds(len: usize, host_page: usize, start: usize, size: usize, piece: usize) {
     let piece_at = scattered(1 << 40, piece);
     let run = |index| (piece_at(index), piece.min(size - index * piece) as u64);
@@ -81,7 +85,7 @@ fn the_gpu_finds_an_image_of_any_size() {
             finds_mapped_and_copied(len, host_page);
         }
     });
-    // This needs a second table in the middle.
+    // An image larger than 1 GiB needs a second table at the middle level.
     finds_mapped_and_copied((1 << 30) + 1, 16 << 10);
 }
 

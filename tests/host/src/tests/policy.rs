@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The table of controls and their conditions.
+//! Tests the table of controls that user space may send, and the conditions on their parameters.
 
 use super::{corpus, for_all};
 use crate::driver::fwctl::policy::{
@@ -17,7 +17,7 @@ fn named(name: &str) -> &'static Control {
         .unwrap()
 }
 
-/// A list control's parameters.
+/// Builds the parameters of a control that takes a list of indices.
 fn list(control: &Control, indices: &[u32]) -> Vec<u8> {
     let mut params = (indices.len() as u32).to_le_bytes().to_vec();
     params.extend(
@@ -29,7 +29,7 @@ fn list(control: &Control, indices: &[u32]) -> Vec<u8> {
     params
 }
 
-/// The cells of a table's row.
+/// Splits a row of a text table into its cells.
 fn cells(row: &str, separator: char) -> Vec<&str> {
     row.split(separator).map(str::trim).collect()
 }
@@ -58,7 +58,7 @@ fn each_id_finds_its_own_control() {
 fn zeros_pass_at_the_least_scope_and_the_exact_size() {
     for control in CONTROLS {
         let zeros = vec![0; control.size + 1];
-        // At both an even and an odd address.
+        // Try the parameters at both an odd and an even address, since alignment must not matter.
         for params in [&zeros[1..], &zeros[..control.size]] {
             assert_eq!(
                 control.check(params, GPU),

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The file parsers on linux-firmware's files, in the directory that `NVGSP_FIRMWARE` names.
+//! Tests the parsers of firmware files on NVIDIA's real files, from the directory that
+//! `NVGSP_FIRMWARE` names.
 
 use super::skip;
 use crate::{
@@ -27,11 +28,12 @@ const GH100: &[&str] = &["gh100"];
 const GB10X: &[&str] = &["gb100", "gb102"];
 const GB20X: &[&str] = &["gb202", "gb203", "gb205", "gb206", "gb207"];
 
-/// A directory such as `/lib/firmware`.
+/// A firmware directory, such as `/lib/firmware`.
 struct Firmware(PathBuf);
 
 impl Firmware {
-    /// Finds the directory, or reports `test` as skipped.
+    /// Returns the directory that `NVGSP_FIRMWARE` names. If that is unset, it reports `test` as
+    /// skipped.
     fn find(test: &str) -> Option<Self> {
         let directory = env::var_os("NVGSP_FIRMWARE");
         if directory.is_none() {
@@ -46,7 +48,8 @@ impl Firmware {
         path
     }
 
-    /// Reads a file, having checked that `accepts` refuses it when cut at any length.
+    /// Returns the contents of a firmware file, after checking that `accepts` refuses every
+    /// truncation of the file.
     fn read(&self, chip: &str, name: &str, accepts: impl Fn(&[u8]) -> bool) -> Vec<u8> {
         let file = fs::read(self.path(chip, name)).unwrap();
         let accepted = (0..file.len()).find(|&len| accepts(&file[..len]));
@@ -60,7 +63,8 @@ fn real_booters() {
     let Some(firmware) = Firmware::find("real_booters") else {
         return;
     };
-    // The signatures' size, then `booter_load`'s secure code size, data size and signature offset.
+    // Each row has the chips, the transfer method, the size of a signature, and then the secure
+    // code size, data size and signature offset of `booter_load`.
     let families = [
         (TU10X, Transfer::Pio, 16, 0x8400, 0x6200, 0x8700),
         (TU11X, Transfer::Pio, 16, 0x8300, 0x6200, 0x8600),
@@ -179,7 +183,7 @@ fn real_fmcs() {
     }
 }
 
-/// The first `len` bytes of a file on disk.
+/// A file on disk that appears truncated to its first `len` bytes.
 struct Head<'a> {
     file: &'a fs::File,
     len: usize,

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The VBIOS parser on dumps of real boards, against the corpus's manifest.
+//! Tests the VBIOS parser on dumps of real boards, against the expected values in their manifest.
 
 use super::{corpus, refusal};
 use crate::{
@@ -16,7 +16,7 @@ use serde_json::Value;
 use sha2::{Digest, Sha256};
 use std::{collections::HashSet, fs};
 
-/// The most reads that finding FWSEC may take, beyond its own words.
+/// The most ROM reads that the search for FWSEC may take, not counting the reads of FWSEC itself.
 const SEARCH_BUDGET: usize = 200;
 
 fn number(value: &Value) -> usize {
@@ -27,7 +27,8 @@ fn sha256(bytes: &[u8]) -> String {
     format!("{:x}", Sha256::digest(bytes))
 }
 
-/// Checks what a chip with fuse `version` gets from `rom`. Returns the number of extra reads.
+/// Checks the FWSEC that the parser finds in `rom` for a chip with this fuse `version`. Returns the
+/// number of ROM reads, not counting the reads of FWSEC itself.
 fn check_fwsec(rom: &[u8], expected: &Value, version: usize) -> usize {
     let field = |name: &str| number(&expected[name]);
     let transfer = [Transfer::Pio, Transfer::Dma][field("descriptor_version") - 2];
@@ -95,7 +96,8 @@ fn every_dump_gives_the_manifests_result() {
             assert_eq!(text.contains("cut short"), dump["kind"] == "truncated");
             continue;
         }
-        // GA100 shows the whole flash, and the other chips only what follows the NVGI header.
+        // Try both forms: a GA100 exposes its whole flash, and other chips expose only the part
+        // after the NVGI header.
         for (form, rom) in [("whole", &file[..]), ("stripped", stripped)] {
             for version in 0..number(&fwsec["signature_count"]).max(1) {
                 let extra = check_fwsec(rom, fwsec, version);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The ring, from each of its slots.
+//! Tests the message ring, starting from every slot in turn so that each wrap-around is covered.
 
 use super::{for_all, refusal};
 use crate::{
@@ -16,11 +16,12 @@ use crate::{
 use proptest::{collection::vec, prelude::*};
 use std::cell::{Cell, RefCell};
 
-/// The most payload that one message carries.
+/// The largest payload of one message, in bytes.
 const FULL: usize = 65_456;
 
-/// Runs `check` with both queues empty at each slot. The first message has passed: only then does
-/// the host know where the firmware keeps its place.
+/// Runs `check` once for each slot, with both queues empty and positioned at that slot. At least
+/// one message has passed by then, because the driver learns where the firmware's read pointer is
+/// only from the first message.
 fn at_every_position(check: impl Fn(&mut Session<'_>)) {
     for position in 1..=SLOTS {
         let memory = Shared::new();
@@ -37,7 +38,7 @@ fn round_trip(session: &mut Session<'_>, len: usize) {
     assert!(session.post(77, len) && session.receive().unwrap());
 }
 
-/// The text of the refusal that the next message must get.
+/// Makes the driver receive the next message, which it must refuse, and returns the error's text.
 fn refused(session: &mut Session<'_>) -> String {
     refusal(session.ring.receive(&mut vec![0; MAX_ELEMENT]))
 }
@@ -68,7 +69,8 @@ fn a_full_queue_keeps_one_slot_empty_and_loses_nothing() {
 
 #[test]
 fn damage_is_refused_and_named() {
-    // A field of the element, its value, and whether the checksum is made to match.
+    // Each case has the offset of a field in the element, its new value, whether the checksum is
+    // corrected, and the expected error.
     let cases = [
         (80, 1, false, "checksum"),
         (36, 1000, true, "sequence number 1000"),

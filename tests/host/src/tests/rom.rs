@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The VBIOS parser on ROMs built here.
+//! Tests the VBIOS parser on sample ROMs that are built in code.
 
 use super::{for_all, refusal};
 use crate::{
@@ -18,7 +18,7 @@ use std::collections::HashSet;
 const PIO: Board = Board::usual(Transfer::Pio);
 const DMA: Board = Board::usual(Transfer::Dma);
 
-/// Reads FWSEC's image from the ROM of `board`, as changed by `edit`.
+/// Builds the ROM of `board`, changes it with `edit`, and reads FWSEC's image from it.
 fn read(board: Board, edit: impl FnOnce(&mut Vec<u8>)) -> Result<Vec<u8>, Error> {
     let mut rom = sample(|buffer| board.rom(buffer));
     edit(&mut rom);
@@ -128,7 +128,8 @@ fn a_missing_signature_names_the_fuse_version() {
 #[test]
 fn a_rom_cut_before_fwsecs_tables_is_refused() {
     for board in [PIO, DMA] {
-        // The command buffer's offset is the last field that can give a cut away.
+        // Stop at the command buffer's offset. It is the last field that the parser checks, so a
+        // later cut cannot be detected.
         for len in 0..board.code() + 0x300 + 0x20c {
             assert!(read(board, |rom| rom.truncate(len)).is_err(), "{len:#x}");
         }

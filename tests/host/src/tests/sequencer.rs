@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The sequencer's decoder.
+//! Tests the decoder of sequencer programs.
 
 use super::{corpus, refusal};
 use crate::{
@@ -49,7 +49,8 @@ fn refusals_name_the_step() {
     }
 }
 
-/// The words of one line of a capture, and what they mean.
+/// Encodes one line of a captured sequencer program. Returns its words, and the operation that they
+/// should decode to.
 fn assemble(line: &str) -> (Vec<u32>, Op) {
     let hex = |text| u32::from_str_radix(text, 16).unwrap();
     match line.split_whitespace().skip(1).collect::<Vec<_>>()[..] {
@@ -88,7 +89,8 @@ fn a_real_ga106s_program() {
     let capture = fs::read_to_string(path).unwrap();
     let (words, ops): (Vec<_>, Vec<_>) = capture.lines().map(assemble).unzip();
     let words = words.concat();
-    // Real GA10x logs give the message's length, with its 80 bytes of headers.
+    // 0x18e8 is the length of this message in logs from real GA10x GPUs, including 80 bytes of
+    // headers.
     assert_eq!(80 + payload(&words).count(), 0x18e8);
     assert_eq!(decode(&words).unwrap(), ops);
 }

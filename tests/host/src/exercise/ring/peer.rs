@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The firmware's end of the ring. It shares no constant with the driver's.
+//! Simulates the firmware's end of the message ring. It shares no constants with the driver, so
+//! that a wrong constant in the driver fails the tests.
 
 use crate::gsp::rpc::ring::Memory;
 use std::cell::{Cell, RefCell};
@@ -9,10 +10,11 @@ const COMMAND_QUEUE: usize = 0x1000;
 pub(crate) const STATUS_QUEUE: usize = 0x4_1000;
 pub(crate) const SLOT: usize = 0x1000;
 pub(crate) const SLOTS: usize = 63;
-/// The size of an element's own header and its RPC header.
+/// The combined size of a queue element's header and the RPC header that follows it.
 pub(crate) const HEADER: usize = 80;
 pub(crate) const WRITE_POINTER: usize = 16;
-/// Each side keeps its place in the other's queue in the header of its own.
+/// The offset of the read pointer. Each side stores its read position in the header of the queue
+/// that it writes, not of the queue that it reads.
 pub(crate) const READ_POINTER: usize = 32;
 
 pub(crate) fn word(bytes: &[u8], offset: usize) -> u32 {
@@ -27,10 +29,11 @@ fn slot_offset(queue: usize, slot: usize) -> usize {
     queue + SLOT * (1 + slot % SLOTS)
 }
 
-/// The shared memory. The host may read only the status queue and write only the command queue.
+/// The memory that the driver and the firmware share. It panics if the driver reads anything but
+/// the status queue, or writes anything but the command queue.
 pub(crate) struct Shared {
     bytes: RefCell<Vec<u8>>,
-    /// An offset, the value that it is about to get, and how many reads to let by first.
+    /// A pending write by the firmware: its offset, its value, and how many reads to skip first.
     race: Cell<Option<(usize, u32, usize)>>,
 }
 
@@ -50,7 +53,8 @@ impl Shared {
         self.put(offset, &value.to_le_bytes());
     }
 
-    /// Changes a word just after the host's next read but `skip`.
+    /// Simulates a race: lets `skip` reads by the driver pass, and changes the word at `offset`
+    /// just after the next read.
     pub(crate) fn set_during_read(&self, offset: usize, value: u32, skip: usize) {
         self.race.set(Some((offset, value, skip)));
     }
@@ -95,7 +99,7 @@ impl Memory for &Shared {
     }
 }
 
-/// The firmware.
+/// The simulated firmware.
 pub(crate) struct Peer<'a> {
     pub(crate) memory: &'a Shared,
     write_slot: usize,
@@ -105,7 +109,7 @@ pub(crate) struct Peer<'a> {
 }
 
 impl<'a> Peer<'a> {
-    /// Checks the host's queue header and writes its own.
+    /// Checks the header of the driver's queue, and writes the header of the firmware's queue.
     pub(crate) fn start(memory: &'a Shared) -> Self {
         for (index, value) in [0, 0x4_0000, 0x1000, 63, 0, 1, 32, 0x1000]
             .into_iter()
@@ -127,12 +131,13 @@ impl<'a> Peer<'a> {
         self.memory.get(COMMAND_QUEUE + READ_POINTER) as usize
     }
 
-    /// The offset of the element that the host will read next.
+    /// Returns the offset of the queue element that the driver will read next.
     pub(crate) fn next_element(&self) -> usize {
         slot_offset(STATUS_QUEUE, self.host_read_slot())
     }
 
-    /// Changes a word of that element, and if `reseal` its checksum to match.
+    /// Changes one word of the element that the driver will read next. With `reseal`, it also
+    /// corrects the element's checksum.
     pub(crate) fn alter_next(&self, field: usize, value: u32, reseal: bool) {
         let (memory, element) = (self.memory, self.next_element());
         let change = memory.get(element + field) ^ value;
@@ -142,7 +147,7 @@ impl<'a> Peer<'a> {
         }
     }
 
-    /// Posts a message, if there is room.
+    /// Posts a message to the driver. Returns false if the queue is full.
     pub(crate) fn post(&mut self, function: u32, payload: &[u8]) -> bool {
         let slots = (HEADER + payload.len()).div_ceil(SLOT);
         if slots > (self.host_read_slot() + SLOTS - 1 - self.write_slot) % SLOTS {
@@ -181,7 +186,7 @@ impl<'a> Peer<'a> {
         true
     }
 
-    /// Checks and takes the next command: its function and its payload.
+    /// Removes the next command from the queue, checks it, and returns its function and payload.
     pub(crate) fn take(&mut self) -> Option<(u32, Vec<u8>)> {
         let write_slot = self.memory.get(COMMAND_QUEUE + WRITE_POINTER) as usize;
         let published = (write_slot + SLOTS - self.read_slot) % SLOTS;
