@@ -1,20 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `Documentation/ABI/testing` against the files that the driver makes.
+//! Checks that `Documentation/ABI/testing` lists exactly the files that the driver creates.
 
 use crate::card::Card;
 use anyhow::{bail, ensure, Context, Result};
 use std::{collections::BTreeSet, fs};
 use vm::{parts::checkout, Guest, Suite};
 
-/// What an entry has after its `What:` lines.
+/// The fields that every ABI entry must have after its `What:` lines, in this order.
 const TAGS: [&str; 4] = ["Date", "KernelVersion", "Contact", "Description"];
 
 pub fn register(suite: &mut Suite) {
     suite.stock("files", files);
 }
 
-/// Each file that `text` describes, as "PATH (RO)" or the like.
+/// Returns the files that the ABI page `text` describes, each as its path and access, like "PATH
+/// (RO)".
 fn entries(text: &str) -> Result<Vec<String>> {
     let mut files = Vec::new();
     for entry in text.replace("\n\nWhat:", "\0What:").split('\0') {
@@ -44,7 +45,7 @@ fn described() -> Result<BTreeSet<String>> {
 fn files(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, "gh100", "")?;
     let (sysfs, address) = (&card.gpu.sysfs, &card.gpu.address);
-    // `uevent` and `power` are the driver core's.
+    // Leave out `uevent` and `power`, which the kernel's driver core creates.
     let listing = guest.sh(format!(
         "stat -c '%n %a' $(find {sysfs}/nvgsp {sysfs}/hwmon /sys/module/nvgsp/parameters \
          /sys/kernel/debug/nvgsp -type f ! -name uevent ! -path '*/power/*')"

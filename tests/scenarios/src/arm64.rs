@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! An arm64 guest whose pages are four times the GSP's. The model checks that the firmware is told.
+//! Tests nvgsp in an arm64 guest with 16 KiB pages, four times the GSP's page size. The GPU model
+//! checks that the driver tells the firmware the host's page size.
 
 use crate::boot::{answers, ONE_PER_LOADER};
 use crate::card::Card;
@@ -27,7 +28,8 @@ fn whole_life(guest: &Guest, chip: &str) -> Result<()> {
     assert_eq!(host, "aarch64\n16");
     let card = Card::start(guest, chip, "")?;
     answers(guest, &card.gpu)?;
-    // The longest command spans pages of both sizes, and wraps around the ring.
+    // Send the longest command, which spans both host pages and GSP pages, and wraps around the
+    // ring.
     card.fwtest("stress calls=3 size=334344")?;
     guest.sh("gspctl sensors && gspctl check")?;
 
@@ -43,7 +45,7 @@ fn whole_life(guest: &Guest, chip: &str) -> Result<()> {
     card.is_clean()
 }
 
-/// A model that believes in 4 KiB pages must object to what the driver says.
+/// Shows that the page size check can fail: a model that expects 4 KiB pages must complain.
 fn wrong_page_size(guest: &Guest) -> Result<()> {
     let mut config = guest.config("gh100")?;
     config.platform = Some(Arch::Arm64.platform());

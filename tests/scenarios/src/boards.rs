@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Boards that differ on the bus, are slow to wake, cannot be driven or have bad memory.
+//! Tests boards that differ in their PCI resources, are slow after a reset, are unsupported or have
+//! bad memory.
 
 mod memory;
 mod pci;
@@ -24,7 +25,8 @@ pub fn register(suite: &mut Suite) {
     suite.on(cramped(), "bounce_buffers", bounce_buffers);
 }
 
-/// A guest with most of its RAM above 4 GiB, whose DMA goes through 32 MiB of bounce buffers.
+/// Returns a guest with most of its RAM above 4 GiB, whose DMA all goes through 32 MiB of bounce
+/// buffers.
 pub fn cramped() -> Machine {
     Machine {
         high_memory: true,
@@ -34,7 +36,8 @@ pub fn cramped() -> Machine {
     }
 }
 
-/// The pool would hold one image of 27 MiB, and both GPUs need theirs for seconds.
+/// Checks that the driver keeps the GSP image out of the bounce buffers. They have room for only
+/// one image of 27 MiB, and two GPUs that boot together each need theirs for seconds.
 fn bounce_buffers(guest: &Guest) -> Result<()> {
     let pool = |file: &str| guest.read(format!("/sys/kernel/debug/swiotlb/io_tlb_{file}"));
     assert_eq!(pool("nslabs")?, "16384");
@@ -54,7 +57,8 @@ fn bounce_buffers(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-/// What NVIDIA's later drivers allow for: WPR2 at another address, and more bits in the mailbox.
+/// Checks that the driver accepts two things that NVIDIA's later drivers allow for: WPR2's
+/// registers at another address, and extra bits in the mailbox after an unload.
 fn later_firmware(guest: &Guest) -> Result<()> {
     on_each(guest, &["gb100"], "", |card| {
         card.inject("wpr2-moved,wpr2-up,unload-mailbox")?;
@@ -69,7 +73,8 @@ fn later_firmware(guest: &Guest) -> Result<()> {
     })
 }
 
-/// An FSP that is too old leaves it to the firmware to add the offset.
+/// Checks that the GPU learns the time of day. If the FSP is too old to set the GPU's timer, the
+/// driver must still give the firmware the offset to add.
 fn time_of_day(guest: &Guest) -> Result<()> {
     /// The offset of `sysTimerOffsetNs` in `GspSystemInfo`.
     const TIMER_OFFSET: usize = 848;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! nvgsp boots and unloads every chip.
+//! Checks that nvgsp boots and unloads every supported chip.
 
 use anyhow::Result;
 use gpu_model::{Chip, Family, GspState, Step};
@@ -11,7 +11,7 @@ pub const ONE_PER_LOADER: [&str; 3] = ["tu102", "ga102", "gh100"];
 
 pub fn register(suite: &mut Suite) {
     for chip in Family::ALL.map(Family::chip) {
-        // `faults::interrupt` boots the other families under the checkers.
+        // The `faults::interrupt` scenarios boot the other families on the debug kernel.
         let machine = Machine::debug_if(ONE_PER_LOADER.contains(&chip.name()));
         let name = format!("twice::{chip}");
         suite.on(machine, name, move |g| twice(g, chip));
@@ -47,7 +47,7 @@ pub fn register(suite: &mut Suite) {
     suite.debug("hot_plug", hot_plug);
 }
 
-/// Checks that `gspctl info`, which makes a call of its own, describes this GPU.
+/// Checks that `gspctl info`, which sends a command to the firmware, describes this GPU correctly.
 pub fn answers(guest: &Guest, gpu: &Gpu) -> Result<()> {
     let info = guest.json(format!("gspctl --json --gpu {} info", gpu.address))?;
     let chip = gpu.config.chip;
@@ -62,7 +62,7 @@ pub fn answers(guest: &Guest, gpu: &Gpu) -> Result<()> {
     Ok(())
 }
 
-/// Checks that the driver has left the GPU in good order, with no need of a reset.
+/// Checks that the driver unloaded the firmware cleanly, without having to reset the GPU.
 pub fn is_unloaded(gpu: &Gpu) {
     let report = gpu.model.report();
     assert!(
@@ -75,7 +75,7 @@ pub fn is_unloaded(gpu: &Gpu) {
     assert_eq!(report.resets, 0);
 }
 
-/// Loads nvgsp, asks the GPU what it is, and unloads.
+/// Loads nvgsp, checks that the GPU answers, unloads nvgsp, and checks that the unload was clean.
 pub fn boots(guest: &Guest, gpu: &Gpu) -> Result<()> {
     guest.load(Driver::Nvgsp, gpu)?;
     answers(guest, gpu)?;
@@ -84,7 +84,8 @@ pub fn boots(guest: &Guest, gpu: &Gpu) -> Result<()> {
     Ok(())
 }
 
-/// The same, with a verdict, which saves booting every chip again for that.
+/// Does what [`boots`] does, and also checks that `gspctl check` passes. Doing both here saves a
+/// second boot of every chip.
 fn is_fit(guest: &Guest, gpu: &Gpu) -> Result<()> {
     guest.load(Driver::Nvgsp, gpu)?;
     answers(guest, gpu)?;
@@ -145,7 +146,7 @@ fn four_gpus(guest: &Guest) -> Result<()> {
     guest.insmod("")?;
     gpus.iter().try_for_each(|gpu| answers(guest, gpu))?;
 
-    // The others do not notice when one goes.
+    // Unbinding one GPU must not affect the others.
     guest.sh(format!(
         "echo {} >/sys/bus/pci/drivers/nvgsp/unbind",
         gpus[0].address

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The BPF hook, with the manual's example program.
+//! Tests the driver's BPF hook, with the example program from the manual.
 
 use crate::fwtest::GSP_GET_FEATURES;
 use anyhow::Result;
@@ -12,8 +12,8 @@ const SET_ECC: u32 = 0x2080_0134;
 const PIN: &str = "/sys/fs/bpf/nvgsp-deny";
 
 pub fn register(suite: &mut Suite) {
-    // The debug kernel has no BPF, so each of its scenarios shows that the driver does without.
-    // `bpf_printk()` leaves tracing switched on.
+    // The debug kernel has no BPF, so its scenarios already show that the driver works without BPF.
+    // This scenario needs its own guest because `bpf_printk()` leaves tracing switched on.
     suite
         .stock("denies_one_control_and_allows_another", deny_and_allow)
         .alone();
@@ -31,13 +31,14 @@ fn attach(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-/// Whether a call was allowed. The caller and the firmware must agree on that.
+/// Sends `control`, and returns whether the BPF program allowed it. Asserts that the call succeeds
+/// exactly if the control reached the firmware.
 fn allowed(guest: &Guest, gpu: &Gpu, control: u32, options: &str) -> Result<bool> {
     gpu.model.reset_report();
     let output = guest.run(format!("gspctl call {control:#x} {options}"))?;
     let rpcs = gpu.model.report().rpcs;
     let arrived = rpcs.iter().any(|rpc| rpc.control == Some(control));
-    // That is how gspctl explains EACCES.
+    // gspctl prints this message for EACCES.
     let denied = output.stderr.contains("a BPF program denied");
     assert_eq!(
         (output.status == 0, denied),
@@ -57,7 +58,8 @@ fn deny_and_allow(guest: &Guest) -> Result<()> {
     assert!(!allowed(GET_BOARD_INFO, "")?);
     assert!(allowed(GSP_GET_FEATURES, "")?);
 
-    // It sees the parameters, the device and the scope, but nothing that the driver refuses.
+    // The BPF program sees the parameters, the device and the scope. It never sees a request that
+    // the driver's own policy refuses.
     assert!(!allowed(SET_ECC, "--hex 00000000")?);
     assert!(allowed(SET_ECC, "--hex 01000000")?);
     guest.fails(format!("gspctl call {SET_ECC:#x} --hex 02000000"))?;

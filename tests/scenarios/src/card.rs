@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One GPU under test, seen from three sides: the model, sysfs and the log.
+//! [`Card`]: a GPU under test, which a scenario observes through the GPU model, sysfs and the
+//! kernel log.
 
 use crate::boot::ONE_PER_LOADER;
 use crate::fwtest::{self, word, Held, Request};
@@ -12,12 +13,14 @@ use vm::{wait_for, Gpu, Guest, Job, Mark, Output};
 
 /// The chip with the smallest firmware, and so the quickest recovery.
 pub const QUICK: &str = "tu102";
-/// For scenarios that wait for a timeout. The model answers at once, even on a busy host.
+/// A module parameter with a short command timeout, for scenarios that wait for it to expire. It is
+/// still long enough for the model to answer on a busy host.
 pub const IMPATIENT: &str = "rpc_timeout_ms=2000";
-/// For scenarios in which no timeout may be what ends a wait.
+/// A module parameter with a long command timeout, for scenarios in which it must never expire.
 pub const PATIENT: &str = "rpc_timeout_ms=60000";
 
-/// What the PCI core and the firmware loader log under the driver's name.
+/// The beginnings of log lines that carry the driver's name, but come from other parts of the
+/// kernel.
 const NOT_OURS: [&str; 8] = [
     "Enabling HDA controller",
     "enabling device",
@@ -29,7 +32,7 @@ const NOT_OURS: [&str; 8] = [
     "Unable to change power state",
 ];
 
-/// A file of the driver's in debugfs that has a `name: number` on each line.
+/// Parses one of the driver's debugfs files whose lines have the form `name: number`.
 pub fn debugfs_numbers(guest: &Guest, gpu: &Gpu, file: &str) -> Result<BTreeMap<String, u64>> {
     let text = guest.read(format!("/sys/kernel/debug/nvgsp/{}/{file}", gpu.address))?;
     let parse = |line: &str| {
@@ -39,7 +42,8 @@ pub fn debugfs_numbers(guest: &Guest, gpu: &Gpu, file: &str) -> Result<BTreeMap<
     text.lines().map(parse).collect()
 }
 
-/// Runs `work` on a new GPU of each chip, all at once, since much of a fault is waiting.
+/// Plugs in one GPU for each of `chips`, loads nvgsp with `parameters` but binds no GPU, and runs
+/// `work` on all the GPUs in parallel. That saves time, since fault scenarios mostly wait.
 pub fn on_each(
     guest: &Guest,
     chips: &[&str],
@@ -61,7 +65,7 @@ pub fn on_each(
     })
 }
 
-/// [`on_each`] for a PIO, a DMA and an FSP chip.
+/// Calls [`on_each`] with one chip for each way to load signed code: PIO, DMA and the FSP.
 pub fn on_each_loader(
     guest: &Guest,
     parameters: &str,
@@ -73,7 +77,7 @@ pub fn on_each_loader(
 pub struct Card<'a> {
     pub guest: &'a Guest,
     pub gpu: Gpu,
-    /// Where the log of the present case begins.
+    /// The position in the kernel log at which the current test case began.
     mark: Cell<Mark>,
 }
 
@@ -82,7 +86,7 @@ impl<'a> Card<'a> {
         Self::new(guest, guest.plug(chip)?)
     }
 
-    /// The same, with or without an audio function, for which the guest has no driver.
+    /// Plugs in a GPU with or without an audio function. The guest has no driver for that function.
     pub fn plug_audio(guest: &'a Guest, chip: &str, audio: bool) -> Result<Self> {
         let mut config = guest.config(chip)?;
         config.audio = audio;
@@ -99,7 +103,7 @@ impl<'a> Card<'a> {
         Self::plug(guest, chip)?.load(parameters)
     }
 
-    /// Loads nvgsp, which must take it, and begins a new case.
+    /// Loads nvgsp with `parameters`, checks that the GPU is running, and calls [`Self::begin`].
     pub fn load(self, parameters: &str) -> Result<Self> {
         self.guest.insmod(parameters)?;
         self.is("running")?;
@@ -107,7 +111,8 @@ impl<'a> Card<'a> {
         Ok(self)
     }
 
-    /// Whether it is the chip that gets the longest lists of cases.
+    /// Returns whether the GPU's chip is [`QUICK`], on which scenarios run their longest lists of
+    /// cases.
     pub fn is_quick(&self) -> bool {
         self.gpu.config.chip.name() == QUICK
     }
@@ -116,14 +121,14 @@ impl<'a> Card<'a> {
         self.gpu.config.chip.family().loader() == Loader::Fsp
     }
 
-    /// Forgets the log and the model's counts so far.
+    /// Begins a new test case: later checks ignore the log lines and the model's counts up to now.
     pub fn begin(&self) -> Result<()> {
         self.mark.set(self.guest.mark()?);
         self.gpu.model.reset_report();
         Ok(())
     }
 
-    /// Takes faults as `FAULT=` does.
+    /// Injects a comma-separated list of faults into the GPU model, in the syntax of `FAULT=`.
     pub fn inject(&self, faults: &str) -> Result<()> {
         for fault in faults.split(',') {
             self.gpu.model.inject(fault.parse()?);
@@ -146,14 +151,15 @@ impl<'a> Card<'a> {
         )
     }
 
-    /// Probes, which must work, and begins a new case.
+    /// Binds the GPU to nvgsp, checks that it is running, and calls [`Self::begin`].
     pub fn bind(&self) -> Result<()> {
         self.guest.sh(self.bind_line())?;
         self.is("running")?;
         self.begin()
     }
 
-    /// Probes, which must fail with the error text `errno`, and name all of `cause` first.
+    /// Checks that binding the GPU fails with the error text `errno`, and that the driver's first
+    /// log line contains every text in `cause`.
     pub fn refuses(&self, errno: &str, cause: &[&str]) -> Result<()> {
         let refusal = self.guest.fails(self.bind_line())?;
         ensure!(refusal.stderr.contains(errno), "not {errno:?}: {refusal}");
@@ -171,12 +177,12 @@ impl<'a> Card<'a> {
         format!("echo 1 >{}/nvgsp/recover", self.gpu.sysfs)
     }
 
-    /// A file of the driver's in sysfs.
+    /// Reads a file in the GPU's `nvgsp` directory in sysfs.
     pub fn read(&self, file: &str) -> Result<String> {
         self.guest.read(format!("{}/nvgsp/{file}", self.gpu.sysfs))
     }
 
-    /// One of the queue's counters in debugfs.
+    /// Reads one of the message queue's counters from debugfs.
     pub fn counter(&self, name: &str) -> Result<u64> {
         let counters = debugfs_numbers(self.guest, &self.gpu, "queue")?;
         counters.get(name).copied().context("no such counter")
@@ -194,7 +200,8 @@ impl<'a> Card<'a> {
         })
     }
 
-    /// Waits until it runs again after its `count`th recovery.
+    /// Waits until the GPU is running and has had exactly `count` recoveries. Fails at once if the
+    /// GPU's state is `failed`, or if it has had more recoveries.
     pub fn recovers(&self, count: usize) -> Result<()> {
         wait_for("a recovery", || {
             let (done, state) = (self.read("recoveries")?, self.read("state")?);
@@ -204,7 +211,7 @@ impl<'a> Card<'a> {
         })
     }
 
-    /// Checks that it has run on since the case began, with no reset.
+    /// Checks that the GPU is still running, and has not been reset since [`Self::begin`].
     pub fn is_unharmed(&self) -> Result<()> {
         let Report { gsp, resets, .. } = self.report();
         ensure!(
@@ -214,7 +221,7 @@ impl<'a> Card<'a> {
         self.is("running")
     }
 
-    /// Checks that no firmware is left, and that the GPU cannot reach host memory.
+    /// Checks that the firmware is stopped, WPR2 is down, and the GPU can no longer do DMA.
     pub fn is_clean(&self) -> Result<()> {
         let report = self.report();
         let stopped = matches!(report.gsp, GspState::Off | GspState::Unloaded);
@@ -224,7 +231,8 @@ impl<'a> Card<'a> {
         Ok(())
     }
 
-    /// Checks that the firmware was unloaded before the GPU lost its state, and has started afresh.
+    /// Checks that the driver unloaded the firmware in an orderly way and booted it again, once,
+    /// without an error or a recovery.
     pub fn was_cycled(&self) -> Result<()> {
         let report = self.report();
         let order = [Step::Unloaded, Step::Wpr2Down, Step::InitDone];
@@ -239,7 +247,7 @@ impl<'a> Card<'a> {
         self.is("running")
     }
 
-    /// Has the GPU's root port report an uncorrectable error.
+    /// Makes the GPU's root port report an uncorrectable PCIe error, fatal or non-fatal.
     pub fn raise_bus_error(&self, fatal: bool) -> Result<()> {
         let bus = self.gpu.address.split(':').nth(1).context("no bus")?;
         let slot = u8::from_str_radix(bus, 16)? - 1;
@@ -255,7 +263,8 @@ impl<'a> Card<'a> {
         Ok(())
     }
 
-    /// Has the kernel forget the card's functions and find them again, and waits for the probe.
+    /// Removes the GPU's PCI functions from the kernel, rescans the bus, and waits for the new
+    /// probe.
     pub fn remove_and_rescan(&self) -> Result<()> {
         let sysfs = &self.gpu.sysfs;
         let functions = sysfs.trim_end_matches('0');
@@ -266,7 +275,7 @@ impl<'a> Card<'a> {
             .wait_until(format!("ls {sysfs}/fwctl/fwctl*/dev"))
     }
 
-    /// Checks how many resets the driver has counted, and how the last try has ended.
+    /// Checks the driver's count of resets, and the outcome that `last_reset` shows.
     pub fn has_resets(&self, count: u64, last: &str) -> Result<()> {
         let seen = (self.read("resets")?.parse()?, self.read("last_reset")?);
         ensure!(
@@ -276,7 +285,7 @@ impl<'a> Card<'a> {
         Ok(())
     }
 
-    /// What the driver has logged of this GPU since the case began.
+    /// Returns the lines that the driver has logged for this GPU since [`Self::begin`].
     pub fn lines(&self) -> Result<Vec<String>> {
         let log = self.guest.log_since(self.mark.get())?;
         let prefix = format!("] nvgsp {}: ", self.gpu.address);
@@ -286,7 +295,7 @@ impl<'a> Card<'a> {
         Ok(texts.map(String::from).collect())
     }
 
-    /// How the log's line for an Xid begins, which is what log watchers match.
+    /// Returns the start of the log line for Xid `number`, in the form that log monitors look for.
     pub fn xid(&self, number: u32) -> String {
         let slot = self.gpu.address.trim_end_matches(".0");
         format!("NVRM: Xid (PCI:{slot}): {number}, ")
@@ -301,7 +310,7 @@ impl<'a> Card<'a> {
         wait_for(text, || Ok(self.count_lines(text)? > 0))
     }
 
-    /// Checks that the first line of the case holds every part of `cause`.
+    /// Checks that the first line logged since [`Self::begin`] contains every text in `cause`.
     pub fn blames(&self, cause: &[&str]) -> Result<()> {
         let lines = self.lines()?;
         let names = |line: &String| cause.iter().all(|part| line.contains(part));
@@ -312,7 +321,8 @@ impl<'a> Card<'a> {
         Ok(())
     }
 
-    /// Takes the waiting devcoredump, which makes room for the next. It must hold all of `texts`.
+    /// Checks that the GPU has a devcoredump which contains all of `texts`, and deletes the dump to
+    /// make room for the next.
     pub fn take_dump(&self, texts: &[&str]) -> Result<()> {
         let path = format!("{}/devcoredump/data", self.gpu.sysfs);
         let dump = self.guest.get(&path).context("no dump was saved")?;
@@ -322,12 +332,13 @@ impl<'a> Card<'a> {
             ensure!(dump.contains(text), "the dump lacks {text:?}");
         }
         self.guest.put(&path, "1")?;
-        // The link goes last, and the kernel warns if the next dump finds it there.
+        // Wait for the link, which is removed last. The kernel warns if it still exists when the
+        // next dump is created.
         let link = format!("{}/devcoredump", self.gpu.sysfs);
         self.guest.wait_until(format!("[ ! -L {link} ]"))
     }
 
-    /// Starts to record a variable of every uevent, for [`Self::uevents`].
+    /// Starts recording the value of `variable` in every uevent, for [`Self::uevents`].
     pub fn listen(&self, variable: &str) -> Result<Job> {
         let listener = format!("uevent sh -c 'echo ${{DEVPATH##*/}} ${variable}' >/tmp/uevents");
         let listener = self.guest.spawn(listener)?;
@@ -336,7 +347,8 @@ impl<'a> Card<'a> {
         Ok(listener)
     }
 
-    /// The values that this GPU's uevents have had, once `last` is among them.
+    /// Waits until one of this GPU's uevents has had the value `last`, and returns the values of
+    /// all its uevents so far. [`Self::listen`] must be recording.
     pub fn uevents(&self, last: &str) -> Result<Vec<String>> {
         let prefix = format!("{} ", self.gpu.address);
         let mut values = Vec::new();
@@ -349,12 +361,12 @@ impl<'a> Card<'a> {
         Ok(values)
     }
 
-    /// For each Xid number, its count and its count since the firmware's boot.
+    /// Returns, for each Xid number, its total count and its count since the firmware last booted.
     pub fn xids(&self) -> Result<BTreeMap<u32, (u32, u32)>> {
         self.xids_in("xids")
     }
 
-    /// The same, from another file of that form.
+    /// Like [`Self::xids`], but reads the sysfs file `file`, which has the same format.
     pub fn xids_in(&self, file: &str) -> Result<BTreeMap<u32, (u32, u32)>> {
         let records = self
             .guest
@@ -377,18 +389,19 @@ impl<'a> Card<'a> {
         fwtest::run(self.guest, &self.gpu, command).map(drop)
     }
 
-    /// Checks that a new file gets the right replies.
+    /// Opens the GPU's fwctl device, and checks that a few calls get the right replies.
     pub fn answers(&self) -> Result<()> {
         self.fwtest("stress calls=4 most=780")
     }
 
-    /// Starts the default call on `file`, for [`ends_with`].
+    /// Starts the default request on `file` in the background. [`ends_with`] checks its result.
     pub fn start_call(&self, file: &Held) -> Result<Job> {
         self.guest.spawn(file.line(&Request::default()))
     }
 }
 
-/// Makes the default call, which must give `errno`, or "OK".
+/// Sends the default request on `file`, and checks that it fails with `errno`, or succeeds if
+/// `errno` is "OK".
 pub fn gets(file: &Held, errno: &str) -> Result<()> {
     let reply = file.call(&Request::default())?;
     let right = reply.errno == errno && reply.status.unwrap_or(0) == 0;

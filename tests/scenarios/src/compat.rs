@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the released interface promised is still there.
+//! Checks that today's programs are compatible with every released version.
 //!
-//! Each part of the interface is observed as lines of facts. Those of the releases are in
-//! `tests/scenarios/released`, and today's must include them all.
+//! Each part of the interface is described as a set of facts, one on each line. The releases' facts
+//! are stored in `tests/scenarios/released`, and today's facts must include them all.
 
 mod facts;
 mod gspctl;
@@ -58,7 +58,8 @@ fn make_targets() -> Result<()> {
     facts.settle("make.txt")
 }
 
-/// All in one life of a GH100, which has every feature.
+/// Checks the module's and gspctl's interfaces in a single boot of a GH100, which has every
+/// feature.
 fn interface(guest: &Guest) -> Result<()> {
     release::install(guest)?;
     let parameters = "max_scope=3 rpc_timeout_ms=60000 auto_recover=0 auto_bind=1";
@@ -68,7 +69,8 @@ fn interface(guest: &Guest) -> Result<()> {
 
     let mut facts = Facts::default();
     module(&card, &mut facts)?;
-    // Each is checked even if one before it fails, so that a run shows every break.
+    // Check every part even if an earlier one fails, so that one run shows all the
+    // incompatibilities.
     all_of([
         facts.settle("module.txt"),
         gspctl::controls(guest)?.settle("controls.txt"),
@@ -79,7 +81,7 @@ fn interface(guest: &Guest) -> Result<()> {
     ])
 }
 
-/// The module's parameters, and its files with their modes and the form of their contents.
+/// Adds facts for the module's parameters, and for the modes and formats of the driver's files.
 fn module(card: &Card, facts: &mut Facts) -> Result<()> {
     let (guest, gpu) = (card.guest, &card.gpu);
     let described = guest.sh("strings /modules/nvgsp.ko | grep ^parm= | cut -d: -f1")?;

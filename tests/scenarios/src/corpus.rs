@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! nvgsp boots with the ROMs and the sequencer program of real boards.
+//! Checks that nvgsp boots with VBIOS dumps and a sequencer program from real boards.
 
 use super::boot::boots;
 use anyhow::{Context, Result};
@@ -10,7 +10,7 @@ use std::fs;
 use std::path::PathBuf;
 use vm::{parts, Guest, Suite};
 
-/// How the name of each dump begins.
+/// The start of the file name of each VBIOS dump.
 const BOARDS: [&str; 12] = [
     "TU102-rtx2080ti",
     "TU116-gtx1660super_sysfs",
@@ -42,7 +42,8 @@ fn path(name: &str) -> Result<PathBuf> {
     Ok(parts::corpus().context("there is no corpus")?.join(name))
 }
 
-/// A board with its real ROM, and what the manifest says of that.
+/// Returns the configuration of a board with its real VBIOS dump, and the dump's entry in the
+/// manifest.
 fn board(guest: &Guest, board: &str) -> Result<(Config, Value)> {
     let manifest: Value = serde_json::from_slice(&fs::read(path("vbios/manifest.json")?)?)?;
     let dumps = manifest["files"]
@@ -87,7 +88,7 @@ fn rom(guest: &Guest, name: &str) -> Result<()> {
     Ok(())
 }
 
-/// A real GTX 1650 booted with these addresses.
+/// Checks the VRAM layout against the addresses that a real GTX 1650 logged when it booted.
 fn tu117_layout(guest: &Guest) -> Result<()> {
     let (mut config, _) = board(guest, "TU117-gtx1650_laptop")?;
     config.vram_mib = Some(4096);

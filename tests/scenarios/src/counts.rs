@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The costs that do not depend on timing. `make bench` has the others.
+//! Checks the driver's costs that do not depend on timing, such as counts of register accesses and
+//! allocations. `make bench` measures the times.
 
 use crate::card::{Card, PATIENT};
 use crate::fwtest::await_model;
@@ -11,7 +12,7 @@ use std::time::Duration;
 use vm::{Driver, Guest, Suite};
 
 const MIB: i64 = 1 << 20;
-/// Writes and reads that allow the next interrupt, on GA102.
+/// The numbers of register writes and reads that re-arm the interrupt on a GA102.
 const REARM: (u64, u64) = (4, 1);
 
 pub fn register(suite: &mut Suite) {
@@ -29,14 +30,16 @@ pub fn register(suite: &mut Suite) {
 fn probe(guest: &Guest, chip: &str) -> Result<()> {
     guest.stop_autoprobe()?;
     guest.insmod("")?;
-    // The figures are the whole guest's, and the first probe also fills the kernel's caches.
+    // Measure the second probe. The figures cover the whole guest, and the first probe also fills
+    // the kernel's caches.
     guest.footprint(Driver::Nvgsp, &[guest.plug(chip)?])?;
     let gpu = guest.plug(chip)?;
     let memory = guest.footprint(Driver::Nvgsp, slice::from_ref(&gpu))?;
 
     let report = gpu.model.report();
     let (reads, words) = (report.rom_reads, report.fwsec_words);
-    // Of FWSEC's signatures, only one is needed.
+    // The driver may read a little less than all of FWSEC, since it needs only one of the
+    // signatures.
     let allowed = match chip {
         "gh100" => 0..=0,
         _ => words * 9 / 10..=words + 1000,
@@ -51,14 +54,16 @@ fn probe(guest: &Guest, chip: &str) -> Result<()> {
     Ok(())
 }
 
-/// The guest's free memory in bytes, with the pages on each CPU's own lists.
+/// Returns the guest's free memory in bytes, including the free pages on the per-CPU lists.
 fn free_memory(guest: &Guest) -> Result<i64> {
     let sum = "/pages free|count:/ { pages += $NF } END { print pages * 4096 }";
     let line = format!("echo 1 >/proc/sys/vm/stat_refresh && awk '{sum}' /proc/zoneinfo");
     Ok(guest.sh(line)?.parse()?)
 }
 
-/// Three GPUs hang in their boots, holding the image. Each has its own path to that file.
+/// Checks that GPUs which boot at the same time share one copy of the GSP image, although each chip
+/// has its own path to that file. Three GPUs hang in their boots, and so keep the image loaded
+/// while a fourth boots.
 fn one_image(guest: &Guest) -> Result<()> {
     let cards = ["gh100", "ga102", "gb202", "ga104"].map(|chip| Card::plug(guest, chip));
     let cards = cards.into_iter().collect::<Result<Vec<_>>>()?;
@@ -103,10 +108,11 @@ fn one_image(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-/// A busy host can only make them fewer.
+/// Checks that an idle GPU wakes the host at most once a second. A busy host can only lower the
+/// count, so it cannot cause a false failure.
 fn idle_wake_ups(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, "gh100", "")?;
-    // The first poll follows the boot closely.
+    // Skip the first poll, which comes soon after the boot.
     let before = card.report().register_reads;
     guest.sh("sleep 1")?;
     await_model(&card.gpu, "a poll", |report| report.register_reads > before)?;
@@ -120,7 +126,7 @@ fn idle_wake_ups(guest: &Guest) -> Result<()> {
 
 fn accesses_per_call(guest: &Guest) -> Result<()> {
     let mut config = guest.config("ga102")?;
-    // Long enough for the driver to sleep, which is its dearest way to wait.
+    // Delay the replies enough for the driver to sleep, which takes the most register accesses.
     config.reply_latency = Some(Duration::from_millis(3));
     let gpu = guest.plug_with(config)?;
     guest.load(Driver::Nvgsp, &gpu)?;
@@ -131,7 +137,8 @@ fn accesses_per_call(guest: &Guest) -> Result<()> {
     let calls = report.rpcs.iter().filter(|rpc| rpc.control.is_some());
     let calls: Vec<&Rpc> = calls.collect();
     assert_eq!(calls.len(), 200);
-    // The periodic look for a crash falls to whichever call came last.
+    // Use the median, because the accesses of the periodic crash check are charged to the most
+    // recent call.
     let median = |count: fn(&Rpc) -> u64| {
         let mut counts: Vec<_> = calls.iter().map(|rpc| count(rpc)).collect();
         counts.sort_unstable();
@@ -148,10 +155,10 @@ fn accesses_per_call(guest: &Guest) -> Result<()> {
 fn allocations_per_call(guest: &Guest) -> Result<()> {
     let gpu = guest.plug("gh100")?;
     guest.load(Driver::Nvgsp, &gpu)?;
-    // The driver allocates the answer to one FWCTL_INFO, which shows that its allocations are seen.
+    // `fwtest info` makes the driver allocate once, which proves that its allocations are counted.
     let made = guest.allocations("fwtest info && fwtest stress size=72 calls=200")?;
     assert!(made.core >= 200, "{made:?}");
-    // The slab allocator may need a new page for it.
+    // That one allocation may count more than once, if the slab allocator needs a new page for it.
     assert!((1..=3).contains(&made.driver), "{made:?}");
     Ok(())
 }

@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Crashes as silicon shows them: the halt cause is set, and a CrashCat report waits.
+//! Tests firmware crashes as a real GPU reports them: it sets the halt interrupt cause, and leaves
+//! a CrashCat report in a queue.
 
 use crate::card::{gets, on_each, Card, PATIENT, QUICK};
 use anyhow::{ensure, Result};
 use vm::{wait_for, Guest, Suite};
 
-/// What the model's reports say.
+/// Texts that the driver must decode from the GPU model's crash reports.
 const TASK_FAULT: &str = "GSP task exception: load access fault (cause:0x5) @ pc:0x13bd4a8";
 const KERNEL_PANIC: &str = "GSP kernel panic: unrecoverable task crash (1) @ pc:0x13bd4a8";
 const STACK: &str = "stack=0x13bd4a8,0x13bc210,0x101f5c4,0x1000a3c";
@@ -25,17 +26,18 @@ fn logged_xids(card: &Card) -> Result<usize> {
     Ok(card.guest.log()?.matches(&start).count())
 }
 
-/// The firmware publishes one wayfinder in each boot, so each place of the queue takes one.
+/// Checks that the driver finds and decodes crash reports wherever their queue is. The firmware
+/// announces the queue's location once in each boot, so each location needs a boot of its own.
 fn reported(guest: &Guest) -> Result<()> {
     on_each(guest, &[QUICK, "gb202"], PATIENT, |card| {
         let places = match card.is_quick() {
-            // DMEM; and EMEM, with the pointers in the mailboxes.
+            // The queue is in DMEM; in EMEM, with its pointers in the mailboxes; and in VRAM.
             true => [
                 "crash-queue=2,crash-scratch=2",
                 "crash-queue=3,crash-scratch=1,lost-interrupts",
                 "crash-queue=1,crash-scratch=3",
             ],
-            // The host's queue; EMEM through another port; and VRAM.
+            // The queue is in host memory; in EMEM, through a different port; and in VRAM.
             false => [
                 "crash-queue=0,lost-interrupts",
                 "crash-queue=3,crash-scratch=1",
@@ -43,7 +45,8 @@ fn reported(guest: &Guest) -> Result<()> {
             ],
         };
         guest.sh(card.bind_line())?;
-        // Without it, the model would use EMEM in its place.
+        // The driver must offer a queue in host memory, or the model would silently use EMEM
+        // instead.
         ensure!(card.is_quick() || card.report().extras.crash_queue);
         let file = card.open()?;
         for (boot, place) in places.into_iter().enumerate() {
@@ -56,7 +59,7 @@ fn reported(guest: &Guest) -> Result<()> {
             }
         }
 
-        // Of eleven reports the latest are kept, and they outlive a reset.
+        // There were eleven reports. The driver must keep the latest eight, even across resets.
         let live = format!("/sys/kernel/debug/nvgsp/{}/dump", card.gpu.address);
         let dump = guest.get(&live)?;
         let dump = String::from_utf8_lossy(&dump);
@@ -70,7 +73,8 @@ fn reported(guest: &Guest) -> Result<()> {
     })
 }
 
-/// Three contained crashes, of which the last crosses the end of a queue of 1 KiB.
+/// Checks that the GPU keeps running through three contained crashes. The third report wraps around
+/// the end of the 1 KiB queue.
 fn survives(card: &Card) -> Result<()> {
     card.begin()?;
     let before: u64 = card.read("xid_count")?.parse()?;
@@ -107,11 +111,12 @@ fn is_reset(card: &Card, recoveries: usize) -> Result<()> {
         [words, "0x13bd4a8", "0x1000a3c"].into_iter().all(is_shown),
         "{shown}"
     );
-    // The reporter's name, backwards, is in the packets.
+    // "SOBIL" is "LIBOS" in little-endian order, and shows that the dump has the raw packets.
     card.take_dump(&["contained=no", field, STACK, "SOBIL"])
 }
 
-/// With no word on how far the damage reaches, the GPU is reset.
+/// Checks that the driver resets the GPU if a crash report is missing or corrupt, since it cannot
+/// tell whether the crash was contained.
 fn unreadable(guest: &Guest) -> Result<()> {
     on_each(guest, &[QUICK, "gh100"], PATIENT, |card| {
         let cases = match card.is_quick() {
@@ -133,7 +138,8 @@ fn unreadable(guest: &Guest) -> Result<()> {
             card.blames(&[cause])?;
             ensure!(card.report().resets == 1 && logged_xids(card)? > 0);
             ensure!(card.read("xid_count")? == (done + 1).to_string());
-            // Bytes that were read are kept, though they could not be decoded.
+            // The dump must keep the bytes that the driver read, even though it could not decode
+            // them.
             let kept = (faults == "crash-corrupt=0").then_some("SOBIL");
             card.take_dump(kept.as_slice())?;
         }
@@ -156,7 +162,8 @@ fn during_a_boot(guest: &Guest) -> Result<()> {
     })
 }
 
-/// Blackwell tells of these by interrupt, since the firmware cannot.
+/// Tests fatal hardware errors in the GSP. Blackwell reports them by an interrupt, because the
+/// firmware is no longer able to.
 fn hardware_errors(guest: &Guest) -> Result<()> {
     on_each(guest, &["gb100", "gb202"], PATIENT, |card| {
         let (fault, xid, cause) = match card.gpu.config.chip.name() {

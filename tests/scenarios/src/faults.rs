@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What goes wrong with GPUs in the field, and what `Documentation/faults.rst` promises for each.
+//! Tests the failures that GPUs have in production, and checks what `Documentation/faults.rst`
+//! promises for each.
 
 mod bus;
 mod events;
@@ -38,7 +39,7 @@ pub fn register(suite: &mut Suite) {
     soak::register(suite);
 }
 
-/// What `make soak` and `make starve` pass.
+/// Returns the number in `NVGSP_SOAK_NAME`, which `make soak` and `make starve` set, or `default`.
 fn setting(name: &str, default: u64) -> Result<u64> {
     env::var(format!("NVGSP_SOAK_{name}")).map_or(Ok(default), |text| {
         let number = text.parse().ok();

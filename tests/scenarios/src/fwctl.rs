@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The fwctl device, as a user of its ioctls sees it and as the firmware does.
+//! Tests the fwctl device: what a caller of its ioctls gets, and what reaches the firmware.
 
 mod conditions;
 mod features;
@@ -14,9 +14,10 @@ use gpu_model::rm::Board;
 use std::collections::BTreeMap;
 use vm::{Gpu, Guest, Suite};
 
-/// The chip that has every feature that the driver can establish.
+/// A chip that has every optional feature that the driver can detect.
 const EVERYTHING: &str = "gb100";
-/// It needs platform power management, which is not among them, so it never reaches a firmware.
+/// A control that never reaches the firmware. It needs platform power management, a feature that
+/// the driver never detects.
 const PEAK_POWER_LIMITS: u32 = 0x2080_0afd;
 const CONDITIONAL: u32 = 2;
 
@@ -29,7 +30,7 @@ pub fn register(suite: &mut Suite) {
     load::register(suite);
 }
 
-/// An entry of `FWCTL_INFO`'s table.
+/// An entry in the table of controls that `FWCTL_INFO` returns.
 #[derive(Clone, Copy)]
 struct Control {
     size: usize,
@@ -67,7 +68,8 @@ struct Case {
     errno: &'static str,
 }
 
-/// Sends the cases. The firmware must see those that are `OK`, and nothing else.
+/// Sends each case's request and checks its result. Also checks that only the `OK` cases reached
+/// the firmware.
 fn examine(guest: &Guest, gpu: &Gpu, cases: &[Case]) -> Result<()> {
     gpu.model.reset_report();
     let requests: Vec<_> = cases.iter().map(|case| case.request.clone()).collect();

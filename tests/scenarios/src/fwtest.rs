@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The host's end of `fwtest`, the guest's program for raw ioctls. Run bare, it lists its commands.
+//! Runs `fwtest`, the guest's program for raw fwctl ioctls, from a scenario. `fwtest` lists its
+//! commands when it is run without arguments.
 
 use anyhow::{ensure, Context, Result};
 use gpu_model::Report;
@@ -14,7 +15,7 @@ use vm::{wait_for, Driver, Gpu, Guest, Job};
 pub const GSP_GET_FEATURES: u32 = 0x2080_3601;
 /// The largest control: the upload of vGPU types.
 pub const UPLOAD: u32 = 0x2080_4003;
-/// The slots of each ring.
+/// The number of slots in each ring.
 pub const SLOTS: usize = 63;
 
 /// One `FWCTL_RPC`. The default is a valid `GSP_GET_FEATURES` at scope 1.
@@ -22,7 +23,7 @@ pub const SLOTS: usize = 63;
 pub struct Request(String);
 
 impl Request {
-    /// With parameters that are all zero.
+    /// Returns a request for `control`, with `size` bytes of parameters that are all zero.
     pub fn new(control: u32, size: usize) -> Self {
         Self(format!("control={control:#x} size={size}"))
     }
@@ -36,7 +37,7 @@ impl Request {
         self.with(format!("scope={scope}"))
     }
 
-    /// Asks for the parameters of the reply.
+    /// Returns this request with the option that makes `fwtest` print the reply's parameters.
     pub fn show(&self) -> Self {
         self.with("show")
     }
@@ -63,10 +64,10 @@ impl fmt::Display for Request {
 
 #[derive(Debug)]
 pub struct Reply {
-    /// Such as `EPERM`, or `OK` if the firmware answered.
+    /// The name of the errno, such as `EPERM`, or `OK` if the firmware answered.
     pub errno: String,
     pub status: Option<u64>,
-    /// Empty unless [`Request::show`] asked for them.
+    /// The reply's parameters. They are empty unless [`Request::show`] asked for them.
     pub params: Vec<u8>,
 }
 
@@ -90,7 +91,7 @@ impl Reply {
         })
     }
 
-    /// The parameters of a call that the firmware must have carried out.
+    /// Returns the reply's parameters. Fails unless the firmware answered with status 0.
     pub fn ok(self) -> Result<Vec<u8>> {
         let Self { errno, status, .. } = &self;
         ensure!(
@@ -108,12 +109,13 @@ pub fn start(guest: &Guest, chip: &str) -> Result<Gpu> {
     Ok(gpu)
 }
 
-/// The shell line for a command of `fwtest` on that GPU.
+/// Returns the shell command that runs `fwtest COMMAND` on `gpu`.
 pub fn line(gpu: &Gpu, command: impl fmt::Display) -> String {
     format!("fwtest {command} gpu={}", gpu.address)
 }
 
-/// Runs a command that must succeed with no word of complaint.
+/// Runs `fwtest COMMAND` on `gpu`, and returns its JSON output. Fails if fwtest fails or prints to
+/// stderr.
 pub fn run(guest: &Guest, gpu: &Gpu, command: impl fmt::Display) -> Result<Value> {
     let output = guest.run(line(gpu, &command))?;
     let quiet = output.status == 0 && output.stderr.is_empty();
@@ -130,14 +132,14 @@ pub fn call(guest: &Guest, gpu: &Gpu, request: &Request) -> Result<Reply> {
 pub fn batch(guest: &Guest, gpu: &Gpu, requests: &[Request]) -> Result<Vec<Reply>> {
     let lines: Vec<_> = requests.iter().map(|r| format!("{r}\n")).collect();
     guest.put("/tmp/requests", lines.concat())?;
-    // Through a file, to keep it out of the transcript.
+    // Send the replies to a file, to keep them out of the scenario's log.
     guest.sh(line(gpu, "batch </tmp/requests >/tmp/replies"))?;
     let replies: Vec<Value> = serde_json::from_slice(&guest.get("/tmp/replies")?)?;
     ensure!(replies.len() == requests.len(), "replies are missing");
     replies.iter().map(Reply::parse).collect()
 }
 
-/// A process with the device open. Dropping this kills it.
+/// A process in the guest that keeps the fwctl device open. Dropping this value kills the process.
 pub struct Held<'a> {
     guest: &'a Guest,
     socket: String,
@@ -153,13 +155,13 @@ impl<'a> Held<'a> {
         Ok(Self { guest, socket, job })
     }
 
-    /// Kills it, and waits until it is gone.
+    /// Closes the device by killing the process, and waits until the process has exited.
     pub fn close(self) -> Result<()> {
         self.job.kill()?;
         self.job.wait().map(drop)
     }
 
-    /// The shell line that has it make a call.
+    /// Returns the shell command that makes the process send `request` on its open file.
     pub fn line(&self, request: &Request) -> String {
         format!("fwtest ask socket={} {request}", self.socket)
     }
@@ -169,19 +171,19 @@ impl<'a> Held<'a> {
     }
 }
 
-/// Waits until the model's report shows `what`.
+/// Waits until `shows` is true of the GPU model's report. `what` is for the message on a timeout.
 pub fn await_model(gpu: &Gpu, what: &str, shows: impl Fn(&Report) -> bool) -> Result<()> {
     wait_for(&format!("the model to see {what}"), || {
         Ok(shows(&gpu.model.report()))
     })
 }
 
-/// Waits until the firmware holds no object of the driver's.
+/// Waits until the driver has freed all the objects that it allocated in the firmware.
 pub fn await_no_handles(gpu: &Gpu) -> Result<()> {
     await_model(gpu, "the last handle go", |r| r.rm.live_handles == 0)
 }
 
-/// How often each control has reached the firmware since the model's report was reset.
+/// Returns how often each control has reached the firmware since the model's report was reset.
 pub fn arrivals(gpu: &Gpu) -> BTreeMap<u32, u64> {
     let controls = gpu.model.report().rm.controls;
     controls.iter().map(|(&id, a)| (id, a.calls)).collect()

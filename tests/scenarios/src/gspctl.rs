@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Every gspctl command, in text and JSON, against the values that the model holds.
+//! Checks the text and JSON output of gspctl's commands against the GPU model's values.
 
 mod binding;
 mod changing;
@@ -29,7 +29,7 @@ pub fn register(suite: &mut Suite) {
     );
 }
 
-/// A GH100 under nvgsp: it has every feature, and boots soonest.
+/// Plugs in a GH100 and loads nvgsp. That chip has every feature, and boots fastest.
 fn hopper(guest: &Guest) -> Result<Gpu> {
     let gpu = guest.plug("gh100")?;
     guest.load(Driver::Nvgsp, &gpu)?;
@@ -40,7 +40,7 @@ pub fn json(guest: &Guest, arguments: &str) -> Result<Value> {
     guest.json(format!("gspctl --json {arguments}"))
 }
 
-/// Checks that `text` has each of `parts`, however wide its columns are.
+/// Checks that `text` contains each of `parts`, treating any run of white space as one space.
 pub fn has(text: &str, parts: &[&str]) -> Result<()> {
     let words = text.split_whitespace().collect::<Vec<_>>().join(" ");
     for part in parts {
@@ -49,13 +49,13 @@ pub fn has(text: &str, parts: &[&str]) -> Result<()> {
     Ok(())
 }
 
-/// Checks that a command succeeds and prints each of `parts`.
+/// Checks that gspctl succeeds with `arguments`, and prints each of `parts`.
 pub fn prints(guest: &Guest, arguments: &str, parts: &[&str]) -> Result<()> {
     has(&guest.sh(format!("gspctl {arguments}"))?, parts)
 }
 
-/// Checks that a command fails in both forms with `code`, a next step, and each of `parts`.
-/// Returns the JSON error.
+/// Checks that gspctl fails with exit status `code`, a hint and each of `parts`, both with and
+/// without `--json`. Returns the JSON error.
 pub fn refuses(guest: &Guest, arguments: &str, code: u8, parts: &[&str]) -> Result<Value> {
     let text = guest.run(format!("gspctl {arguments}"))?;
     ensure!(
@@ -80,7 +80,7 @@ pub fn json_with_code(guest: &Guest, arguments: &str, code: u8) -> Result<Value>
     Ok(serde_json::from_str(&output.stdout)?)
 }
 
-/// The member of a JSON list whose `key` is `value`.
+/// Returns the element of the JSON array `list` whose `key` is `value`.
 pub fn find<'a>(list: &'a Value, key: &str, value: &str) -> Result<&'a Value> {
     let found = list
         .as_array()
@@ -90,7 +90,8 @@ pub fn find<'a>(list: &'a Value, key: &str, value: &str) -> Result<&'a Value> {
     found.with_context(|| format!("no {key} is {value} in {list}"))
 }
 
-/// The log buffers that the driver has for a GH100: the usual three, and then any others.
+/// Returns the names of the GPU's firmware logs in debugfs: `loginit`, `logintr` and `logrm`,
+/// followed by any others.
 fn log_names(guest: &Guest, gpu: &Gpu) -> Result<Vec<String>> {
     let files = guest.sh(format!("ls -r /sys/kernel/debug/nvgsp/{}", gpu.address))?;
     let usual = ["loginit", "logintr", "logrm"];
@@ -100,7 +101,7 @@ fn log_names(guest: &Guest, gpu: &Gpu) -> Result<Vec<String>> {
     Ok(usual.into_iter().chain(others).map(String::from).collect())
 }
 
-/// How often a control has reached the firmware.
+/// Returns how often `control` has reached the firmware.
 fn arrivals(gpu: &Gpu, control: u32) -> usize {
     let rpcs = gpu.model.report().rpcs;
     rpcs.iter()

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The harness itself: each of its checks can fail, and a guest can be used again.
+//! Tests the test harness itself: each of its checks must be able to fail, and a guest must be
+//! reusable.
 
 use crate::boards::cramped;
 use anyhow::Result;
@@ -18,19 +19,20 @@ pub fn register(suite: &mut Suite) {
     suite
         .debug("catches_a_warning", |g| canary(g, "warn=1"))
         .must_fail_with("WARNING: canary.c");
-    // That guest is done early, so the other cores have work meanwhile.
+    // Use the guest of the `cramped` machine. It has few other scenarios, so these two start early,
+    // while the other cores still have work.
     suite
         .on(cramped(), "catches_a_leak", leak)
         .must_fail_with("canary....")
         .last();
-    // A KASAN report turns lockdep off for good.
+    // This must come last, because a KASAN report turns lockdep off until the next boot.
     suite
         .on(cramped(), "catches_an_overrun", |g| canary(g, "overrun=1"))
         .must_fail_with("KASAN: slab-out-of-bounds")
         .last();
 }
 
-/// Loads the module of `tests/vm/canary`.
+/// Builds and loads the module in `tests/vm/canary`, which misbehaves as its `parameters` ask.
 fn canary(guest: &Guest, parameters: &str) -> Result<()> {
     static BUILDING: std::sync::Mutex<()> = std::sync::Mutex::new(());
     const MODULE: &str = "build/canary/canary.ko";
@@ -76,7 +78,7 @@ fn each_gpu_is_new(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-/// Starts a falcon DMA transfer by hand, with bus mastering off.
+/// Makes the GPU model complain, by starting a falcon DMA transfer while bus mastering is off.
 fn provoke_complaint(guest: &Guest) -> Result<()> {
     let gpu = guest.plug("ga102")?;
     guest.sh(format!(

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What can be read without an ioctl: hwmon, sysfs and debugfs.
+//! Tests the driver's files in hwmon, sysfs and debugfs.
 
 use super::fwtest::{self, await_model, word};
 use crate::card::{Card, IMPATIENT, PATIENT, QUICK};
@@ -16,7 +16,7 @@ const SET_DATA_POLL: u32 = 0x2080_0aff;
 const TEMPERATURE: &str = "hwmon/hwmon*/temp1_input";
 const MEMORY_TEMPERATURE: &str = "hwmon/hwmon*/temp2_input";
 
-/// Each sensor's file, and what the model's values must look like in it.
+/// Each sensor's file, and the text that it must contain for the GPU model's values.
 const SENSORS: [(&str, &str); 15] = [
     (TEMPERATURE, "45500"),
     (MEMORY_TEMPERATURE, "52250"),
@@ -49,7 +49,7 @@ pub fn register(suite: &mut Suite) {
     suite.debug("debugfs", debugfs);
 }
 
-/// Reads a file `count` times, and counts each value and each errno.
+/// Reads a file `count` times, and returns how often each value or errno occurred.
 fn sample(guest: &Guest, gpu: &Gpu, file: &str, count: u32) -> Result<BTreeMap<String, u32>> {
     let line = format!(
         "fwtest sample count={count} file=$(echo {}/{file})",
@@ -63,12 +63,13 @@ fn read(guest: &Guest, gpu: &Gpu, file: &str) -> Result<String> {
     results.next().context("there is no result")
 }
 
-/// On a busy host the firmware's first readings can come later than a reader waits.
+/// Waits for the firmware's first sensor readings. On a busy host they can take longer than one
+/// read waits.
 fn warm_up(guest: &Guest, gpu: &Gpu) -> Result<()> {
     guest.wait_until(format!("cat {}/{TEMPERATURE}", gpu.sysfs))
 }
 
-/// The shell line of a reader that never stops.
+/// Returns a shell command that reads `files` ten times a second, for ever.
 fn watcher(gpu: &Gpu, files: &str) -> String {
     format!(
         "cd {}; while :; do cat {files} >/dev/null 2>&1; sleep 0.1; done",
@@ -76,7 +77,8 @@ fn watcher(gpu: &Gpu, files: &str) -> String {
     )
 }
 
-/// On a board with HBM, which has them all. They come back after a recovery.
+/// Checks every sensor's value, before and after a recovery. It uses a board with HBM, because only
+/// those have every sensor.
 fn sensors(guest: &Guest) -> Result<()> {
     let gpu = fwtest::start(guest, "gh100")?;
     let in_gpu = |line: &str| guest.sh(format!("cd {} && {line}", gpu.sysfs));
@@ -122,7 +124,8 @@ fn unwritten_is_absent(guest: &Guest) -> Result<()> {
         assert_eq!(read(guest, &gpu, file)?, "ENODATA", "{file}");
     }
 
-    // This board has no sensor in its memory, for which the firmware writes 0.
+    // This board has no memory temperature sensor, so the firmware reports 0, which must not be
+    // shown.
     gpu.model.rm(|rm| rm.set_sensor_mode(SensorMode::Steady));
     warm_up(guest, &gpu)?;
     assert_eq!(read(guest, &gpu, MEMORY_TEMPERATURE)?, "ENODATA");
@@ -140,20 +143,21 @@ fn polled_on_demand(guest: &Guest) -> Result<()> {
     let watching = guest.spawn(watcher(&gpu, TEMPERATURE))?;
     await_model(&gpu, "polling start", |report| report.rm.poll_mask != 0)?;
     warm_up(guest, &gpu)?;
-    // Reading is no RPC.
+    // Reading a sensor must not send a command to the firmware each time.
     sample(guest, &gpu, TEMPERATURE, 200)?;
     assert!(fwtest::arrivals(&gpu)[&SET_DATA_POLL] < 10);
     drop(watching);
     await_model(&gpu, "polling stop", |report| report.rm.poll_mask == 0)?;
 
-    // The page still holds the last readings, but they are not today's.
+    // The shared page still holds the old readings, which the driver must not return as current.
     gpu.model.rm(|rm| rm.set_sensor_mode(SensorMode::Silent));
     assert_eq!(read(guest, &gpu, TEMPERATURE)?, "ENODATA");
     gpu.model.rm(|rm| rm.set_sensor_mode(SensorMode::Steady));
     warm_up(guest, &gpu)
 }
 
-/// Reads a sensor as anyone may, until the job is dropped, and returns once there are readings.
+/// Starts an unprivileged process that keeps reading a sensor, and waits for the first reading. The
+/// process runs until the returned job is dropped.
 pub fn watch(card: &Card) -> Result<Job> {
     let line = format!("su nobody -c '{}'", watcher(&card.gpu, TEMPERATURE));
     let watching = card.guest.spawn(line)?;
@@ -161,7 +165,8 @@ pub fn watch(card: &Card) -> Result<Job> {
     Ok(watching)
 }
 
-/// Checks that the last reading is withdrawn within ten seconds, which is five times what the driver allows.
+/// Checks that the sensor stops returning its last reading within ten seconds. The driver's own
+/// limit is two seconds.
 fn goes_stale(card: &Card) -> Result<()> {
     let file = format!("{}/{TEMPERATURE}", card.gpu.sysfs);
     let line = format!("for n in $(seq 40); do cat {file} || exit; sleep 0.25; done");
@@ -170,13 +175,15 @@ fn goes_stale(card: &Card) -> Result<()> {
     Ok(())
 }
 
-/// The reader keeps the sampling on, so no command would be sent to show the hang.
+/// Checks that the driver notices hung firmware while a process reads the sensors. The reader keeps
+/// the sampling on, so the driver would otherwise have no reason to send a command.
 fn hang_under_a_reader(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, "gh100", &format!("{IMPATIENT} auto_recover=0"))?;
     let _watching = watch(&card)?;
     card.inject("hang")?;
     goes_stale(&card)?;
-    // It has no values while the command waits, and gives an error afterwards.
+    // `gspctl sensors` must show no values while the driver's command is waiting, and an error once
+    // it has timed out.
     let sensors: Value = from_str(&guest.run("gspctl --json sensors")?.stdout)?;
     let mut values = sensors.as_object().context("no sensors")?.values();
     assert!(!values.any(Value::is_number), "{sensors}");
@@ -193,7 +200,8 @@ fn hang_under_a_reader(guest: &Guest) -> Result<()> {
     warm_up(guest, &card.gpu)
 }
 
-/// A firmware that stops writing but still answers is asked again, seldom, and is not reset.
+/// Tests firmware that stops updating the sensors but still answers commands. The driver must ask
+/// it to resume, at most every two seconds, and must not reset it.
 fn stale_is_absent(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, "gh100", "")?;
     let (gpu, _watching) = (&card.gpu, watch(&card)?);
@@ -210,21 +218,23 @@ fn stale_is_absent(guest: &Guest) -> Result<()> {
     card.is_unharmed()
 }
 
-/// The firmware is in the middle of a write half of the time, and the section is then nonsense.
+/// Checks that a read never returns a half-written value. The model is in the middle of an update
+/// half of the time, and the shared data is then garbage.
 fn no_torn_reads(guest: &Guest) -> Result<()> {
     let gpu = fwtest::start(guest, "gh100")?;
     gpu.model.rm(|rm| rm.set_sensor_mode(SensorMode::Churn));
     warm_up(guest, &gpu)?;
     for (file, value) in [SENSORS[0], SENSORS[4], SENSORS[8], SENSORS[12]] {
         let mut results = sample(guest, &gpu, file, 500)?;
-        // A reader may give up on a firmware that the host has left standing half way.
+        // A read may fail, if the busy host pauses the model in the middle of an update.
         results.retain(|result, _| result != "EAGAIN" && result != "ENODATA");
         assert!(results.keys().eq([value]), "{file}: {results:?}");
     }
     Ok(())
 }
 
-/// However many read, one command is sent, and nobody is held by a firmware that sits on it.
+/// Checks that any number of sensor readers cause only one command, and that they can all be killed
+/// while the firmware delays its reply.
 fn readers_can_be_killed(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, QUICK, PATIENT)?;
     card.inject(&format!("late-reply=600000@{SET_DATA_POLL:#x}"))?;
@@ -233,7 +243,7 @@ fn readers_can_be_killed(guest: &Guest) -> Result<()> {
     card.await_strike()?;
     let others = [read(MEMORY_TEMPERATURE)?, read("nvgsp/pstate")?];
     guest.wait_until("[ $(grep -l '(cat) D' /proc/[0-9]*/stat | wc -l) -ge 3 ]")?;
-    // The first goes last, in case the others wait for something that it holds.
+    // Kill the first reader last, in case the others wait for a lock that it holds.
     for reader in others.into_iter().chain([first]) {
         reader.kill()?;
         assert_ne!(reader.wait()?.status, 0);
@@ -243,7 +253,7 @@ fn readers_can_be_killed(guest: &Guest) -> Result<()> {
     card.is_unharmed()
 }
 
-/// Behind an IOMMU the model would also see the page go too early; here KASAN watches.
+/// Unbinds the driver while its files are open and being read. KASAN detects any use after free.
 fn unbind_under_readers(guest: &Guest) -> Result<()> {
     let gpu = fwtest::start(guest, "gh100")?;
     let debugfs = format!("/sys/kernel/debug/nvgsp/{}", gpu.address);
@@ -266,13 +276,15 @@ fn unbind_under_readers(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-/// Anyone may read `last_error`, and a mailbox keeps the address that nobody took from it.
+/// Checks that `last_error`, which any user can read, never shows a DMA address. A mailbox register
+/// still holds such an address if the firmware failed before reading it.
 fn shows_no_dma_address(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, QUICK, "auto_recover=0")?;
     let mut shown = Vec::new();
     for (fault, cause) in [
         ("riscv-inactive", "never started"),
-        // Other faults leave a code, so these put an address in its place.
+        // These faults normally leave an error code in the mailbox. Give them a value that looks
+        // like an address instead.
         ("booter-error=0x7654000", "Booter load failed"),
         ("resume-error=0x7654000", "SEC2 did not resume"),
         ("halt-in-boot=0x7654000", "the GSP has halted"),
@@ -309,10 +321,10 @@ fn debugfs(guest: &Guest) -> Result<()> {
 
     fwtest::run(guest, &gpu, "upload count=2")?;
     fwtest::await_no_handles(&gpu)?;
-    // Three allocations, the uploads and a free, on top of the probe's commands.
+    // The commands are the probe's, three allocations, the two uploads and one free.
     let (queue, answered) = (numbers("queue")?, gpu.model.report().rpcs);
     let answered = answered.iter().filter(|rpc| rpc.posted.is_some()).count() as u64;
-    // The two commands of the boot get no reply.
+    // Add the two commands that are queued before the boot, which get no reply.
     assert_eq!((queue["commands"], queue["timeouts"]), (answered + 2, 0));
     assert!(
         queue["continuations"] >= 2 * 5 && queue["replies"] >= answered,

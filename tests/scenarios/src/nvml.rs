@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The NVML library, and the monitors that load it.
+//! Tests the NVML library, and the monitoring programs that load it.
 
 mod away;
 mod client;
@@ -15,9 +15,9 @@ use gpu_model::rm::Board;
 use std::{env, fs};
 use vm::{parts, Gpu, Guest, Kernel, Machine, Suite, SHARE_OPTIONS};
 
-/// Where the guest mounts the root that `scripts/monitors` makes.
+/// Where the guest mounts the root file system that `scripts/monitors` creates.
 const ROOT: &str = "/run/monitors";
-/// Starts a shell line that runs a program of that root.
+/// The prefix of a shell command that runs a program inside [`ROOT`].
 const IN_ROOT: &str = "env PATH=/usr/local/bin:/usr/bin LANG=C.UTF-8 /bin/chroot /run/monitors";
 
 pub fn register(suite: &mut Suite) {
@@ -40,14 +40,14 @@ pub fn register(suite: &mut Suite) {
     suite.on(machine.clone(), "btop_beside_a_sleeper", running::btop);
     suite.on(machine.clone(), "make_run_with_files", |_| files::run());
     suite.on(machine.clone(), "make_shell_has_a_size", |_| files::shell());
-    // "make check-monitors" asks for this one.
+    // This long scenario runs only under `make check-monitors`.
     if env::var_os("NVGSP_MONITORS").is_some() {
         suite.on(machine, "monitors", monitors::run).alone();
     }
 }
 
-/// Mounts the monitors' root, with gspctl and the library where `make install` puts them. It
-/// stays for the guest's next scenario.
+/// Mounts the monitoring programs at [`ROOT`], and installs gspctl and the NVML library there as
+/// `make install` would. The mount stays for the guest's later scenarios.
 fn install(guest: &Guest) -> Result<()> {
     if guest.run(format!("[ -e {ROOT} ]"))?.status == 0 {
         return Ok(());
@@ -67,12 +67,12 @@ fn install(guest: &Guest) -> Result<()> {
     )
 }
 
-/// An H100, which remaps rows and has NVLinks, and a T4, which retires pages.
+/// Plugs in an H100, which remaps rows and has NVLinks, and a T4, which retires pages.
 fn plug(guest: &Guest) -> Result<[Gpu; 2]> {
     Ok([guest.plug("gh100")?, guest.plug("t4")?])
 }
 
-/// The UUID that the model was given, as NVIDIA's tools print it.
+/// Returns the GPU model's UUID, in the format of NVIDIA's tools.
 fn uuid(gpu: &Gpu) -> String {
     let board = Board {
         chip: gpu.config.chip,
@@ -84,7 +84,8 @@ fn uuid(gpu: &Gpu) -> String {
     format!("GPU-{}", groups.join("-"))
 }
 
-/// On a busy host the firmware's first readings can come later than a reader waits.
+/// Waits for the firmware's first sensor readings. On a busy host they can take longer than one
+/// read waits.
 fn warm_up(guest: &Guest, gpu: &Gpu) -> Result<()> {
     guest.wait_until(format!("cat {}/nvgsp/pstate", gpu.sysfs))
 }

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the administrator can set: which GPUs the driver takes, and the settings of each.
+//! Tests the administrator's settings: which GPUs the driver binds to, and the settings of each
+//! GPU.
 
 use crate::card::{gets, Card, QUICK};
 use crate::fwtest::Request;
@@ -14,7 +15,8 @@ pub fn register(suite: &mut Suite) {
     suite.stock("last_value_counts", last_value_counts);
 }
 
-/// As when one file in `modprobe.d` overrides another.
+/// Checks that the last value wins if a module parameter is given twice, as happens when one file
+/// in `modprobe.d` overrides another.
 fn last_value_counts(guest: &Guest) -> Result<()> {
     let card = Card::plug(guest, "gh100")?;
     guest.insmod(&format!(
@@ -89,7 +91,7 @@ fn of_each_gpu(guest: &Guest) -> Result<()> {
     }
     assert_eq!(settings(&other)?, "2 10000 1");
 
-    // They are still there after a time with no driver, and each has its effect.
+    // The settings must survive an unbind, and each must take effect.
     card.unbind()?;
     offer(&card)?;
     assert_eq!(settings(&card)?, "0 2000 0");

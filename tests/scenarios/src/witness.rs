@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Unmodified nouveau and nova-core boot on the model, and nvgsp hands it what they do.
+//! Checks that unmodified nouveau and nova-core boot on the GPU model, and that nvgsp gives the GPU
+//! the same programs and VRAM layout as they do.
 
 use super::boot::boots;
 use anyhow::Result;
@@ -16,9 +17,10 @@ pub fn register(suite: &mut Suite) {
     }
 }
 
-/// What a peer hands a new GPU between its probe and its unload.
+/// Boots and unloads a new GPU with the driver `peer`, and returns what that driver gave the GPU.
 fn testimony(guest: &Guest, peer: Driver, chip: Chip) -> Result<Handover> {
-    // The peers do not look once more at their deadline, so a busy host could time them out.
+    // Make the falcons answer at once. nouveau and nova-core do not poll a last time when a timeout
+    // expires, so a busy host could make them fail.
     let gpu = guest.plug_faulty(chip, "prompt-falcons")?;
     guest.load(peer, &gpu)?;
     let report = gpu.model.report();

@@ -14,7 +14,7 @@ static int __init canary_init(void)
 {
 	WARN(warn, "canary\n");
 
-	/* Several, as a stale copy of a pointer can hide one from kmemleak. */
+	/* Leak several objects: a stale pointer could hide a single one from kmemleak. */
 	for (int i = 0; leak && i < 16; i++) {
 		char *lost = kzalloc(32, GFP_KERNEL);
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Boards with a bad page where the firmware usually goes.
+//! Tests boards with a bad page in the part of VRAM where the firmware usually goes.
 
 use crate::card::{on_each, Card, QUICK};
 use anyhow::{ensure, Result};
@@ -38,7 +38,8 @@ fn stays_low(card: &Card) -> Result<()> {
     Ok(())
 }
 
-/// Turing scrubs only the top 256 MiB, which has room for two places.
+/// Checks that the boot fails cleanly if every possible place for the firmware is bad. Turing
+/// scrubs only the top 256 MiB of VRAM, which has room for two places.
 fn runs_out_of_room(card: &Card) -> Result<()> {
     card.gpu.model.clear_faults();
     card.inject("bad-page=200")?;
@@ -48,7 +49,7 @@ fn runs_out_of_room(card: &Card) -> Result<()> {
     ensure!(error.contains("cannot go any lower in VRAM"), "{error}");
     card.is_clean()?;
 
-    // The top is good by now, and is tried again.
+    // The fault is over, so the next recovery must use the usual place at the top of VRAM again.
     card.guest.sh(card.recover_line())?;
     assert_eq!(card.report().extras.wpr_margin, 0);
     assert_eq!(card.read("bad_vram")?, "0");

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The interrupts and BARs of boards as they are sold.
+//! Tests the interrupt types and BAR layouts of real board designs.
 //!
-//! The model compares the addresses that its firmware is given with those of its BARs.
+//! The GPU model checks that the BAR addresses which the driver gives the firmware are correct.
 
 use crate::card::Card;
 use anyhow::{ensure, Context, Result};
@@ -24,7 +24,7 @@ pub fn register(suite: &mut Suite) {
     suite.on(roomy, "pci::msix", msix).last();
 }
 
-/// A BAR's address, size and flags, as the guest's kernel has them.
+/// Returns the address, size and flags of a BAR, as the guest's kernel reports them.
 fn bar(card: &Card, index: usize) -> Result<[u64; 3]> {
     let table = card.guest.read(format!("{}/resource", card.gpu.sysfs))?;
     let line = table.lines().nth(index).context("no such BAR")?;
@@ -37,13 +37,14 @@ fn bar(card: &Card, index: usize) -> Result<[u64; 3]> {
     Ok([start, end + 1 - start, flags])
 }
 
-/// `msi` or `msix`.
+/// Returns the type of interrupt that the GPU uses: `msi` or `msix`.
 fn kind_of_interrupt(card: &Card) -> Result<String> {
     let line = format!("cat {}/msi_irqs/* | uniq", card.gpu.sysfs);
     card.guest.sh(line)
 }
 
-/// Each interrupt has to be re-armed for the next, and a reset clears the GPU's side of that.
+/// Checks that interrupts keep arriving before and after a reset. The driver must re-arm the
+/// interrupt each time it fires, and a reset clears the GPU's interrupt settings.
 fn interrupts_outlast_a_reset(card: &Card) -> Result<()> {
     let keep_coming = || {
         let before = card.counter("interrupts")?;
@@ -59,7 +60,8 @@ fn interrupts_outlast_a_reset(card: &Card) -> Result<()> {
     card.answers()
 }
 
-/// An A100 has nothing else, and an RTX 5060 Ti has MSI too. Neither can be unplugged again.
+/// Tests MSI-X on an A100, which has only MSI-X, and an RTX 5060 Ti, which also has MSI. QEMU
+/// cannot unplug either GPU afterwards.
 fn msix(guest: &Guest) -> Result<()> {
     let plug = |chip| {
         let mut config = guest.config(chip)?;
@@ -73,7 +75,7 @@ fn msix(guest: &Guest) -> Result<()> {
     interrupts_outlast_a_reset(&both)
 }
 
-/// An H100, whose MSI vectors can be masked too.
+/// Tests an H100, which has a 64-bit BAR0 and maskable MSI vectors.
 fn wide_bar0(guest: &Guest) -> Result<()> {
     let card = Card::plug(guest, "gh100")?;
     guest.insmod("")?;
@@ -83,7 +85,8 @@ fn wide_bar0(guest: &Guest) -> Result<()> {
         [bar(&card, 2)?[1], bar(&card, 4)?[1]],
         [256 << 20, 32 << 20]
     );
-    // `GspSystemInfo` starts with the addresses, of which the model lets a driver leave out two.
+    // `GspSystemInfo` starts with the three BAR addresses. Check them here, because the model
+    // allows a driver to omit two of them.
     let info = card.report().extras.system_info;
     for (given, index) in info.chunks(8).zip([0, 2, 4]) {
         assert_eq!(given, bar(&card, index)?[0].to_le_bytes(), "BAR {index}");
@@ -94,7 +97,7 @@ fn wide_bar0(guest: &Guest) -> Result<()> {
     interrupts_outlast_a_reset(&card)
 }
 
-/// An RTX 5060 Ti, with audio and half of its lanes.
+/// Tests an RTX 5060 Ti, which has an audio function and uses 8 of its 16 lanes.
 fn geforce(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, "gb206", "")?;
     let audio = card.gpu.function_address(1);

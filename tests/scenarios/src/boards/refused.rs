@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Functions that cannot be driven. Each is left as it is, with a cause and a remedy.
+//! Tests GPUs that the driver must refuse. It must leave each untouched, and log a cause and a
+//! remedy.
 
 use crate::card::{on_each, Card, QUICK};
 use anyhow::{ensure, Context, Result};
@@ -10,10 +11,11 @@ const EIO: &str = "Input/output error";
 const ENODEV: &str = "No such device";
 const EOPNOTSUPP: &str = "not supported";
 
-/// A chip, its faults, the probe's error, and what its first line must say.
+/// A chip, its faults, the probe's errno text, and two texts that the first log line must contain.
 type Case = (&'static str, &'static str, &'static str, [&'static str; 2]);
 
-/// A board whose WPR2 is up is due a reset, which must not come either.
+/// Cases that the driver detects from registers. Some also have WPR2 up, which normally makes the
+/// driver reset the GPU; it must not reset a GPU that it refuses.
 #[rustfmt::skip]
 const CASES: &[Case] = &[
     ("ga100", "vgpu=1", ENODEV, ["BOOT_1 reads 0x00010000", "guest driver"]),
@@ -31,7 +33,8 @@ const CASES: &[Case] = &[
     ("gb202", "confidential", EOPNOTSUPP, ["confidential computing is on", "turn it off"]),
 ];
 
-/// These show in configuration space, so the board has them from the start.
+/// Cases that show in PCI configuration space, so the GPU must have the fault when it is plugged
+/// in.
 #[rustfmt::skip]
 const FROM_THE_START: &[Case] = &[
     (QUICK, "bar-unassigned=1", ENODEV, ["BAR 1 is unassigned", "pci=realloc"]),

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Boards that take their time after a reset, or never come back from it.
+//! Tests boards that are slow to come back after a reset, or never come back.
 
 use crate::card::{gets, on_each, Card, PATIENT, QUICK};
 use anyhow::{ensure, Context, Result};
@@ -11,13 +11,14 @@ pub fn register(suite: &mut Suite) {
     suite.debug("late_or_never", late_or_never);
 }
 
-/// Has the PCI core reset the function. With no driver, nothing waits for it afterwards.
+/// Resets the GPU through sysfs. With no driver bound, nothing waits for the GPU to be ready again.
 fn reset(card: &Card) -> Result<()> {
     let line = format!("echo 1 >{}/reset", card.gpu.sysfs);
     card.guest.sh(line).map(drop)
 }
 
-/// BAR0 reads as all ones after every reset and every loss of power.
+/// Checks that the driver waits for a GPU whose BAR0 reads as all ones for a while after every
+/// reset and every loss of power.
 fn firewall(guest: &Guest) -> Result<()> {
     let card = Card::plug(guest, "gb202")?;
     guest.insmod(&format!("auto_bind=0 {PATIENT}"))?;
@@ -41,7 +42,8 @@ fn firewall(guest: &Guest) -> Result<()> {
     works("a sleep")
 }
 
-/// The PCI core waits over a minute for a function, so the other long waits run meanwhile.
+/// Runs the cases with long waits on three GPUs in parallel, because the PCI core alone waits over
+/// a minute for a GPU that does not come back.
 fn late_or_never(guest: &Guest) -> Result<()> {
     on_each(guest, &[QUICK, "tu116", "gh100"], "", |card| {
         match card.gpu.config.chip.name() {
@@ -55,7 +57,8 @@ fn late_or_never(guest: &Guest) -> Result<()> {
 fn never_returns(card: &Card) -> Result<()> {
     card.bind()?;
     let file = card.open()?;
-    // Or the core would go on to reset the bus, and wait as long again.
+    // Allow only a function-level reset. Otherwise the PCI core would next try a bus reset, and
+    // wait as long again.
     let method = format!("echo flr >{}/reset_method", card.gpu.sysfs);
     card.guest.sh(method)?;
     card.inject("reset-dead")?;
@@ -67,7 +70,7 @@ fn never_returns(card: &Card) -> Result<()> {
     ensure!(card.count_lines("a power cycle is needed")? == 1);
     gets(&file, "ENODEV")?;
 
-    // What was saved before the reset is still good.
+    // The configuration that the driver saved before the failed reset must still be usable.
     card.gpu.model.clear_faults();
     card.guest.sh(card.recover_line())?;
     gets(&file, "OK")
@@ -80,7 +83,8 @@ fn slow_fsp(card: &Card) -> Result<()> {
     card.answers()
 }
 
-/// The model complains if the falcon is reset under the board's firmware.
+/// Checks that the driver waits for the board's boot firmware to halt. The model complains if the
+/// driver resets the falcon while that firmware is still running.
 fn late_halt(card: &Card) -> Result<()> {
     card.inject("late-halt=60000")?;
     reset(card)?;

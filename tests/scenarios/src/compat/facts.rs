@@ -1,13 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Sets of facts, to hold against those of the releases.
+//! Sets of facts about an interface, for comparison with the facts recorded from each release.
 
 use super::release::{fixtures, new_fixture, read, recording};
 use anyhow::{ensure, Result};
 use serde_json::Value;
 use std::{collections::BTreeSet, fs};
 
-/// Lines of words. A line also stands for any that it begins with.
+/// A set of facts, each a line of words. A fact also implies any shorter fact that it begins with,
+/// so "a b c" implies "a b".
 #[derive(Default)]
 pub struct Facts(BTreeSet<String>);
 
@@ -16,7 +17,8 @@ impl Facts {
         self.0.insert(fact);
     }
 
-    /// Adds the path and the type of everything in `value`. A null may become any type.
+    /// Adds the path and the type of everything in the JSON `value`. A null gets no type, so that a
+    /// later version may return any type there.
     pub fn add_shape(&mut self, path: &str, value: &Value) {
         match value {
             Value::Null => self.add(path.into()),
@@ -63,7 +65,8 @@ impl Facts {
         next.is_some_and(|other| other.starts_with(&start))
     }
 
-    /// Adds the commands in a program's help, and their flags in short and long form.
+    /// Adds the commands and flags, short and long, that `program` lists in its help. `run` runs a
+    /// command line and returns its output.
     pub fn add_commands(
         &mut self,
         program: &str,
@@ -82,7 +85,8 @@ impl Facts {
                 match heading {
                     "Commands:" if entry != "help" => commands.push(format!("{command} {entry}")),
                     "Options:" => {
-                        // What a value is called may change, but not whether one is needed.
+                        // Record only whether a flag takes a value. The value's name in the help is
+                        // free to change.
                         let value = match entry.split_once(" <") {
                             _ if entry.contains("[<") => "may take a value",
                             Some(_) => "takes a value",
@@ -98,7 +102,7 @@ impl Facts {
         Ok(())
     }
 
-    /// Writes those facts that no earlier release has.
+    /// Writes the newest release's fixture `name`, with the facts that no earlier release has.
     fn record(&self, name: &str) -> Result<()> {
         let path = new_fixture(name);
         if path.exists() {
@@ -121,7 +125,8 @@ impl Facts {
         Ok(facts)
     }
 
-    /// Checks that nothing is missing of any release's fixture of that name.
+    /// Checks that these facts include every fact in each release's fixture `name`. When a release
+    /// is being recorded, it writes that release's fixture first.
     pub fn settle(self, name: &str) -> Result<()> {
         if recording().is_some() {
             self.record(name)?;

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a script can rely on in gspctl.
+//! Collects the facts that scripts can rely on in gspctl: commands, flags, exit codes and JSON
+//! keys.
 
 use super::facts::Facts;
 use super::release::read_fixture;
@@ -10,7 +11,8 @@ use anyhow::{Context, Result};
 use serde_json::Value;
 use vm::Guest;
 
-/// Each fact's name, and the arguments that it is about. Together they give every exit code.
+/// Pairs of a name for the facts and gspctl's arguments. Together with `AFTER_A_HALT`, they produce
+/// every exit code.
 const WHILE_RUNNING: [(&str, &str); 18] = [
     ("list", "list"),
     ("info", "info"),
@@ -43,7 +45,7 @@ const AFTER_A_HALT: [(&str, &str); 9] = [
     ("bind", "bind 01:00.0"),
 ];
 
-/// The table of `FWCTL_INFO`, with the names that gspctl takes.
+/// Returns facts for the table of controls, as `gspctl controls` lists it.
 pub fn controls(guest: &Guest) -> Result<Facts> {
     let mut facts = Facts::default();
     let table = guest.json("gspctl --json controls")?;
@@ -61,7 +63,8 @@ pub fn commands(guest: &Guest) -> Result<Facts> {
     Ok(facts)
 }
 
-/// What each form of a file of vGPU types prints, and sends to the firmware.
+/// Uploads a file of vGPU types in JSON and in binary form. Returns facts for what gspctl prints,
+/// and for what reaches the firmware.
 pub fn vgpu_types(card: &Card) -> Result<Facts> {
     let mut facts = Facts::default();
     let files = [
@@ -78,8 +81,8 @@ pub fn vgpu_types(card: &Card) -> Result<Facts> {
     Ok(facts)
 }
 
-/// Adds the exit code and the JSON keys of a shell line. Names that differ only after a colon
-/// share their keys.
+/// Runs the shell command `line`, and adds its exit code and its JSON keys to `facts` under `name`.
+/// Names that differ only after a colon share one set of keys.
 pub fn observe(guest: &Guest, facts: &mut Facts, name: &str, line: &str) -> Result<()> {
     let output = guest.run(line)?;
     let result: Value = serde_json::from_str(&output.stdout)
@@ -92,7 +95,8 @@ pub fn observe(guest: &Guest, facts: &mut Facts, name: &str, line: &str) -> Resu
     Ok(())
 }
 
-/// The exit codes and JSON keys, with a GPU that runs, halts and comes back.
+/// Returns facts for gspctl's exit codes and JSON keys, with a GPU that runs, then halts, and then
+/// recovers.
 pub fn results(card: &Card) -> Result<Facts> {
     let (guest, mut facts) = (card.guest, Facts::default());
     let mut run = |commands: &[(&str, &str)]| {
@@ -111,7 +115,7 @@ pub fn results(card: &Card) -> Result<Facts> {
     Ok(facts)
 }
 
-/// Every value that is decoded from a release's dump.
+/// Returns a fact for every value that today's gspctl decodes from a release's `dump`.
 pub fn old_dump(guest: &Guest, dump: &str) -> Result<Facts> {
     guest.put("/tmp/old", sparse::decode(dump)?)?;
     let mut facts = Facts::default();

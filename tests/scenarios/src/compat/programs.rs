@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What runs on the host: `gpu-model`, `nvgsp-trial` and the NVML library.
+//! Collects facts about the programs that run on the host: `gpu-model`, `nvgsp-trial` and the NVML
+//! library.
 
 use super::facts::Facts;
 use super::release::{make, on_host, program};
@@ -8,7 +9,7 @@ use anyhow::{ensure, Result};
 use std::process::Command;
 use vm::parts::checkout;
 
-/// Its commands and flags, and the names that `--chip`, `--fault` and `FAULT=` take.
+/// Returns facts for `gpu-model`'s commands and flags, and for the names of its chips and faults.
 pub fn gpu_model() -> Result<Facts> {
     let model = program("gpu-model")?;
     let run = |line: &str| on_host(Command::new(&model).args(line.split(' ').skip(1)));
@@ -23,7 +24,8 @@ pub fn gpu_model() -> Result<Facts> {
     Ok(facts)
 }
 
-/// Its flags. With neither that QEMU nor that GPU, all lines that it understands end alike.
+/// Returns facts for the flags of `nvgsp-trial`. It is given a QEMU and a GPU that do not exist, so
+/// every command line that it accepts fails with the same output.
 pub fn launcher() -> Result<Facts> {
     let (launcher, mut facts) = (program("nvgsp-trial")?, Facts::default());
     let run = |flags: &str| {
@@ -55,7 +57,7 @@ pub fn launcher() -> Result<Facts> {
     Ok(facts)
 }
 
-/// The library's exports.
+/// Returns a fact for each function that the NVML library exports.
 pub fn nvml() -> Result<Facts> {
     make(&["nvml"])?;
     let list = ["-DP", "--defined-only", "build/libnvidia-ml.so.1"];

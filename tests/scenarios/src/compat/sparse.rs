@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Binary files that are mostly zeros, as text: rows of `OFFSET: HEX`, and a last one that is empty
-//! and gives the size. Rows of zeros are left out.
+//! Stores binary files that are mostly zeros as text. Each line is `OFFSET: HEX`, and rows of zeros
+//! are left out. The last line has no data, and its offset is the file's size.
 
 use anyhow::{Context, Result};
 use std::fmt::Write;

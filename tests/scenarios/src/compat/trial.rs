@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What `make trial` leaves: a report and a trace.
+//! Checks the compatibility of the report and the trace that `make trial` writes.
 
 use super::facts::Facts;
 use super::release::{fixture, make, observed, program, read, stored};
@@ -30,7 +30,7 @@ pub fn report_and_trace(guest: &Guest) -> Result<()> {
 }
 
 fn report_facts(mut report: Value) -> Facts {
-    // On a busy host a trial may find no readings yet, so only their keys count.
+    // Record only the keys of the sensor readings. On a busy host the trial may find no values yet.
     for sensors in ["/steps/4/details", "/report/gpus/0/sensors"] {
         let sensors = report.pointer_mut(sensors).and_then(Value::as_object_mut);
         for (_, value) in sensors.into_iter().flatten() {
@@ -48,13 +48,14 @@ fn report_facts(mut report: Value) -> Facts {
     facts
 }
 
-/// The trace of a boot, up to its first interrupt.
+/// Returns the start of `trace`, up to and including the first interrupt.
 fn first_boot(trace: &str) -> Result<String> {
     let (boot, _) = trace.split_once("\nI\n").context("no interrupt came")?;
     Ok(format!("{boot}\nI\n"))
 }
 
-/// The model agrees with the old trace, and reads it to its end.
+/// Checks that a release's trace replays on today's model with no differences, and that the replay
+/// reads the trace to its end.
 fn replays(guest: &Guest, old: &str) -> Result<()> {
     let model = program("gpu-model")?;
     let replay = |trace: &Path| {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a script can rely on in `check`, `metrics` and the commands that tell of a board's wear.
+//! Collects the facts that scripts can rely on in `gspctl check`, `gspctl metrics` and the commands
+//! that report a board's errors.
 
 use super::facts::Facts;
 use super::gspctl::{observe, old_dump};
@@ -11,7 +12,8 @@ use anyhow::Result;
 use std::collections::BTreeMap;
 use vm::{all_of, wait_for, Guest};
 
-/// Each fact's name, and the arguments that it is about. GPU 0 remaps rows, and 1 retires pages.
+/// Pairs of a name for the facts and gspctl's arguments. GPU 0 remaps rows, and GPU 1 retires
+/// pages.
 const WHILE_WORN: [(&str, &str); 12] = [
     ("check:worn", "check"),
     ("inventory", "inventory"),
@@ -68,7 +70,8 @@ pub fn run(guest: &Guest) -> Result<()> {
     ])
 }
 
-/// Each metric's type, and the labels of its samples, with the values that name no one board.
+/// Returns facts for each metric's type and labels. Label values that identify one board become
+/// `*`.
 fn metrics(text: &str) -> Facts {
     let mut facts = Facts::default();
     for line in text.lines() {

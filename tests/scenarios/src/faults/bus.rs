@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! PCIe errors, whether the PCI core recovers from them or gives up.
+//! Tests PCIe errors, both those from which the PCI core recovers and those on which it gives up.
 
 use super::platform::with_iommu;
 use crate::card::{gets, Card, PATIENT, QUICK};
@@ -37,15 +37,16 @@ fn recovered(guest: &Guest) -> Result<()> {
         card.take_dump(&[&cause])
     };
 
-    // The link still works, so the firmware is unloaded before its reset.
+    // After a non-fatal error the link still works, so the driver must unload the firmware before
+    // the reset.
     card.raise_bus_error(false)?;
     recovers(1)?;
     is_named("non-fatal")?;
     ensure!((card.report().unloads, card.report().resets_without_unload) == (1, 0));
 
-    // Until the kernel tells it, the driver cannot know that the link is frozen, and its poll may
-    // meet that. It has to recover all the same. Once told, it must keep away, which only a try
-    // with no access at all can show.
+    // After a fatal error the link is frozen, and once the kernel has told the driver so, the
+    // driver must not touch the GPU. But its poll may touch the GPU before it is told, and it must
+    // recover all the same. So repeat until one attempt has no access at all.
     for count in 2..20 {
         card.begin()?;
         card.inject("link-frozen")?;
@@ -60,7 +61,8 @@ fn recovered(guest: &Guest) -> Result<()> {
     bail!("the driver touched the frozen link in every try")
 }
 
-/// The core gives up at once, since the audio function has no driver.
+/// Checks that the driver recovers from a non-fatal error by itself when the PCI core gives up. The
+/// core gives up at once, because the audio function has no driver.
 fn given_up_but_working(guest: &Guest) -> Result<()> {
     let card = Card::plug_audio(guest, QUICK, true)?.load(PATIENT)?;
     let file = card.open()?;
@@ -77,7 +79,8 @@ fn given_up_but_working(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-/// Checks that a card with an audio function stays gone after a fatal error, and says what helps.
+/// Raises a fatal PCIe error on a GPU with an audio function. Checks that the GPU's state stays
+/// `gone`, and that `last_error` gives the remedy.
 pub fn stays_gone(card: &Card) -> Result<()> {
     card.raise_bus_error(true)?;
     card.becomes("gone")?;
@@ -97,7 +100,8 @@ fn left_frozen(guest: &Guest) -> Result<()> {
     stays_gone(&card)?;
     gets(&file, "ENODEV")?;
     ensure!(card.read("recovery_action")? == "reset" && card.xids()?.contains_key(&154));
-    // This unloads and boots as a sleep does.
+    // A reset through sysfs makes the driver unload and boot, as a suspend does. That must not
+    // revive the GPU either.
     guest.sh(format!("echo 1 >{}/reset", card.gpu.sysfs))?;
     card.is("gone")?;
     card.remove_and_rescan()?;
@@ -116,16 +120,18 @@ fn frozen_with_no_driver(guest: &Guest) -> Result<()> {
     card.answers()
 }
 
-/// An unbind comes between the core's report and its reset of the bus. The link still carries DMA,
-/// and the model complains of each buffer that goes while the GPU is a bus master.
+/// Unbinds the driver after the PCI core has reported a fatal error, but before the core resets the
+/// bus. The link still carries DMA then, so the model complains if the driver frees a buffer while
+/// bus mastering is on.
 fn unbound_while_frozen(guest: &Guest) -> Result<()> {
     let card = Card::plug_audio(guest, QUICK, false)?.load(PATIENT)?;
     let (sysfs, address) = (&card.gpu.sysfs, &card.gpu.address);
     let waits_in =
         |function: &str| guest.wait_until(format!("grep -qs {function} /proc/[0-9]*/stack"));
 
-    // A slow recovery holds the device lock, and three tasks line up for it. The last holds the
-    // bridge's lock meanwhile, without which the core cannot reset the bus.
+    // Force that order. A slow recovery holds the device lock while three tasks queue for it: the
+    // error report, the unbind and a reset. The reset holds the bridge's lock as it waits, which
+    // keeps the core from resetting the bus too early.
     card.inject("late-reply=8000@47")?;
     let recover = guest.spawn(card.recover_line())?;
     card.await_strike()?;

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the host has to conclude or answer by itself, since the firmware does not or cannot.
+//! Tests conditions that the driver must detect or respond to by itself, because the firmware does
+//! not report or handle them.
 
 use crate::card::{ends_with, gets, on_each, Card, PATIENT, QUICK};
 use crate::fwtest;
@@ -29,7 +30,7 @@ fn nvlink_errors(guest: &Guest) -> Result<()> {
 
     for (fault, cause) in [
         ("nvlink-fatal-event", "fatal NVLink error"),
-        // Recoverable, and lazy.
+        // The same event with its "recoverable" and "lazy" flags set.
         ("nvlink-fatal-event=3", "fatal NVLink error"),
         ("nvlink-degraded=5", "NVLink 5 has put all links out of use"),
     ] {
@@ -46,7 +47,8 @@ fn nvlink_errors(guest: &Guest) -> Result<()> {
     }
     assert_eq!(card.xids()?, [(154, (6, 1))].into());
 
-    // The mark is on the board, where a driver that remembers nothing finds it. That is no change.
+    // The need for a reset is recorded on the GPU, so a newly loaded driver finds it. The driver
+    // must not log it as a change.
     card.inject("nvlink-fatal-event")?;
     wait_for(
         "the action",
@@ -64,7 +66,7 @@ fn security_fault(guest: &Guest) -> Result<()> {
     on_each(guest, &["gh100", "gb100"], PATIENT, |card| {
         card.bind()?;
         let file = card.open()?;
-        // One is found by a caller, and one while nobody calls.
+        // On the GH100 a call discovers the fault. On the GB100 the driver finds it while idle.
         card.inject("sec-fault=0x1234")?;
         if card.gpu.config.chip.name() == "gh100" {
             ends_with(card.start_call(&file)?, "ENODEV")?;
@@ -107,7 +109,8 @@ fn fsp_boot(guest: &Guest) -> Result<()> {
     })
 }
 
-/// The other counters time out, which is no count.
+/// Checks that a crash is blamed on uncorrectable ECC errors (Xid 140) only if a counter shows
+/// some. A counter whose read times out must not count as errors.
 fn bad_memory(guest: &Guest) -> Result<()> {
     on_each(guest, &[QUICK, "gh100"], PATIENT, |card| {
         card.bind()?;
@@ -124,7 +127,8 @@ fn bad_memory(guest: &Guest) -> Result<()> {
     })
 }
 
-/// The model complains of one that is not due, or that comes within another command.
+/// Checks that the driver sends the ECC acknowledgement that the firmware expects after a channel
+/// error. The model complains if one is sent when none is due, or in the middle of another command.
 fn ecc_ack(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, QUICK, PATIENT)?;
     let acks = |count| {
@@ -138,7 +142,8 @@ fn ecc_ack(guest: &Guest) -> Result<()> {
     card.inject("rc-triggered=31")?;
     card.await_line("was stopped for Xid 31")?;
 
-    // While a reply is owed, which is not to be taken for that of the acknowledgement.
+    // Trigger another while a call waits for its reply. The driver must not confuse that reply with
+    // the acknowledgement's.
     let file = card.open()?;
     card.begin()?;
     card.inject("late-reply=1500@0x20803601")?;
@@ -164,7 +169,8 @@ fn nocat(guest: &Guest) -> Result<()> {
     ensure!(shown.contains(RECORD), "{shown}");
     card.take_dump(&[RECORD])?;
 
-    // Of too many the first and the latest are kept, and none from the boot before.
+    // When there are too many records, the driver keeps the first and the latest ones. It keeps
+    // none from the previous boot.
     card.bind()?;
     card.inject("nocat=50,hostile-nocat")?;
     card.answers()?;

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Firmware files as distributions get them wrong, and compress them. `module` has the missing and
-//! the truncated.
+//! Tests firmware files that are compressed, have the wrong version or disappear. The `module`
+//! scenarios cover files that are missing or truncated.
 
 use crate::card::{gets, on_each, on_each_loader, Card, QUICK};
 use anyhow::{ensure, Result};
@@ -36,7 +36,8 @@ fn wrong(guest: &Guest) -> Result<()> {
         std::fs::read(guest.parts.firmware_dir().join(old))?,
     )?;
     on_each_loader(guest, "", |card| {
-        // Not even a GPU that is due a reset gets it.
+        // The driver must leave the GPU untouched, even though WPR2 being up normally causes a
+        // reset.
         card.inject("wpr2-up")?;
         let file = name(card, "gsp");
         guest.hide_firmware(&file)?;
@@ -48,7 +49,8 @@ fn wrong(guest: &Guest) -> Result<()> {
     })
 }
 
-/// The ROM does not wait for the image, unless reading it would take a write.
+/// Checks that the driver reads the ROM without waiting for the GSP image, except on Ada, where
+/// getting access to the ROM needs a register write.
 fn beside_the_rom(guest: &Guest) -> Result<()> {
     on_each(guest, &[QUICK, "ad102"], "", |card| {
         card.inject("flash-guarded")?;
@@ -64,7 +66,7 @@ fn beside_the_rom(guest: &Guest) -> Result<()> {
     })
 }
 
-/// Leaves a file only in its compressed form.
+/// Replaces a firmware file with its compressed form, until the scenario ends.
 fn compress(card: &Card, stem: &str, suffix: &str) -> Result<()> {
     let (guest, file) = (card.guest, name(card, stem));
     let packed = parts::compress(&guest.parts.firmware_dir().join(&file), suffix, true)?;
@@ -74,9 +76,11 @@ fn compress(card: &Card, stem: &str, suffix: &str) -> Result<()> {
     guest.put(&path, packed)
 }
 
-/// The model compares every byte. The large file and the small ones reach the driver in two ways.
+/// Checks booting from compressed files; the model verifies every byte. Both the GSP image and the
+/// small files are compressed, because the driver loads them in different ways.
 fn compressed(guest: &Guest) -> Result<()> {
-    // GPUs that boot together would share one of the two files.
+    // Boot one GPU at a time. GPUs that boot together share one image, so only one format would be
+    // tested.
     let turn = Mutex::new(());
     on_each(guest, &[QUICK, "tu116"], "", |card| {
         for stem in ["gsp", "bootloader", "booter_load", "gen_bootloader"] {
@@ -88,7 +92,8 @@ fn compressed(guest: &Guest) -> Result<()> {
     })
 }
 
-/// The image is read again for each recovery, and an upgrade may have removed it.
+/// Checks a recovery after the GSP image has been removed, for example by a package upgrade. The
+/// driver reads the image again for each recovery.
 fn missing_at_recovery(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, QUICK, "")?;
     let (file, name) = (card.open()?, name(&card, "gsp"));

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The interrupt of every family, and the timed poll that stands behind it.
+//! Tests the interrupt of every GPU family, and the periodic poll that replaces it if it fails.
 
 use crate::card::{gets, on_each, Card, PATIENT, QUICK};
 use anyhow::{ensure, Result};
@@ -19,7 +19,7 @@ pub fn register(suite: &mut Suite) {
     suite.debug("interrupt::storm", storm);
 }
 
-/// Checks that an event and a crash are seen while nobody calls.
+/// Checks that the driver notices an Xid and a crash while no call is in progress.
 fn is_watched(card: &Card) -> Result<()> {
     card.begin()?;
     card.inject("xid")?;
@@ -33,7 +33,8 @@ fn is_watched(card: &Card) -> Result<()> {
     Ok(())
 }
 
-/// Each interrupt holds the next one back until the driver has allowed it, in the family's way.
+/// Checks that interrupts keep arriving. After each interrupt, the GPU sends no other until the
+/// driver re-arms it, which each family does differently.
 fn keeps_coming(card: &Card) -> Result<()> {
     ensure!(card.counter("interrupt_driven")? == 1);
     let before = card.counter("interrupts")?;
@@ -51,7 +52,8 @@ fn raised(card: &Card) -> Result<()> {
     is_watched(card)
 }
 
-/// Its replies come too late for a caller to catch them by spinning.
+/// Checks that calls and events work without interrupts. The replies are delayed, so that a caller
+/// cannot get them just by spinning.
 fn polls(card: &Card) -> Result<()> {
     card.inject("late-reply=5:always")?;
     card.fwtest("stress callers=2 calls=40 most=780")?;
@@ -63,7 +65,7 @@ fn polls(card: &Card) -> Result<()> {
 
 fn lost(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, QUICK, &format!("{PATIENT} auto_recover=0"))?;
-    // The loss of one is not the end of them.
+    // Losing one interrupt must not stop the later ones.
     card.inject("lost-interrupts,xid")?;
     card.await_line(&card.xid(79))?;
     card.gpu.model.clear_faults();

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Allocations that fail, one at a time, by the kernel's fault injection.
+//! Makes the driver's memory allocations fail, one at a time, with the kernel's fault injection.
 
 use super::setting;
 use crate::card::{gets, Card, QUICK};
@@ -11,10 +11,11 @@ use std::time::Duration;
 use vm::{Guest, Output, Suite};
 
 const DEBUGFS: &str = "/sys/kernel/debug";
-/// Where x86-64 puts modules. The guest has only nvgsp and fwctl.
+/// The address range of modules on x86-64. The guest's only modules are nvgsp and fwctl.
 const MODULES: (&str, &str) = ("0xffffffffa0000000", "0xffffffffff000000");
-/// An allocation counts if a module is within this many frames of it. That takes in what the driver
-/// asks for, and leaves out most of what sysfs and the checkers do on their own account.
+/// An allocation may fail only if a module's code is within this many stack frames of it. That
+/// includes the allocations that the driver causes, and excludes most of those that sysfs and the
+/// kernel's checkers make for themselves.
 const DEPTH: u32 = 8;
 const MANY: u32 = 1_000_000;
 
@@ -26,13 +27,13 @@ pub fn register(suite: &mut Suite) {
     suite.debug("memory::parameter", parameter);
 }
 
-/// Every how many allocations of a probe fails.
+/// Returns N, where every Nth allocation of a probe is made to fail in turn.
 fn stride() -> Result<usize> {
     Ok(setting("STRIDE", 19)?.max(1) as usize)
 }
 
-/// Has `fail-nth` count the slab and page allocations of modules, and nothing else: not even
-/// the record that kmemleak makes of each.
+/// Configures fault injection so that `fail-nth` counts only the slab and page allocations of
+/// modules. It also excludes the record that kmemleak allocates for each of them.
 fn aim(guest: &Guest) -> Result<()> {
     let (start, end) = MODULES;
     guest.defer(format!(
@@ -52,7 +53,7 @@ fn aim(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-/// How many allocations have been failed since [`aim`].
+/// Returns how many allocations fault injection has failed since [`aim`] was called.
 fn failures(guest: &Guest) -> Result<u32> {
     let used = |kind| {
         anyhow::Ok(
@@ -64,8 +65,9 @@ fn failures(guest: &Guest) -> Result<u32> {
     Ok(used("failslab")? + used("fail_page_alloc")?)
 }
 
-/// Runs a line that starts no child, again and again: each time, an allocation fails that is
-/// `stride` further on.
+/// Runs the shell command `line` repeatedly, and passes each result to `judge`. The first run's
+/// first allocation fails, and in each later run the failure comes `stride` allocations later. It
+/// stops when a run has no failure. `line` must not start a child process.
 fn fail_each(
     guest: &Guest,
     line: &str,
@@ -92,8 +94,8 @@ fn probe(guest: &Guest) -> Result<()> {
     let stride = stride()?;
     fail_each(guest, &card.bind_line(), stride, |output| {
         if output.status == 0 {
-            // It can do without debugfs, an interrupt and a uevent. The driver core also goes on
-            // without a device node.
+            // The probe may succeed without debugfs, an interrupt or a uevent. It even succeeds
+            // without a device node, since the kernel's driver core ignores that failure.
             card.is("running")?;
             if guest.run("ls /dev/fwctl/fwctl*")?.status == 0 {
                 card.answers()?;
@@ -105,14 +107,15 @@ fn probe(guest: &Guest) -> Result<()> {
         }
         card.is_clean()
     })?;
-    // This is how the PCI core reports that it has no memory to reserve a BAR.
+    // The PCI core returns EBUSY if it has no memory to reserve a BAR.
     ensure!(errors.remove("Device or resource busy") <= Some(1));
     ensure!(errors.remove("Cannot allocate memory") >= Some(80 / stride));
     ensure!(errors.is_empty(), "other errors: {errors:?}");
     card.answers()
 }
 
-/// Built in, a parameter is set before there is an allocator. This is the same code.
+/// Checks that setting the `gpus` parameter allocates no memory. If the driver is built in, the
+/// same code runs before the kernel's allocator is ready.
 fn parameter(guest: &Guest) -> Result<()> {
     guest.insmod("")?;
     aim(guest)?;
@@ -123,7 +126,7 @@ fn parameter(guest: &Guest) -> Result<()> {
 fn open_and_call(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, QUICK, "")?;
     aim(guest)?;
-    // The file, and then the request or the description.
+    // Each command can fail at least twice: in the open, and in its FWCTL_RPC or FWCTL_INFO.
     for command in ["call", "info"] {
         let line = format!("exec {}", fwtest::line(&card.gpu, command));
         let mut refusals = 0;
@@ -139,12 +142,14 @@ fn open_and_call(guest: &Guest) -> Result<()> {
     card.is_unharmed()
 }
 
-/// A recovery goes on without its dump, and tries again if its boot lacks memory.
+/// Checks that a recovery continues if there is no memory for the dump, and tries again if there is
+/// none for the boot.
 fn recovery(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, QUICK, "")?;
     let file = card.open()?;
     aim(guest)?;
-    // Only workers may fail. Those that are yet to be made inherit that from kthreadd.
+    // Restrict the failures to worker threads. Mark kthreadd too, so that new workers inherit the
+    // mark.
     let mark_workers = |fail: u32| {
         format!(
             "for name in $(grep -l -e ^kthreadd -e ^kworker/u /proc/[0-9]*/comm); do
@@ -170,7 +175,7 @@ fn recovery(guest: &Guest) -> Result<()> {
     ensure!(card.count_lines("no dump was saved: ENOMEM")? == 1);
     gets(&file, "OK")?;
 
-    // This time the caller saves the dump, and the boot gets no DMA memory.
+    // This time the calling process saves the dump, and the recovery's boot gets no DMA memory.
     card.begin()?;
     guest.sh(format!(
         "cd {DEBUGFS}/fail_page_alloc && set -- $(grep -A1 ' [tT] dma_direct_alloc$' /proc/kallsyms) &&

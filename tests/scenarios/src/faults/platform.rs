@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the rest of the machine does to a GPU: resets, kexec, an IOMMU and high memory.
+//! Tests how the driver copes with the rest of the machine: resets through sysfs, kexec, an IOMMU
+//! and high memory.
 
 use crate::boards::cramped;
 use crate::card::{gets, on_each_loader, Card, IMPATIENT, PATIENT, QUICK};
@@ -12,7 +13,7 @@ pub fn register(suite: &mut Suite) {
     suite.debug("platform::probe_in_a_worker", probe_in_a_worker);
     suite.on(with_iommu(), "platform::iommu", iommu_and_failure);
 
-    // A kexec copies all the guest's files, so this one has few.
+    // The kexec copies all the guest's files, so give this guest only one chip's firmware.
     let small = Machine {
         firmware: Some(vec![QUICK.into()]),
         ..Machine::new(Kernel::Stock)
@@ -34,14 +35,15 @@ fn reset(guest: &Guest) -> Result<()> {
         let file = card.open()?;
         let reset = guest.spawn(format!("echo 1 >{}/reset", card.gpu.sysfs))?;
         wait_for("the unload", || Ok(card.report().unloads == 1))?;
-        // A call in between waits, and is not turned away.
+        // A call made during the reset must wait for it, and then succeed.
         gets(&file, "OK")?;
         ensure!(reset.wait()?.status == 0 && card.report().resets == 1);
         card.was_cycled()
     })
 }
 
-/// The shutdown hook leaves nothing for the next kernel to clear away, even of a failed firmware.
+/// Checks that after a kexec the new kernel finds the GPUs clean. The driver's shutdown hook must
+/// stop the firmware, even firmware that has failed.
 fn kexec(guest: &Guest) -> Result<()> {
     let (well, failed) = (Card::plug(guest, QUICK)?, Card::plug(guest, QUICK)?);
     guest.insmod("auto_recover=0")?;
@@ -71,7 +73,8 @@ fn high_memory(guest: &Guest) -> Result<()> {
     card.fwtest("stress calls=2 size=334344")
 }
 
-/// Behind an IOMMU the model sees each buffer go, and complains if the GSP could still write to it.
+/// Runs failures behind an IOMMU. There the model sees each DMA buffer being unmapped, and
+/// complains if the GSP could still write to it.
 fn iommu_and_failure(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, QUICK, IMPATIENT)?;
     let kind = guest.read(format!("{}/iommu_group/type", card.gpu.sysfs))?;
@@ -89,7 +92,8 @@ fn iommu_and_failure(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-/// For a GPU on a NUMA node the probe runs in a worker, and a reset asserts the device lock.
+/// Checks a reset during the probe of a GPU on a NUMA node. The kernel runs such a probe in a
+/// worker thread, while another task holds the device lock that a reset requires.
 fn probe_in_a_worker(guest: &Guest) -> Result<()> {
     let card = Card::new(guest, guest.plug_faulty(QUICK, "wpr2-up")?)?;
     guest.sh(format!("echo 0 >{}/numa_node", card.gpu.sysfs))?;
@@ -97,7 +101,7 @@ fn probe_in_a_worker(guest: &Guest) -> Result<()> {
     ensure!(card.report().resets == 1);
     card.is("running")?;
 
-    // lockdep knows the lock around the firmware, and each work item.
+    // Check that lockdep tracks the driver's own lock around the firmware, and its work items.
     let classes = guest.sh("grep -o 'nvgsp_[a-z_]*' /proc/lockdep")?;
     ensure!(classes.contains("nvgsp_controller"), "{classes}");
     guest.wait_until("grep -q nvgsp_poll_work /proc/lockdep")

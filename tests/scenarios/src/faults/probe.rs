@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Probes that meet a bad board, a failing step or an earlier kernel's firmware.
+//! Tests probes that meet a bad board, a failing boot step, or firmware left running by an earlier
+//! kernel.
 
 use crate::card::{on_each_loader, Card};
 use anyhow::{ensure, Context, Result};
@@ -12,10 +13,10 @@ const EIO: &str = "Input/output error";
 const ENODEV: &str = "No such device";
 const ETIMEDOUT: &str = "timed out";
 
-/// A fault, the probe's error, and what its first line must say.
+/// A fault, the probe's errno text, and the texts that the first log line must contain.
 type Case = (&'static str, &'static str, &'static [&'static str]);
 
-/// What is refused before the GPU is changed.
+/// Boards that the driver must refuse before it changes anything on the GPU.
 #[rustfmt::skip]
 const BAD_BOARDS: &[Case] = &[
     ("unknown-chip", ENODEV, &["unknown chip 0x1f0", "BOOT_0 reads"]),
@@ -32,7 +33,8 @@ const BAD_ROMS: &[Case] = &[
     ("rom-no-fwsec", EINVAL, &["VBIOS", "has no FWSEC"]),
 ];
 
-/// Turing's FWSEC has one signature, whatever the fuses say.
+/// A ROM with no signature for the chip's fuse version. This case does not apply to Turing, whose
+/// FWSEC has a single signature whatever the fuses say.
 const UNSIGNED_ROM: Case = (
     "rom-no-signature",
     EINVAL,
@@ -46,7 +48,7 @@ const BOOTER_STEPS: &[Case] = &[
     ("sequencer-opcode", EIO, &["sequencer", "step 1", "opcode 0x9"]),
 ];
 
-/// These take the same path on every Booter chip, so one is enough.
+/// Failures that take the same code path on every chip that uses Booter, so one chip is enough.
 #[rustfmt::skip]
 const RARER_STEPS: &[Case] = &[
     ("fwsec-hang", ETIMEDOUT, &["waiting for FWSEC-FRTS"]),
@@ -95,7 +97,7 @@ fn boots(card: &Card) -> Result<()> {
     card.is_clean()
 }
 
-/// As a slot does when its card comes back.
+/// Puts the GPU back on the bus and has the kernel find it again, as after a hot-plug.
 fn plug_back(card: &Card) -> Result<()> {
     let sysfs = &card.gpu.sysfs;
     card.gpu.model.clear_faults();
@@ -123,7 +125,8 @@ fn bad_board(guest: &Guest) -> Result<()> {
     })
 }
 
-/// That a probe gets as far as its own fault shows that the one before has left nothing behind.
+/// Makes each boot step fail in turn, on the same GPU. Each probe must get as far as its own fault,
+/// which shows that the previous failure was cleaned up.
 fn failing_step(guest: &Guest) -> Result<()> {
     on_each_loader(guest, "", |card| {
         let own = if card.has_fsp() {
@@ -135,7 +138,7 @@ fn failing_step(guest: &Guest) -> Result<()> {
         for case @ (fault, _, cause) in own.iter().chain(LAST_STEPS).chain(rarer) {
             fails(card, case)?;
             card.is_clean().context(fault)?;
-            // The driver is gone, and the dump is what is left of the firmware.
+            // After a failed probe, the dump is the only record of the firmware's state.
             let remains: &[_] = match *fault {
                 "halt-in-boot" => &["gsp_mailbox0: 0x0000dead", "model: halted with 0xdead"],
                 _ => &[],
@@ -146,7 +149,8 @@ fn failing_step(guest: &Guest) -> Result<()> {
     })
 }
 
-/// At each wait of the boot, where all ones would look like its end.
+/// Takes the GPU off the bus at the waits of the boot. Its registers then read as all ones, which
+/// the driver must not mistake for the value that it is waiting for.
 fn off_the_bus(guest: &Guest) -> Result<()> {
     on_each_loader(guest, "", |card| {
         let milestones: &[_] = match card.is_quick() {
@@ -165,7 +169,8 @@ fn off_the_bus(guest: &Guest) -> Result<()> {
     })
 }
 
-/// The model complains if bus mastering is enabled while the old firmware runs.
+/// Checks that the driver resets a GPU on which old firmware is still running. The model complains
+/// if the driver enables bus mastering before that reset.
 fn wpr2_up(guest: &Guest) -> Result<()> {
     on_each_loader(guest, "", |card| {
         card.inject("wpr2-up,reset-ignored")?;

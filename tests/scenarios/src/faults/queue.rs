@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What may come through the status queue: late replies, events and broken messages.
+//! Tests what the firmware may send through the status queue: late replies, events and corrupt
+//! messages.
 
 use crate::card::{gets, Card, IMPATIENT, PATIENT, QUICK};
 use crate::fwtest::{self, Request, GSP_GET_FEATURES, SLOTS, UPLOAD};
@@ -8,7 +9,7 @@ use anyhow::{ensure, Context, Result};
 use std::collections::BTreeSet;
 use vm::{wait_for, Guest, Suite};
 
-/// A fault, the errno of the call that meets it, and the first line logged.
+/// Each case is a fault, the errno of the call that it hits, and a text of the first log line.
 #[rustfmt::skip]
 const BROKEN: [(&str, &str, &str); 13] = [
     ("bad-checksum", "EIO", "bad checksum"),
@@ -34,7 +35,8 @@ pub fn register(suite: &mut Suite) {
     suite.debug("queue::broken", broken);
 }
 
-/// `stress` fails on a reply that is not its own, even one to the same control.
+/// Checks that the reply to a killed caller, or a duplicate reply, never reaches another caller.
+/// `fwtest stress` detects a reply that is not its own, even one for the same control.
 fn stray_replies(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, "ga102", PATIENT)?;
     card.inject("sequence-zero")?;
@@ -59,7 +61,8 @@ fn stray_replies(guest: &Guest) -> Result<()> {
     card.is_unharmed()
 }
 
-/// Has a fault strike while nobody calls, and waits until its `count` events have been taken.
+/// Injects `fault` while no call is in progress, and waits until the driver has received `count`
+/// events.
 fn while_idle(card: &Card, fault: &str, count: u64) -> Result<()> {
     card.begin()?;
     let before = card.counter("events")?;
@@ -79,7 +82,7 @@ fn events(guest: &Guest) -> Result<()> {
     while_idle(&card, "event-burst=500", 500)?;
     ensure!(card.lines()?.is_empty());
 
-    // Ten lines for every five seconds that they take to come.
+    // The log is rate-limited to ten lines in five seconds.
     let start = std::time::Instant::now();
     while_idle(&card, "xid=300", 300)?;
     card.blames(&[&(card.xid(79) + "a fault played by the model")])?;
@@ -89,7 +92,7 @@ fn events(guest: &Guest) -> Result<()> {
         "{logged} lines"
     );
 
-    // The model complains of a host that uses the interrupt's registers meanwhile.
+    // The model complains if the driver touches the interrupt registers during a lockdown.
     while_idle(&card, "lockdown=500", 2)?;
     for fault in [
         "lockdown@76",
@@ -103,13 +106,13 @@ fn events(guest: &Guest) -> Result<()> {
         ensure!(card.report().events >= 1);
         card.is_unharmed()?;
     }
-    // The stream goes on.
+    // Unload while the stream of events is still going.
     guest.rmmod()?;
     ensure!(card.report().resets == 0);
     card.is_clean()
 }
 
-/// An event is no reason to wait longer, and neither is a part of the reply.
+/// Checks that a call times out even if events keep arriving, or if only part of its reply arrives.
 fn no_reply_gets_through(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, QUICK, IMPATIENT)?;
     let file = card.open()?;
@@ -130,7 +133,9 @@ fn no_reply_gets_through(guest: &Guest) -> Result<()> {
     gets(&file, "OK")
 }
 
-/// Five slots are prime to 63, so these messages start everywhere, and four cross the ring's end.
+/// Checks that a message can start at every slot of the rings. Each message takes 5 of the 63
+/// slots, and 5 and 63 are coprime, so 63 messages start at every slot and four of them wrap
+/// around.
 fn every_position(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, "ga100", PATIENT)?;
     card.fwtest(&format!("stress calls={SLOTS} size=16912"))?;
@@ -140,7 +145,7 @@ fn every_position(guest: &Guest) -> Result<()> {
         long.map(|rpc| (rpc.slot, rpc.reply_slot)).unzip();
     assert_eq!((slots.len(), replies.len()), (SLOTS, SLOTS));
 
-    // Neither a ring that is full for a while nor a refused command is a failure.
+    // Neither a briefly full ring nor a command that the firmware rejects may cause a recovery.
     let file = card.open()?;
     card.inject("ring-full=1500")?;
     gets(&file, "OK")?;

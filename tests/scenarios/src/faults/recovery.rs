@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A firmware that hangs or halts while it is in service, and its recovery.
+//! Tests recovery from firmware that hangs or halts while it is in use.
 
 use crate::card::{ends_with, gets, on_each, on_each_loader, Card, IMPATIENT, PATIENT, QUICK};
 use crate::fwtest::{self, Request};
@@ -23,13 +23,13 @@ pub fn register(suite: &mut Suite) {
 }
 
 fn hang(guest: &Guest) -> Result<()> {
-    // Long enough for the others to get in line behind the first.
+    // The timeout is long enough for two more callers to queue behind the first.
     let card = Card::start(guest, QUICK, "rpc_timeout_ms=6000")?;
     let files = [card.open()?, card.open()?, card.open()?];
     card.inject("hang@76")?;
     let first = card.start_call(&files[0])?;
     card.await_strike()?;
-    // Their own deadlines fall well after the first one's.
+    // Start the other calls later, so that their timeouts would expire well after the first call's.
     std::thread::sleep(std::time::Duration::from_secs(2));
     let queued = [card.start_call(&files[1])?, card.start_call(&files[2])?];
 
@@ -75,7 +75,8 @@ fn halt(guest: &Guest) -> Result<()> {
     })
 }
 
-/// A firmware that works may have records to write to the board before it is reset.
+/// Checks that a recovery requested by the user unloads working firmware before the reset. The
+/// firmware may have records to write to the board.
 fn on_request(guest: &Guest) -> Result<()> {
     on_each(guest, &[QUICK, "gh100"], IMPATIENT, |card| {
         card.bind()?;
@@ -86,7 +87,7 @@ fn on_request(guest: &Guest) -> Result<()> {
         card.recovers(1)?;
         gets(&file, "OK")?;
 
-        // One that does not answer is reset all the same.
+        // Firmware that does not answer the unload command must be reset anyway.
         card.inject("unload-unanswered")?;
         guest.sh(card.recover_line())?;
         card.recovers(2)?;
@@ -94,7 +95,8 @@ fn on_request(guest: &Guest) -> Result<()> {
     })
 }
 
-/// Checks that the driver has stopped trying, and works again once the GPU does.
+/// Checks that the driver has given up recovering the GPU, and that a manual recovery works once
+/// the faults are cleared.
 fn gives_up(card: &Card, file: &fwtest::Held) -> Result<()> {
     card.becomes("failed")?;
     ensure!(card.count_lines("resetting the GPU, try")? == TRIES);
@@ -132,7 +134,7 @@ fn reset_does_not_help(guest: &Guest) -> Result<()> {
     gives_up(&card, &file)?;
     ensure!(card.count_lines("WPR2 is still up after a reset")? == TRIES);
 
-    // The reset works, and the boot after it does not.
+    // This time the reset works, but the boot after it fails.
     card.begin()?;
     card.inject("booter-error:always,halt")?;
     gives_up(&card, &file)?;
@@ -140,7 +142,8 @@ fn reset_does_not_help(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-/// This also follows the uevents through every state but `suspended`.
+/// Checks that with `auto_recover=0` a failed GPU stays failed until the user recovers it. It also
+/// checks the uevent for every state except `suspended`.
 fn switched_off(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, QUICK, "auto_recover=0")?;
     let _listener = card.listen("NVGSP_STATE")?;
@@ -153,7 +156,7 @@ fn switched_off(guest: &Guest) -> Result<()> {
     ensure!(fwtest::call(guest, &card.gpu, &Request::default())?.errno == "EIO");
     ensure!(card.count_lines("run `gspctl recover`")? == 1);
     card.take_dump(&["error: broken message queue: bad checksum"])?;
-    // The firmware is left for inspection, but cut off.
+    // The failed firmware must be left in place for inspection, but without DMA.
     let report = card.report();
     ensure!(report.resets == 0 && report.wpr2_up && !report.bus_master);
 
@@ -172,7 +175,8 @@ fn switched_off(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-/// Whether the firmware has carried the command out or not, the driver cannot know.
+/// Checks that the driver never resends a command after a recovery. It cannot know whether the
+/// firmware has already executed the command.
 fn sent_once(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, QUICK, IMPATIENT)?;
     let file = card.open()?;
@@ -189,8 +193,8 @@ fn sent_once(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-/// While one GPU has a caller waiting and another is stuck in a recovery, a third fails, recovers
-/// and serves.
+/// Checks that GPUs are independent. While a call waits on one GPU and a second GPU is stuck in a
+/// recovery, a third must still serve calls, fail and recover.
 fn others_carry_on(guest: &Guest) -> Result<()> {
     let plug = || Card::plug(guest, QUICK);
     let (hung, stuck, third) = (plug()?, plug()?, plug()?);
@@ -212,7 +216,7 @@ fn others_carry_on(guest: &Guest) -> Result<()> {
     third.recovers(1)?;
     third.answers()?;
 
-    // Unloading ends the caller's wait, and waits for the recovery.
+    // Unloading the module must abort the waiting call, and wait for the stuck recovery.
     guest.rmmod()?;
     ends_with(call, "ENODEV")?;
     ensure!(stuck.count_lines("waiting for INIT_DONE")? == 1);

@@ -1,13 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Unloads that fail, and GPUs that go away.
+//! Tests firmware unloads that fail, and GPUs that fall off the bus or are unplugged.
 
 use crate::card::{ends_with, gets, on_each_loader, Card, IMPATIENT, PATIENT, QUICK};
 use anyhow::{ensure, Context, Result};
 use std::time::{Duration, Instant};
 use vm::{wait_for, Guest, Suite};
 
-/// A fault, and the first line logged. Every chip gets the first.
+/// Each case is a fault and the texts of the first log line. The first case runs on every chip, and
+/// the others only on the quickest.
 const UNLOADS: [(&str, &[&str]); 4] = [
     ("unload-unanswered", &["does not answer", "unload command"]),
     ("unload-stuck", &["the GSP to stop after its unload"]),
@@ -48,7 +49,7 @@ fn off_the_bus(guest: &Guest) -> Result<()> {
             card.inject("off-bus")?;
         }
         card.becomes("gone")?;
-        // Half the timeout: this tells noticing from timing out, and measures nothing.
+        // The driver must notice well before the 60 s timeout. This is not a test of speed.
         ensure!(start.elapsed() < Duration::from_secs(30));
         card.blames(&["fallen off the bus"])?;
         card.take_dump(&["fallen off the bus"])?;
@@ -58,7 +59,7 @@ fn off_the_bus(guest: &Guest) -> Result<()> {
         ensure!(refusal.stderr.contains("No such device"), "{refusal}");
         card.is("gone")?;
 
-        // It comes back with its configuration lost, as it does after a dip in its power.
+        // The GPU returns with its PCI configuration lost, as it would after a dip in its power.
         card.gpu.model.clear_faults();
         guest.sh(card.recover_line())?;
         card.recovers(count)?;

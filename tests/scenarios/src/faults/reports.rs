@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a firmware that runs on tells of its troubles: Xids, and the recovery that it asks for.
+//! Tests the problems that running firmware reports: Xids, and the recovery action that it asks
+//! for.
 
 use crate::card::{gets, Card, PATIENT};
 use anyhow::{ensure, Result};
@@ -24,7 +25,7 @@ fn xids(guest: &Guest) -> Result<()> {
     assert_eq!(card.xids()?, [(64, (1, 1)), (95, (300, 300))].into());
     ensure!((1..100).contains(&card.count_lines(&card.xid(95))?));
 
-    // Numbers that mean nothing cannot crowd out one that does.
+    // A flood of unknown Xid numbers must not crowd out a known one, 48.
     for number in (1000..1040).chain([48]) {
         card.inject(&format!("xid-of={number}"))?;
     }
@@ -35,7 +36,7 @@ fn xids(guest: &Guest) -> Result<()> {
         (1, 1, 8)
     );
 
-    // A core that stands still, with no sign of a crash, is left alone.
+    // A GSP core that pauses, with no sign of a crash, must not be reset.
     card.inject("core-away=2500")?;
     gets(&card.open()?, "OK")?;
     card.is_unharmed()?;
@@ -53,7 +54,8 @@ fn recovery_action(guest: &Guest) -> Result<()> {
     card.inject("recovery-event")?;
     card.await_line("ignoring recovery event 3")?;
 
-    // Each outranks those before it.
+    // Each new action is more severe than the earlier ones, and replaces them until it is
+    // withdrawn.
     let steps = [
         ("drain-peers", "drain-peers"),
         ("needs-drain", "drain-and-reset"),
@@ -64,7 +66,7 @@ fn recovery_action(guest: &Guest) -> Result<()> {
     for (fault, action) in steps {
         card.inject(fault)?;
         becomes(action)?;
-        // Changes that come at once would be announced as one.
+        // Wait for each uevent, since the driver announces changes that come together as one.
         wait_for("the uevent", || {
             Ok(card
                 .uevents(action)?
@@ -75,7 +77,7 @@ fn recovery_action(guest: &Guest) -> Result<()> {
     assert_eq!(card.uevents("reboot")?, steps.map(|(_, action)| action));
     card.is_unharmed()?;
 
-    // The marks outlive an unload, and only a request for a reboot outlives a reset.
+    // The requested actions survive an unload. Only the request for a reboot survives a reset.
     card.inject("needs-reboot=0")?;
     becomes("drain-and-reset")?;
     card.unbind()?;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Sleep of the machine, and of the GPU alone.
+//! Tests system suspend, hibernation, and runtime suspend of the GPU alone.
 
 use crate::card::{gets, Card, PATIENT, QUICK};
 use crate::fwtest::{await_model, Request};
@@ -12,8 +12,9 @@ pub fn register(suite: &mut Suite) {
     suite.debug("platform::suspend", suspend);
     suite.debug("sleep::at_run_time", at_run_time);
 
-    // Only PCIe's own hot-plug works during a sleep. Each use of it trips lockdep in pciehp, and
-    // KASAN would make a hibernation's image huge, so these two take the stock kernel.
+    // Use native PCIe hot-plug, because ACPI hot-plug does not work during a suspend. These two
+    // scenarios need the stock kernel: native hot-plug triggers a lockdep report in pciehp, and
+    // KASAN would make the hibernation image huge.
     let options = [
         "-global",
         "ICH9-LPC.acpi-pci-hotplug-with-bridge-support=off",
@@ -33,7 +34,7 @@ pub fn register(suite: &mut Suite) {
     suite.on(machine, "sleep::unplugged", unplugged);
 }
 
-/// One of the files has a call in flight.
+/// Suspends the system with two GPUs open, one of which has a call in progress.
 fn suspend(guest: &Guest) -> Result<()> {
     let cards = [Card::plug(guest, QUICK)?, Card::plug(guest, "gh100")?];
     guest.insmod(PATIENT)?;
@@ -58,7 +59,8 @@ fn suspend(guest: &Guest) -> Result<()> {
     cards.iter().try_for_each(Card::was_cycled)
 }
 
-/// The removal runs while everything that can be frozen is.
+/// Unplugs the GPU during a suspend. The driver's removal must finish while its work queue is
+/// frozen.
 fn unplugged(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, QUICK, PATIENT)?;
     let file = card.open()?;
@@ -76,7 +78,8 @@ fn unplugged(guest: &Guest) -> Result<()> {
     gets(&file, "ENODEV")
 }
 
-/// The kernel writes its image to the disk, reads it back, and restores itself from it.
+/// Checks that an open file still works after hibernation. The kernel really writes its image to a
+/// disk, reads it back, and restores it.
 fn hibernate(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, QUICK, PATIENT)?;
     let file = card.open()?;
@@ -87,7 +90,7 @@ fn hibernate(guest: &Guest) -> Result<()> {
     let woken = asleep.wait()?;
     ensure!(woken.status == 0, "{woken}");
 
-    // The log is now that of the image, which was taken before it was written.
+    // Prove that the image was restored: its log ends before "Image saving" was logged.
     let log = guest.log()?;
     ensure!(
         log.contains("hibernation exit") && !log.contains("Image saving"),
@@ -132,13 +135,13 @@ fn at_run_time(guest: &Guest) -> Result<()> {
     sleeps()?;
     ensure!(card.read("recoveries")? == "1" && card.report().resets_without_unload == 0);
 
-    // It is not booted only to be unloaded again.
+    // Unbinding a suspended GPU must not boot the firmware just to unload it again.
     card.begin()?;
     card.unbind()?;
     ensure!(card.report().boots == 0);
     card.is_clean()?;
 
-    // A running one is kept awake until its unload is over.
+    // A running GPU must stay awake until its unload has finished.
     card.write("power/control", "on")?;
     card.bind()?;
     let _file = card.open()?;

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Each condition on a field, from both sides. The offsets are those of NVIDIA's headers.
+//! Tests each condition that the driver puts on a control's parameters, with values just inside and
+//! just outside the limit. The offsets come from NVIDIA's headers.
 
 use super::{examine, table, Case, CONDITIONAL, EVERYTHING};
 use crate::fwtest::{self, word, Request};
@@ -14,12 +15,13 @@ pub fn register(suite: &mut Suite) {
     suite.debug("perfmon_is_scrubbed", perfmon_is_scrubbed);
 }
 
-/// Gathers cases, for one control after another.
+/// Builds a list of test cases, one control at a time.
 #[derive(Default)]
 struct Cases {
     all: Vec<Case>,
     control: u32,
-    /// The control at scope 3, where only a field can be the reason for a refusal.
+    /// The request from which the current control's cases start. It has scope 3, the highest, so
+    /// that only a parameter can cause a refusal.
     base: Request,
 }
 
@@ -29,7 +31,7 @@ impl Cases {
         self
     }
 
-    /// Sets a word in the cases that follow.
+    /// Sets the 32-bit word at offset `at` in all later cases for this control.
     fn given(&mut self, at: usize, value: u32) -> &mut Self {
         self.base = self.base.set32(at, value);
         self
@@ -64,7 +66,8 @@ impl Cases {
         self.sides(at, &most.to_le_bytes(), &(most + 1).to_le_bytes())
     }
 
-    /// Tries each bit of a word by itself.
+    /// Adds a case for each single bit of the word at `at`. Only the bits in `mask` must be
+    /// accepted.
     fn within(&mut self, at: usize, mask: u32) -> &mut Self {
         for bit in (0..32).map(|bit| 1 << bit) {
             let errno = if mask & bit != 0 { "OK" } else { "EINVAL" };
@@ -73,7 +76,7 @@ impl Cases {
         self
     }
 
-    /// A 64-bit mask of links 0 to 31.
+    /// Adds cases for a 64-bit mask of NVLinks at `at`, in which only links 0 to 31 are valid.
     fn links(&mut self, at: usize) -> &mut Self {
         self.at_most64(at, u32::MAX.into())
     }
@@ -83,7 +86,9 @@ impl Cases {
         self.add(request.scope(scope), "OK")
     }
 
-    /// A count, and `slots` pairs of index and data. Leaves a full list of a good index as base.
+    /// Adds cases for parameters that are a count followed by `slots` pairs of index and data,
+    /// where only the indices in `good` are valid. Later cases start from a full list of valid
+    /// entries.
     fn list(&mut self, slots: usize, good: &[u32]) -> &mut Self {
         let pair = u64::from(good[0]).to_le_bytes();
         self.base = self.base.set(4, &pair.repeat(slots));
@@ -98,13 +103,13 @@ impl Cases {
             self.add(self.base.set32(last, index), errno);
         }
         self.add(self.base.set32(4, 0x41), "EINVAL");
-        // What lies beyond the count is no entry.
+        // The driver must ignore entries beyond the count.
         self.add(self.base.set32(0, 1).set32(12, 0x41), "OK")
     }
 }
 
 fn lists(cases: &mut Cases) {
-    // Those that NVIDIA's driver does not answer on the CPU.
+    // Only the indices that NVIDIA's driver forwards to the firmware, rather than answering itself.
     let memory = [
         0x01, 0x02, 0x04, 0x0b, 0x0c, 0x0d, 0x14, 0x19, 0x1a, 0x1b, 0x1c, 0x21, 0x22, 0x23, 0x25,
         0x2b, 0x35, 0x37, 0x38,
@@ -150,7 +155,8 @@ fn links(cases: &mut Cases) {
         .given(0, 1 << 31 | 1)
         .at_most(8, 4)
         .at_most(8 + 31 * 16, 4);
-    // Counters 106 and 107; 28 and 29 of them; and that limit over both words of the mask.
+    // Three limits: counter 106 is valid and 107 is not; 28 counters may be requested and 29 may
+    // not; and that count covers both words of the mask.
     cases.of(0x2080_3050, 28_696).links(0);
     cases.sides(21, &[1 << 2], &[1 << 3]);
     cases.sides(8, &[0xff, 0xff, 0xff, 0x0f], &[0xff, 0xff, 0xff, 0x1f]);
@@ -179,7 +185,7 @@ fn upload(cases: &mut Cases, vram: u64) {
     const TYPE_SIZE: usize = 5224;
 
     cases.of(0x2080_4003, 334_344).flag(0);
-    // Each upload discards the last one's types, which would otherwise add up.
+    // Set the flag that discards earlier types, or the uploads would add up to more than the limit.
     cases.given(0, 1).at_most(4, 64);
     // A type beyond the count may hold anything.
     cases.add(
@@ -202,7 +208,7 @@ fn upload(cases: &mut Cases, vram: u64) {
     ] {
         cases.sides(last + at, &b"x".repeat(size - 1), &b"x".repeat(size));
     }
-    // UTF-16, in which a zero byte is no terminator.
+    // This string is UTF-16, so a single zero byte does not end it.
     cases.sides(last + 508, &b"x\0".repeat(63), &b"x\0".repeat(64));
     // maxInstance, and the counts of placements.
     for at in [324, 4956, 5088] {
@@ -212,7 +218,7 @@ fn upload(cases: &mut Cases, vram: u64) {
     for at in [392, 400, 408, 416] {
         cases.at_most64(last + at, vram);
     }
-    // profileSize; then fbReservation on top of all of VRAM as fbLength.
+    // First profileSize. Then fbReservation, with fbLength already set to all of VRAM.
     cases.at_most64(last + 384, vram + vram / 15);
     cases.base = cases.base.set64(last + 392, vram);
     cases.at_most64(last + 408, vram / 15);
@@ -234,7 +240,8 @@ fn field_conditions(guest: &Guest) -> Result<()> {
     examine(guest, &gpu, &cases.all)
 }
 
-/// The model puts process ids, a name and a kernel pointer into every engine's sample.
+/// Checks that the driver clears the process ids, the name and the kernel pointer that the model
+/// puts in each engine's utilisation sample.
 fn perfmon_is_scrubbed(guest: &Guest) -> Result<()> {
     let gpu = fwtest::start(guest, EVERYTHING)?;
     let request = Request::new(PERFMON.0, PERFMON.1).set(0, &[2]).show();

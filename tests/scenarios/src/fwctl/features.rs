@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the driver keeps from a firmware that would not look for itself.
+//! Tests requests that the driver must refuse because the firmware does not check them itself, such
+//! as a control for a feature that the board lacks.
 
 use super::{examine, Case, PEAK_POWER_LIMITS};
 use crate::fwtest::{self, Request, UPLOAD};
@@ -9,13 +10,13 @@ use vm::{Guest, Suite};
 
 const NOT_SUPPORTED: u64 = 0x56;
 
-/// Each internal control that needs a feature, and its size.
+/// The internal controls that need an optional feature, each with the size of its parameters.
 const NVLINK: (u32, usize) = (0x2080_0a93, 3600);
 const MIG: (u32, usize) = (0x2080_0a63, 4328);
 const SRIOV: [(u32, usize); 2] = [(0x2080_4006, 520), (0x2080_400a, 1)];
 
 pub fn register(suite: &mut Suite) {
-    // Whether it has NVLink, MIG and vGPUs.
+    // The three flags say whether the board has NVLink, MIG and vGPU support.
     for (board, has) in [
         ("tu106", [false, false, false]),
         ("tu102", [true, false, false]),
@@ -64,7 +65,7 @@ fn absent_features(guest: &Guest, board: &str, [nvlink, mig, sriov]: [bool; 3]) 
     Ok(())
 }
 
-/// This one has a virtual function.
+/// Checks that a GeForce board refuses vGPU types, even though it has an SR-IOV virtual function.
 fn no_vgpu_types_for_a_geforce(guest: &Guest) -> Result<()> {
     let gpu = fwtest::start(guest, "gb206")?;
     let replies = fwtest::batch(guest, &gpu, &[Request::new(UPLOAD, 334_344)])?;
@@ -73,7 +74,8 @@ fn no_vgpu_types_for_a_geforce(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-/// The model complains of a question about any other, or before the masks are synchronised.
+/// Checks that the driver asks the firmware only about enabled NVLinks. The model complains of a
+/// request for a disabled link, or of one sent before the link masks are synchronised.
 fn only_enabled_links(guest: &Guest) -> Result<()> {
     let all = [Request::new(NVLINK.0, NVLINK.1)
         .set64(0, u32::MAX.into())
@@ -90,7 +92,8 @@ fn only_enabled_links(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-/// The firmware holds 64, over all the uploads since it booted or was told to discard them.
+/// Checks the firmware's limit of 64 vGPU types. The limit covers all uploads since the firmware
+/// booted or was told to discard its types.
 fn vgpu_types_add_up(guest: &Guest) -> Result<()> {
     let gpu = fwtest::start(guest, "gh100")?;
     let upload = |discard, count, errno| Case {

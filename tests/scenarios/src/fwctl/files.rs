@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Each open file has its own objects in the firmware, and they go when it does.
+//! Checks that each open file has its own objects in the firmware, and that closing the file frees
+//! them.
 
 use super::EVERYTHING;
 use crate::fwtest::{self, await_model, await_no_handles, Held, Request, GSP_GET_FEATURES};
@@ -46,7 +47,7 @@ fn churn(guest: &Guest, count: u64) -> Result<()> {
         json!({ "closed": count / 5 * 4, "killed": count / 5 })
     );
     await_no_handles(&gpu)?;
-    // No reset has swept them away.
+    // Check that the objects were really freed, and not just lost in a reset.
     let report = gpu.model.report();
     assert_eq!(report.boots, 1);
     assert!(report.rm.allocations >= 3 * count);
@@ -62,7 +63,8 @@ fn cap_on_files(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-/// At the client, the device and the subdevice in turn.
+/// Makes the firmware fail each allocation of an open in turn: the client, the device and the
+/// subdevice.
 fn firmware_out_of_memory(guest: &Guest) -> Result<()> {
     let gpu = fwtest::start(guest, EVERYTHING)?;
     for successes in 0..3 {
@@ -76,7 +78,7 @@ fn firmware_out_of_memory(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-/// Killed while the firmware has its command, whose reply then goes to nobody.
+/// Kills a caller while the firmware is working on its command. No other caller may get the reply.
 fn killed_caller(guest: &Guest) -> Result<()> {
     let gpu = guest.plug(EVERYTHING)?;
     guest.insmod("rpc_timeout_ms=60000")?;
@@ -93,7 +95,7 @@ fn killed_caller(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-/// One file is idle, and others are in the middle of calls.
+/// Unbinds the driver while one open file is idle and others are in the middle of calls.
 fn unbind_with_files_open(guest: &Guest) -> Result<()> {
     let gpu = fwtest::start(guest, EVERYTHING)?;
     let write = |file| {
@@ -118,14 +120,15 @@ fn unbind_with_files_open(guest: &Guest) -> Result<()> {
     assert_eq!((report.unloads, report.rm.leaked_handles), (1, 0));
     assert!(!report.wpr2_up && !report.bus_master);
 
-    // The old file stays dead, and closing it leaves the new one's objects alone.
+    // After a new bind the old file must stay dead, and closing it must not free a new file's
+    // objects.
     write("bind")?;
     let new = Held::open(guest, &gpu)?;
     assert_eq!(idle.call(&Request::default())?.errno, "ENODEV");
     idle.close()?;
     new.call(&Request::default())?.ok()?;
 
-    // A file may outlive the module too.
+    // An open file must also be safe after the module is unloaded.
     guest.rmmod()?;
     assert_eq!(new.call(&Request::default())?.errno, "ENODEV");
     assert_eq!(gpu.model.report().rm.leaked_handles, 0);

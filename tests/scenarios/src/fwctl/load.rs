@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Many calls: at once, long, and random. The debug kernel gets a short form of each.
+//! Tests heavy use: many callers at once, long commands, and random requests. The debug kernel runs
+//! a shorter version of each.
 
 use super::{EVERYTHING, PEAK_POWER_LIMITS};
 use crate::fwtest::{self, SLOTS, UPLOAD};
@@ -37,13 +38,14 @@ fn many_callers(guest: &Guest, callers: usize, calls: u64) -> Result<()> {
         report["per_caller"],
         json!(vec![calls / callers as u64; callers])
     );
-    // All eight sizes were among them, and none was sent twice.
+    // All eight kinds of request reached the firmware, and no call reached it twice.
     let arrivals = fwtest::arrivals(&gpu);
     assert_eq!((arrivals.len(), arrivals.values().sum()), (8, calls));
     fwtest::await_no_handles(&gpu)
 }
 
-/// An upload takes 82 slots, which is prime to 63, so that each starts somewhere new in both rings.
+/// Checks `count` long uploads. Each takes 82 slots, and 82 and 63 are coprime, so each upload
+/// starts at a different slot of both rings.
 fn uploads(guest: &Guest, count: usize) -> Result<()> {
     let gpu = fwtest::start(guest, EVERYTHING)?;
     let sent = fwtest::run(guest, &gpu, format!("upload count={count} seed=1"))?;
@@ -63,11 +65,11 @@ fn random_requests(guest: &Guest, count: u64, seed: u64) -> Result<()> {
     let (mark, start) = (guest.mark()?, Instant::now());
     let mut report = fwtest::run(guest, &gpu, format!("fuzz count={count} seed={seed}"))?;
 
-    // Whatever was refused stayed away from the firmware.
+    // No refused request may have reached the firmware.
     let mut answered: BTreeMap<u32, u64> = from_value(report["answered"].take())?;
     answered.remove(&PEAK_POWER_LIMITS);
     assert_eq!(fwtest::arrivals(&gpu), answered);
-    // The requests met every verdict, and most controls.
+    // The random requests must have produced every possible result, and covered most controls.
     let results: BTreeMap<String, u64> = from_value(report["results"].take())?;
     assert_eq!(results.values().sum::<u64>(), count);
     assert!(results
@@ -75,7 +77,7 @@ fn random_requests(guest: &Guest, count: u64, seed: u64) -> Result<()> {
         .eq(["EINVAL", "EMSGSIZE", "EOPNOTSUPP", "EPERM", "OK"]));
     assert!(answered.len() >= 45, "{answered:x?}");
 
-    // Broken conditions are named, in at most ten lines in five seconds.
+    // The driver logs why it refused a parameter, but at most ten lines in five seconds.
     let log = guest.log_since(mark)?;
     let most = 10 * (start.elapsed().as_secs() / 5 + 1);
     let lines = log.matches("nvgsp ").count() as u64;

@@ -10,7 +10,8 @@ use std::fs;
 use vm::{parts, Guest, Suite};
 
 const TAINT_FWCTL: u64 = 1 << 19;
-/// It is not marked as internal, but NVIDIA's driver sends it on the firmware's own client.
+/// This control is not marked as internal, but NVIDIA's driver sends it through the firmware's
+/// internal client, so nvgsp does too.
 const FAULT_METHOD_BUFFER_SIZE: u32 = 0x2080_2a08;
 
 pub fn register(suite: &mut Suite) {
@@ -31,14 +32,16 @@ fn id(text: &str) -> Option<u32> {
     u32::from_str_radix(text.strip_prefix("0x")?, 16).ok()
 }
 
-/// Every control that the firmware exports, against the list from which the policy was drawn.
+/// Sends every control that the firmware exports, and checks each result against the reference list
+/// from which the driver's policy was written.
 fn all_ids(guest: &Guest) -> Result<()> {
     let mut exported = BTreeMap::new();
     for row in reference("rm-controls-570.144.tsv")?.lines().skip(1) {
         let cells: Vec<_> = row.split('\t').collect();
         exported.insert(id(cells[0]).context("no id")?, cells[4].parse::<usize>()?);
     }
-    // The least scope, and whether it goes to the firmware's own client.
+    // For each allowed control: its lowest scope, and whether it uses the firmware's internal
+    // client.
     let mut allowed = BTreeMap::new();
     for row in reference("controls.md")?.lines() {
         let cells: Vec<_> = row.split('|').map(str::trim).collect();
@@ -87,7 +90,8 @@ fn all_ids(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-/// What `FWCTL_INFO` promises holds, and the ids that differ from its own by a bit are refused.
+/// Checks that the driver enforces exactly the table that `FWCTL_INFO` returns, and refuses ids
+/// that differ from a listed id by one bit.
 fn table_is_the_policy(guest: &Guest) -> Result<()> {
     let gpu = fwtest::start(guest, EVERYTHING)?;
     let table = table(guest, &gpu)?;
@@ -117,7 +121,7 @@ fn lengths(guest: &Guest) -> Result<()> {
 
     let gpu = fwtest::start(guest, EVERYTHING)?;
     let mut cases = Vec::new();
-    // No parameters, a few, and the most.
+    // Controls with no parameters, small parameters and the largest parameters.
     for (control, size) in [(0x2080_0157, 0), (0x2080_3601, 72), (0x2080_4003, 334_344)] {
         let mut add = |options: String, errno| {
             let request = Request::new(control, size).with(options);
@@ -199,7 +203,8 @@ fn taint_and_rawio(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-/// What the controls do to the GPU, and what the firmware's verdict looks like.
+/// Checks that controls change the GPU's state, and that the firmware's error status reaches the
+/// caller.
 fn firmware_state(guest: &Guest) -> Result<()> {
     let gpu = fwtest::start(guest, "ad102")?;
     let call = |request: Request| fwtest::call(guest, &gpu, &request.show());
@@ -219,7 +224,7 @@ fn firmware_state(guest: &Guest) -> Result<()> {
     call(bus_info(0x28).scope(2))?.ok()?;
     assert_eq!(link_errors()?, 0);
 
-    // Whether the DRAM unit has ECC on.
+    // Returns whether ECC is currently on for DRAM.
     let ecc_is_live = || anyhow::Ok(call(Request::new(0x2080_012f, 1464))?.ok()?[80] == 1);
     call(Request::new(0x2080_0134, 4).set32(0, 1).scope(0))?.ok()?;
     assert!(!ecc_is_live()?);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `bind`, `unbind` and `doctor`.
+//! Tests `gspctl bind`, `unbind` and `doctor`.
 
 use super::{find, has, json, json_with_code, prints, refuses};
 use anyhow::Result;
@@ -48,7 +48,7 @@ pub fn from_nouveau(guest: &Guest) -> Result<()> {
 
 pub fn failed_bind(guest: &Guest) -> Result<()> {
     let (display, gpu) = (guest.plug("gb202")?, guest.plug("gh100")?);
-    // A hot-plugged GPU is never the boot display, so cover the file in which the kernel says so.
+    // A hot-plugged GPU is never the boot display, so fake one by mounting a file over `boot_vga`.
     let boot_vga = format!("{}/boot_vga", display.sysfs);
     guest.sh(format!(
         "echo 1 >/tmp/one && mount -o bind /tmp/one {boot_vga}"
@@ -86,7 +86,7 @@ pub fn failed_bind(guest: &Guest) -> Result<()> {
         json!({"address": gpu.address, "driver": "nvgsp", "previous_driver": null})
     );
 
-    // Loading the module for one GPU has left the other alone.
+    // Loading the module for one GPU must not have touched the other GPU.
     assert_eq!(guest.driver_of(&display)?, None);
     assert!(!display.model.report().changed());
     prints(

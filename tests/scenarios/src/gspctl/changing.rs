@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The commands that change a GPU, and what guards them.
+//! Tests the gspctl commands that change a GPU's settings, and the permissions that they need.
 
 use super::{arrivals, find, has, hopper, json, prints, refuses};
 use anyhow::Result;
@@ -38,7 +38,7 @@ fn ecc(guest: &Guest, gpu: &Gpu) -> Result<()> {
         ],
     )?;
 
-    // Neither no parameters nor empty ones may pass for the zero that turns ECC off.
+    // Zero parameters would turn ECC off, so gspctl must not treat missing or empty ones as zeros.
     refuses(
         guest,
         "call GPU_SET_ECC_CONFIGURATION",
@@ -111,7 +111,7 @@ fn vgpu(guest: &Guest, gpu: &Gpu) -> Result<()> {
     let hashes = guest.sh("sha256sum /tmp/add /tmp/replace | cut -c 1-64")?;
     assert_eq!(gpu.model.report().rm.uploads.join("\n"), hashes);
 
-    // The firmware has one type, so 64 others are one too many.
+    // The firmware already has one type, so 64 more exceed its limit by one.
     let many: Value = (100..164)
         .map(|id| json!({"id": id.to_string(), "name": "a", "heads": 4.0}))
         .collect();
@@ -138,7 +138,8 @@ pub fn permissions(guest: &Guest) -> Result<()> {
         4,
         &["needs scope 1", "max_scope is 0"],
     )?;
-    // The fwctl core would taint for a request that the driver then refuses.
+    // gspctl must refuse this itself. The fwctl core would taint the kernel before the driver
+    // refused the request.
     let taints = guest.read("/proc/sys/kernel/tainted")?;
     refuses(
         guest,
@@ -200,7 +201,7 @@ pub fn taint(guest: &Guest) -> Result<()> {
             &[&format!("needs scope {scope}"), "--allow-taint"],
         )?;
     }
-    // The flag permits a higher scope, and does not choose one.
+    // `--allow-taint` permits a higher scope, but gspctl must still use the lowest that is enough.
     assert_eq!(
         json(guest, "call BUS_GET_INFO_V2 --allow-taint")?["scope"],
         1

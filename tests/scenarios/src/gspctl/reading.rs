@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The commands that only look.
+//! Tests the gspctl commands that only read from a GPU.
 
 use super::{
     arrivals, errors, find, has, hopper, json, json_with_code, log_names, prints, refuses,
@@ -87,13 +87,15 @@ fn controls(guest: &Guest, gpu: &Gpu) -> Result<()> {
     for control in listed.as_array().into_iter().flatten() {
         let id = u32::from_str_radix(&control["id"].as_str().unwrap_or_default()[2..], 16)?;
         assert!(control["name"].is_string(), "{control}");
-        // Each read-only control gets a request that the firmware understands; no other is sent.
+        // `gspctl controls` tries each read-only control to see if it is supported, and sends no
+        // other.
         assert_eq!(
             control["supported"].is_boolean(),
             control["read_only"],
             "{control}"
         );
-        // The driver itself answers an internal control of a feature that the board lacks.
+        // An internal control for a feature that the board lacks is answered by the driver, and
+        // never reaches the firmware.
         let internal = control["name"].to_string().contains("INTERNAL");
         let sent = control["read_only"] == true && !(internal && control["supported"] == false);
         assert_eq!(arrivals(gpu, id) > 0, sent, "{control}");
@@ -121,7 +123,7 @@ fn pcie(guest: &Guest, gpu: &Gpu) -> Result<()> {
             "rx_bytes: 500000",
         ],
     )?;
-    // The first reading has cleared nothing.
+    // Reading the counters above must not have cleared them.
     let pcie = json(guest, "pcie")?;
     let errors = json!({
         "correctable": 7, "nonfatal": 6, "fatal": 0, "unsupported_requests": 5,
@@ -175,7 +177,7 @@ fn sensors(guest: &Guest, gpu: &Gpu) -> Result<()> {
         .map(serde_json::from_str)
         .collect::<Result<_, _>>()?;
     assert_eq!(readings, vec![expected; 3]);
-    // An endless watch ends, without a word, when its reader does.
+    // An endless `sensors -w` must exit silently when its output pipe is closed.
     let output = guest.run("set -o pipefail; gspctl sensors -w 0.01 | head -n 3")?;
     assert_eq!(
         (
@@ -373,7 +375,7 @@ fn lists(guest: &Guest, [first, second]: [&Gpu; 2]) -> Result<()> {
         ]),
         json!(["unsupported", first.address, true, "not_found"])
     );
-    // Standard input is read once, and reaches both.
+    // gspctl must read stdin once, and send the same parameters to both GPUs.
     let replies = guest
         .json("echo 01000000 2d | gspctl --json -g all call BUS_GET_INFO_V2 --pad --hex-file -")?;
     assert_eq!(
@@ -454,7 +456,7 @@ pub fn several_gpus(guest: &Guest) -> Result<()> {
         refuses(guest, command, 2, &["any of 2", "--gpu"])?;
     }
 
-    // What a consumer board lacks is said, or shown as absent.
+    // A feature that a consumer board lacks must give a clear error, or be shown as absent.
     refuses(guest, "-g 1 ecc", 5, &["ECC is not supported on this GPU"])?;
     warm_sensors(guest, &second)?;
     assert_eq!(

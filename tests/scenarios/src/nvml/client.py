@@ -33,7 +33,7 @@ def attempt(call: Callable[[], object]) -> object:
 
 
 def plain(value: object) -> object:
-    """What JSON has no form for."""
+    """Converts a value that JSON cannot represent. A handle becomes its index."""
     if isinstance(value, bytes):
         return value.decode()
     if isinstance(value, ctypes.Structure):
@@ -42,7 +42,7 @@ def plain(value: object) -> object:
 
 
 def raw(name: str, *arguments: object) -> str:
-    """Calls the library without nvidia-ml-py's care for the arguments."""
+    """Calls the library directly, bypassing nvidia-ml-py's argument handling."""
     return ERRORS.get(pynvml._nvmlGetFunctionPointer(name)(*arguments), "SUCCESS")
 
 
@@ -68,7 +68,7 @@ def fields(gpu: object, names: str, scope: int = 0) -> list[object]:
 
 
 def in_threads(call: Callable[[], object]) -> list[object]:
-    """The different results of many calls at once, each with its own nvmlInit()."""
+    """Returns the distinct results of parallel calls, each with its own init."""
 
     def one(_: int) -> object:
         pynvml.nvmlInit()
@@ -111,7 +111,7 @@ class Poller(threading.Thread):
 
 
 def in_child(check: Callable[[], bool]) -> str:
-    """Whether a check holds after a fork."""
+    """Runs a check in a forked child, and returns a word for how it ended."""
     child = os.fork()
     if child == 0:
         signal.alarm(20)
@@ -131,7 +131,7 @@ def system_set(types: int) -> object:
 
 
 def system_events(events: object, milliseconds: int, room: int = 4) -> list[object]:
-    """The type and the GPU's id of each."""
+    """Waits for system events, and returns the type and GPU id of each."""
     version = pynvml.nvmlSystemEventSetWaitRequest_v1
     data = (pynvml.c_nvmlSystemEventData_v1_t * room)()
     found = pynvml.nvmlSystemEventSetWait(version, events, milliseconds, data, room)
@@ -139,7 +139,7 @@ def system_events(events: object, milliseconds: int, room: int = 4) -> list[obje
 
 
 def drain(events: object) -> None:
-    """Takes the events that have come."""
+    """Discards the pending events of an event set."""
     while attempt(lambda: pynvml.nvmlEventSetWait(events, 0)) != "TIMEOUT":
         pass
 

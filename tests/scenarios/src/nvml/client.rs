@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The host's end of `client.py`, a script on nvidia-ml-py.
+//! Drives `client.py`, a script in the guest that evaluates Python expressions with nvidia-ml-py.
 
 use super::IN_ROOT;
 use anyhow::{ensure, Context, Result};
@@ -16,7 +16,7 @@ impl<'a> Client<'a> {
     pub fn start(guest: &'a Guest) -> Result<Self> {
         guest.put("/tmp/client.py", include_str!("client.py"))?;
         guest.sh("mkfifo -m 666 /tmp/questions /tmp/answers")?;
-        // If it dies, its last words take the place of an answer.
+        // If the script dies, send its stderr as the answer, so that the scenario shows the error.
         let job = guest.spawn(format!(
             "{IN_ROOT} gspctl exec python3 /tmp/client.py /tmp/questions /tmp/answers 2>/tmp/words
              cat /tmp/questions & cat /tmp/words >/tmp/answers"
@@ -24,20 +24,21 @@ impl<'a> Client<'a> {
         Ok(Self { guest, _job: job })
     }
 
-    /// Lets it start on these expressions.
+    /// Sends Python expressions for the script to evaluate, without waiting for their values.
     pub fn send(&self, expressions: &[&str]) -> Result<()> {
         self.guest
             .put("/tmp/next", json!(expressions).to_string())?;
         self.guest.sh("cat /tmp/next >/tmp/questions").map(drop)
     }
 
-    /// Waits for their values.
+    /// Waits for the values of the expressions that [`Self::send`] sent.
     pub fn receive(&self) -> Result<Vec<Value>> {
         let text = self.guest.sh("cat /tmp/answers")?;
         serde_json::from_str(&text).with_context(|| format!("the script said: {text}"))
     }
 
-    /// Each line is `expression => JSON`, or an expression that must not give an NVML error.
+    /// Evaluates each line of `table`, and checks its value. A line is either `expression => JSON`,
+    /// or just an expression, which must not give an NVML error.
     pub fn expect(&self, table: impl AsRef<str>) -> Result<()> {
         let lines = table.as_ref().lines().map(str::trim);
         let (expressions, expected): (Vec<_>, Vec<_>) = lines

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Trying a client with `make run`, `make shell`, `FILES=` and the guest's `fault`.
+//! Tests the way a user tries an NVML client: `make run` or `make shell`, with `FILES=` and the
+//! guest's `fault` command.
 
 use anyhow::{ensure, Result};
 use rustix::pty::{self, OpenptFlags};
@@ -63,7 +64,8 @@ pub fn run() -> Result<()> {
     Ok(())
 }
 
-/// btop exits on a terminal that has no size.
+/// Checks that `make shell` passes the terminal's size to the guest. btop exits if the size is
+/// unknown.
 pub fn shell() -> Result<()> {
     let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
     let keyboard = pty::openpt(flags)?;
@@ -85,7 +87,7 @@ pub fn shell() -> Result<()> {
         .stdout(fs::File::create(&screen)?)
         .stderr(fs::File::create(screen.with_extension("errors"))?)
         .spawn()?;
-    // What is typed before the shell has started is lost.
+    // Keep typing the command, because input is lost until the guest's shell has started.
     let start = Instant::now();
     while make.try_wait()?.is_none() && start.elapsed() < Duration::from_secs(600) {
         let _ = rustix::io::write(&keyboard, b"stty size; exit\n");

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! nvtop, gpustat, node-exporter and a script each run once, from before a recovery, a hand-over
-//! and an unplug until after them.
+//! Checks that nvtop, gpustat, node-exporter and a Python script keep working, without a restart,
+//! through a recovery, a hand-over to vfio-pci and an unplug.
 
 use super::client::Client;
 use super::script::{PUBLIC, START};
@@ -11,11 +11,13 @@ use std::{fs, thread, time::Duration};
 use vm::{parts, wait_for, Gpu, Guest, Job};
 
 const SCREEN: (usize, usize) = (100, 20);
-/// In the guest, which has no other network.
+/// The address on which node-exporter listens. It is inside the guest, which has only a loopback
+/// interface.
 const EXPORTER: &str = "127.0.0.1:9100";
 const METRICS: &str = "/tmp/textfile/nvgsp.prom";
 
-/// What each monitor shows of a GPU that runs, with runs of spaces as one.
+/// The texts that each monitoring program shows for a running GPU, with each run of spaces reduced
+/// to one.
 const NVTOP: [&str; 6] = [
     "GPU 1695MHz MEM 9751MHz TEMP 46°C",
     "POW 71 / 350 W",
@@ -47,7 +49,8 @@ impl<'a> Monitors<'a> {
              --collector.disable-defaults --collector.hwmon \
              --collector.textfile --collector.textfile.directory=/tmp/textfile"
         ))?;
-        // A session ends with its program, and its screen can then no longer be read.
+        // A tmux session ends when its program exits, so a crash makes the later screen captures
+        // fail.
         let (columns, rows) = SCREEN;
         for (name, options) in [("nvtop", "-d 20 -E -1"), ("gpustat", "-i 4 -e -P")] {
             let program = name.replace("gpustat", "python3 -m gpustat");
@@ -69,7 +72,7 @@ impl<'a> Monitors<'a> {
         self.guest.sh(line)
     }
 
-    /// Waits until a screen is right.
+    /// Waits until `right` is true of the screen of the tmux session `name`.
     fn shows(&self, name: &str, right: impl Fn(&str) -> bool) -> Result<()> {
         let mut screen = String::new();
         wait_for(&format!("{name}'s screen"), || {
@@ -77,7 +80,8 @@ impl<'a> Monitors<'a> {
             let words: Vec<_> = screen.split_whitespace().collect();
             let done = right(&words.join(" "));
             if !done {
-                // Looking takes the guest's time from the monitors.
+                // Capture the screen rarely, since that takes CPU time from the programs under
+                // test.
                 thread::sleep(Duration::from_secs(2));
             }
             Ok(done)
@@ -85,7 +89,7 @@ impl<'a> Monitors<'a> {
         .context(screen)
     }
 
-    /// What node-exporter serves, after a new run of `gspctl metrics`.
+    /// Runs `gspctl metrics` again, and returns the metrics that node-exporter then serves.
     fn scrape(&self) -> Result<String> {
         self.guest.sh(format!("gspctl metrics -o {METRICS}"))?;
         let fetch = format!("wget -q -O /tmp/scraped http://{EXPORTER}/metrics");
@@ -95,14 +99,15 @@ impl<'a> Monitors<'a> {
         Ok(page)
     }
 
-    /// promtool has nothing to say of the last run of `gspctl metrics`.
+    /// Checks that promtool finds no problem in the latest output of `gspctl metrics`.
     fn lint(&self) -> Result<()> {
         let line = format!("{IN_ROOT} promtool check metrics <{METRICS} 2>&1");
         assert_eq!(self.guest.sh(line)?, "");
         Ok(())
     }
 
-    /// Every monitor shows the model's values for these GPUs, and for no other.
+    /// Checks that every monitoring program shows the model's values for exactly these GPUs.
+    /// Returns node-exporter's metrics.
     fn show(&mut self, gpus: &[&Gpu]) -> Result<String> {
         let count = gpus.len();
         let named = |screen: &str| {
@@ -130,7 +135,7 @@ impl<'a> Monitors<'a> {
     }
 }
 
-/// The value of the one sample of a GPU that has all of these texts in its name and labels.
+/// Returns the value of the only sample in `page` that is for `gpu` and contains all of `texts`.
 fn sample<'a>(page: &'a str, gpu: &Gpu, texts: &[&str]) -> &'a str {
     let has_all =
         |line: &&str| line.contains(&gpu.address) && texts.iter().all(|text| line.contains(text));

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Draws a terminal's screen, as `tmux capture-pane -e` gives it, in SVG.
+//! Converts a terminal's screen, as `tmux capture-pane -e` prints it, to an SVG picture.
 
 const CELL: (usize, usize) = (8, 16);
 const MARGIN: usize = 8;
@@ -30,7 +30,8 @@ impl Pen {
         }
     }
 
-    /// Each run of text is stretched over its cells, so that any font keeps the columns.
+    /// Returns the SVG for a run of text. The text is stretched to the width of its cells, so that
+    /// the columns line up in any font.
     fn draw(self, text: &str, column: usize, row: usize) -> String {
         let mut inks = [
             self.color.unwrap_or(FOREGROUND),

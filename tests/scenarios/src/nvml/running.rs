@@ -1,13 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A GPU that nvgsp holds, while its firmware hangs, its monitor forks, or it sleeps.
+//! Tests NVML on a GPU that is bound to nvgsp, when the firmware hangs, the client forks or the GPU
+//! is suspended.
 
 use super::client::Client;
 use super::{install, warm_up, IN_ROOT};
 use anyhow::{ensure, Result};
 use vm::{wait_for, Driver, Gpu, Guest};
 
-/// Starts a T4, which has no sensor in its memory, and a client to which it is `t`.
+/// Starts a T4, which has no memory temperature sensor, and a client in which `t` is that GPU's
+/// handle.
 fn start(guest: &Guest) -> Result<(Gpu, Client<'_>)> {
     install(guest)?;
     let client = Client::start(guest)?;
@@ -52,7 +54,7 @@ pub fn fork(guest: &Guest) -> Result<()> {
            in_child(lambda: attempt(lambda: nvmlEventSetWait(s, 0)) == "TIMEOUT") => "right""#,
     )?;
 
-    // A call that the firmware sits on holds a fork up only until it fails.
+    // A call to hung firmware may delay a fork, but only until the call times out.
     guest.sh(format!(
         "cd {}/nvgsp && echo 1000 >rpc_timeout_ms && echo 0 >auto_recover",
         gpu.sysfs

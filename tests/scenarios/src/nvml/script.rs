@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One process asks nvidia-ml-py everything, while the GPUs fail, sleep, leave and return.
+//! Tests the NVML functions through nvidia-ml-py, from one process that keeps running while the
+//! GPUs fail, suspend, disappear and return.
 
 use super::client::Client;
 use super::{install, plug, uuid, warm_up};
@@ -9,7 +10,7 @@ use anyhow::Result;
 use serde_json::json;
 use vm::{Gpu, Guest};
 
-/// What anyone may read of the H100, which is `h`.
+/// Queries that need no privilege, with their expected values. `h` is the H100's handle.
 pub const PUBLIC: &str = r#"
     GetName(h) => "NVIDIA H100 PCIe"
     GetIndex(h) => 0
@@ -91,7 +92,8 @@ const H100_FAULTS: [&str; 9] = [
     "nvlink-errors=1",
 ];
 
-/// With those faults, and a page that the T4 is about to retire.
+/// The expected values once the H100 has [`H100_FAULTS`], and the T4 has a page waiting to be
+/// retired.
 const AILING: &str = r#"
     GetEccMode(h), fields(h, "ECC_CURRENT ECC_PENDING") => [[1, 0], [1, 0]]
     fields(h, "ECC_SBE_VOL_TOTAL ECC_SBE_VOL_DEV ECC_SBE_AGG_TOTAL ECC_SBE_AGG_DEV") => [5, 3, 53, 42]
@@ -140,7 +142,7 @@ const MISTAKES: &str = r#"
     nvmlErrorString(NVML_ERROR_TIMEOUT) => "Timed out"
 "#;
 
-/// Names the H100 `h` and the T4 `t`.
+/// Initialises NVML, and stores the handles of the H100 in `h` and of the T4 in `t`.
 pub const START: &str = "
     nvmlInit()
     GetCount() => 2
@@ -232,7 +234,7 @@ fn events(client: &Client<'_>, gpu: &Gpu) -> Result<()> {
     gpu.model.inject("xid=3".parse()?);
     assert_eq!(client.receive()?, [json!(79)]);
     client.expect([XID_79, XID_79, NO_EVENT].join("\n"))?;
-    // A new set knows nothing of the past.
+    // A new event set must not receive events from before it was created.
     client.expect(
         r#"RegisterEvents(h, nvmlEventTypeXidCriticalError, late := nvmlEventSetCreate())
            nvmlEventSetWait(late, 0) => "TIMEOUT""#,
@@ -252,7 +254,7 @@ fn failure(guest: &Guest, client: &Client<'_>, gpu: &Gpu) -> Result<()> {
     gpu.model.inject("mig-on".parse()?);
     guest.sh(format!("echo 1 >{}/nvgsp/recover", gpu.sysfs))?;
     warm_up(guest, gpu)?;
-    // The reset has switched ECC off, and made the remaps good.
+    // The reset has applied the pending changes: ECC is now off, and the rows are remapped.
     client.expect(format!(
         r#"{PUBLIC}
            GetEccMode(h), GetRemappedRows(h) => [[0, 0], [0, 3, 0, 1]]
@@ -261,7 +263,8 @@ fn failure(guest: &Guest, client: &Client<'_>, gpu: &Gpu) -> Result<()> {
     ))
 }
 
-/// It falls asleep under what nvtop and gpustat ask at each refresh, and nothing wakes it.
+/// Checks that the GPU can suspend while a client polls it as nvtop and gpustat do, and that
+/// queries do not wake it.
 fn sleep(guest: &Guest, client: &Client<'_>, gpu: &Gpu) -> Result<()> {
     let power = format!("{}/power", gpu.sysfs);
     let refresh =
@@ -283,8 +286,8 @@ fn sleep(guest: &Guest, client: &Client<'_>, gpu: &Gpu) -> Result<()> {
     guest.sh(format!("echo on >{power}/control")).map(drop)
 }
 
-/// One that nvgsp should have, and that has no driver, is lost. Its handle, its index and its
-/// events are as before when it returns.
+/// Checks that a GPU which is assigned to nvgsp but has no driver is reported as lost. When it
+/// returns, its handle, its index and its event registrations must be unchanged.
 fn absence(guest: &Guest, client: &Client<'_>, gpu: &Gpu) -> Result<()> {
     let driver = "/sys/bus/pci/drivers/nvgsp";
     client.expect("drain(s)")?;
@@ -305,7 +308,7 @@ fn absence(guest: &Guest, client: &Client<'_>, gpu: &Gpu) -> Result<()> {
     client.expect([XID_79, NO_EVENT].join("\n"))
 }
 
-/// Another card in the same slot does not inherit the handle.
+/// Checks that a different GPU in the same slot does not inherit the old GPU's handle.
 fn replacement(guest: &Guest, client: &Client<'_>, old: &Gpu) -> Result<Gpu> {
     guest.unplug(old)?;
     let mut config = guest.config("gh100")?;
@@ -325,7 +328,7 @@ fn replacement(guest: &Guest, client: &Client<'_>, old: &Gpu) -> Result<Gpu> {
     Ok(new)
 }
 
-/// Each of these outranks the one before.
+/// Checks the event and the field for each recovery action, from the least to the most severe.
 fn recovery_actions(client: &Client<'_>, gpu: &Gpu) -> Result<()> {
     client.expect(
         "RegisterEvents(new, nvmlEventTypeGpuRecoveryAction, late := nvmlEventSetCreate())",
