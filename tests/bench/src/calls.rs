@@ -12,7 +12,7 @@ use vm::{Driver, Gpu};
 
 /// The median time between a real GPU's replies.
 pub const REPLY_TIME: Duration = Duration::from_micros(270);
-const MOST_CALLERS: usize = 16;
+const MAX_CALLERS: usize = 16;
 /// Pairs of a parameter size in bytes and the number of calls to time at that size.
 const SIZES: [(u64, u64); 5] = [
     (4, 500),
@@ -78,7 +78,7 @@ fn rate_of(rig: &Rig, gpu: &Gpu, callers: usize) -> Result<Vec<Figure>> {
         )
         .profile(),
     ];
-    if callers == MOST_CALLERS {
+    if callers == MAX_CALLERS {
         let served = account["per_caller"].as_array().into_iter().flatten();
         let served = Summary::of(served.filter_map(Value::as_f64)).context("no caller reported")?;
         let name = format!("Least over most served, {who}");
@@ -96,7 +96,7 @@ fn rate_of(rig: &Rig, gpu: &Gpu, callers: usize) -> Result<Vec<Figure>> {
 pub fn rate(rig: &Rig, driver: Driver) -> Result<Vec<Figure>> {
     let gpu = rig.probe(driver, config(rig, REPLY_TIME)?)?;
     let mut figures = Vec::new();
-    for callers in [1, 2, 4, MOST_CALLERS] {
+    for callers in [1, 2, 4, MAX_CALLERS] {
         figures.extend(rate_of(rig, &gpu, callers)?);
     }
     Ok(figures)

@@ -38,7 +38,7 @@ fn probe_time(gpus: &[Gpu]) -> Result<f64> {
 
 /// Boots `count` GPUs at once. Returns the times of the probes, of the first `gspctl check` and of
 /// the first `gspctl sensors`; the memory that the probes used; and the size of the GSP image.
-fn together(rig: &Rig, driver: Driver, count: usize) -> Result<([f64; 3], Footprint, u64)> {
+fn boot_together(rig: &Rig, driver: Driver, count: usize) -> Result<([f64; 3], Footprint, u64)> {
     let guest = &rig.guest;
     guest.unload_all()?;
     let gpus = (0..count).map(|_| guest.plug_with(real_config(rig, CHIP)?));
@@ -60,8 +60,8 @@ fn together(rig: &Rig, driver: Driver, count: usize) -> Result<([f64; 3], Footpr
 }
 
 pub fn eight(rig: &Rig, driver: Driver) -> Result<Vec<Figure>> {
-    let (one, ..) = rig.checked(|| together(rig, driver, 1))?;
-    let (eight, memory, image) = together(rig, driver, 8)?;
+    let (one, ..) = rig.checked(|| boot_together(rig, driver, 1))?;
+    let (eight, memory, image) = boot_together(rig, driver, 8)?;
     let mut figures = Vec::new();
     let rows = [
         ("probe, real delays", 1.3),

@@ -10,7 +10,7 @@ use std::{env, fs, thread};
 use vm::parts;
 
 /// The benchmarked chips whose ROM a driver must read.
-const WITH_ROM: [&str; 2] = ["GA102", "TU102"];
+const CHIPS_WITH_ROM: [&str; 2] = ["GA102", "TU102"];
 
 pub struct Setup {
     release: String,
@@ -49,7 +49,7 @@ impl Setup {
             ("Accelerator".into(), accelerator),
             ("Kernel".into(), self.release.trim().into()),
         ];
-        for chip in WITH_ROM {
+        for chip in CHIPS_WITH_ROM {
             let dump = dump_of(chip);
             let name = dump.as_deref().and_then(Path::file_name);
             let name = name.map_or("generated".into(), |name| name.to_string_lossy());

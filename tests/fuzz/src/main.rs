@@ -19,7 +19,7 @@ static TARGET: LazyLock<&Target> = LazyLock::new(|| {
 });
 
 /// Writes the target's valid inputs to the directory that `NVGSP_FUZZ_SEEDS` names, if any.
-fn plant_seeds() {
+fn write_seeds() {
     let seeds = (TARGET.seeds)();
     let Some(directory) = env::var_os("NVGSP_FUZZ_SEEDS") else {
         return;
@@ -31,6 +31,6 @@ fn plant_seeds() {
     }
 }
 
-fuzz_target!(init: plant_seeds(), |input: &[u8]| {
+fuzz_target!(init: write_seeds(), |input: &[u8]| {
     (TARGET.run)(input);
 });

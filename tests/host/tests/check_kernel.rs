@@ -57,7 +57,7 @@ fn a_suitable_kernel_passes() {
 }
 
 #[test]
-fn each_lack_is_named() {
+fn each_problem_is_named() {
     let options = OPTIONS.map(|option| {
         let spoil = format!("sed -i /_{option}=/d .config");
         (spoil, format!("lacks CONFIG_{option}"))

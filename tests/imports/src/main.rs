@@ -54,14 +54,18 @@ impl Crate {
 
     /// Searches depth first for an import cycle, starting from the last module in `trail`. `done`
     /// holds the modules that are known to lead to no cycle.
-    fn circle(&self, trail: &mut Vec<Module>, done: &mut BTreeSet<Module>) -> Option<Vec<Module>> {
+    fn find_cycle(
+        &self,
+        trail: &mut Vec<Module>,
+        done: &mut BTreeSet<Module>,
+    ) -> Option<Vec<Module>> {
         for next in self.imports(trail.last()?) {
             if let Some(start) = trail.iter().position(|module| *module == next) {
                 return Some([&trail[start..], &[next]].concat());
             }
             if !done.contains(&next) {
                 trail.push(next);
-                if let Some(circle) = self.circle(trail, done) {
+                if let Some(circle) = self.find_cycle(trail, done) {
                     return Some(circle);
                 }
             }
@@ -86,7 +90,7 @@ impl Crate {
         let circle = self
             .0
             .keys()
-            .find_map(|start| self.circle(&mut vec![start.clone()], &mut done));
+            .find_map(|start| self.find_cycle(&mut vec![start.clone()], &mut done));
         let names = circle.map(|circle| circle.iter().map(name).collect::<Vec<_>>());
         complaints.extend(names.map(|names| format!("a circle: {}", names.join(" -> "))));
         complaints
@@ -177,7 +181,7 @@ mod tests {
     }
 
     #[test]
-    fn a_circle_is_named() {
+    fn a_cycle_is_reported() {
         assert_eq!(complaints("use crate::view::f;", "use crate::Thing;"), "");
         assert_eq!(
             complaints(

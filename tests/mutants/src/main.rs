@@ -24,7 +24,7 @@ use vm::{Guest, Parts};
 const PAGE: &str = "Documentation/model.rst";
 const SECTION: &str = "Beyond the model";
 
-fn beyond_the_model() -> Result<Vec<String>> {
+fn listed_survivors() -> Result<Vec<String>> {
     let page = fs::read_to_string(checkout().join(PAGE))?;
     let section = page.split_once(&format!("\n{SECTION}\n"));
     let (_, section) = section.with_context(|| format!("{PAGE} has no section {SECTION:?}"))?;
@@ -80,7 +80,7 @@ fn main() -> Result<()> {
     let wanted = |mutant: &Mutant| filter.split(',').any(|part| mutant.name.contains(part));
     let chosen: Vec<_> = (1..).zip(MUTANTS).filter(|(_, m)| wanted(m)).collect();
     ensure!(!chosen.is_empty(), "no mutant has {filter:?} in its name");
-    let listed = beyond_the_model()?;
+    let listed = listed_survivors()?;
     let mut rig = Rig::new()?;
 
     // For each chip and fault, the failure of a control run with no mutant, if that run failed.
@@ -144,7 +144,7 @@ mod tests {
     fn names_are_unique_and_the_manual_lists_no_other() {
         let names: BTreeSet<_> = MUTANTS.iter().map(|mutant| mutant.name).collect();
         assert_eq!(names.len(), MUTANTS.len());
-        for name in beyond_the_model().unwrap() {
+        for name in listed_survivors().unwrap() {
             assert!(names.contains(name.as_str()), "no mutant is named {name}");
         }
     }

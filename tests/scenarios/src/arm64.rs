@@ -16,14 +16,16 @@ pub fn register(suite: &mut Suite) {
         ..Machine::new(Kernel::Stock)
     };
     for chip in ONE_PER_LOADER {
-        suite.on(machine.clone(), chip, move |g| whole_life(g, chip));
+        suite.on(machine.clone(), chip, move |g| {
+            boots_recovers_and_unloads(g, chip)
+        });
     }
     suite
         .on(machine, "catches_a_wrong_page_size", wrong_page_size)
         .must_fail_with("the system info's page size");
 }
 
-fn whole_life(guest: &Guest, chip: &str) -> Result<()> {
+fn boots_recovers_and_unloads(guest: &Guest, chip: &str) -> Result<()> {
     let host = guest.sh("uname -m; awk '/KernelPageSize/ { print $2; exit }' /proc/self/smaps")?;
     assert_eq!(host, "aarch64\n16");
     let card = Card::start(guest, chip, "")?;

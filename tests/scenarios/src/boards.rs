@@ -20,7 +20,7 @@ pub fn register(suite: &mut Suite) {
     memory::register(suite);
     pci::register(suite);
     suite.debug("later_firmware", later_firmware);
-    suite.stock("what_the_firmware_gets", what_the_firmware_gets);
+    suite.stock("boot_arguments", boot_arguments);
     suite.stock("time_of_day", time_of_day);
     suite.on(cramped(), "bounce_buffers", bounce_buffers);
 }
@@ -100,7 +100,7 @@ fn time_of_day(guest: &Guest) -> Result<()> {
     })
 }
 
-fn what_the_firmware_gets(guest: &Guest) -> Result<()> {
+fn boot_arguments(guest: &Guest) -> Result<()> {
     const LOGS: [&str; 5] = ["LOGINIT", "LOGINTR", "LOGRM", "LOGMNOC", "LOGKRNL"];
     // Offsets in `GspSystemInfo`.
     const FLR_SUPPORTED: usize = 125;

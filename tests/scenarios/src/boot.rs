@@ -18,7 +18,9 @@ pub fn register(suite: &mut Suite) {
     }
     for chip in Chip::ALL {
         suite
-            .stock(format!("chip::{chip}"), move |g| is_fit(g, &g.plug(chip)?))
+            .stock(format!("chip::{chip}"), move |g| {
+                boots_and_passes_check(g, &g.plug(chip)?)
+            })
             .full_size_rom();
     }
     for chip in ["tu102", "ga102", "ad102"] {
@@ -86,7 +88,7 @@ pub fn boots(guest: &Guest, gpu: &Gpu) -> Result<()> {
 
 /// Does what [`boots`] does, and also checks that `gspctl check` passes. Doing both here saves a
 /// second boot of every chip.
-fn is_fit(guest: &Guest, gpu: &Gpu) -> Result<()> {
+fn boots_and_passes_check(guest: &Guest, gpu: &Gpu) -> Result<()> {
     guest.load(Driver::Nvgsp, gpu)?;
     answers(guest, gpu)?;
     crate::check::healthy::passes(guest, gpu)?;

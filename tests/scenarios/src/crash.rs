@@ -52,10 +52,10 @@ fn reported(guest: &Guest) -> Result<()> {
         for (boot, place) in places.into_iter().enumerate() {
             card.gpu.model.clear_faults();
             card.inject(place)?;
-            survives(card)?;
+            survives_contained_crashes(card)?;
             gets(&file, "OK")?;
             if boot < 2 {
-                is_reset(card, boot + 1)?;
+                recovers_from_uncontained_crash(card, boot + 1)?;
             }
         }
 
@@ -75,7 +75,7 @@ fn reported(guest: &Guest) -> Result<()> {
 
 /// Checks that the GPU keeps running through three contained crashes. The third report wraps around
 /// the end of the 1 KiB queue.
-fn survives(card: &Card) -> Result<()> {
+fn survives_contained_crashes(card: &Card) -> Result<()> {
     card.begin()?;
     let before: u64 = card.read("xid_count")?.parse()?;
     for count in before + 1..=before + 3 {
@@ -91,7 +91,7 @@ fn survives(card: &Card) -> Result<()> {
     card.is_unharmed()
 }
 
-fn is_reset(card: &Card, recoveries: usize) -> Result<()> {
+fn recovers_from_uncontained_crash(card: &Card, recoveries: usize) -> Result<()> {
     let (cause, words, field) = match card.is_quick() {
         true => (KERNEL_PANIC, "unrecoverable task crash", "cause=panic"),
         false => (TASK_FAULT, "load access fault", "containment=uncontained"),

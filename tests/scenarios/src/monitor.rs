@@ -38,10 +38,13 @@ const SENSORS: [(&str, &str); 15] = [
 pub fn register(suite: &mut Suite) {
     suite.debug("sensors", sensors);
     suite.stock("lm_sensors", lm_sensors);
-    suite.stock("unwritten_is_absent", unwritten_is_absent);
+    suite.stock(
+        "unwritten_readings_are_absent",
+        unwritten_readings_are_absent,
+    );
     suite.stock("polled_on_demand", polled_on_demand);
     suite.stock("hang_under_a_reader", hang_under_a_reader);
-    suite.stock("stale_is_absent", stale_is_absent);
+    suite.stock("stale_readings_are_absent", stale_readings_are_absent);
     suite.stock("no_torn_reads", no_torn_reads);
     suite.debug("readers_can_be_killed", readers_can_be_killed);
     suite.debug("unbind_under_readers", unbind_under_readers);
@@ -116,7 +119,7 @@ fn lm_sensors(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-fn unwritten_is_absent(guest: &Guest) -> Result<()> {
+fn unwritten_readings_are_absent(guest: &Guest) -> Result<()> {
     let gpu = guest.plug("ga102")?;
     gpu.model.rm(|rm| rm.set_sensor_mode(SensorMode::Silent));
     guest.load(Driver::Nvgsp, &gpu)?;
@@ -202,7 +205,7 @@ fn hang_under_a_reader(guest: &Guest) -> Result<()> {
 
 /// Tests firmware that stops updating the sensors but still answers commands. The driver must ask
 /// it to resume, at most every two seconds, and must not reset it.
-fn stale_is_absent(guest: &Guest) -> Result<()> {
+fn stale_readings_are_absent(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, "gh100", "")?;
     let (gpu, _watching) = (&card.gpu, watch(&card)?);
     let requests = || fwtest::arrivals(gpu)[&SET_DATA_POLL];

@@ -37,7 +37,7 @@ pub fn register(suite: &mut Suite) {
     );
     suite.on(machine.clone(), "hung_sensors", running::hung_sensors);
     suite.on(machine.clone(), "fork", running::fork);
-    suite.on(machine.clone(), "btop_beside_a_sleeper", running::btop);
+    suite.on(machine.clone(), "btop_with_a_suspended_gpu", running::btop);
     suite.on(machine.clone(), "make_run_with_files", |_| files::run());
     suite.on(machine.clone(), "make_shell_has_a_size", |_| files::shell());
     // This long scenario runs only under `make check-monitors`.

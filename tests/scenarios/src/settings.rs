@@ -11,7 +11,7 @@ use vm::{Driver, Guest, Suite};
 const GPUS: &str = "/sys/module/nvgsp/parameters/gpus";
 
 pub fn register(suite: &mut Suite) {
-    suite.debug("of_each_gpu", of_each_gpu);
+    suite.debug("per_gpu", per_gpu);
     suite.stock("last_value_counts", last_value_counts);
 }
 
@@ -39,7 +39,7 @@ fn last_value_counts(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-fn of_each_gpu(guest: &Guest) -> Result<()> {
+fn per_gpu(guest: &Guest) -> Result<()> {
     let (card, other) = (Card::plug(guest, QUICK)?, Card::plug(guest, QUICK)?);
     guest.insmod(&format!(
         "auto_bind=0 max_scope=2 gpus={}",

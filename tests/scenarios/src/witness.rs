@@ -12,13 +12,15 @@ pub fn register(suite: &mut Suite) {
     for peer in [Driver::NovaCore, Driver::Nouveau] {
         for chip in Family::ALL.map(Family::chip) {
             let name = format!("{peer}::{chip}");
-            suite.on(Machine::with_peers(), name, move |g| witness(g, peer, chip));
+            suite.on(Machine::with_peers(), name, move |g| {
+                compare_with_peer(g, peer, chip)
+            });
         }
     }
 }
 
 /// Boots and unloads a new GPU with the driver `peer`, and returns what that driver gave the GPU.
-fn testimony(guest: &Guest, peer: Driver, chip: Chip) -> Result<Handover> {
+fn boot_with_peer(guest: &Guest, peer: Driver, chip: Chip) -> Result<Handover> {
     // Make the falcons answer at once. nouveau and nova-core do not poll a last time when a timeout
     // expires, so a busy host could make them fail.
     let gpu = guest.plug_faulty(chip, "prompt-falcons")?;
@@ -31,8 +33,8 @@ fn testimony(guest: &Guest, peer: Driver, chip: Chip) -> Result<Handover> {
     Ok(gpu.model.report().handover)
 }
 
-fn witness(guest: &Guest, peer: Driver, chip: Chip) -> Result<()> {
-    let theirs = testimony(guest, peer, chip)?;
+fn compare_with_peer(guest: &Guest, peer: Driver, chip: Chip) -> Result<()> {
+    let theirs = boot_with_peer(guest, peer, chip)?;
     assert!(theirs.image.is_some() && theirs.signature.is_some() && theirs.layout.is_some());
     assert!(theirs.booter_load.is_some() || theirs.fmc.is_some());
 

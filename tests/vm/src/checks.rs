@@ -46,16 +46,16 @@ impl Guest {
     /// GPUs. Fails if the kernel has warned or a model has complained. If it succeeds, the guest
     /// can run another scenario.
     pub fn finish(&self) -> Result<()> {
-        let tidied = self.tidy();
+        let cleaned_up = self.clean_up();
         // Report a complaint or a warning first, as it is the likely cause of any other error.
         let checked = self.check_models().and(self.check_log());
         self.forget_gpus();
         lock(&self.allowed_complaints).clear();
         self.allow_no_warning();
-        checked.and(tidied)
+        checked.and(cleaned_up)
     }
 
-    fn tidy(&self) -> Result<()> {
+    fn clean_up(&self) -> Result<()> {
         let deferred = std::mem::take(&mut *lock(&self.deferred));
         for line in deferred.iter().rev() {
             self.sh(line)?;

@@ -22,7 +22,7 @@ pub fn list() -> String {
 }
 
 /// Executes a `fault` command with the arguments `words`, and returns the text to print.
-fn carry_out(guest: &Guest, words: &[&str]) -> Result<String> {
+fn execute(guest: &Guest, words: &[&str]) -> Result<String> {
     let mut gpus = guest.gpus();
     let names = match *words {
         ["list"] => return Ok(list()),
@@ -66,7 +66,7 @@ fn serve(guest: &Guest, done: &AtomicBool) -> Result<()> {
             thread::sleep(Duration::from_millis(100));
             continue;
         };
-        let (status, text) = match carry_out(guest, &Vec::from_iter(words)) {
+        let (status, text) = match execute(guest, &Vec::from_iter(words)) {
             Ok(text) => (0, text),
             Err(error) => (2, format!("fault: {error:#}\n")),
         };

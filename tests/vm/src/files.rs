@@ -102,7 +102,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn what_cannot_be_copied_is_named() {
+    fn errors_name_the_path_that_cannot_be_copied() {
         for (list, cause) in [
             ("src,absent", "\"absent\": No such file"),
             ("src,", "\"\": No such file"),

@@ -56,7 +56,7 @@ impl Deref for Guest {
 ///
 /// That crash is a rare QEMU bug. Linux patches its own code by way of a temporary breakpoint, and
 /// one emulated CPU can still execute the breakpoint after another CPU has removed it.
-fn twice_if_stale<T>(mut boot: impl FnMut() -> Result<T>) -> Result<T> {
+fn retry_after_int3<T>(mut boot: impl FnMut() -> Result<T>) -> Result<T> {
     boot().or_else(|error| {
         if !format!("{error:#}").contains("Oops: int3") {
             return Err(error);
@@ -70,7 +70,7 @@ impl Guest {
     /// Boots a guest with these GPUs in its first slots, and no driver loaded.
     /// Its serial console goes to the file `console`.
     pub fn boot(parts: &Parts, configs: &[Config], console: &Path) -> Result<Self> {
-        twice_if_stale(|| Self::boot_once(parts, configs, console))
+        retry_after_int3(|| Self::boot_once(parts, configs, console))
     }
 
     fn boot_once(parts: &Parts, configs: &[Config], console: &Path) -> Result<Self> {
@@ -200,10 +200,10 @@ mod tests {
     use anyhow::anyhow;
 
     #[test]
-    fn only_a_stale_breakpoint_earns_a_second_boot() {
+    fn only_an_int3_oops_is_retried() {
         for (console, expected) in [("Oops: int3: 0000 [#1]", 2), ("Oops: 0002 [#1]", 1)] {
             let mut boots = 0;
-            let result = twice_if_stale::<()>(|| {
+            let result = retry_after_int3::<()>(|| {
                 boots += 1;
                 Err(anyhow!("the guest died").context(console))
             });

@@ -116,7 +116,7 @@ fn refusals_give_the_values_read() {
 }
 
 #[test]
-fn a_whole_report_in_words() {
+fn a_whole_report_is_formatted() {
     let (first, second) = (sample(LIBOS3), sample(LIBOS2));
     let bytes = [&first[..], &second].concat();
     let (report, rest) = Report::parse(&bytes).unwrap();
@@ -181,7 +181,7 @@ fn a_crash_of_the_kernel_of_libos2_is_uncontained() {
 }
 
 #[test]
-fn a_report_outlives_unknown_and_broken_packets() {
+fn unknown_and_broken_packets_are_skipped() {
     let whole = sample(LIBOS3);
     // A packet of an unknown type, whose size is given in KiB.
     let unknown = [&0x77_0011_dead_u64.to_le_bytes()[..], &[0xad; 1024]].concat();

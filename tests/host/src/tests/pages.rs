@@ -44,7 +44,7 @@ fn walk(len: usize, host_page: usize, image: impl Iterator<Item = u64>) -> Optio
 
 /// Checks that the page tables lead to the `len` bytes at offset `start` of a buffer. The buffer
 /// has `size` bytes, and is scattered in pieces of `piece` bytes.
-fn finds(len: usize, host_page: usize, start: usize, size: usize, piece: usize) {
+fn check_tables(len: usize, host_page: usize, start: usize, size: usize, piece: usize) {
     let piece_at = scattered(1 << 40, piece);
     let run = |index| (piece_at(index), piece.min(size - index * piece) as u64);
     let image = pages::split((0..size.div_ceil(piece)).map(run)).skip(start / GSP_PAGE);
@@ -55,24 +55,24 @@ fn finds(len: usize, host_page: usize, start: usize, size: usize, piece: usize) 
     assert!(found.into_iter().eq(expected), "{len} in {host_page}");
 }
 
-fn finds_mapped_and_copied(len: usize, host_page: usize) {
+fn check_mapped_and_copied(len: usize, host_page: usize) {
     let size = pages::buffer_size(64 + len, host_page);
     assert_eq!(size % host_page, 0);
     assert!((0..host_page).contains(&(size - (FILE_START + 64 + len))));
     let start = pages::pages_before(64).unwrap() * GSP_PAGE;
     assert_eq!(start, FILE_START + 64);
-    finds(len, host_page, start, size, host_page);
+    check_tables(len, host_page, start, size, host_page);
 
     let piece = pages::piece_size(host_page);
     assert_eq!(piece % host_page, 0);
-    finds(len, host_page, 0, len, piece);
+    check_tables(len, host_page, 0, len, piece);
 }
 
 #[test]
 fn the_gpu_finds_the_real_images() {
     for host_page in HOST_PAGES {
         for len in REAL_SIZES {
-            finds_mapped_and_copied(len, host_page);
+            check_mapped_and_copied(len, host_page);
         }
     }
 }
@@ -82,11 +82,11 @@ fn the_gpu_finds_an_image_of_any_size() {
     let near_an_edge = (1..1100usize, 0..3usize).prop_map(|(n, off)| n * GSP_PAGE + off - 1);
     for_all(100, near_an_edge, |len| {
         for host_page in HOST_PAGES {
-            finds_mapped_and_copied(len, host_page);
+            check_mapped_and_copied(len, host_page);
         }
     });
     // An image larger than 1 GiB needs a second table at the middle level.
-    finds_mapped_and_copied((1 << 30) + 1, 16 << 10);
+    check_mapped_and_copied((1 << 30) + 1, 16 << 10);
 }
 
 #[test]

@@ -17,7 +17,7 @@ use proptest::{collection::vec, prelude::*};
 use std::cell::{Cell, RefCell};
 
 /// The largest payload of one message, in bytes.
-const FULL: usize = 65_456;
+const MAX_PAYLOAD: usize = 65_456;
 
 /// Runs `check` once for each slot, with both queues empty and positioned at that slot. At least
 /// one message has passed by then, because the driver learns where the firmware's read pointer is
@@ -45,14 +45,14 @@ fn refused(session: &mut Session<'_>) -> String {
 
 #[test]
 fn messages_of_every_edge_length_pass_both_ways() {
-    for len in [0, 1, 4, 8, 4016, 4017, 8113, FULL - 1, FULL] {
+    for len in [0, 1, 4, 8, 4016, 4017, 8113, MAX_PAYLOAD - 1, MAX_PAYLOAD] {
         at_every_position(|session| round_trip(session, len));
     }
 }
 
 #[test]
 fn a_full_queue_keeps_one_slot_empty_and_loses_nothing() {
-    for (len, fit) in [(0, 62), (4017, 31), (FULL, 3)] {
+    for (len, fit) in [(0, 62), (4017, 31), (MAX_PAYLOAD, 3)] {
         at_every_position(|session| {
             let sent = (0..99)
                 .take_while(|&n| session.send(n, len).unwrap())
@@ -91,7 +91,7 @@ fn damage_is_refused_and_named() {
 }
 
 #[test]
-fn a_pointer_that_is_no_slot_is_refused() {
+fn an_out_of_range_pointer_is_refused() {
     at_every_position(|session| {
         session.honest = false;
         for value in [63, u32::MAX] {
@@ -116,7 +116,7 @@ fn a_length_that_changes_after_its_check_is_not_used() {
 
 #[test]
 fn any_order_of_traffic_arrives_in_order() {
-    let len = prop_oneof![0..100usize, 0..10_000usize, 0..=FULL];
+    let len = prop_oneof![0..100usize, 0..10_000usize, 0..=MAX_PAYLOAD];
     at_every_position(|session| {
         let session = RefCell::new(session);
         for_all(3, vec((0..4, len.clone(), any::<u32>()), 100), |steps| {

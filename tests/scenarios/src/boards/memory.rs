@@ -23,13 +23,13 @@ fn bad_page(guest: &Guest) -> Result<()> {
         ensure!(card.count_lines(XID)? == 1 && card.read("xid_count")? == "1");
         assert_eq!(card.read("bad_vram")?, "1");
         match card.is_quick() {
-            true => stays_low(card).and_then(|()| runs_out_of_room(card)),
+            true => still_avoids_the_bad_page(card).and_then(|()| runs_out_of_room(card)),
             false => Ok(()),
         }
     })
 }
 
-fn stays_low(card: &Card) -> Result<()> {
+fn still_avoids_the_bad_page(card: &Card) -> Result<()> {
     card.begin()?;
     card.guest.sh(card.recover_line())?;
     let report = card.report();

@@ -8,7 +8,7 @@ use vm::{Guest, Suite};
 
 pub fn register(suite: &mut Suite) {
     suite.debug("firewall", firewall);
-    suite.debug("late_or_never", late_or_never);
+    suite.debug("slow_or_dead_after_reset", slow_or_dead_after_reset);
 }
 
 /// Resets the GPU through sysfs. With no driver bound, nothing waits for the GPU to be ready again.
@@ -44,7 +44,7 @@ fn firewall(guest: &Guest) -> Result<()> {
 
 /// Runs the cases with long waits on three GPUs in parallel, because the PCI core alone waits over
 /// a minute for a GPU that does not come back.
-fn late_or_never(guest: &Guest) -> Result<()> {
+fn slow_or_dead_after_reset(guest: &Guest) -> Result<()> {
     on_each(guest, &[QUICK, "tu116", "gh100"], "", |card| {
         match card.gpu.config.chip.name() {
             QUICK => never_returns(card),

@@ -11,7 +11,7 @@ const REMEDY: &str = "remove the card's functions and rescan the bus";
 
 pub fn register(suite: &mut Suite) {
     suite.debug("bus::recovered", recovered);
-    suite.debug("bus::given_up_but_working", given_up_but_working);
+    suite.debug("bus::pci_core_gives_up", pci_core_gives_up);
     suite.debug("bus::left_frozen", left_frozen);
     suite.debug("bus::frozen_with_no_driver", frozen_with_no_driver);
     suite.on(
@@ -63,7 +63,7 @@ fn recovered(guest: &Guest) -> Result<()> {
 
 /// Checks that the driver recovers from a non-fatal error by itself when the PCI core gives up. The
 /// core gives up at once, because the audio function has no driver.
-fn given_up_but_working(guest: &Guest) -> Result<()> {
+fn pci_core_gives_up(guest: &Guest) -> Result<()> {
     let card = Card::plug_audio(guest, QUICK, true)?.load(PATIENT)?;
     let file = card.open()?;
     card.raise_bus_error(false)?;

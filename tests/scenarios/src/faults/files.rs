@@ -11,8 +11,8 @@ use vm::{parts, Guest, Suite};
 const PACKAGE: &str = "install firmware-nvidia-graphics";
 
 pub fn register(suite: &mut Suite) {
-    suite.debug("files::wrong", wrong);
-    suite.debug("files::beside_the_rom", beside_the_rom);
+    suite.debug("files::wrong_version", wrong_version);
+    suite.debug("files::rom_is_read_in_parallel", rom_is_read_in_parallel);
     suite.debug("files::compressed", compressed);
     suite.debug("files::missing_at_recovery", missing_at_recovery);
 }
@@ -29,7 +29,7 @@ fn refused(card: &Card, errno: &str, cause: &[&str]) -> Result<()> {
     Ok(())
 }
 
-fn wrong(guest: &Guest) -> Result<()> {
+fn wrong_version(guest: &Guest) -> Result<()> {
     let old = "nvidia/tu102/gsp/gsp-535.113.01.bin";
     guest.put(
         "/tmp/old",
@@ -51,7 +51,7 @@ fn wrong(guest: &Guest) -> Result<()> {
 
 /// Checks that the driver reads the ROM without waiting for the GSP image, except on Ada, where
 /// getting access to the ROM needs a register write.
-fn beside_the_rom(guest: &Guest) -> Result<()> {
+fn rom_is_read_in_parallel(guest: &Guest) -> Result<()> {
     on_each(guest, &[QUICK, "ad102"], "", |card| {
         card.inject("flash-guarded")?;
         let file = name(card, "gsp");

@@ -11,7 +11,7 @@ pub fn register(suite: &mut Suite) {
     for families in Family::ALL.chunks(4) {
         let chips: Vec<_> = families.iter().map(|f| f.chip().name()).collect();
         suite.debug(format!("interrupt::{}", chips.join("_")), move |guest| {
-            on_each(guest, &chips, "auto_recover=0", raised)
+            on_each(guest, &chips, "auto_recover=0", works_with_interrupts)
         });
     }
     suite.debug("interrupt::lost", lost);
@@ -20,7 +20,7 @@ pub fn register(suite: &mut Suite) {
 }
 
 /// Checks that the driver notices an Xid and a crash while no call is in progress.
-fn is_watched(card: &Card) -> Result<()> {
+fn notices_events_while_idle(card: &Card) -> Result<()> {
     card.begin()?;
     card.inject("xid")?;
     card.await_line(&card.xid(79))?;
@@ -35,7 +35,7 @@ fn is_watched(card: &Card) -> Result<()> {
 
 /// Checks that interrupts keep arriving. After each interrupt, the GPU sends no other until the
 /// driver re-arms it, which each family does differently.
-fn keeps_coming(card: &Card) -> Result<()> {
+fn interrupts_keep_arriving(card: &Card) -> Result<()> {
     ensure!(card.counter("interrupt_driven")? == 1);
     let before = card.counter("interrupts")?;
     wait_for("five interrupts", || {
@@ -46,19 +46,19 @@ fn keeps_coming(card: &Card) -> Result<()> {
     Ok(())
 }
 
-fn raised(card: &Card) -> Result<()> {
+fn works_with_interrupts(card: &Card) -> Result<()> {
     card.bind()?;
-    keeps_coming(card)?;
-    is_watched(card)
+    interrupts_keep_arriving(card)?;
+    notices_events_while_idle(card)
 }
 
 /// Checks that calls and events work without interrupts. The replies are delayed, so that a caller
 /// cannot get them just by spinning.
-fn polls(card: &Card) -> Result<()> {
+fn works_by_polling(card: &Card) -> Result<()> {
     card.inject("late-reply=5:always")?;
     card.fwtest("stress callers=2 calls=40 most=780")?;
     card.is_unharmed()?;
-    is_watched(card)?;
+    notices_events_while_idle(card)?;
     ensure!(card.counter("timeouts")? == 0);
     Ok(())
 }
@@ -69,11 +69,11 @@ fn lost(guest: &Guest) -> Result<()> {
     card.inject("lost-interrupts,xid")?;
     card.await_line(&card.xid(79))?;
     card.gpu.model.clear_faults();
-    keeps_coming(&card)?;
+    interrupts_keep_arriving(&card)?;
 
     card.inject("lost-interrupts")?;
     card.begin()?;
-    polls(&card)?;
+    works_by_polling(&card)?;
     ensure!(card.report().interrupts == 0);
     Ok(())
 }
@@ -84,7 +84,7 @@ fn no_msi(guest: &Guest) -> Result<()> {
     card.blames(&["no interrupt", "polling instead"])?;
     ensure!(card.counter("interrupt_driven")? == 0);
     card.begin()?;
-    polls(&card)
+    works_by_polling(&card)
 }
 
 fn storm(guest: &Guest) -> Result<()> {
@@ -97,5 +97,5 @@ fn storm(guest: &Guest) -> Result<()> {
         Ok(card.counter("interrupt_driven")? == 0)
     })?;
     card.blames(&["interrupt storm"])?;
-    polls(&card)
+    works_by_polling(&card)
 }

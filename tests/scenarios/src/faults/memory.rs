@@ -34,7 +34,7 @@ fn stride() -> Result<usize> {
 
 /// Configures fault injection so that `fail-nth` counts only the slab and page allocations of
 /// modules. It also excludes the record that kmemleak allocates for each of them.
-fn aim(guest: &Guest) -> Result<()> {
+fn configure_fault_injection(guest: &Guest) -> Result<()> {
     let (start, end) = MODULES;
     guest.defer(format!(
         "cd {DEBUGFS} && echo 1 >failslab/ignore-gfp-wait && echo 1 >fail_page_alloc/ignore-gfp-wait"
@@ -53,7 +53,7 @@ fn aim(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-/// Returns how many allocations fault injection has failed since [`aim`] was called.
+/// Returns how many allocations fault injection has failed since [`configure_fault_injection`] was called.
 fn failures(guest: &Guest) -> Result<u32> {
     let used = |kind| {
         anyhow::Ok(
@@ -89,7 +89,7 @@ fn fail_each(
 fn probe(guest: &Guest) -> Result<()> {
     let card = Card::plug(guest, QUICK)?;
     guest.insmod("auto_bind=0")?;
-    aim(guest)?;
+    configure_fault_injection(guest)?;
     let mut errors = BTreeMap::<String, usize>::new();
     let stride = stride()?;
     fail_each(guest, &card.bind_line(), stride, |output| {
@@ -118,14 +118,14 @@ fn probe(guest: &Guest) -> Result<()> {
 /// same code runs before the kernel's allocator is ready.
 fn parameter(guest: &Guest) -> Result<()> {
     guest.insmod("")?;
-    aim(guest)?;
+    configure_fault_injection(guest)?;
     let line = "echo 0000:01:00.0 >/sys/module/nvgsp/parameters/gpus";
     fail_each(guest, line, 1, |_| bail!("setting gpus allocates"))
 }
 
 fn open_and_call(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, QUICK, "")?;
-    aim(guest)?;
+    configure_fault_injection(guest)?;
     // Each command can fail at least twice: in the open, and in its FWCTL_RPC or FWCTL_INFO.
     for command in ["call", "info"] {
         let line = format!("exec {}", fwtest::line(&card.gpu, command));
@@ -147,7 +147,7 @@ fn open_and_call(guest: &Guest) -> Result<()> {
 fn recovery(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, QUICK, "")?;
     let file = card.open()?;
-    aim(guest)?;
+    configure_fault_injection(guest)?;
     // Restrict the failures to worker threads. Mark kthreadd too, so that new workers inherit the
     // mark.
     let mark_workers = |fail: u32| {

@@ -30,7 +30,10 @@ const BROKEN: [(&str, &str, &str); 13] = [
 pub fn register(suite: &mut Suite) {
     suite.debug("queue::stray_replies", stray_replies);
     suite.debug("queue::events", events);
-    suite.debug("queue::no_reply_gets_through", no_reply_gets_through);
+    suite.debug(
+        "queue::times_out_despite_traffic",
+        times_out_despite_traffic,
+    );
     suite.debug("queue::every_position", every_position);
     suite.debug("queue::broken", broken);
 }
@@ -113,7 +116,7 @@ fn events(guest: &Guest) -> Result<()> {
 }
 
 /// Checks that a call times out even if events keep arriving, or if only part of its reply arrives.
-fn no_reply_gets_through(guest: &Guest) -> Result<()> {
+fn times_out_despite_traffic(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, QUICK, IMPATIENT)?;
     let file = card.open()?;
     card.inject("event-stream=1")?;

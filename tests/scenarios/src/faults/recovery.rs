@@ -16,9 +16,9 @@ pub fn register(suite: &mut Suite) {
     suite.debug("recovery::halt", halt);
     suite.debug("recovery::hangs_again", hangs_again);
     suite.debug("recovery::reset_does_not_help", reset_does_not_help);
-    suite.debug("recovery::switched_off", switched_off);
+    suite.debug("recovery::auto_recover_off", auto_recover_off);
     suite.debug("recovery::on_request", on_request);
-    suite.debug("recovery::sent_once", sent_once);
+    suite.debug("recovery::never_resends", never_resends);
     suite.debug("recovery::others_carry_on", others_carry_on);
 }
 
@@ -144,7 +144,7 @@ fn reset_does_not_help(guest: &Guest) -> Result<()> {
 
 /// Checks that with `auto_recover=0` a failed GPU stays failed until the user recovers it. It also
 /// checks the uevent for every state except `suspended`.
-fn switched_off(guest: &Guest) -> Result<()> {
+fn auto_recover_off(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, QUICK, "auto_recover=0")?;
     let _listener = card.listen("NVGSP_STATE")?;
 
@@ -177,7 +177,7 @@ fn switched_off(guest: &Guest) -> Result<()> {
 
 /// Checks that the driver never resends a command after a recovery. It cannot know whether the
 /// firmware has already executed the command.
-fn sent_once(guest: &Guest) -> Result<()> {
+fn never_resends(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, QUICK, IMPATIENT)?;
     let file = card.open()?;
     let cases = [("late-reply", "ETIMEDOUT"), ("bad-checksum", "EIO")];

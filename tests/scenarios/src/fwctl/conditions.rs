@@ -47,23 +47,23 @@ impl Cases {
         self
     }
 
-    fn sides(&mut self, at: usize, good: &[u8], bad: &[u8]) -> &mut Self {
+    fn accepts_and_refuses(&mut self, at: usize, good: &[u8], bad: &[u8]) -> &mut Self {
         self.add(self.base.set(at, good), "OK");
         self.add(self.base.set(at, bad), "EINVAL")
     }
 
     fn flag(&mut self, at: usize) -> &mut Self {
-        self.sides(at, &[1], &[2])
+        self.accepts_and_refuses(at, &[1], &[2])
     }
 
     fn at_most(&mut self, at: usize, most: u32) -> &mut Self {
         self.add(self.base.set32(at, u32::MAX), "EINVAL");
-        self.sides(at, &most.to_le_bytes(), &(most + 1).to_le_bytes())
+        self.accepts_and_refuses(at, &most.to_le_bytes(), &(most + 1).to_le_bytes())
     }
 
     fn at_most64(&mut self, at: usize, most: u64) -> &mut Self {
         self.add(self.base.set64(at, u64::MAX), "EINVAL");
-        self.sides(at, &most.to_le_bytes(), &(most + 1).to_le_bytes())
+        self.accepts_and_refuses(at, &most.to_le_bytes(), &(most + 1).to_le_bytes())
     }
 
     /// Adds a case for each single bit of the word at `at`. Only the bits in `mask` must be
@@ -158,12 +158,14 @@ fn links(cases: &mut Cases) {
     // Three limits: counter 106 is valid and 107 is not; 28 counters may be requested and 29 may
     // not; and that count covers both words of the mask.
     cases.of(0x2080_3050, 28_696).links(0);
-    cases.sides(21, &[1 << 2], &[1 << 3]);
-    cases.sides(8, &[0xff, 0xff, 0xff, 0x0f], &[0xff, 0xff, 0xff, 0x1f]);
-    cases.given(8, 0x07ff_ffff).sides(16, &[1], &[3]);
+    cases.accepts_and_refuses(21, &[1 << 2], &[1 << 3]);
+    cases.accepts_and_refuses(8, &[0xff, 0xff, 0xff, 0x0f], &[0xff, 0xff, 0xff, 0x1f]);
+    cases
+        .given(8, 0x07ff_ffff)
+        .accepts_and_refuses(16, &[1], &[3]);
 }
 
-fn the_rest(cases: &mut Cases) {
+fn other_controls(cases: &mut Cases) {
     cases
         .of(0x2080_200b, 780)
         .at_most(0, 15)
@@ -172,8 +174,8 @@ fn the_rest(cases: &mut Cases) {
     cases.of(0x2080_2087, 12).at_most(0, 4);
     cases
         .of(PERFMON.0, PERFMON.1)
-        .sides(0, &[2], &[1])
-        .sides(0, &[0], &[3]);
+        .accepts_and_refuses(0, &[2], &[1])
+        .accepts_and_refuses(0, &[0], &[3]);
     cases.at_most(4, 72 * 776).at_most(8, 72).at_most(12, 71);
     cases.of(0x2080_3602, 88).at_most(0, 0);
     cases.of(0x2080_0a63, 4328).at_most(0, 0);
@@ -195,7 +197,9 @@ fn upload(cases: &mut Cases, vram: u64) {
             .set(8 + 63 * TYPE_SIZE, &[0xff; 400]),
         "OK",
     );
-    cases.given(4, 64).sides(8 + 4, &[b'x'; 31], &[b'x'; 32]);
+    cases
+        .given(4, 64)
+        .accepts_and_refuses(8 + 4, &[b'x'; 31], &[b'x'; 32]);
 
     let last = 8 + 63 * TYPE_SIZE;
     for (at, size) in [
@@ -206,10 +210,10 @@ fn upload(cases: &mut Cases, vram: u64) {
         (636, 64),
         (700, 128),
     ] {
-        cases.sides(last + at, &b"x".repeat(size - 1), &b"x".repeat(size));
+        cases.accepts_and_refuses(last + at, &b"x".repeat(size - 1), &b"x".repeat(size));
     }
     // This string is UTF-16, so a single zero byte does not end it.
-    cases.sides(last + 508, &b"x\0".repeat(63), &b"x\0".repeat(64));
+    cases.accepts_and_refuses(last + 508, &b"x\0".repeat(63), &b"x\0".repeat(64));
     // maxInstance, and the counts of placements.
     for at in [324, 4956, 5088] {
         cases.at_most(last + at, 32);
@@ -230,7 +234,7 @@ fn field_conditions(guest: &Guest) -> Result<()> {
     lists(&mut cases);
     memory_errors(&mut cases);
     links(&mut cases);
-    the_rest(&mut cases);
+    other_controls(&mut cases);
     upload(&mut cases, gpu.config.chip.vram_mib() << 20);
 
     for (id, entry) in table(guest, &gpu)? {

@@ -20,12 +20,12 @@ fn start(guest: &Guest) -> Result<(Gpu, Client<'_>)> {
 }
 
 pub fn hung_sensors(guest: &Guest) -> Result<()> {
-    const WELL: &str = r#"fields(t, "MEMORY_TEMP POWER_INSTANT") => ["NOT_SUPPORTED", 73500]"#;
+    const HEALTHY: &str = r#"fields(t, "MEMORY_TEMP POWER_INSTANT") => ["NOT_SUPPORTED", 73500]"#;
     let (gpu, client) = start(guest)?;
     let timeout = format!("{}/nvgsp/rpc_timeout_ms", gpu.sysfs);
     guest.sh(format!("echo 5000 >{timeout}"))?;
     warm_up(guest, &gpu)?;
-    client.expect(WELL)?;
+    client.expect(HEALTHY)?;
     gpu.model.inject("hang".parse()?);
     client.expect(
         r#"until_error(lambda: GetTemperature(t, NVML_TEMPERATURE_GPU)) => "TIMEOUT"
@@ -37,7 +37,7 @@ pub fn hung_sensors(guest: &Guest) -> Result<()> {
     warm_up(guest, &gpu)?;
     client.expect(format!(
         r#"[error for error in poller.stop() if error != "NOT_READY"] => ["TIMEOUT"]
-           {WELL}"#
+           {HEALTHY}"#
     ))
 }
 

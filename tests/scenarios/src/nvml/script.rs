@@ -94,7 +94,7 @@ const H100_FAULTS: [&str; 9] = [
 
 /// The expected values once the H100 has [`H100_FAULTS`], and the T4 has a page waiting to be
 /// retired.
-const AILING: &str = r#"
+const WITH_FAULTS: &str = r#"
     GetEccMode(h), fields(h, "ECC_CURRENT ECC_PENDING") => [[1, 0], [1, 0]]
     fields(h, "ECC_SBE_VOL_TOTAL ECC_SBE_VOL_DEV ECC_SBE_AGG_TOTAL ECC_SBE_AGG_DEV") => [5, 3, 53, 42]
     fields(h, "ECC_DBE_VOL_TOTAL ECC_DBE_VOL_DEV ECC_DBE_AGG_TOTAL ECC_DBE_AGG_DEV") => [4, 4, 10, 5]
@@ -118,7 +118,7 @@ const AILING: &str = r#"
     raw("nvmlDeviceGetRetiredPages", t, 1, byref(n), None) => "INVALID_ARGUMENT"
 "#;
 
-const MISTAKES: &str = r#"
+const INVALID_CALLS: &str = r#"
     GetHandleByIndex(2) => "INVALID_ARGUMENT"
     GetHandleByPciBusId("0000:03:00.0") => "NOT_FOUND"
     GetHandleByPciBusId("../02:00.0") => "INVALID_ARGUMENT"
@@ -160,13 +160,13 @@ pub fn run(guest: &Guest) -> Result<()> {
 
     as_nobody(guest, &client, [&h100, &t4])?;
     client.expect(PRIVILEGED)?;
-    client.expect(MISTAKES)?;
+    client.expect(INVALID_CALLS)?;
     client.expect("in_threads(lambda: GetTotalEccErrors(h, 0, 1)) => [53]")?;
     for fault in H100_FAULTS {
         h100.model.inject(fault.parse()?);
     }
     t4.model.inject("page-pending".parse()?);
-    client.expect(AILING)?;
+    client.expect(WITH_FAULTS)?;
 
     events(&client, &h100)?;
     client.expect("open_files() => []")?;

@@ -18,7 +18,7 @@ use vm::foreign::Tree;
 use vm::{all_of, fault, kit, parts};
 use vm::{Arch, Driver, Files, Guest, Kernel, Machine, Parts, Session, Subject};
 
-const MOST_GPUS: usize = 8;
+const MAX_GPUS: usize = 8;
 /// The chips that `GPUS=` uses when `CHIP=` is not given. They cover every family, and the first
 /// three cover the three boot sequences.
 const MIXED_CHIPS: &str = "ga102,tu102,gh100,ad102,gb202,ga100,tu116,gb100";
@@ -52,8 +52,8 @@ fn gpus() -> Result<Vec<Config>> {
     let least = if named.is_some() { chips.len() } else { 1 };
     let count = number("GPUS")?.unwrap_or(least);
     ensure!(
-        (least..=MOST_GPUS).contains(&count),
-        "GPUS must be from {least} to {MOST_GPUS}, not {count}"
+        (least..=MAX_GPUS).contains(&count),
+        "GPUS must be from {least} to {MAX_GPUS}, not {count}"
     );
     let faults: Vec<Fault> = setting("FAULT").map_or(Ok(Vec::new()), |text| list(&text))?;
     let vram_mib = number("VRAM")?;
@@ -252,7 +252,7 @@ fn confirm_bound(guest: &Guest, name: Option<&str>, addresses: &[String]) -> Res
     Ok(())
 }
 
-fn visit(guest: &Guest, load: Option<&Load>, addresses: &[String]) -> Result<()> {
+fn load_and_run(guest: &Guest, load: Option<&Load>, addresses: &[String]) -> Result<()> {
     let mut shown = guest.mark()?;
     let mut show_log = || {
         eprint!("{}", guest.log_since(shown)?);
@@ -303,7 +303,7 @@ fn run(terminal: bool) -> Result<()> {
             .map_or("none".into(), |load| load.name.clone()),
     };
     interrupt::catch()?;
-    session.run(|guest| visit(guest, load.as_ref(), &addresses))
+    session.run(|guest| load_and_run(guest, load.as_ref(), &addresses))
 }
 
 fn run_trial() -> Result<()> {

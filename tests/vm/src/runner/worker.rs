@@ -15,7 +15,7 @@ use std::{panic, thread};
 
 /// A worker boots a second guest for the same machine only if this many scenarios are waiting for
 /// it.
-const WORTH_A_BOOT: usize = 6;
+const MIN_SCENARIOS_PER_BOOT: usize = 6;
 
 struct Queue {
     waiting: Vec<Scenario>,
@@ -39,7 +39,7 @@ impl Queue {
             .or_else(|| {
                 find(&|s| s.alone || !self.serving.iter().flatten().any(|m| *m == s.machine))
             })
-            .or_else(|| find(&|s| alike(s) >= WORTH_A_BOOT))?;
+            .or_else(|| find(&|s| alike(s) >= MIN_SCENARIOS_PER_BOOT))?;
         let scenario = self.waiting.remove(index);
         self.serving[worker] = (!scenario.alone).then(|| scenario.machine.clone());
         Some(scenario)
@@ -47,13 +47,13 @@ impl Queue {
 }
 
 /// A running guest, and the scenarios that it has run since its last kmemleak scan.
-struct Shift {
+struct GuestSession {
     name: String,
     guest: Arc<Guest>,
     served: Vec<String>,
 }
 
-impl Shift {
+impl GuestSession {
     fn begin(parts: &Parts) -> Result<Self> {
         static COUNT: AtomicU32 = AtomicU32::new(1);
         let count = COUNT.fetch_add(1, Ordering::Relaxed);
@@ -73,7 +73,7 @@ impl Shift {
 
     /// Scans a debug guest for memory leaks, and records the result as a test. A scan is slow, so
     /// one scan covers all the scenarios since the previous scan.
-    fn scan(&mut self, tally: &Tally) {
+    fn scan_for_leaks(&mut self, tally: &Tally) {
         let served = std::mem::take(&mut self.served);
         if self.guest.parts.machine.kernel == Kernel::Debug && !served.is_empty() {
             let start = Instant::now();
@@ -114,7 +114,7 @@ fn run_body(scenario: &Scenario, guest: &Arc<Guest>) -> Result<()> {
 }
 
 /// Runs a scenario and the checks that follow it.
-fn examine(scenario: &Scenario, guest: &Arc<Guest>) -> Result<()> {
+fn run_and_check(scenario: &Scenario, guest: &Arc<Guest>) -> Result<()> {
     guest.use_small_roms(!scenario.full_size_rom);
     let result = match run_body(scenario, guest) {
         Ok(()) => guest.finish(),
@@ -132,49 +132,54 @@ fn examine(scenario: &Scenario, guest: &Arc<Guest>) -> Result<()> {
     }
 }
 
-fn serve(scenario: &Scenario, mut shift: Shift, tally: &Tally) -> Option<Shift> {
+fn run_scenario(
+    scenario: &Scenario,
+    mut session: GuestSession,
+    tally: &Tally,
+) -> Option<GuestSession> {
     if scenario.last {
-        shift.scan(tally);
+        session.scan_for_leaks(tally);
     }
     let start = Instant::now();
-    let mut result = examine(scenario, &shift.guest);
+    let mut result = run_and_check(scenario, &session.guest);
     let passed = result.is_ok();
-    if let Some(words) = shift.guest.last_words() {
+    if let Some(words) = session.guest.last_words() {
         result = result.map_err(|error| anyhow!("{error:#}\n{words}"));
     }
-    let log = format!("In {}:\n{}", shift.name, shift.guest.take_transcript());
+    let log = format!("In {}:\n{}", session.name, session.guest.take_transcript());
     tally.record_result(&scenario.name, Some(start.elapsed()), &result, &log);
     if !scenario.last {
-        shift.served.push(scenario.name.clone());
+        session.served.push(scenario.name.clone());
     }
     // Discard the guest after a failure. Its state is unknown, and some of the kernel's checkers
     // report only their first finding.
-    passed.then_some(shift)
+    passed.then_some(session)
 }
 
 fn work(worker: usize, queue: &Mutex<Queue>, parts: &[Parts], tally: &Tally) {
-    let mut current: Option<Shift> = None;
+    let mut current: Option<GuestSession> = None;
     let next = || queue.lock().unwrap().next(worker);
     while let Some(scenario) = next() {
-        let unfit =
-            |shift: &mut Shift| scenario.alone || shift.guest.parts.machine != scenario.machine;
-        if let Some(mut shift) = current.take_if(unfit) {
-            shift.scan(tally);
+        let unfit = |session: &mut GuestSession| {
+            scenario.alone || session.guest.parts.machine != scenario.machine
+        };
+        if let Some(mut session) = current.take_if(unfit) {
+            session.scan_for_leaks(tally);
         }
         let begin = || {
             let parts = parts.iter().find(|parts| parts.machine == scenario.machine);
-            Shift::begin(parts.context("its machine was not built")?)
+            GuestSession::begin(parts.context("its machine was not built")?)
         };
         match current.take().map_or_else(begin, Ok) {
-            Ok(shift) => current = serve(&scenario, shift, tally),
+            Ok(session) => current = run_scenario(&scenario, session, tally),
             Err(error) => tally.record_result(&scenario.name, None, &Err(error), ""),
         }
-        if let Some(mut shift) = current.take_if(|_| scenario.alone) {
-            shift.scan(tally);
+        if let Some(mut session) = current.take_if(|_| scenario.alone) {
+            session.scan_for_leaks(tally);
         }
     }
-    if let Some(mut shift) = current {
-        shift.scan(tally);
+    if let Some(mut session) = current {
+        session.scan_for_leaks(tally);
     }
 }
 

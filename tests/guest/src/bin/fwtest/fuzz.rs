@@ -137,7 +137,7 @@ impl Fuzzer {
 
     /// Returns two lists of errnos: one for the rules that `request` certainly breaks, and one for
     /// the rules that it may break.
-    fn verdict(&self, request: &Request) -> (Vec<i32>, &'static [i32]) {
+    fn expected_errnos(&self, request: &Request) -> (Vec<i32>, &'static [i32]) {
         let Request {
             scope,
             input,
@@ -167,13 +167,13 @@ impl Fuzzer {
     }
 
     fn rpc(&mut self, request: &Request) -> Result<()> {
-        let (broken, doubtful) = self.verdict(request);
+        let (broken, possible) = self.expected_errnos(request);
         let mut output = vec![UNTOUCHED; request.out_len];
         let length = match sys::rpc(&self.file, request.scope, &request.input, &mut output) {
             Ok(length) => length,
             Err(errno @ Errno(code)) => {
                 ensure!(
-                    broken.contains(&code) || doubtful.contains(&code),
+                    broken.contains(&code) || possible.contains(&code),
                     "it got {errno}"
                 );
                 ensure!(all(&output, UNTOUCHED), "its refusal came with output");

@@ -17,12 +17,12 @@ use std::time::{Duration, Instant};
 use std::{env, iter, thread};
 
 /// The errnos that a caller may get from a GPU that is failing, recovering or removed.
-const TROUBLE: [i32; 4] = [libc::ETIMEDOUT, libc::EIO, libc::EAGAIN, libc::ENODEV];
+const TOLERATED_ERRNOS: [i32; 4] = [libc::ETIMEDOUT, libc::EIO, libc::EAGAIN, libc::ENODEV];
 
 /// Counts `errno` if the option `tolerate` allows it, and fails otherwise. It then sleeps briefly,
 /// to leave the CPU to the GPU's recovery.
-fn endure(options: &Options, errno: Errno, errors: &mut Counts) -> Result<()> {
-    let tolerated = options.has("tolerate") && TROUBLE.contains(&errno.0);
+fn tolerate(options: &Options, errno: Errno, errors: &mut Counts) -> Result<()> {
+    let tolerated = options.has("tolerate") && TOLERATED_ERRNOS.contains(&errno.0);
     ensure!(tolerated, "a caller got {errno}");
     count(errors, errno);
     thread::sleep(Duration::from_millis(200));
@@ -53,7 +53,7 @@ pub fn caller(options: &Options) -> Result<Value> {
         match device.open() {
             Ok(file) => break file,
             Err(errno @ Errno(libc::ENODEV)) => return Err(errno.into()),
-            Err(errno) => endure(options, errno, &mut errors)?,
+            Err(errno) => tolerate(options, errno, &mut errors)?,
         }
     };
 
@@ -71,7 +71,7 @@ pub fn caller(options: &Options) -> Result<Value> {
         calls += 1;
         match outcome.status {
             Ok(_) => times.push(outcome.time.as_micros() as u64),
-            Err(errno) => endure(options, errno, &mut errors)?,
+            Err(errno) => tolerate(options, errno, &mut errors)?,
         }
     }
     Ok(json!({ "errors": errors, "times_us": times }))
