@@ -6,7 +6,7 @@ docs: ## Build the manual in build/manual; a warning fails it
 		--fail-on-warning --nitpicky Documentation build/manual
 
 lint: lint-docs
-lint-docs: docs ## That, and ruff on its settings
+lint-docs: docs ## Build the manual, and run ruff on its conf.py
 	@tools=$$(scripts/python-tools) && "$$tools/bin/ruff" check --quiet --no-cache \
 		--extend-select ANN Documentation && \
 		"$$tools/bin/ruff" format --quiet --no-cache --check Documentation

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The commands that tell a board's errors in words.
+//! Tests `gspctl inventory`, `memory`, `nvlink` and `xids`, which describe a board and its errors.
 
 use super::{find, has, json, prints};
 use anyhow::Result;
@@ -68,7 +68,7 @@ pub fn nvlink(guest: &Guest, gpu: &Gpu) -> Result<()> {
     for fault in ["nvlink-errors=1", "nvlink-fatal=1", "nvlink-down=2"] {
         gpu.model.inject(fault.parse()?);
     }
-    // The model's counter `c` of link 1 is 2000 + c.
+    // In the model, counter number `c` of link 1 has the value 2000 + c.
     let expected = json!({
         "link": 1, "state": "active", "connected": true, "lanes": 4,
         "line_rate_mbps": 50_000, "data_rate_kibps": 24_414_062,
@@ -87,13 +87,13 @@ pub fn nvlink(guest: &Guest, gpu: &Gpu) -> Result<()> {
     Ok(())
 }
 
-/// Ends by unbinding the GPU.
+/// Tests `gspctl xids` and the other commands that show Xids. It leaves the GPU unbound.
 pub fn xids(guest: &Guest, gpu: &Gpu) -> Result<()> {
     assert_eq!(json(guest, "xids")?, json!({"xids": []}));
     let follower =
         guest.spawn("echo $$ >/tmp/pid; exec gspctl --json xids --follow >/tmp/followed")?;
     guest.wait_until("grep -q xids /tmp/followed")?;
-    // Between Xids it sleeps.
+    // While no Xid arrives, `xids --follow` must sleep and not poll.
     let switches = "grep ctxt_switches /proc/$(cat /tmp/pid)/status";
     guest.wait_until("grep -q sleeping /proc/$(cat /tmp/pid)/status")?;
     let before = guest.sh(switches)?;
