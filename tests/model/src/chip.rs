@@ -248,6 +248,17 @@ impl Chip {
         ("rtxpro6000", chip("gb202", 0x1b2, Family::Gb20x, 0x2bb1, 96, "NVIDIA RTX PRO 6000 Blackwell Workstation Edition")),
     ];
 
+    /// Boards that are newer than firmware 570.144. A driver must refuse to boot them.
+    #[rustfmt::skip]
+    pub const UNSUPPORTED: [(&str, Self); 1] = [
+        ("b300", chip("gb110", 0x1a3, Family::Gb10x, 0x3182, 288, "NVIDIA B300 SXM6 AC")),
+    ];
+
+    /// Returns whether firmware 570.144 supports the chip.
+    pub fn is_supported(self) -> bool {
+        Self::UNSUPPORTED.iter().all(|&(_, chip)| chip != self)
+    }
+
     pub fn name(self) -> &'static str {
         self.name
     }
@@ -302,11 +313,12 @@ impl FromStr for Chip {
 
     fn from_str(name: &str) -> Result<Self, Error> {
         let typical = Self::ALL.map(|chip| (chip.name, chip));
-        let mut all = typical.into_iter().chain(Self::OTHER_BOARDS);
+        let others = || Self::OTHER_BOARDS.into_iter().chain(Self::UNSUPPORTED);
+        let mut all = typical.into_iter().chain(others());
         let found = all.find(|(known, _)| known.eq_ignore_ascii_case(name));
         found.map(|(_, chip)| chip).ok_or_else(|| {
             let chips = Self::ALL.map(Self::name).join(", ");
-            let boards = Self::OTHER_BOARDS.map(|(name, _)| name).join(", ");
+            let boards = Vec::from_iter(others().map(|(name, _)| name)).join(", ");
             Error::new(format!(
                 "unknown chip {name:?}; the chips are {chips}, and the other boards {boards}"
             ))

@@ -64,6 +64,7 @@ kinds! {
     GspEcc "gsp-ecc" Now "GB10x's GSP has an uncorrectable error with ECC status N (0x2000, EMEM)";
     SecFault "sec-fault" Now "from Hopper on, a security fault with the causes N (the GSP's lockstep); clearing the faults ends it, and no reset does";
     ResetIgnored "reset-ignored" Held "a reset leaves the GSP, WPR2 and the scratch registers as they are";
+    FlrIgnored "flr-ignored" Held "a function level reset does nothing, but a bus reset works";
     ResetDead "reset-dead" Step "the function never returns from its reset; clearing the faults brings it back, cold";
     BarFirewall "bar-firewall" Held "after a reset or power-on, BAR0 reads all ones for N (1500) ms";
     SlowBoot "slow-boot" Held "after a reset or power-on, the boot firmware takes N (6000) ms once BAR0 answers";
@@ -145,6 +146,8 @@ kinds! {
     NvlinkDegraded "nvlink-degraded" Now "the firmware says that NVLink N (0) has degraded the GPU";
     NvlinkNotDegraded "nvlink-not-degraded" Now "the same event, saying that it has not";
     NvlinkFaultUp "nvlink-fault-up" Now "the firmware tells of a fault on NVLink N (0)";
+    NvlinkXidFatal "nvlink-xid-fatal" Now "the firmware reports NVLink 5 Xid N (149), from 144 to 150, with the severity Fatal";
+    NvlinkXidNonfatal "nvlink-xid-nonfatal" Now "the firmware reports NVLink 5 Xid N (145), from 144 to 150, with the severity Nonfatal";
     RcTriggered "rc-triggered" Now "a channel error of type N (141), of which 141 awaits an acknowledgement";
     Nocat "nocat" Now "N (1) NOCAT records of an engine's failure";
     HostileNocat "hostile-nocat" Now "a NOCAT record with hostile texts, an unknown type and too long a buffer";
@@ -162,6 +165,7 @@ kinds! {
     Vgpu "vgpu" Held "BOOT_1 shows virtual GPU mode N (2): 1 paravirtual, 2 a virtual function";
     Confidential "confidential" Held "from Hopper on, confidential computing is in mode N (1): 1 on, 3 for developers";
     BarUnassigned "bar-unassigned" Held "BAR N (1) is too large for the host to place, where 1 and 3 stand for an H100's 2 and 4 (set it at start)";
+    FullBar1 "full-bar1" Held "BAR1 covers all of VRAM, as on most server boards (set it at start)";
     DeviceId "device-id" Held "the PCI device id is N (0x2342), a Grace Hopper's (set it at start)";
     ChipIdUnreadable "chip-id-unreadable" Held "the chip id reads 0xbadf0000 plus N (0x5040)";
     VramUnreadable "vram-unreadable" Held "the VRAM size reads 0xbadf0000 plus N (0x5040)";

@@ -195,6 +195,11 @@ pub(crate) fn parse<T>(path: &Path, parser: impl FnOnce(&[u8]) -> Option<T>) -> 
 
 impl Firmware {
     pub fn open(directory: &Path, chip: Chip) -> Result<Self, Error> {
+        // An unsupported chip has no files of its own. A driver could only try those of its family.
+        let chip = match chip.is_supported() {
+            true => chip,
+            false => chip.family().chip(),
+        };
         let traits = chip.traits();
         let path = |name| path(directory, chip, name);
         refuse_compressed(&path("gsp"))?;

@@ -221,6 +221,7 @@ impl Gpu {
         let held = |kind, default| faults.held(kind).map(|fault| fault.or(default));
         let quirks = pci::Quirks {
             no_msi: faults.held(FaultKind::NoMsi).is_some(),
+            full_bar1: faults.held(FaultKind::FullBar1).is_some(),
             huge_bar: held(FaultKind::BarUnassigned, 1).map(|index| index as usize),
             device: held(FaultKind::DeviceId, 0x2342).map(|id| id as u16),
         };

@@ -49,6 +49,7 @@ type Field = (usize, u32, u32);
 #[derive(Default)]
 pub(crate) struct Quirks {
     pub no_msi: bool,
+    pub full_bar1: bool,
     pub huge_bar: Option<usize>,
     pub device: Option<u16>,
 }
@@ -82,15 +83,15 @@ struct Bar {
 }
 
 /// The registers, the window into VRAM, and the window for the driver's own use.
-fn gpu_bars(config: &Config, huge_bar: Option<usize>) -> [Bar; 3] {
+fn gpu_bars(config: &Config, quirks: &Quirks) -> [Bar; 3] {
     let wide_bar0 = config.chip.family() == Family::Hopper;
-    let vram = match config.full_bar1 {
+    let vram = match config.full_bar1 || quirks.full_bar1 {
         true => (config.vram_mib.unwrap_or(config.chip.vram_mib()) << 20).next_power_of_two(),
         false => 256 << 20,
     };
     [(0, 16 << 20), (1, vram), (3, 32 << 20)].map(|(usual, size)| {
         let wide = wide_bar0 || usual > 0;
-        let size = match (huge_bar == Some(usual), wide) {
+        let size = match (quirks.huge_bar == Some(usual), wide) {
             (false, _) => size,
             (true, false) => 1 << 31,
             (true, true) => 1 << 46,
@@ -244,7 +245,7 @@ impl ConfigSpace {
         Self {
             firewall,
             sec_fault,
-            ..Self::new(fields, &gpu_bars(config, quirks.huge_bar), vectors)
+            ..Self::new(fields, &gpu_bars(config, &quirks), vectors)
         }
     }
 

@@ -156,6 +156,10 @@ pub struct Report {
     pub real_resets: u64,
     /// Those of them that were of the bus.
     pub bus_resets: u64,
+    /// The function level resets that took effect.
+    pub real_function_resets: u64,
+    /// The bus resets that took effect.
+    pub real_bus_resets: u64,
     /// Resets, and losses of power in D3hot, that cut off a healthy running firmware.
     pub resets_without_unload: u64,
     /// The highest address that the GPU's DMA has ever reached.

@@ -219,6 +219,12 @@ impl Rm {
         self.restart_links();
     }
 
+    /// Ends the faults that a bus reset cures and a function level reset does not.
+    pub(crate) fn end_faults_cured_by_bus_reset(&mut self) {
+        self.state.faults.end(BoardFault::BusResetRequired);
+        self.state.faults.end(BoardFault::NvlinkStuck);
+    }
+
     pub(crate) fn inject(&mut self, kind: BoardFault, fault: Fault) {
         let state = &mut self.state;
         state.faults.set(kind, fault);
@@ -241,7 +247,7 @@ impl Rm {
     /// The scratch register whose two bits the reset statuses report.
     pub(crate) fn reset_marks(&self) -> u32 {
         let [reset, drain] = RESET_MARKS.map(|kind| u32::from(self.state.faults.has(kind)));
-        drain << 1 | reset
+        drain << 1 | reset | u32::from(self.state.faults.has(BoardFault::BusResetRequired))
     }
 
     pub(crate) fn set_reset_marks(&mut self, marks: u32) {

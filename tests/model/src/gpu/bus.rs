@@ -23,6 +23,14 @@ pub(crate) struct Lines {
     pub in_use: bool,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum ResetKind {
+    /// A function level reset (FLR), which the host requests in configuration space.
+    Function,
+    /// A secondary bus reset or a reboot, which QEMU sends as a vfio-user device reset.
+    Bus,
+}
+
 impl Gpu {
     pub fn config_read(&mut self, at: usize, data: &mut [u8]) {
         self.lines.in_use = true;
@@ -53,7 +61,7 @@ impl Gpu {
         }
         let (was_master, was_asleep) = (self.pci.bus_master(), self.pci.in_d3());
         if self.pci.write(at, data) {
-            self.function_reset();
+            self.reset(ResetKind::Function);
         }
         if at == pci::MSI_REARM && !self.hw.tree.rearms_at_top() {
             self.hw.tree.armed = true;
@@ -81,14 +89,24 @@ impl Gpu {
         self.memory.set_bus_master(false);
     }
 
-    fn function_reset(&mut self) {
+    fn reset(&mut self, kind: ResetKind) {
         self.report.resets += 1;
         self.reach(Step::Reset);
         self.reset_config();
         self.note_cut_off();
         self.note_widest_gap();
-        if self.faults.held(FaultKind::ResetIgnored).is_none() {
+        let holds = |fault| self.faults.held(fault).is_some();
+        let ignored = holds(FaultKind::ResetIgnored)
+            || kind == ResetKind::Function && holds(FaultKind::FlrIgnored);
+        if !ignored {
             self.report.real_resets += 1;
+            match kind {
+                ResetKind::Function => self.report.real_function_resets += 1,
+                ResetKind::Bus => {
+                    self.report.real_bus_resets += 1;
+                    self.clear_bus_state();
+                }
+            }
             self.was_reset = true;
             self.window_blind = self.faults.held(FaultKind::WindowBlind).is_some();
             self.power_on();
@@ -106,10 +124,7 @@ impl Gpu {
             return self.reset_config();
         }
         self.report.bus_resets += 1;
-        if self.faults.held(FaultKind::ResetIgnored).is_none() {
-            self.bus_scratch = 0;
-        }
-        self.function_reset();
+        self.reset(ResetKind::Bus);
     }
 
     pub fn unmap(&mut self, address: u64, size: u64) {

@@ -52,6 +52,25 @@ fn xids(number: u32, count: u32) -> impl Iterator<Item = Outgoing> {
     (0..count).map(move |_| xid(number, b"a fault played by the model"))
 }
 
+/// Builds an NVLink 5 error report, whose severity appears only in its text.
+///
+/// The text follows kernel logs of real B200s: the unit, the severity, the cross-containment and
+/// injection flags, the link, and six registers.
+fn nvlink_xid(number: u32, severity: &str) -> Outgoing {
+    let (unit, interrupt_info) = match number {
+        144 => ("SAW_MVB", 0x21),
+        145 => ("RLW_RXPIPE", 0xc2),
+        146 => ("TLW_CTRL", 0x123),
+        147 => ("TREX", 0x184),
+        148 => ("NVLPW_CTRL", 0x5),
+        149 => ("NETIR_LINK_EVT", 0x260_01c6),
+        _ => ("MSE", 0),
+    };
+    let others = " 0x00000000".repeat(5);
+    let text = format!("{unit} {severity} XC0 i0 Link 00 ({interrupt_info:#010x}{others})");
+    xid(number, text.as_bytes())
+}
+
 fn recovery_action(kind: u32, value: u32) -> Outgoing {
     event(RECOVERY_ACTION, 8, &[kind, (value != 0).into()])
 }
@@ -155,6 +174,8 @@ impl Gpu {
             FaultKind::NvlinkDegraded => vec![event(GPU_DEGRADED, 8, &[fault.or(0), 1])],
             FaultKind::NvlinkNotDegraded => vec![event(GPU_DEGRADED, 8, &[fault.or(0), 0])],
             FaultKind::NvlinkFaultUp => vec![event(FAULT_UP, 4, &[fault.or(0)])],
+            FaultKind::NvlinkXidFatal => vec![nvlink_xid(fault.or(149), "Fatal")],
+            FaultKind::NvlinkXidNonfatal => vec![nvlink_xid(fault.or(145), "Nonfatal")],
             FaultKind::RcTriggered => {
                 let kind = fault.or(FAST_PATH_ERROR);
                 self.hw.session.acks_due += u64::from(kind == FAST_PATH_ERROR);

@@ -54,9 +54,16 @@ impl Startup {
 }
 
 impl Gpu {
+    /// Clears the state that survives a function level reset but not a bus reset.
+    pub(super) fn clear_bus_state(&mut self) {
+        self.bus_scratch = 0;
+        self.rm.end_faults_cured_by_bus_reset();
+    }
+
     /// Loses even what outlasts a reset.
     pub(super) fn power_cycle(&mut self) {
-        (self.bus_scratch, self.sec_fault) = (0, None);
+        self.clear_bus_state();
+        self.sec_fault = None;
         self.cells = Default::default();
         self.power_on();
     }

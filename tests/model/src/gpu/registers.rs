@@ -218,6 +218,11 @@ impl Gpu {
             return Ok(());
         }
         demand!(
+            self.config.chip.is_supported(),
+            "{what} was started on a {}, which firmware 570.144 does not support",
+            self.config.chip
+        );
+        demand!(
             self.hw.startup.ready_seen,
             "{what} was started without a wait for the boot firmware to finish"
         );

@@ -164,7 +164,8 @@ pub(super) fn clear(state: &mut State, p: &mut Params<'_>) -> Outcome {
 }
 
 pub(super) fn reset_required(state: &mut State, p: &mut Params<'_>) -> Outcome {
-    p.set8(0, state.faults.has(BoardFault::ResetRequired));
+    let causes = [BoardFault::ResetRequired, BoardFault::BusResetRequired];
+    p.set8(0, causes.into_iter().any(|kind| state.faults.has(kind)));
     Ok(())
 }
 

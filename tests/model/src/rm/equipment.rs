@@ -116,11 +116,11 @@ impl Equipment {
             // T4 and L40S.
             0x1eb8 => Self { virtual_functions: 16, ..server },
             0x26b9 => Self { ram_type: GDDR6, ..server },
-            // A100, H100 PCIe and NVL, and the boards of GB100 and GB102.
+            // A100, H100 PCIe and NVL, and the boards of GB100, GB102 and GB110.
             0x20f1 => Self { nvlinks: 12, virtual_functions: 16, ..hbm },
             0x2331 => hbm,
             0x2321 => Self { spare_nvlinks: 6, ram_type: HBM3, ..hbm },
-            0x2901 | 0x2981 => Self { rack: true, ..hbm },
+            0x2901 | 0x2981 | 0x3182 => Self { rack: true, ..hbm },
             _ => plain,
         }
     }

@@ -40,6 +40,7 @@ macro_rules! board_faults {
 
 board_faults! {
     ResetRequired "reset-required" 0 "the reset status is set, until a reset";
+    BusResetRequired "bus-reset-required" 0 "the reset status is set until a bus reset; a function level reset does not clear it";
     DrainAndReset "drain-and-reset" 0 "a MIG board's drain and reset status is set, until a reset";
     EccPending "ecc-pending" 0 "the other ECC mode is stored, and goes live at a reset";
     RowPending "row-pending" 1 "N (1) rows wait for a reset to be remapped";
@@ -68,6 +69,8 @@ board_faults! {
     LinkErrors "link-errors" 0 "the PCIe link has counted errors, until a reset";
     LinkNoise "link-noise" 0 "it has counted thousands of correctable ones, until a reset, which is healthy";
     NvlinkDown "nvlink-down" 0 "NVLink N (0) is in its fault state, until a reset";
+    NvlinkStuck "nvlink-stuck" 0 "NVLink N (0) is in its fault state until a bus reset; a function level reset does not cure it";
+    NvlinkAllDown "nvlink-all-down" 0 "every NVLink is in its fault state until a reset; if N (0) is 1, reading their counters fails with 0x40";
     NvlinkErrors "nvlink-errors" 0 "NVLink N (0) has counted errors, until a reset";
     NvlinkFatal "nvlink-fatal" 0 "NVLink N (0) has a fatal error on record";
     NvlinkUnused "nvlink-unused" 0 "no NVLink leads anywhere, which is healthy";
@@ -96,6 +99,7 @@ impl BoardFault {
             | Self::LinkErrors
             | Self::LinkNoise
             | Self::NvlinkDown
+            | Self::NvlinkAllDown
             | Self::NvlinkErrors => None,
             lasting => Some(lasting),
         }

@@ -61,12 +61,21 @@ fn select(state: &mut State, mask: u64) -> Outcome<impl Iterator<Item = (usize, 
     if mask & !state.link_setup.enabled() != 0 {
         return Err(Status::InvalidArgument.into());
     }
+    if state.faults.sum(BoardFault::NvlinkAllDown) > 0 {
+        return Err(Status::InvalidState.into());
+    }
     let links = state.links.0.iter_mut().enumerate();
     Ok(links.filter(move |(id, _)| mask >> id & 1 != 0))
 }
 
 fn ails(faults: &Faults, kind: BoardFault, id: usize) -> bool {
     faults.arguments(kind).any(|link| link as usize == id)
+}
+
+fn is_down(faults: &Faults, id: usize) -> bool {
+    faults.has(BoardFault::NvlinkAllDown)
+        || ails(faults, BoardFault::NvlinkDown, id)
+        || ails(faults, BoardFault::NvlinkStuck, id)
 }
 
 /// The counter of `NVLINK_GET_COUNTERS` that is the same as one of `NVLINK_GET_COUNTERS_V2`.
@@ -110,7 +119,7 @@ pub(super) fn link_info(state: &mut State, p: &mut Params<'_>) -> Outcome {
         let connected = bridged(&state.board, &state.faults) >> id & 1 != 0;
         // Four lanes, to a peer.
         link.set(0, &[0, connected.into(), 0, 4]);
-        let states = match (connected, ails(&state.faults, BoardFault::NvlinkDown, id)) {
+        let states = match (connected, is_down(&state.faults, id)) {
             (_, true) => [FAULT, SUBLINK_OFF, SUBLINK_OFF],
             (false, _) => [INIT, SUBLINK_OFF, SUBLINK_OFF],
             (true, _) => [ACTIVE, 0, 0],

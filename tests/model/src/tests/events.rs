@@ -126,3 +126,24 @@ fn the_sensors_stamps_stand_still_in_a_hang() {
     host.model.rm(|_| ());
     assert!(last != 0 && stamp(&host) == last);
 }
+
+#[test]
+fn nvlink_5_xids_give_their_severity_in_their_text() {
+    let Some(mut host) = config("gb100").map(booted) else {
+        return;
+    };
+    for (name, number, text) in [
+        (
+            "nvlink-xid-fatal",
+            149,
+            "NETIR_LINK_EVT Fatal XC0 i0 Link 00 (0x026001c6 0x",
+        ),
+        ("nvlink-xid-nonfatal", 145, "RLW_RXPIPE Nonfatal XC0"),
+        ("nvlink-xid-fatal=144", 144, "SAW_MVB Fatal XC0"),
+    ] {
+        host.model.inject(fault(name));
+        let event = host.receive(0x1006).unwrap().payload;
+        assert_eq!(event.word(0), number);
+        assert!(event[12..].starts_with(text.as_bytes()), "{name}");
+    }
+}

@@ -262,3 +262,53 @@ fn the_other_bars_may_be_left_out_only_behind_a_wide_bar0() {
         [true, true, false, false]
     );
 }
+
+#[test]
+fn a_bus_reset_works_where_a_function_reset_is_ignored() {
+    let Some(mut host) = with("ga102", "flr-ignored") else {
+        return;
+    };
+    let effective = |host: &Host| {
+        let report = host.model.report();
+        (report.real_function_resets, report.real_bus_resets)
+    };
+    host.write(0x1458, 1);
+    host.reset_function();
+    assert_eq!((host.read(0x1458), effective(&host)), (1, (0, 0)));
+    host.client.reset().unwrap();
+    assert_eq!((host.read(0x1458), effective(&host)), (0, (0, 1)));
+    host.model.clear_faults();
+    host.reset_function();
+    assert_eq!(effective(&host), (1, 1));
+}
+
+#[test]
+fn only_a_bus_reset_clears_bus_reset_required() {
+    let Some(mut host) = with("gb100", "bus-reset-required") else {
+        return;
+    };
+    host.write(0x1478, 0);
+    host.reset_function();
+    assert_eq!(host.read(0x1478), 1);
+    host.client.reset().unwrap();
+    assert_eq!(host.read(0x1478), 0);
+}
+
+#[test]
+fn firmware_must_not_be_started_on_a_b300() {
+    let Some(mut host) = config("b300").map(Host::new) else {
+        return;
+    };
+    assert_eq!(host.config_word(0), 0x3182_10de);
+    assert_eq!(host.read(0xa00) >> 20, 0x1a3);
+    assert!(host.boot().is_none());
+    host.assert_complaint("firmware 570.144 does not support");
+}
+
+#[test]
+fn full_bar1_covers_all_of_vram() {
+    let Some(host) = with("ga100", "full-bar1") else {
+        return;
+    };
+    assert_eq!(host.client.region(1).unwrap().size, 64 << 30);
+}

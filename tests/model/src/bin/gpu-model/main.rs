@@ -109,6 +109,7 @@ fn run(cli: Cli) -> Outcome {
         Command::Chips => {
             let typical = Chip::ALL.map(|chip| (chip.name(), chip));
             let all = typical.into_iter().chain(Chip::OTHER_BOARDS);
+            let all = all.chain(Chip::UNSUPPORTED);
             print(all.map(|(name, chip)| format!("{name:12} {}", chip.board())))?
         }
         Command::Faults => {

@@ -92,6 +92,9 @@ fn a_reset_cures_some_and_a_reload_none() {
         ("link-errors", true),
         ("link-noise", true),
         ("nvlink-down", true),
+        ("nvlink-all-down", true),
+        ("nvlink-stuck", false),
+        ("bus-reset-required", false),
         ("nvlink-errors", true),
         ("nvlink-fatal", false),
         ("row-pending:always", false),
@@ -225,6 +228,9 @@ fn volatile_counts_end_with_the_firmware() {
     host.rm.unload();
     host.boot();
     assert_eq!(uncorrected(&mut host), (0, 3));
+    host.inject("ecc-uncorrected");
+    host.cycle();
+    assert_eq!(uncorrected(&mut host), (0, 4));
     host.ask(0x2080_0136, 8, &[2]);
     assert_eq!(uncorrected(&mut host), (0, 0));
 }
@@ -322,4 +328,29 @@ fn a_changed_board_tells_of_it_in_its_own_fields() {
     assert_eq!(host.ask(0x2080_0a4c, 4, &[])[0], 1);
     assert_eq!(word(&host.ask(0x2080_0810, 124, &[1, 1]), 8), 0x72);
     assert_eq!(word(&host.ask(0x2080_1823, 420, &[1, 0x2d]), 8), 0x42_2000);
+}
+
+#[test]
+fn a_bus_reset_cures_what_a_function_reset_does_not() {
+    for name in ["nvlink-stuck", "bus-reset-required"] {
+        let mut host = Host::new("ga100");
+        let healthy = host.health();
+        host.inject(name);
+        host.rm.end_faults_cured_by_bus_reset();
+        host.cycle();
+        assert!(host.health() == healthy, "{name}");
+    }
+}
+
+#[test]
+fn links_that_are_all_down_keep_or_refuse_their_counters() {
+    let mut host = Host::new("gb100");
+    host.synchronise();
+    host.inject("nvlink-fatal");
+    host.inject("nvlink-all-down");
+    let info = host.ask(0x2080_0a93, 3600, &[0x3_ffff]);
+    assert!((0..18).all(|link| info[20 + 56 * link] == 4));
+    assert_eq!(host.ask(0x2080_3009, 80, &[])[16], 1);
+    host.inject("nvlink-all-down=1");
+    assert_eq!(host.control(0x2080_3009, &[0; 80]).0, 0x40);
 }
