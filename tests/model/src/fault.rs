@@ -191,6 +191,16 @@ kinds! {
     WindowReadOnly "window-read-only" Held "writes through the window into VRAM are dropped";
     WindowBlind "window-blind" Held "after the next reset the window reads zero and drops writes, and nothing is cleared";
     L2EvictError "l2-evict-error" Held "the control that writes L2 back fails with 0x65, and writes nothing";
+    ClearSkipsPlain "clear-skips-plain" Held "the clear reports success, but skips the free region that offers neither compression nor ISO";
+    ScrubStatusStub "scrub-status-stub" Held "the scrubber's status control succeeds, but fills in nothing, so the status stays 0";
+    TenantData "tenant-data" Step "a tenant's data fills all of VRAM at once; the report counts how much of it remains";
+    FillUnsupported "fill-unsupported" Held "the firmware's fill control fails with 0x56 (not supported)";
+    FillLies "fill-lies" Held "the firmware's fill control reports success, but writes nothing";
+    FillRetry "fill-retry" Step "the next N (3) calls of the fill control fail with 0x66, which asks for a retry";
+    FillSlow "fill-slow" Held "the firmware's fill control takes N (10) ms for each MiB";
+    Bar1Blind "bar1-blind" Held "BAR1 enters physical mode and reads back what was written, but does not reach VRAM";
+    Bar1Stuck "bar1-stuck" Held "BAR1 never changes its mode; from Hopper on, the busy bits stay set";
+    Bar1Slow "bar1-slow" Held "QEMU may not map BAR1, so each access is a slow message (set it at start)";
     RegionsMove "regions-move" Held "each boot reserves N (8) MiB more of the VRAM that was usable";
 }
 

@@ -4,6 +4,7 @@
 //!
 //! Nothing here blocks. What takes time is a [`Task`] that falls due later.
 
+mod bar1;
 mod blind;
 mod booter;
 mod bus;
@@ -13,6 +14,7 @@ mod clock;
 mod crash;
 mod events;
 mod faults;
+mod fill;
 mod flash;
 mod fsp;
 mod gsp;
@@ -149,13 +151,15 @@ pub(crate) struct Gpu {
     pub memory: Arc<Memory>,
     pub pci: ConfigSpace,
     pub lines: bus::Lines,
+    pub bar1: bar1::Bar1,
     hw: Hardware,
     rm: Rm,
     faults: faults::Armed,
     link: Link,
     cells: cells::Cells,
-    /// Whether a reset has ever taken effect, and whether the last has blinded the window.
-    was_reset: bool,
+    /// Whether `tenant-data` has ever struck.
+    had_tenant: bool,
+    /// Whether `window-blind` was held at the last reset.
     window_blind: bool,
     /// The scratch register that outlasts a function level reset.
     bus_scratch: u32,
@@ -225,6 +229,10 @@ impl Gpu {
             huge_bar: held(FaultKind::BarUnassigned, 1).map(|index| index as usize),
             device: held(FaultKind::DeviceId, 0x2342).map(|id| id as u16),
         };
+        let pci = ConfigSpace::gpu(&config, quirks);
+        let slow_bar1 = faults.held(FaultKind::Bar1Slow).is_some();
+        let bar1 = bar1::Bar1::new(pci.bar_size(pci.bar1_index()), slow_bar1)
+            .map_err(|cause| Error::new(format!("cannot create BAR1's memory: {cause}")))?;
         let mut gpu = Self {
             rom: Rom::open(&config)?,
             program: match &config.sequencer {
@@ -232,7 +240,8 @@ impl Gpu {
                 None => sequencer::own(traits.loader, plan.heap),
             },
             memory: Arc::new(Memory::new(traits.dma_bits)),
-            pci: ConfigSpace::gpu(&config, quirks),
+            pci,
+            bar1,
             lines: bus::Lines::default(),
             hw: Hardware::new(&config, Startup::new(&faults, None)),
             rm: Rm::new(rm::Board {
@@ -245,7 +254,7 @@ impl Gpu {
             faults,
             link: Link::Up,
             cells: cells::Cells::default(),
-            was_reset: false,
+            had_tenant: false,
             window_blind: false,
             bus_scratch: 0,
             sec_fault: None,
@@ -278,6 +287,7 @@ impl Gpu {
     }
 
     pub fn complaints(&mut self) -> &mut Vec<String> {
+        self.check_bar1();
         for complaint in self.rm.take_complaints() {
             self.complain(complaint);
         }
@@ -290,7 +300,13 @@ impl Gpu {
 
     pub fn report(&mut self) -> Report {
         self.advance();
+        let (tenant_bytes, tenant_pages) = self.count_tenant_data();
+        let free = self.free_ranges().into_iter();
         Report {
+            tenant_bytes,
+            tenant_pages,
+            free_vram_bytes: free.map(|range| range.end - range.start).sum(),
+            bar1_physical: self.bar1.is_physical(),
             gsp: self.hw.session.phase.state(),
             wpr2_up: self.hw.wpr2 != Wpr2::Down,
             bus_master: self.pci.bus_master(),

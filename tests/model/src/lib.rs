@@ -29,6 +29,7 @@ pub mod rm;
 mod rom;
 mod sequencer;
 mod server;
+mod sparse_file;
 #[cfg(test)]
 mod tests;
 pub mod tlv;

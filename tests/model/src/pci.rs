@@ -370,6 +370,11 @@ impl ConfigSpace {
         })
     }
 
+    /// Returns the index of the BAR that NVIDIA calls BAR1, which is 2 behind a 64-bit BAR0.
+    pub fn bar1_index(&self) -> usize {
+        self.bars[1].index
+    }
+
     pub fn has_wide_bar0(&self) -> bool {
         self.bars[0].wide
     }

@@ -144,6 +144,24 @@ pub struct Report {
     /// At the last reset, even an ignored one: the longest run of usable VRAM, in bytes, with no
     /// word that was written back since the reset before. A retired page ends a run.
     pub vram_widest_gap: u64,
+    /// The size of the free regions of the last boot, without the retired pages.
+    pub free_vram_bytes: u64,
+    /// The bytes of free VRAM that still hold the data of the fault `tenant-data`. Before the
+    /// first boot, all of VRAM counts as free.
+    pub tenant_bytes: u64,
+    /// The 4 KiB pages that hold any of [`Self::tenant_bytes`].
+    pub tenant_pages: u64,
+    /// The calls of the firmware's fill control that wrote to VRAM.
+    pub fills: u64,
+    /// The bytes that the firmware's fill control wrote.
+    pub fill_bytes: u64,
+    /// Whether the host has put BAR1 in physical mode since the firmware booted.
+    pub bar1_physical: bool,
+    /// The size of the pages that the host accessed through BAR1 and left all zero. The pages are
+    /// counted when physical mode ends.
+    pub bar1_bytes: u64,
+    /// The writes to BAR1 that arrived as messages, as all do under the fault `bar1-slow`.
+    pub bar1_slow_writes: u64,
     /// The words of FWSEC's code, data and signatures in the ROM.
     pub fwsec_words: u64,
     /// The bytes of the GSP's image.

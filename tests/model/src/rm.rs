@@ -34,8 +34,9 @@ pub use faults::BoardFault;
 use objects::{Objects, INTERNAL_CLIENT};
 use params::{Outcome, Params, Refusal, Status};
 use regions::Regions;
+pub(crate) use regions::PLAIN_REGION;
 pub use sensors::SensorMode;
-pub(crate) use vram::{MemorySystem, Scrub};
+pub(crate) use vram::{Fill, MemorySystem, Scrub};
 
 use crate::{bytes::Fields, Fault, FaultKind};
 
@@ -279,7 +280,7 @@ impl Rm {
             GSP_RM_ALLOC => self.alloc(&mut params),
             GSP_RM_CONTROL => self.control(&mut params, dma),
             FREE => self.free(&mut params),
-            // Nothing lies behind the BARs, so there is no page directory to update.
+            // The model has no page tables, so there is no page directory to update.
             UPDATE_BAR_PDE => params.expect_len(24),
             _ => Err(Status::UnknownFunction.into()),
         };

@@ -13,13 +13,17 @@ use std::{
 };
 
 use vfio_bindings::bindings::vfio::{self, vfio_region_info};
-use vfio_user::{DmaMapFlags, DmaUnmapFlags, IrqInfo, Server, ServerBackend, ServerRegion};
+use vfio_user::{
+    DmaMapFlags, DmaUnmapFlags, IrqInfo, Server, ServerBackend, ServerRegion, SparseArea,
+};
 
 use crate::{
     audio::Audio,
     gpu::Gpu,
     pci::{self, ConfigSpace},
-    rm, Config, Error, Fault, Report,
+    rm,
+    sparse_file::SparseFile,
+    Config, Error, Fault, Report,
 };
 
 /// A sleep may overrun by this much, so the last of a reply's delay is spent spinning.
@@ -116,7 +120,8 @@ impl ServerBackend for Backend<'_> {
         self.0.with(|gpu| match region {
             vfio::VFIO_PCI_BAR0_REGION_INDEX => gpu.bar0_read(offset as u32, data),
             vfio::VFIO_PCI_CONFIG_REGION_INDEX => gpu.config_read(offset as usize, data),
-            // VRAM shows only in BAR0's window.
+            _ if region as usize == gpu.pci.bar1_index() => gpu.bar1_read(offset, data),
+            // The last BAR needs page tables, which the model does not have.
             _ => data.fill(0),
         });
         Ok(())
@@ -126,6 +131,7 @@ impl ServerBackend for Backend<'_> {
         self.0.with(|gpu| match region {
             vfio::VFIO_PCI_BAR0_REGION_INDEX => gpu.bar0_write(offset as u32, data),
             vfio::VFIO_PCI_CONFIG_REGION_INDEX => gpu.config_write(offset as usize, data),
+            _ if region as usize == gpu.pci.bar1_index() => gpu.bar1_write(offset, data),
             _ => {}
         });
         Ok(())
@@ -197,12 +203,16 @@ impl ServerBackend for Backend<'_> {
     }
 }
 
-fn listen(socket: &Path, pci: &ConfigSpace) -> Result<Server, Error> {
+/// Opens the socket of one function. QEMU may map `bar1` as the function's BAR1.
+fn listen(socket: &Path, pci: &ConfigSpace, bar1: Option<&SparseFile>) -> Result<Server, Error> {
     let listener = UnixListener::bind(socket).map_err(|cause| Error::about(socket, cause))?;
     let irqs = (0..vfio::VFIO_PCI_NUM_IRQS)
         .map(|index| irq(index, pci))
         .collect();
-    let regions = (0..vfio::VFIO_PCI_NUM_REGIONS).map(|index| region(index, pci));
+    let regions = (0..vfio::VFIO_PCI_NUM_REGIONS).map(|index| {
+        let file = bar1.filter(|_| index as usize == pci.bar1_index());
+        region(index, pci, file)
+    });
     Ok(Server::from_owned_fd(
         listener.into(),
         true,
@@ -211,7 +221,7 @@ fn listen(socket: &Path, pci: &ConfigSpace) -> Result<Server, Error> {
     ))
 }
 
-fn region(index: u32, pci: &ConfigSpace) -> ServerRegion {
+fn region(index: u32, pci: &ConfigSpace, file: Option<&SparseFile>) -> ServerRegion {
     let size = match index {
         vfio::VFIO_PCI_CONFIG_REGION_INDEX => pci::SIZE as u64,
         _ => pci.bar_size(index as usize),
@@ -224,15 +234,17 @@ fn region(index: u32, pci: &ConfigSpace) -> ServerRegion {
     let argsz = size_of::<vfio_region_info>() as u32;
     let region_info = vfio_region_info {
         argsz,
-        flags,
+        flags: flags | file.map_or(0, |_| vfio::VFIO_REGION_INFO_FLAG_MMAP),
         index,
         size,
         ..Default::default()
     };
+    // The vfio_user crate sends the file only along with a list of areas.
+    let area = vfio::vfio_region_sparse_mmap_area { offset: 0, size };
     ServerRegion {
         region_info,
-        sparse_areas: Vec::new(),
-        mmap_fd: None,
+        sparse_areas: Vec::from_iter(file.map(|_| SparseArea { area })),
+        mmap_fd: file.map(SparseFile::fd),
     }
 }
 
@@ -264,8 +276,11 @@ impl Model {
     /// Returns once the socket is listening.
     pub fn start(config: Config, socket: &Path) -> Result<Self, Error> {
         let audio = config.audio.then(|| Audio::new(config.chip));
+        let gpu = Gpu::new(config)?;
+        let bar1 = gpu.bar1.mappable.then_some(&*gpu.bar1.file);
+        let server = listen(socket, &gpu.pci, bar1)?;
         let state = State {
-            gpu: Gpu::new(config)?,
+            gpu,
             alarm: Duration::ZERO,
             stopped: false,
             hangups: 0,
@@ -274,7 +289,6 @@ impl Model {
             state: Mutex::new(state),
             changed: Condvar::new(),
         });
-        let server = listen(socket, &shared.lock().gpu.pci)?;
         let (for_socket, for_clock) = (shared.clone(), shared.clone());
         thread::spawn(move || for_socket.serve(&server));
         let mut model = Self {
@@ -286,7 +300,10 @@ impl Model {
         if let Some(mut audio) = audio {
             let mut path = socket.as_os_str().to_owned();
             path.push(".audio");
-            let (server, shared) = (listen(path.as_ref(), &audio.pci)?, model.shared.clone());
+            let (server, shared) = (
+                listen(path.as_ref(), &audio.pci, None)?,
+                model.shared.clone(),
+            );
             model.audio_socket = Some(path.into());
             thread::spawn(
                 move || while !shared.lock().stopped && serve_one(&server, &mut audio) {},

@@ -11,6 +11,7 @@ mod faults;
 mod host;
 mod known;
 mod loader;
+mod overwrite;
 mod power;
 mod replay;
 mod ring;

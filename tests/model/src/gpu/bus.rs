@@ -94,10 +94,13 @@ impl Gpu {
         self.reach(Step::Reset);
         self.reset_config();
         self.note_cut_off();
-        self.note_widest_gap();
         let holds = |fault| self.faults.held(fault).is_some();
         let ignored = holds(FaultKind::ResetIgnored)
             || kind == ResetKind::Function && holds(FaultKind::FlrIgnored);
+        if !ignored {
+            self.disconnect_bar1();
+        }
+        self.note_widest_gap();
         if !ignored {
             self.report.real_resets += 1;
             match kind {
@@ -107,7 +110,6 @@ impl Gpu {
                     self.clear_bus_state();
                 }
             }
-            self.was_reset = true;
             self.window_blind = self.faults.held(FaultKind::WindowBlind).is_some();
             self.power_on();
         }

@@ -6,17 +6,20 @@
 
 use std::{ops::Range, time::Duration};
 
-use super::Gpu;
+use super::{bar1::outside, Gpu};
 use crate::{
     bytes::MIB,
     layout::SCRUBBED,
-    rm::{MemorySystem, Scrub},
+    rm::{MemorySystem, Scrub, PLAIN_REGION},
     Family, FaultKind,
 };
 
 /// Where `clear-part` begins to leave VRAM as it was.
 const SPARED: u64 = 1 << 30;
 const HIDDEN: u32 = 0xbadf_5040;
+/// NVIDIA's gpu-admin-tools wait this long for the clear after the boot firmware has finished.
+/// NVIDIA's driver does not wait at all, so the model demands no more.
+const LONGEST_WAIT: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub(super) struct Clear {
@@ -82,23 +85,22 @@ impl Gpu {
         }
         let word = self.held_or_0(FaultKind::ClearPattern, 0xdead_beef);
         let resume = SPARED + u64::from(self.held_or_0(FaultKind::ClearPart, 64)) * MIB;
-        for part in [
-            range.start..range.end.min(SPARED),
-            range.start.max(resume)..range.end,
-        ] {
-            if !part.is_empty() {
-                self.cells.fill(part, word);
-            }
+        let skips_plain = self.faults.held(FaultKind::ClearSkipsPlain).is_some();
+        let plain = skips_plain.then_some(PLAIN_REGION);
+        let skipped: Vec<_> = plain.into_iter().chain(Some(SPARED..resume)).collect();
+        for part in outside(&skipped, range) {
+            self.cells.fill(part, word);
         }
     }
 
-    /// Whether a clear has yet to reach this address.
+    /// Returns whether the host must still wait for the clear to reach this address.
     pub(super) fn awaits_clear(&self, address: u64) -> bool {
         let done = match address < self.board_clears_from() {
             true => self.hw.clear.firmware_done,
             false => self.hw.clear.board_done,
         };
-        !done && !self.clears_nothing()
+        let waited = (self.boot_firmware_due()).is_some_and(|due| self.now() >= due + LONGEST_WAIT);
+        !done && !waited && !self.clears_nothing()
     }
 
     pub(super) fn clear_flag_register(&self) -> u32 {
@@ -141,7 +143,11 @@ impl Gpu {
             scrub: self.scrub(),
             hides_scrub: holds(FaultKind::ScrubStatusUnsupported),
             evict_fails: holds(FaultKind::L2EvictError),
+            stubs_scrub: holds(FaultKind::ScrubStatusStub),
+            fill_unsupported: holds(FaultKind::FillUnsupported),
+            fill_busy: holds(FaultKind::FillRetry),
             evicted: false,
+            fill: None,
         }
     }
 }

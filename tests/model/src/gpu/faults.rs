@@ -56,6 +56,15 @@ impl Armed {
         self.struck.push(fault);
         Some(fault)
     }
+
+    /// Uses up one strike of a fault whose argument says how often it strikes.
+    pub fn count_down(&mut self, kind: FaultKind, default: u32) {
+        let fault = self.strike(kind).filter(|fault| !fault.always);
+        if let Some(fault) = fault.filter(|fault| fault.or(default) > 1) {
+            let argument = Some(fault.or(default) - 1);
+            self.faults.push(Fault { argument, ..fault });
+        }
+    }
 }
 
 impl Gpu {
@@ -113,6 +122,9 @@ impl Gpu {
             |fault: &Fault| fault.kind == FaultKind::PowerLoss && fault.argument == Some(1);
         if !self.faults.strike_all(at_once).is_empty() {
             self.power_cycle();
+        }
+        if self.faults.strike(FaultKind::TenantData).is_some() {
+            self.plant_tenant_data();
         }
         if self.faults.strike(FaultKind::Wpr2Up).is_some() {
             self.stop_firmware(Phase::Stale);

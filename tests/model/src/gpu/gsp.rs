@@ -277,6 +277,7 @@ impl Gpu {
         } = self.plan();
         let more = self.faults.held(FaultKind::RegionsMove);
         (self.rm).reserve_more(more.map(|fault| u64::from(fault.or(8)) * MIB));
+        self.bind_bar1();
         self.rm.boot(Carveout { non_wpr_heap, frts });
         self.begin_scrub();
         self.log(2, "model: RM is up\n");

@@ -64,13 +64,14 @@ impl Gpu {
     pub(super) fn power_cycle(&mut self) {
         self.clear_bus_state();
         self.sec_fault = None;
-        self.cells = Default::default();
         self.power_on();
+        self.cells = Default::default();
     }
 
     /// Loses the state that a reset clears.
     pub(super) fn power_on(&mut self) {
         self.stop_firmware(Phase::Off);
+        self.disconnect_bar1();
         let startup = Startup::new(&self.faults, Some(self.now()));
         self.hw = Hardware::new(&self.config, startup);
         self.image_check = None;
@@ -133,6 +134,7 @@ impl Gpu {
 
     pub(super) fn cut_link(&mut self, link: Link) {
         self.stop_firmware(Phase::Off);
+        self.disconnect_bar1();
         self.hw.load = None;
         self.hw.tasks.clear();
         self.link = link;
@@ -153,6 +155,7 @@ impl Gpu {
         if self.hw.session.phase.is_working() {
             self.stop_firmware(Phase::Hung);
         }
+        self.disconnect_bar1();
         if !self.is_gone() {
             self.link = Link::Frozen(self.now() + grace, Duration::MAX);
         }

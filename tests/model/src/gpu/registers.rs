@@ -387,6 +387,7 @@ impl Gpu {
             0x11_80fc => u32::from(self.hw.scrubbed) * (3 << 29),
             FLASH_GRANT => self.flash_grant(),
             _ if at == self.window_register() => self.plain(at),
+            _ if at == self.bar1_mode_register() => self.read_bar1_mode(),
             _ if at == self.clear_flag_register() => self.clear_flag(),
             RESET_MARKS => self.rm.reset_marks(),
             FRTS_RESULT | SB_RESULT | FUNCTION_SCRATCH => self.plain(at),
@@ -409,6 +410,7 @@ impl Gpu {
             RESET_MARKS => self.rm.set_reset_marks(value),
             FUNCTION_SCRATCH => self.write_function_scratch(value),
             _ if self.is_bus_scratch(at) => self.bus_scratch = value,
+            _ if at == self.bar1_mode_register() => self.write_bar1_mode(value),
             _ if self.is_flush_register(at) || at == self.window_register() => {
                 self.hw.plain.insert(at, value);
             }

@@ -19,6 +19,7 @@ const GUEST_INFO: u32 = 1;
 const FREE: u32 = 10;
 const UNLOAD: u32 = 47;
 const STATIC_INFO: u32 = 65;
+const UPDATE_BAR_PDE: u32 = 70;
 pub(super) const CONTINUATION: u32 = 71;
 const SYSTEM_INFO: u32 = 72;
 const REGISTRY: u32 = 73;
@@ -260,13 +261,17 @@ impl Gpu {
         self.schedule(delay, Task::Reply);
     }
 
-    fn call_rm(&mut self, function: u32, payload: &[u8]) -> Answer {
+    /// Returns RM's answer to a command, and the time that its work in VRAM takes.
+    fn call_rm(&mut self, function: u32, payload: &[u8]) -> (Answer, Duration) {
+        self.bar1.has_page_tables |= function == UPDATE_BAR_PDE;
         *self.rm.memory_system() = self.memory_system();
         let answer = self.rm.call(function, payload, &*self.memory);
         if self.rm.memory_system().evicted {
+            self.check_bar1();
             self.cells.write_back();
         }
-        answer
+        let fill = self.rm.memory_system().fill.take();
+        (answer, fill.map_or(Duration::ZERO, |fill| self.fill(fill)))
     }
 
     fn answer(
@@ -279,11 +284,11 @@ impl Gpu {
         }: Command,
         arrival: Duration,
     ) {
-        let mut answer = match record.function {
-            GUEST_INFO => Answer {
-                result: 0,
-                payload: record.payload,
-            },
+        let (mut answer, work_time) = match record.function {
+            GUEST_INFO => {
+                let payload = record.payload;
+                (Answer { result: 0, payload }, Duration::ZERO)
+            }
             function => self.call_rm(function, &record.payload),
         };
         self.rm_tick();
@@ -296,7 +301,7 @@ impl Gpu {
         } else {
             self.impose(REPLY_TIME)
         };
-        let mut delay = self.config.reply_latency.unwrap_or(profile);
+        let mut delay = self.config.reply_latency.unwrap_or(profile) + work_time;
         let mut mark = Mark::Ends(number);
         if record.function == STATIC_INFO {
             self.check_os_version();

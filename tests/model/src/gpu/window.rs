@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 
-use super::Gpu;
+use super::{bar1::outside, Gpu};
 use crate::{bytes::PAGE, FaultKind};
 
 pub(super) const VRAM_WINDOW: Range<u32> = 0x70_0000..0x80_0000;
@@ -64,7 +64,7 @@ impl Gpu {
     }
 
     /// Complains of the first address alone, as a wrong loop would crowd out all other complaints.
-    fn object(&mut self, verb: &str, address: u64, reason: Option<&str>) {
+    pub(super) fn object(&mut self, verb: &str, address: u64, reason: Option<&str>) {
         // A replay knows neither the regions nor the repairs.
         let Some(reason) = reason.filter(|_| self.blind.is_none()) else {
             return;
@@ -100,33 +100,41 @@ impl Gpu {
         if is_vbios || self.is_in_crash_queue(address) {
             return None;
         }
-        let unsure = self.was_reset && self.faults.held(FaultKind::ClearFlagHidden).is_some();
-        self.bars_access(address).or_else(|| {
-            if !self.rm.ecc_is_on() || self.cells.is_cached(address) {
-                None
-            } else if self.awaits_clear(address) {
-                Some("with ECC on, before the clear had reached it")
-            } else if unsure && !self.cells.is_fresh(address) {
-                Some("with ECC on, after a reset whose clear the board does not show")
-            } else {
-                None
-            }
-        })
+        let too_soon =
+            self.rm.ecc_is_on() && !self.cells.is_cached(address) && self.awaits_clear(address);
+        (self.bars_access(address))
+            .or(too_soon.then_some("with ECC on, before the clear had reached it"))
+    }
+
+    /// Returns the free regions of the last boot without the retired pages, lowest first.
+    pub(super) fn free_ranges(&self) -> Vec<Range<u64>> {
+        self.without_retired_pages(self.rm.regions().free())
+    }
+
+    fn without_retired_pages(&self, regions: impl Iterator<Item = Range<u64>>) -> Vec<Range<u64>> {
+        let page_range = |page| page * PAGE as u64..(page + 1) * PAGE as u64;
+        let retired: Vec<_> = self.rm.retired_pages().map(page_range).collect();
+        regions.flat_map(|range| outside(&retired, range)).collect()
+    }
+
+    /// Returns the ranges that the host may overwrite now, lowest first.
+    pub(super) fn writable_ranges(&self) -> Vec<Range<u64>> {
+        match self.rm.repair_pending() {
+            true => Vec::new(),
+            false => self.free_ranges(),
+        }
+    }
+
+    /// Explains why an address is not in [`Self::writable_ranges`].
+    pub(super) fn why_not_writable(&self, address: u64) -> &'static str {
+        self.bars_write(address).unwrap_or("in a reserved region")
     }
 
     /// Measures how evenly the host has spread the words that a reset now finds in VRAM.
     pub(super) fn note_widest_gap(&mut self) {
         self.settle_clear();
-        let mut widest = 0;
-        for Range { mut start, end } in self.rm.regions().usable() {
-            for page in self.rm.retired_pages().map(|page| page * PAGE as u64) {
-                if (start..end).contains(&page) {
-                    widest = widest.max(self.cells.widest_gap(start..page));
-                    start = end.min(page + PAGE as u64);
-                }
-            }
-            widest = widest.max(self.cells.widest_gap(start..end));
-        }
-        self.report.vram_widest_gap = widest;
+        let ranges = self.without_retired_pages(self.rm.regions().general_purpose());
+        let gaps = ranges.into_iter().map(|range| self.cells.widest_gap(range));
+        self.report.vram_widest_gap = gaps.max().unwrap_or(0);
     }
 }

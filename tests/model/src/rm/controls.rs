@@ -14,6 +14,7 @@ use super::{
 const INIT_USER_SHARED_DATA: u32 = 0x2080_0afe;
 const SET_DATA_POLL: u32 = 0x2080_0aff;
 const EVICT_L2: u32 = 0x2080_0a6c;
+const FILL_VRAM: u32 = 0x2080_0afa;
 const ADD_VGPU_TYPE: u32 = 0x2080_4003;
 const SET_PAGE_DIRECTORY: u32 = 0x0080_1813;
 const UNSET_PAGE_DIRECTORY: u32 = 0x0080_1814;
@@ -121,6 +122,10 @@ impl Call {
                 Status::InvalidClient.breach("only the internal client may have L2 written back")
             }
             EVICT_L2 => vram::evict_l2(state, params),
+            FILL_VRAM if self.client != INTERNAL_CLIENT => {
+                Status::InvalidClient.breach("only the internal client may have VRAM filled")
+            }
+            FILL_VRAM => vram::fill(state, params),
             SET_PAGE_DIRECTORY => self.check_address_space(state, params, 32, 16),
             UNSET_PAGE_DIRECTORY => self.check_address_space(state, params, 8, 0),
             _ => self.serve_from_table(state, params),

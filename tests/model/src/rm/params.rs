@@ -18,6 +18,7 @@ pub(super) enum Status {
     NotSupported = 0x56,
     NotFound = 0x57,
     Timeout = 0x65,
+    TimeoutRetry = 0x66,
     UnknownFunction = 0xff10_0001,
 }
 

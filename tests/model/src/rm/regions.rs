@@ -10,7 +10,11 @@ use crate::bytes::{MIB, PAGE};
 /// What RM keeps for itself below the carveout: its page tables and the like.
 const RM_RESERVE: u64 = 16 * MIB;
 
-/// Each of the odd kinds differs from usable memory in one field, so that a host must read all four.
+/// The free region that offers neither compression nor isochronous (ISO) use.
+pub(crate) const PLAIN_REGION: Range<u64> = 0x501_0000..0x581_0000;
+
+/// There is one kind for each field that a host could misread. A region is free, and can hold a
+/// tenant's data, unless it is reserved or protected (`memmgrInitBaseFbRegions_FWCLIENT`).
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
     Usable,
@@ -18,16 +22,24 @@ enum Kind {
     Protected,
     NoCompression,
     NoIso,
+    Plain,
     Firmware,
 }
 
+impl Kind {
+    fn is_free(self) -> bool {
+        !matches!(self, Self::Reserved | Self::Protected | Self::Firmware)
+    }
+}
+
 /// The kind and the end of the lowest regions. No end is a multiple of 1 MiB.
-const LOW: [(Kind, u64); 5] = [
+const LOW: [(Kind, u64); 6] = [
     (Kind::Reserved, 0x31_0000),
     (Kind::Usable, 0x401_0000),
     (Kind::Protected, 0x481_0000),
-    (Kind::NoCompression, 0x501_0000),
-    (Kind::NoIso, 0x581_0000),
+    (Kind::NoCompression, 0x4c1_0000),
+    (Kind::NoIso, PLAIN_REGION.start),
+    (Kind::Plain, PLAIN_REGION.end),
 ];
 
 /// The list of the last boot, which is empty before the first.
@@ -62,7 +74,14 @@ impl Regions {
         }
     }
 
-    pub fn usable(&self) -> impl Iterator<Item = Range<u64>> + '_ {
+    /// Returns the free regions, lowest first.
+    pub fn free(&self) -> impl Iterator<Item = Range<u64>> + '_ {
+        let free = self.list.iter().filter(|(kind, _)| kind.is_free());
+        free.map(|(_, range)| range.clone())
+    }
+
+    /// Returns the free regions that offer both compression and ISO, lowest first.
+    pub fn general_purpose(&self) -> impl Iterator<Item = Range<u64>> + '_ {
         let usable = self.list.iter().filter(|(kind, _)| *kind == Kind::Usable);
         usable.map(|(_, range)| range.clone())
     }
@@ -70,7 +89,7 @@ impl Regions {
     /// Whether the host is to keep out. It does share the BARs' page directories.
     pub fn is_reserved(&self, address: u64) -> bool {
         let closed =
-            |(kind, range): &(Kind, Range<u64>)| *kind != Kind::Usable && range.contains(&address);
+            |(kind, range): &(Kind, Range<u64>)| !kind.is_free() && range.contains(&address);
         self.list.iter().any(closed) && !self.directories.contains(&(address & !(PAGE as u64 - 1)))
     }
 
@@ -86,6 +105,7 @@ impl Regions {
                 Kind::Protected => (0, 6, [1, 1, 1]),
                 Kind::NoCompression => (0, 6, [0, 1, 0]),
                 Kind::NoIso => (0, 6, [1, 0, 0]),
+                Kind::Plain => (0, 6, [0, 0, 0]),
                 Kind::Firmware => (size, 0, [0, 0, 0]),
             };
             let mut entry = info.element(352, 48, index);

@@ -7,33 +7,37 @@ use std::ops::Range;
 use super::{config, examiner::booted, faults::fault, host::Host};
 use crate::{
     bytes::{words, Fields, MIB},
-    Family, Loader,
+    Config, Family, Loader,
 };
 
-const WORD: u32 = 0x1234_5678;
+pub const WORD: u32 = 0x1234_5678;
 const GIB: u64 = 1 << 30;
 /// Usable on every board, and the firmware's to scrub where it has a part.
-const LOW: u64 = 512 * MIB;
+pub const LOW: u64 = 512 * MIB;
 const EVICT: u32 = 0x2080_0a6c;
 
 /// A host whose GPU has booted, with the static info of its last boot.
-struct Wiper {
-    host: Host,
+pub struct Wiper {
+    pub host: Host,
     info: Vec<u8>,
 }
 
 impl Wiper {
-    fn new(chip: &str) -> Option<Self> {
-        let mut host = Host::new(config(chip)?);
-        let info = host.boot().unwrap();
-        Some(Self { host, info })
+    pub fn new(chip: &str) -> Option<Self> {
+        config(chip).map(Self::with)
     }
 
-    fn inject(&self, text: &str) {
+    pub fn with(config: Config) -> Self {
+        let mut host = Host::new(config);
+        let info = host.boot().unwrap();
+        Self { host, info }
+    }
+
+    pub fn inject(&self, text: &str) {
         self.host.model.inject(fault(text));
     }
 
-    fn aim(&mut self, address: u64) -> u32 {
+    pub fn aim(&mut self, address: u64) -> u32 {
         let register = match self.host.loader() {
             Loader::Fsp => 0x10_fd40,
             _ => 0x1700,
@@ -42,38 +46,50 @@ impl Wiper {
         0x70_0000 + (address as u32 & 0xffff)
     }
 
-    fn peek(&mut self, address: u64) -> u32 {
+    pub fn peek(&mut self, address: u64) -> u32 {
         let at = self.aim(address);
         self.host.read(at)
     }
 
-    fn poke(&mut self, address: u64) {
+    pub fn poke(&mut self, address: u64) {
         let at = self.aim(address);
         self.host.write(at, WORD);
     }
 
-    /// Sends a control to the internal subdevice, and returns its status and parameters.
-    fn control(&mut self, id: u32, params: &[u8]) -> (u32, Vec<u8>) {
+    fn send_control(&mut self, id: u32, params: &[u8]) {
         let (client, subdevice) = (self.info.word(1600), self.info.word(1608));
         let header = words(&[client, subdevice, id, 0, params.len() as u32, 0]);
-        let mut reply = self.host.call(76, &[&header, params].concat()).unwrap();
+        self.host.send(76, &[&header, params].concat());
+    }
+
+    /// Sends a control that must cause a complaint, and returns its status.
+    pub fn wrong_control(&mut self, id: u32, params: &[u8], complaint: &str) -> u32 {
+        self.send_control(id, params);
+        self.host.assert_complaint(complaint);
+        self.host.receive(76).unwrap().payload.word(12)
+    }
+
+    /// Sends a control to the internal subdevice, and returns its status and parameters.
+    pub fn control(&mut self, id: u32, params: &[u8]) -> (u32, Vec<u8>) {
+        self.send_control(id, params);
+        let mut reply = self.host.receive(76).unwrap();
         (reply.payload.word(12), reply.payload.split_off(24))
     }
 
-    fn evict(&mut self) -> u32 {
+    pub fn evict(&mut self) -> u32 {
         self.control(EVICT, &words(&[0x31])).0
     }
 
-    fn plant(&mut self, places: &[u64]) {
+    pub fn plant(&mut self, places: &[u64]) {
         places.iter().for_each(|&place| self.poke(place));
         assert_eq!(self.evict(), 0);
     }
 
-    fn scrubber(&mut self) -> (u32, Vec<u8>) {
+    pub fn scrubber(&mut self) -> (u32, Vec<u8>) {
         self.control(0x2080_015f, &[0; 24])
     }
 
-    fn flag(&mut self) -> u32 {
+    pub fn flag(&mut self) -> u32 {
         self.host.read(match self.host.config.chip.family() {
             Family::Gb10x | Family::Gb20x => 0x8a_004c,
             _ => 0x10_0b20,
@@ -81,36 +97,36 @@ impl Wiper {
     }
 
     /// Resets the function, and waits for the boot firmware.
-    fn reset(&mut self) {
+    pub fn reset(&mut self) {
         self.host.reset_function();
         let ready = self.host.config.chip.traits().fsp_ready;
         (self.host.poll(ready.unwrap_or(0x11_8234), 0xff, 0xff)).unwrap();
     }
 
-    fn boot(&mut self) {
+    pub fn boot(&mut self) {
         self.host.free_all();
         self.info = self.host.boot().unwrap();
     }
 
-    fn cycle(&mut self) {
+    pub fn cycle(&mut self) {
         self.reset();
         self.boot();
     }
 
     /// Each region, and whether it is usable.
-    fn regions(&self) -> Vec<(Range<u64>, bool)> {
+    pub fn regions(&self) -> Vec<(Range<u64>, bool)> {
         let entries = self.info[352..].chunks(48).take(self.info.size(344));
-        let usable = |entry: &[u8]| entry.quad(16) == 0 && entry[28..31] == [1, 1, 0];
+        let usable = |entry: &[u8]| entry.quad(16) == 0 && entry[30] == 0;
         (entries.map(|entry| (entry.quad(0)..entry.quad(8) + 1, usable(entry)))).collect()
     }
 
-    fn usable(&self) -> Vec<Range<u64>> {
+    pub fn usable(&self) -> Vec<Range<u64>> {
         let regions = self.regions().into_iter();
         (regions.filter_map(|(range, usable)| usable.then_some(range))).collect()
     }
 
     /// The highest usable word.
-    fn top(&self) -> u64 {
+    pub fn top(&self) -> u64 {
         self.usable().last().unwrap().end - 4
     }
 }
@@ -257,20 +273,19 @@ fn a_late_clear_keeps_the_old_data_and_ecc_minds_a_look() {
 }
 
 #[test]
-fn with_ecc_a_hidden_flag_forbids_old_cells_after_a_reset() {
+fn with_ecc_the_wait_for_the_clear_is_bounded() {
     let Some(mut gpu) = Wiper::new("gh100") else {
         return;
     };
     gpu.inject("clear-flag-hidden");
-    gpu.peek(LOW);
     gpu.cycle();
-    gpu.plant(&[GIB]);
-    gpu.peek(GIB);
+    gpu.peek(LOW);
+    gpu.inject("clear-late=600000");
+    gpu.reset();
     gpu.host.assert_no_complaint();
     gpu.peek(LOW);
-    gpu.host.assert_complaint("the board does not show");
-    gpu.inject("ecc-pending");
-    gpu.reset();
+    gpu.host.assert_complaint("before the clear had reached it");
+    std::thread::sleep(std::time::Duration::from_secs(5));
     gpu.peek(LOW);
 }
 
@@ -309,7 +324,7 @@ fn the_window_must_keep_to_the_usable_regions() {
             }
         }
     }
-    assert_eq!((next, gpu.usable().len()), (24 * GIB, 2));
+    assert_eq!((next, gpu.usable().len()), (24 * GIB, 5));
     assert!(gpu.top() + MIB < gpu.host.plan.reserved_start);
     gpu.peek(next);
     gpu.host.assert_complaint("read beyond its end");
