@@ -75,6 +75,17 @@ step() {
 	die "failed: $title (the whole log is $log)"
 }
 
+# python_environment DIRECTORY TITLE ARGUMENT...: makes a virtual environment,
+# and runs "pip install" in it with these arguments.
+python_environment() {
+	local dir=$1 title=$2
+	shift 2
+	need python3 python3-venv
+	python3 -m venv --clear "$dir" >/dev/null ||
+		die "Python's venv is missing: install the package python3-venv"
+	step "$title" "$dir.log" "$dir/bin/python" -m pip install "$@"
+}
+
 progress() {
 	local line start=$SECONDS shown=$SECONDS
 	while IFS= read -r line || [[ $line ]]; do

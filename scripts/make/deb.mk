@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 
 .PHONY: deb check-deb
-deb: build/gspctl gspctl nvml ## Build the packages gspctl, gspctl-vm and nvgsp-dkms in build/deb; takes ARCH=arm64
+deb: build/gspctl gspctl nvml ## Build the Debian packages in build/deb; takes ARCH=arm64
 ifndef ARM64
 	$(call programs,vm-kit vm-agent)
 	@$(CARGO_OUT)/vm-kit guest

@@ -22,6 +22,7 @@ mod harness;
 mod module;
 mod monitor;
 mod nvml;
+mod openstack;
 mod remote;
 mod settings;
 mod trial;
@@ -56,6 +57,7 @@ fn register(suite: &mut Suite) {
     suite.topic("crash", crash::register);
     suite.topic("handover", handover::register);
     suite.topic("nvml", nvml::register);
+    suite.topic("openstack", openstack::register);
     suite.topic("trial", trial::register);
     suite.topic("vm", remote::register);
     suite.topic("wipe", wipe::register);

@@ -38,6 +38,17 @@ impl Binary {
         })
     }
 
+    /// The Python tests of gspctl-openstack, which take the same arguments as Rust's.
+    fn openstack(firmware: &Path) -> Self {
+        let package = parts::checkout().join("openstack");
+        Self {
+            name: "openstack".into(),
+            path: package.join("tests/run"),
+            package,
+            firmware: firmware.into(),
+        }
+    }
+
     fn command(&self) -> Command {
         let mut command = Command::new(&self.path);
         command.current_dir(&self.package).stdin(Stdio::null());
@@ -114,7 +125,9 @@ pub fn run(filter: &Filter, workers: usize, tally: &Tally) -> Result<Vec<String>
     let records = parts::cargo_executables(&["test", "--workspace", "--no-run"])?;
     let records = records.iter().filter(|r| r["profile"]["test"] == true);
     let binaries: Option<Vec<_>> = records.map(|r| Binary::new(r, &firmware)).collect();
-    let binaries = binaries.context("cannot follow Cargo's output")?;
+    let mut binaries = binaries.context("cannot follow Cargo's output")?;
+    parts::entry("openstack-tools")?;
+    binaries.push(Binary::openstack(&firmware));
     let mut tests = Vec::new();
     for binary in &binaries {
         let named = |test| (format!("host::{}::{test}", binary.name), binary, test);
