@@ -33,6 +33,9 @@ use crate::sys::{
 use chip::{Chip, Family};
 use identify::{Refusal, SecurityFault};
 
+/// Begins the log line for a GPU that is refused although it has no fault. gspctl looks for it.
+pub(crate) const UNSUPPORTED: &str = "unsupported GPU";
+
 /// Logs why something failed, keeps that as the GPU's last error, and gives the errno.
 macro_rules! fail {
     ($gpu:expr, $errno:expr, $($cause:tt)+) => {
@@ -65,7 +68,7 @@ impl Gpu {
     /// Identifies the chip, and sets the DMA masks to suit. No register is written.
     pub(crate) fn new(pdev: &pci::Device<Core<'_>>, mut pci: Function) -> Result<Arc<Self>> {
         let chip = identify::identify(&pci).map_err(|refusal| {
-            dev_notice!(pdev, "{}\n", format_args!("{refusal}"));
+            dev_err!(pdev, "{}\n", format_args!("{refusal}"));
             ENODEV
         })?;
         pci.set_dma_width(pdev, chip.family.dma_bits, chip.family.coherent_dma_bits())?;

@@ -11,7 +11,7 @@ use kernel::{
 
 use crate::{
     abi::raw,
-    gpu::reset::Outcome,
+    gpu::reset::FirstStep,
     gsp::{
         diag::{
             dump,
@@ -49,9 +49,7 @@ pub(crate) static SYSFS: &[File<Gsp>] = &[
     }),
     File::read_only(c"xid_count", |gsp, out| line(out, gsp.diag.xids.total())),
     File::large(c"xids", xids::SIZE, |gsp, out| gsp.diag.xids.show(out)),
-    File::write_only(c"recover", |gsp, input| {
-        confirm(input).and_then(|()| gsp.recover())
-    }),
+    File::write_only(c"recover", recover),
     File::write_only(c"wipe", |gsp, input| {
         confirm(input).and_then(|()| gsp.wipe())
     }),
@@ -60,13 +58,35 @@ pub(crate) static SYSFS: &[File<Gsp>] = &[
     File::read_only(c"history_start", |gsp, out| line(out, history(gsp).start)),
     File::read_only(c"resets", |gsp, out| line(out, history(gsp).resets)),
     File::read_only(c"last_reset", |gsp, out| {
-        line(out, history(gsp).last_reset.map_or("none", Outcome::name))
+        let outcome = history(gsp).last_reset.map(|reset| reset.outcome.name());
+        line(out, outcome.unwrap_or("none"))
+    }),
+    File::read_only(c"last_reset_method", |gsp, out| {
+        let method = history(gsp).last_reset.and_then(|reset| reset.method);
+        line(out, method.ok_or(ENODATA)?.name())
+    }),
+    File::read_only(c"needs_bus_reset", |gsp, out| {
+        line(out, u8::from(history(gsp).since_reset.needs_bus_reset))
     }),
     File::read_only(c"crashes", |gsp, out| line(out, history(gsp).crashes)),
     File::read_only(c"crash_times", crash_times),
     File::read_only(c"bad_vram", |gsp, out| {
-        line(out, u8::from(history(gsp).bad_vram))
+        line(out, u8::from(history(gsp).since_reset.bad_vram))
     }),
+    File::read_only(c"uncorrected_errors", |gsp, out| {
+        line(out, history(gsp).since_reset.uncorrected_errors)
+    }),
+    File::read_only(c"uncorrected_baseline", |gsp, out| {
+        line(
+            out,
+            history(gsp).since_reset.lifetime_baseline.ok_or(ENODATA)?,
+        )
+    }),
+    File::read_write(
+        c"unread",
+        |gsp, out| line(out, history(gsp).unread),
+        |gsp, input| number(input).map(|unread| gsp.diag.history.acknowledge(unread)),
+    ),
     File::large(c"xids_since_reset", xids::SIZE, |gsp, out| {
         gsp.diag.history.xids.show(out)
     }),
@@ -134,8 +154,8 @@ pub(crate) static DEBUGFS: &[File<Gsp>] = &[
     File::large(c"dump", dump::SIZE, Gsp::dump),
 ];
 
-fn number(input: &[u8]) -> Result<u32> {
-    <u32 as ParseInt>::from_str(BStr::from_bytes(input.trim_ascii())).map_err(|_| EINVAL)
+fn number<T: ParseInt>(input: &[u8]) -> Result<T> {
+    T::from_str(BStr::from_bytes(input.trim_ascii())).map_err(|_| EINVAL)
 }
 
 fn uuid(gsp: &Gsp, out: &mut Cursor<'_>) -> Result {
@@ -157,6 +177,13 @@ fn crash_times(gsp: &Gsp, out: &mut Cursor<'_>) -> Result {
         write!(out, "{}{time}", if index == 0 { "" } else { " " });
     }
     line(out, "")
+}
+
+fn recover(gsp: &Gsp, input: &[u8]) -> Result {
+    gsp.recover(match input.trim_ascii() {
+        b"bus" => FirstStep::Bus,
+        _ => confirm(input).map(|()| FirstStep::Function)?,
+    })
 }
 
 fn confirm(input: &[u8]) -> Result {

@@ -20,12 +20,15 @@ struct rm_ecc_unit {				/* NV: NV2080_CTRL_GPU_QUERY_ECC_UNIT_STATUS */
 	__u8 enabled;				/* NV: enabled */
 	__u8 opaque0[1];
 	__u8 supported;				/* NV: supported */
-	__u8 opaque1[37];
+	__u8 pad0[5];
+	__u64 uncorrected;			/* NV: dbe */
+	__u8 opaque1[24];
 } __attribute__((packed));
 
 struct rm_ecc_status {				/* NV: NV2080_CTRL_GPU_QUERY_ECC_STATUS_PARAMS */
 	struct rm_ecc_unit units[36];		/* NV: units */
-	__u8 opaque0[4];
+	__u8 fatal_poison;			/* NV: bFatalPoisonError */
+	__u8 opaque0[3];
 	__u32 flags;				/* NV: flags */
 	__u8 route[16];				/* NV: grRouteInfo */
 } __attribute__((packed));

@@ -116,4 +116,12 @@ struct rm_telemetry {				/* NV: NV00DE_SHARED_DATA */
 	__u8 opaque3[48];
 };
 
+struct rm_ecc_lifetime {			/* NV: NV2080_CTRL_ECC_GET_CLIENT_EXPOSED_COUNTERS_PARAMS */
+	__u64 sram_parity;			/* NV: sramParityUncorrectedUnique */
+	__u64 sram_secded;			/* NV: sramSecDedUncorrectedUnique */
+	__u8 opaque0[8];
+	__u64 dram_uncorrected;			/* NV: dramUncorrectedTotal */
+	__u8 opaque1[64];
+};
+
 #endif /* NVGSP_R570_144_TELEMETRY_H */

@@ -5,6 +5,7 @@
 use core::fmt;
 
 use super::regs;
+use crate::abi::VERSION;
 
 /// The generation of a chip's falcons.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -417,6 +418,11 @@ impl Chip {
     pub(crate) fn knows_nvlink(self) -> bool {
         !matches!(self.directory, "tu106" | "tu116" | "tu117")
     }
+
+    /// Returns whether a function level reset leaves part of NVLink as it was.
+    pub(crate) fn nvlink_needs_bus_reset(self) -> bool {
+        matches!(self.directory, "ga100" | "gh100")
+    }
 }
 
 impl fmt::Display for Chip {
@@ -436,9 +442,12 @@ impl fmt::Display for Unsupported {
         if id < FIRST_TURING && !self.0.later_architecture() {
             write!(f, "chip {id:#x} is older than Turing and has no GSP")?;
         } else {
-            write!(f, "unknown chip {id:#x}")?;
+            write!(
+                f,
+                "firmware {VERSION} does not support the unknown chip {id:#x}"
+            )?;
         }
-        write!(f, " (BOOT_0 reads {raw:#010x}); leaving it alone")
+        write!(f, " (BOOT_0 reads {raw:#010x})")
     }
 }
 

@@ -8,7 +8,7 @@ use kernel::{io::register::Register, time::Delta};
 
 use super::{
     chip::{Chip, Unsupported},
-    is_denied, poll, regs,
+    is_denied, poll, regs, UNSUPPORTED,
 };
 use crate::sys::pci::Function;
 
@@ -79,16 +79,17 @@ impl fmt::Display for Refusal {
                 "the GPU refuses to give its chip id ({register} reads {value:#010x}); \
                  a power cycle is needed"
             ),
-            Self::Chip(cause) => cause.fmt(f),
+            Self::Chip(cause) => write!(f, "{UNSUPPORTED}: {cause}"),
             Self::Virtual(boot1) => write!(
                 f,
-                "this is a vGPU or a virtual function (BOOT_1 reads {boot1:#010x}), which has no \
-                 GSP; use NVIDIA's guest driver, or pass the whole GPU through"
+                "{UNSUPPORTED}: this is a vGPU or a virtual function (BOOT_1 reads \
+                 {boot1:#010x}), which has no GSP; use NVIDIA's guest driver, or pass the whole \
+                 GPU through"
             ),
             Self::Grace(id) => write!(
                 f,
-                "device {id:#06x} shares its memory with a Grace CPU, which nvgsp cannot set up; \
-                 use NVIDIA's driver"
+                "{UNSUPPORTED}: device {id:#06x} shares its memory with a Grace CPU, which nvgsp \
+                 cannot set up; use NVIDIA's driver"
             ),
         }
     }

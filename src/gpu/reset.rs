@@ -1,81 +1,93 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Resetting the GPU, and telling whether that has really happened.
+//! The result of resetting a GPU, and the scratch register that shows whether a reset happened.
 
-use kernel::{io::register::Register, prelude::*};
+use kernel::io::register::Register;
 
-use super::{fail, regs::RESET_WITNESS, Gpu};
-use crate::sys::pci::DeviceLocked;
+use super::{regs::RESET_WITNESS, Gpu};
+use crate::sys::pci::ResetMethod;
 
-/// How a try at a reset has ended.
+/// What is known about a GPU after an attempt to reset it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Outcome {
-    Done,
-    /// The kernel has no method for it, or is allowed none.
-    Unavailable,
-    /// The kernel reports an error, or the GPU has not come back.
-    Failed,
-    /// The GPU shows that it has kept its state.
+    /// The GPU shows that it was reset, whatever the kernel returned. Only this clears a fault.
+    Verified,
+    /// The kernel reported success, but nothing on the GPU confirms or contradicts that.
+    Unverified,
+    /// The kernel reported success, but the GPU has kept its state.
     Ineffective,
+    /// The kernel reported an error, or the GPU has not come back.
+    Failed,
+    /// The host allows no reset method.
+    Unavailable,
 }
 
 impl Outcome {
-    /// The name in sysfs.
+    /// Returns the outcome's name in sysfs.
     pub(crate) fn name(self) -> &'static str {
         match self {
-            Self::Done => "done",
-            Self::Unavailable => "unavailable",
-            Self::Failed => "failed",
+            Self::Verified => "done",
+            Self::Unverified => "unverified",
             Self::Ineffective => "ineffective",
+            Self::Failed => "failed",
+            Self::Unavailable => "unavailable",
         }
     }
 }
 
-/// Resets the PCI function, and waits for its registers. The errors are `ENODEV` if the GPU is not
-/// there afterwards, and `EOPNOTSUPP` if there is no way to reset it.
-pub(crate) fn function(gpu: &Gpu, locked: &DeviceLocked<'_>) -> Result {
-    let was_there = gpu.pci.is_present();
-    let result = gpu.pci.reset(locked);
-    if was_there && !gpu.pci.is_present() && !gpu.pci.is_frozen() {
-        return Err(fail!(
-            gpu,
-            ENODEV,
-            "the GPU has not come back from its reset; a power cycle is needed"
-        ));
-    }
-    gpu.wait_until_reachable()?;
-    // The errno does not tell: a link that stays down after a bus reset gives `ENOTTY` too.
-    result.map_err(|err| match gpu.pci.has_reset_method() {
-        false => fail!(
-            gpu,
-            EOPNOTSUPP,
-            "cannot reset the GPU: its reset_method in sysfs is empty"
-        ),
-        true => fail!(gpu, EIO, "cannot reset the GPU ({err:?})"),
-    })
+/// The result of an attempt to reset a GPU.
+#[derive(Clone, Copy)]
+pub(crate) struct Reset {
+    pub(crate) outcome: Outcome,
+    /// The method that ran. It is `None` if no method did, or if someone else reset the GPU.
+    pub(crate) method: Option<ResetMethod>,
 }
 
-/// A mark in a scratch register, which a reset wipes out.
-///
-/// NVIDIA's gpu-admin-tools uses the same register and value, on all but Blackwell.
-pub(crate) struct Witness(());
-
-impl Witness {
-    const MARK: u32 = 1;
-
-    /// Leaves the mark, if the GPU takes one.
-    pub(crate) fn set(gpu: &Gpu) -> Option<Self> {
-        Self::read(gpu)?;
-        gpu.write(RESET_WITNESS::from(Self::MARK));
-        (Self::read(gpu)? == Self::MARK).then_some(Self(()))
+impl Reset {
+    /// Returns a result for which the driver ran no method.
+    pub(crate) fn without_method(outcome: Outcome) -> Self {
+        Self {
+            outcome,
+            method: None,
+        }
     }
 
-    /// Whether the GPU has been reset since. It cannot tell if the GPU does not answer, or if
-    /// someone else has used the register.
+    pub(crate) fn is_verified(self) -> bool {
+        self.outcome == Outcome::Verified
+    }
+}
+
+/// The kind of reset to try first.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum FirstStep {
+    /// The first method that the host allows, which is usually a function level reset.
+    Function,
+    /// A reset of the GPU's bus, if the host allows one.
+    Bus,
+}
+
+/// A value in a scratch register that every kind of reset clears.
+///
+/// NVIDIA's gpu-admin-tools uses the same register and value on all chips but Blackwell.
+pub(crate) struct ScratchCanary(());
+
+impl ScratchCanary {
+    const VALUE: u32 = 1;
+
+    /// Writes the value. Returns `None` if the GPU has no such register, or does not keep it.
+    pub(crate) fn set(gpu: &Gpu) -> Option<Self> {
+        Self::read(gpu)?;
+        gpu.write(RESET_WITNESS::from(Self::VALUE));
+        (Self::read(gpu)? == Self::VALUE).then_some(Self(()))
+    }
+
+    /// Returns whether the GPU has been reset since the value was written.
+    ///
+    /// Returns `None` if the GPU does not answer, or if someone else has used the register.
     pub(crate) fn saw_reset(&self, gpu: &Gpu) -> Option<bool> {
         match Self::read(gpu)? {
             0 => Some(true),
-            Self::MARK => Some(false),
+            Self::VALUE => Some(false),
             _ => None,
         }
     }

@@ -12,6 +12,7 @@ mod fwsec;
 mod image;
 mod layout;
 mod pages;
+mod reset;
 mod times;
 
 pub(crate) use files::Declaration;
@@ -25,7 +26,9 @@ use crate::{
     firmware::bootloader::Bootloader,
     gpu::{
         chip::{Boot, Libos},
-        fail, is_denied, memory, reset, split, timer, Gpu,
+        fail, is_denied, memory,
+        reset::{FirstStep, Reset},
+        split, timer, Gpu,
     },
     gsp::rpc::Queue,
     sys::{dma::Buffer, parallel, pci::DeviceLocked},
@@ -156,7 +159,7 @@ impl Bootstrap {
         times: &Times,
         crash_queue: Option<&Buffer>,
         locked: &DeviceLocked<'_>,
-        report: &dyn Fn(reset::Outcome),
+        report: &dyn Fn(Reset),
     ) -> Result<Payload> {
         let bootloader = Bootloader::parse(self.bootloader.data())
             .map_err(|cause| Name::Bootloader.refuse(gpu, cause))?;
@@ -192,14 +195,15 @@ impl Bootstrap {
         })
     }
 
-    /// Resets the GPU, and tells `report` what has come of that.
+    /// Resets the GPU, as [`reset::reset`] describes.
     pub(super) fn reset(
         &mut self,
         gpu: &Gpu,
+        first: FirstStep,
         locked: &DeviceLocked<'_>,
-        report: &dyn Fn(reset::Outcome),
-    ) -> Result {
-        board::reset(gpu, &mut *self.method, locked, report)
+        report: &dyn Fn(Reset),
+    ) -> Result<Reset> {
+        reset::reset(gpu, &mut *self.method, first, locked, report)
     }
 
     /// Whether bad memory keeps the firmware from its usual place in VRAM.

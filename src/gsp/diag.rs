@@ -11,6 +11,7 @@ pub(crate) mod xids;
 
 mod crashcat;
 mod health;
+mod severity;
 
 use kernel::{prelude::*, sync::Arc};
 
@@ -38,7 +39,7 @@ pub(crate) struct Diagnostics {
 impl Diagnostics {
     #[inline(never)]
     pub(super) fn new(gpu: &Arc<Gpu>, history: Arc<History>) -> Result<Arc<Self>> {
-        let xids = Arc::pin_init(Xids::new(gpu.clone(), history.xids.clone()), GFP_KERNEL)?;
+        let xids = Arc::pin_init(Xids::new(gpu.clone(), history.clone()), GFP_KERNEL)?;
         let diagnostics = try_pin_init!(Self {
             logs: Logs::new(gpu)?,
             trace: Arc::pin_init(Trace::new(), GFP_KERNEL)?,

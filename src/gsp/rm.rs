@@ -4,6 +4,7 @@
 
 pub(crate) mod board;
 pub(crate) mod clients;
+pub(super) mod ecc;
 pub(crate) mod sensors;
 pub(super) mod vgpu;
 pub(super) mod vram;

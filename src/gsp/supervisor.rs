@@ -97,7 +97,7 @@ impl Gsp {
         let event_work = Work::new(&workqueue, new_delayed_work!("nvgsp_event_work"))?;
         let irq = Arc::pin_init(IrqState::new(event_work.clone()), GFP_KERNEL)?;
         // Whoever had the GPU before may have reset it.
-        history.ask_witness(&gpu);
+        history.check_canary(&gpu);
         let diag = Diagnostics::new(&gpu, history)?;
         let controller = Controller::new(&gpu, &diag, &irq)?;
         let class = kernel::static_lock_class!();

@@ -131,7 +131,10 @@ impl<T: Driver> pci::Driver for Adapter<T> {
         // no callback is using `state`.
         let (state, locked) = unsafe {
             helpers::nvgsp_pm_disable(raw_device(pdev));
-            ((*this.state.get()).take(), DeviceLocked::assume())
+            (
+                (*this.state.get()).take(),
+                DeviceLocked::assume(raw_device(pdev)),
+            )
         };
         if let Some((driver, _waiter)) = state {
             driver.unbind(&locked);
@@ -172,7 +175,7 @@ impl<T: Driver> Adapter<T> {
         // waits for it.
         let (locked, borrowed) = unsafe {
             (
-                DeviceLocked::assume(),
+                DeviceLocked::assume(dev),
                 helpers::nvgsp_device_borrow_lock(dev),
             )
         };
@@ -209,30 +212,42 @@ impl<T: Driver> Adapter<T> {
         // SAFETY: By this function's contract, and `unbind` needs the lock.
         let _ = unsafe {
             Self::with(dev, |driver| {
-                call(driver, &DeviceLocked::assume());
+                call(driver, &DeviceLocked::assume(dev));
                 Ok(())
             })
         };
     }
 
-    extern "C" fn suspend(dev: *mut bindings::device) -> c_int {
+    /// # Safety
+    ///
+    /// Only the kernel calls this, with a device that is bound to this driver.
+    unsafe extern "C" fn suspend(dev: *mut bindings::device) -> c_int {
         // SAFETY: The PM core calls a bound device's driver, under the device lock.
         unsafe { Self::with_lock(dev, T::suspend) };
         0
     }
 
-    extern "C" fn resume(dev: *mut bindings::device) -> c_int {
+    /// # Safety
+    ///
+    /// Only the kernel calls this, with a device that is bound to this driver.
+    unsafe extern "C" fn resume(dev: *mut bindings::device) -> c_int {
         // SAFETY: The PM core calls a bound device's driver, under the device lock.
         unsafe { Self::with_lock(dev, |driver, _| driver.resume()) };
         0
     }
 
-    extern "C" fn runtime_suspend(dev: *mut bindings::device) -> c_int {
+    /// # Safety
+    ///
+    /// Only the kernel calls this, with a device that is bound to this driver.
+    unsafe extern "C" fn runtime_suspend(dev: *mut bindings::device) -> c_int {
         // SAFETY: The PCI core calls a bound device's driver, and waits for that before `unbind`.
         errno(unsafe { Self::with(dev, T::runtime_suspend) })
     }
 
-    extern "C" fn runtime_resume(dev: *mut bindings::device) -> c_int {
+    /// # Safety
+    ///
+    /// Only the kernel calls this, with a device that is bound to this driver.
+    unsafe extern "C" fn runtime_resume(dev: *mut bindings::device) -> c_int {
         let resume = |driver: &T| {
             driver.runtime_resume();
             Ok(())
@@ -241,25 +256,38 @@ impl<T: Driver> Adapter<T> {
         errno(unsafe { Self::with(dev, resume) })
     }
 
-    extern "C" fn shutdown(pdev: *mut bindings::pci_dev) {
+    /// # Safety
+    ///
+    /// Only the kernel calls this, with a device that is bound to this driver.
+    unsafe extern "C" fn shutdown(pdev: *mut bindings::pci_dev) {
         // SAFETY: A shutdown calls a bound device's driver, under the device lock.
         unsafe { Self::with_lock(&raw mut (*pdev).dev, T::suspend) };
     }
 
-    extern "C" fn reset_prepare(pdev: *mut bindings::pci_dev) {
+    /// # Safety
+    ///
+    /// Only the kernel calls this, with a device that is bound to this driver.
+    unsafe extern "C" fn reset_prepare(pdev: *mut bindings::pci_dev) {
         // SAFETY: A reset calls a bound device's driver, under the device lock.
         unsafe { Self::with_lock(&raw mut (*pdev).dev, T::reset_prepare) };
     }
 
-    extern "C" fn reset_done(pdev: *mut bindings::pci_dev) {
+    /// # Safety
+    ///
+    /// Only the kernel calls this, with a device that is bound to this driver.
+    unsafe extern "C" fn reset_done(pdev: *mut bindings::pci_dev) {
         // SAFETY: A reset calls a bound device's driver, under the device lock.
         unsafe { Self::with_lock(&raw mut (*pdev).dev, T::reset_done) };
     }
 
-    /// Answers `vote`, unless the driver fails. Only for the callbacks of error recovery.
-    fn bus_event(pdev: *mut bindings::pci_dev, event: BusEvent, vote: c_uint) -> c_uint {
+    /// Passes `event` to the driver, and returns `vote` unless the driver fails.
+    ///
+    /// # Safety
+    ///
+    /// `pdev` is bound to this driver, and the current task holds its lock.
+    unsafe fn bus_event(pdev: *mut bindings::pci_dev, event: BusEvent, vote: c_uint) -> c_uint {
         let mut result = Ok(());
-        // SAFETY: Error recovery calls a bound device's driver, under the device lock.
+        // SAFETY: This function's contract is that of `with_lock`.
         unsafe {
             Self::with_lock(&raw mut (*pdev).dev, |driver, locked| {
                 result = driver.bus_event(event, locked);
@@ -270,7 +298,10 @@ impl<T: Driver> Adapter<T> {
         })
     }
 
-    extern "C" fn error_detected(pdev: *mut bindings::pci_dev, link: c_uint) -> c_uint {
+    /// # Safety
+    ///
+    /// Only the kernel calls this, with a device that is bound to this driver.
+    unsafe extern "C" fn error_detected(pdev: *mut bindings::pci_dev, link: c_uint) -> c_uint {
         let (event, vote) = match link {
             bindings::pci_channel_io_normal => (
                 BusEvent::Error,
@@ -285,19 +316,25 @@ impl<T: Driver> Adapter<T> {
                 bindings::pci_ers_result_PCI_ERS_RESULT_DISCONNECT,
             ),
         };
-        Self::bus_event(pdev, event, vote)
+        // SAFETY: Error recovery calls a bound device's driver, under the device lock.
+        unsafe { Self::bus_event(pdev, event, vote) }
     }
 
-    extern "C" fn slot_reset(pdev: *mut bindings::pci_dev) -> c_uint {
-        Self::bus_event(
-            pdev,
-            BusEvent::Reset,
-            bindings::pci_ers_result_PCI_ERS_RESULT_RECOVERED,
-        )
+    /// # Safety
+    ///
+    /// Only the kernel calls this, with a device that is bound to this driver.
+    unsafe extern "C" fn slot_reset(pdev: *mut bindings::pci_dev) -> c_uint {
+        let vote = bindings::pci_ers_result_PCI_ERS_RESULT_RECOVERED;
+        // SAFETY: Error recovery calls a bound device's driver, under the device lock.
+        unsafe { Self::bus_event(pdev, BusEvent::Reset, vote) }
     }
 
-    extern "C" fn error_resume(pdev: *mut bindings::pci_dev) {
-        Self::bus_event(pdev, BusEvent::Recovered, 0);
+    /// # Safety
+    ///
+    /// Only the kernel calls this, with a device that is bound to this driver.
+    unsafe extern "C" fn error_resume(pdev: *mut bindings::pci_dev) {
+        // SAFETY: Error recovery calls a bound device's driver, under the device lock.
+        unsafe { Self::bus_event(pdev, BusEvent::Recovered, 0) };
     }
 }
 

@@ -23,29 +23,39 @@ void nvgsp_pci_stop_dma(struct pci_dev *pdev)
 	}
 }
 
-bool nvgsp_pci_has_reset_method(struct pci_dev *pdev)
+/* ResetMethod in pci/reset.rs numbers the methods as the PCI core's private table does. */
+static_assert(PCI_NUM_RESET_METHODS == 8);
+
+u8 nvgsp_pci_reset_method(struct pci_dev *pdev, unsigned int position)
 {
-	return pdev->reset_methods[0];
+	return position < PCI_NUM_RESET_METHODS ? READ_ONCE(pdev->reset_methods[position]) : 0;
 }
 
 /*
- * __pci_reset_function_locked(), with the bridge locked as pci_reset_function()
- * has it, since the reset may be one of the bus.
+ * Resets the function by @method alone. The caller holds the device lock.
  *
- * The bridge's locks come before the device lock, which our caller holds, so
- * they are only tried. Whoever resets this function holds them already, and is
- * either our caller or waits for it.
+ * The PCI core only offers to try the allowed methods in order, so the list is
+ * narrowed for the length of the call.
  */
-int nvgsp_pci_reset(struct pci_dev *pdev)
+int nvgsp_pci_reset_by(struct pci_dev *pdev, u8 method)
 {
-	struct pci_dev *bridge = pci_upstream_bridge(pdev);
-	bool locked = bridge && device_trylock(&bridge->dev);
-	bool blocked = bridge && pci_cfg_access_trylock(bridge);
-	int err = __pci_reset_function_locked(pdev);
+	u8 narrowed[PCI_NUM_RESET_METHODS] = { method };
+	u8 allowed[PCI_NUM_RESET_METHODS];
+	int err;
 
-	if (blocked)
-		pci_cfg_access_unlock(bridge);
-	if (locked)
-		device_unlock(&bridge->dev);
+	if (method >= PCI_NUM_RESET_METHODS)
+		return -EINVAL;
+
+	memcpy(allowed, pdev->reset_methods, sizeof(allowed));
+	memcpy(pdev->reset_methods, narrowed, sizeof(narrowed));
+	err = __pci_reset_function_locked(pdev);
+	/* sysfs writes the list without a lock. A newer setting stays. */
+	if (!memcmp(pdev->reset_methods, narrowed, sizeof(narrowed)))
+		memcpy(pdev->reset_methods, allowed, sizeof(allowed));
 	return err;
+}
+
+struct pci_dev *nvgsp_pci_upstream_bridge(struct pci_dev *pdev)
+{
+	return pci_upstream_bridge(pdev);
 }

@@ -2,6 +2,10 @@
 
 //! A bound PCI function: its registers, bus mastering and reset.
 
+mod reset;
+
+pub(crate) use reset::ResetMethod;
+
 use core::marker::PhantomData;
 
 use kernel::{
@@ -58,16 +62,36 @@ impl Drop for EnableGuard {
     }
 }
 
-/// Proof that the device lock is held, which keeps probe, unbind, suspend and resets apart.
-pub(crate) struct DeviceLocked<'a>(PhantomData<&'a *mut ()>);
+/// Proof that one device's lock is held, which keeps probe, unbind, suspend and resets apart.
+///
+/// # Invariants
+///
+/// The lock of `device` is held by the current task, or by a task that only waits for the current
+/// one, as in `pci_call_probe()`. The pointer is only compared, and keeps the token on its thread.
+pub(crate) struct DeviceLocked<'a> {
+    device: *mut bindings::device,
+    _scope: PhantomData<&'a ()>,
+}
 
 impl DeviceLocked<'_> {
+    /// Creates the token for `device`.
+    ///
     /// # Safety
     ///
-    /// For as long as the result lives, the device's lock is held by the current task, or by one
-    /// that does nothing but wait for it, as in `pci_call_probe()`.
-    pub(super) unsafe fn assume() -> Self {
-        Self(PhantomData)
+    /// The type's invariant must hold for as long as the token lives.
+    pub(super) unsafe fn assume(device: *mut bindings::device) -> Self {
+        // INVARIANT: The caller guarantees it.
+        Self {
+            device,
+            _scope: PhantomData,
+        }
+    }
+
+    /// Fails with `EINVAL` unless the locked device is `function`.
+    fn check_is_for(&self, function: &Function) -> Result {
+        (self.device == function.raw_device())
+            .then_some(())
+            .ok_or(EINVAL)
     }
 }
 
@@ -258,60 +282,10 @@ impl Function {
             return None;
         }
         // SAFETY: Locked above, and until after the token's last use.
-        let result = work(&unsafe { DeviceLocked::assume() });
+        let result = work(&unsafe { DeviceLocked::assume(self.raw_device()) });
         // SAFETY: Locked above.
         unsafe { helpers::nvgsp_device_unlock(self.raw_device()) };
         Some(result)
-    }
-
-    /// Whether the kernel has a way to reset the function, and is allowed to use it.
-    pub(crate) fn has_reset_method(&self) -> bool {
-        // SAFETY: The device is bound.
-        unsafe { helpers::nvgsp_pci_has_reset_method(self.raw()) }
-    }
-
-    /// Resets the function and restores its configuration, with bus mastering off.
-    ///
-    /// Unlike `pci_reset_function_locked()`, this does not call back into the driver, and restores
-    /// nothing to a function that has not come back, for which it gives `ENODEV`.
-    pub(crate) fn reset(&self, _locked: &DeviceLocked<'_>) -> Result {
-        self.stop_dma();
-        let command = self.config16(bindings::PCI_COMMAND);
-        if command == u16::MAX {
-            return Err(ENODEV);
-        }
-        // SAFETY: The device is bound, and its lock is held.
-        to_result(unsafe {
-            // Keeps user space out of configuration space, unless our caller already does.
-            let blocked = bindings::pci_cfg_access_trylock(self.raw());
-            // A device that has lost power has lost its BARs, and the older copy is the good one.
-            if u32::from(command) & bindings::PCI_COMMAND_MEMORY != 0 {
-                bindings::pci_save_state(self.raw());
-            }
-            let mut status = helpers::nvgsp_pci_reset(self.raw());
-            // Hundreds of accesses that each run into a timeout can stall the host.
-            if self.is_present() {
-                bindings::pci_restore_state(self.raw());
-                bindings::pci_clear_master(self.raw());
-            } else {
-                status = ENODEV.to_errno();
-            }
-            if blocked {
-                bindings::pci_cfg_access_unlock(self.raw());
-            }
-            status
-        })
-    }
-
-    /// Restores the configuration after the PCI core has reset the bus, with bus mastering off.
-    pub(crate) fn restore(&self, _locked: &DeviceLocked<'_>) -> Result {
-        if self.config16(bindings::PCI_COMMAND) == u16::MAX {
-            return Err(ENODEV);
-        }
-        // SAFETY: The device is bound, and its lock is held.
-        unsafe { bindings::pci_restore_state(self.raw()) };
-        self.stop_dma();
-        Ok(())
     }
 
     /// Reads a word of configuration space, which is all ones where there is none.

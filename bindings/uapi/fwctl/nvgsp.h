@@ -85,7 +85,8 @@ struct fwctl_info_nvgsp {
  * @count_since_boot: How many since the firmware last booted.
  * @first_ns: When the first came, in nanoseconds since 1970.
  * @last_ns: When the last came.
- * @text: That of the last: printable ASCII, NUL-terminated.
+ * @text: That of the last: printable ASCII, NUL-terminated. A nonfatal report
+ *        of Xids 144 to 150 does not replace the text of a fatal one.
  *
  * The file has one for each number, in order of first appearance. So has
  * "xids_since_reset", in which @count and @first_ns go back to the GPU's last

@@ -4,12 +4,12 @@
 
 use kernel::prelude::*;
 
-use super::{Method, Times};
+use super::{reset::reset, Method, Times};
 use crate::{
     gpu::{
         fail,
         memory::{self, Wpr2},
-        reset::{self, Outcome, Witness},
+        reset::{FirstStep, Outcome, Reset},
         Gpu,
     },
     sys::pci::DeviceLocked,
@@ -48,14 +48,19 @@ pub(super) fn reclaim(
     times: &Times,
     method: &mut dyn Method,
     locked: &DeviceLocked<'_>,
-    report: &dyn Fn(Outcome),
+    report: &dyn Fn(Reset),
 ) -> Result {
     dev_notice!(
         gpu.dev(),
         "WPR2 is up, left by an earlier firmware; resetting the GPU\n"
     );
     gpu.pci.evict_framebuffer()?;
-    times.step("reset", || reset(gpu, method, locked, report))?;
+    let step = || reset(gpu, method, FirstStep::Function, locked, report);
+    match times.step("reset", step)?.outcome {
+        Outcome::Unavailable => return Err(EOPNOTSUPP),
+        Outcome::Failed => return Err(EIO),
+        _ => {}
+    }
     match inspect(gpu, times, method)? {
         Found::Idle => Ok(()),
         Found::InUse => Err(fail!(
@@ -64,35 +69,4 @@ pub(super) fn reclaim(
             "WPR2 is still up after a reset; the GPU needs a power cycle"
         )),
     }
-}
-
-/// Resets the GPU, which stops every processor on it and takes WPR2 down, and tells `report` what
-/// has come of that. A reset that has no effect is no error, since a boot may work all the same.
-pub(super) fn reset(
-    gpu: &Gpu,
-    method: &mut dyn Method,
-    locked: &DeviceLocked<'_>,
-    report: &dyn Fn(Outcome),
-) -> Result {
-    gpu.check_security()?;
-    let has_wpr2 = || memory::wpr2(gpu).is_ok_and(|wpr2| wpr2 == Wpr2::Up);
-    let witness = Witness::set(gpu);
-    let had_wpr2 = gpu.is_present() && has_wpr2();
-    reset::function(gpu, locked).inspect_err(|&err| match err == EOPNOTSUPP {
-        true => report(Outcome::Unavailable),
-        false => report(Outcome::Failed),
-    })?;
-
-    let kept_state = match witness.and_then(|witness| witness.saw_reset(gpu)) {
-        Some(saw_reset) => !saw_reset,
-        // WPR2 means nothing until the board's own firmware has finished.
-        None => had_wpr2 && method.wait_until_ready(gpu).is_ok() && has_wpr2(),
-    };
-    if kept_state {
-        dev_warn!(gpu.dev(), "the reset has had no effect on the GPU\n");
-        report(Outcome::Ineffective);
-    } else {
-        report(Outcome::Done);
-    }
-    Ok(())
 }

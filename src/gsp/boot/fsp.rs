@@ -14,10 +14,12 @@ use crate::{
     abi::{arguments, raw, PAGE},
     falcon::{self, fsp::BootFailure, Code, Falcon, Riscv},
     firmware::fmc::Fmc,
-    gpu::{chip::FspBoot, fail, is_denied, memory, split, Gpu},
+    gpu::{chip::FspBoot, fail, is_denied, memory, split, Gpu, UNSUPPORTED},
     sys::dma::Buffer,
 };
 
+/// FSP's status once it has finished booting.
+pub(super) const FSP_READY: u32 = 0xff;
 /// Training HBM alone can take three seconds, and boards with much VRAM need over four in all.
 const READY_TIMEOUT: Delta = Delta::from_secs(10);
 /// The FMC scrubs and fills WPR2 within this.
@@ -56,7 +58,7 @@ impl FspMethod {
     /// Waits for FSP's own boot, and says how that has failed.
     fn wait_for_fsp(&self, gpu: &Gpu) -> Result<Option<BootFailure>> {
         let status = || gpu.read_at(self.chip.ready_register);
-        if !gpu.poll(READY_TIMEOUT, || Ok(status()? == 0xff))? {
+        if !gpu.poll(READY_TIMEOUT, || Ok(status()? == FSP_READY))? {
             return Ok(Some(BootFailure::Unfinished {
                 ms: READY_TIMEOUT.as_millis(),
                 status: status()?,
@@ -104,8 +106,8 @@ impl Method for FspMethod {
             value => Err(fail!(
                 gpu,
                 EOPNOTSUPP,
-                "confidential computing is on ({register:#x} reads {value:#x}), which nvgsp does \
-                 not support; turn it off with NVIDIA's gpu-admin-tools"
+                "{UNSUPPORTED}: confidential computing is on ({register:#x} reads {value:#x}); \
+                 turn it off with NVIDIA's gpu-admin-tools"
             )),
         }
     }

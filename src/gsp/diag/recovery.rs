@@ -82,6 +82,16 @@ impl Mark {
     }
 }
 
+/// Sets or clears the GPU's mark for a reset, and returns whether that changed the mark.
+pub(super) fn write_reset_mark(gpu: &Gpu, set: bool) -> Result<bool> {
+    let marks = gpu.read::<regs::RESET_MARKS>()?;
+    let changes = !is_denied(marks.into()) && marks.reset() != set;
+    if changes {
+        gpu.write(marks.with_reset(set));
+    }
+    Ok(changes)
+}
+
 /// What one GPU's firmware has asked for since the last reset.
 pub(crate) struct Recovery {
     reset: Mark,
@@ -122,10 +132,7 @@ impl Recovery {
 
     /// Marks the GPU for a reset, where the firmware and whichever driver comes next see it too.
     pub(crate) fn mark_for_reset(&self, gpu: &Gpu) -> Result {
-        let marks = gpu.read::<regs::RESET_MARKS>()?;
-        if !is_denied(marks.into()) {
-            gpu.write(marks.with_reset(true));
-        }
+        write_reset_mark(gpu, true)?;
         self.reset.update(true);
         Ok(())
     }

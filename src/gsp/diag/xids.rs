@@ -10,6 +10,7 @@ use kernel::{
 };
 use zerocopy::FromZeros;
 
+use super::{history::History, severity};
 use crate::{
     abi::raw,
     gpu::Gpu,
@@ -79,13 +80,18 @@ impl Table {
         })
     }
 
-    /// Counts an Xid, and says whether it is the first of its number in this boot.
-    fn add(&self, xid: u32, now: u64, text: &dyn Display) -> bool {
+    /// Counts an Xid, and returns whether it is the first of its number in this boot.
+    ///
+    /// The text of a fatal report is not replaced by that of a later, nonfatal one.
+    fn add(&self, xid: u32, now: u64, text: &[u8]) -> bool {
         record_of(&mut self.records.lock(), xid, now).is_none_or(|record| {
+            let was_fatal = record.count > 0 && severity::needs_reset(xid, record.text.as_bytes());
+            if !was_fatal || severity::needs_reset(xid, text) {
+                Cursor::new(record.text.as_mut_bytes()).push(text);
+            }
             record.count = record.count.saturating_add(1);
             record.count_since_boot = record.count_since_boot.saturating_add(1);
             record.last_ns = now;
-            set_field(record.text.as_mut_bytes(), text);
             record.count_since_boot == 1
         })
     }
@@ -123,24 +129,24 @@ pub(crate) struct Xids {
     gpu: Arc<Gpu>,
     #[pin]
     since_probe: Table,
-    since_reset: Arc<Table>,
+    history: Arc<History>,
     #[pin]
     repeats: Mutex<RateLimit>,
 }
 
 impl Xids {
-    pub(super) fn new(gpu: Arc<Gpu>, since_reset: Arc<Table>) -> impl PinInit<Self, Error> {
+    pub(super) fn new(gpu: Arc<Gpu>, history: Arc<History>) -> impl PinInit<Self, Error> {
         try_pin_init!(Self {
             gpu,
             since_probe <- Table::new(),
-            since_reset,
+            history,
             repeats <- new_mutex!(RateLimit::new()),
         })
     }
 
     pub(super) fn restart(&self) {
         self.since_probe.restart();
-        self.since_reset.restart();
+        self.history.xids.restart();
     }
 
     /// Counts an Xid. The first of its number in a boot is always logged, and repeats within a
@@ -148,9 +154,18 @@ impl Xids {
     #[inline(never)]
     pub(crate) fn record(&self, xid: u32, text: impl Display) {
         let now = wall_clock_ns();
-        // First, so that it is there for whoever sees the count rise.
-        self.since_reset.add(xid, now, &text);
-        if self.since_probe.add(xid, now, &text) || self.repeats.lock().allows() {
+        let mut stored = raw::nvgsp_xid::new_zeroed().text;
+        let stored = stored.as_mut_bytes();
+        set_field(stored, &text);
+        // The history comes first, so that the Xid is there for whoever sees `xid_count` rise.
+        self.history.xids.add(xid, now, stored);
+        if severity::is_nvlink_failure(xid) {
+            self.history.note_nvlink_fault(&self.gpu);
+        }
+        if severity::needs_reset(xid, stored) {
+            self.history.note_fatal_xid();
+        }
+        if self.since_probe.add(xid, now, stored) || self.repeats.lock().allows() {
             let domain = self.gpu.pci.domain();
             let [bus, function] = self.gpu.pci.bound().dev_id().to_be_bytes();
             let slot = function >> 3;

@@ -8,13 +8,18 @@ use super::{events::Events, Gsp};
 use crate::{
     abi::{self, raw},
     falcon::fsp::BootFailure,
-    gpu::{fail, memory, Gpu},
+    gpu::{
+        fail, memory,
+        reset::{FirstStep, Outcome, Reset},
+        Gpu,
+    },
     gsp::{
         boot::Bootstrap,
         diag::{dump, Diagnostics},
         rm::{
             self,
             board::{Features, Identity},
+            ecc,
             vgpu::TypeCount,
             Rm, Tree,
         },
@@ -111,7 +116,7 @@ impl Controller {
         gpu.begin_attempt();
         times.clear();
         let unexplained = |err: &Error| gpu.explain(format_args!("the boot failed: {err:?}"));
-        let report = |outcome| gsp.diag.history.note_reset(outcome);
+        let report = |reset| gsp.diag.history.note_reset(reset);
         let crash_queue = gsp.diag.health.crashcat.queue();
         let prepared = self
             .bootstrap
@@ -120,6 +125,7 @@ impl Controller {
             gsp.diag.xids.record(BootFailure::XID, failure);
         }
         let payload = prepared.inspect_err(unexplained)?;
+        gsp.diag.history.unmark(gpu)?;
         gsp.sensors.restart()?;
         gsp.diag.restart()?;
 
@@ -170,6 +176,8 @@ impl Controller {
         let (history, identity) = (&gsp.diag.history, Identity::new(&info));
         history.note_boot(identity.uuid.0, self.bootstrap.avoids_bad_vram());
         history.recovery.refresh(gpu)?;
+        rm.deadline = own_deadline(gsp);
+        history.take_lifetime_baseline(|| ecc::uncorrected_in_lifetime(&mut rm).ok());
         // A client that the firmware refuses now is asked for again at its next call.
         rm.deadline = own_deadline(gsp);
         let _ = gsp.clients.rebuild(&mut rm);
@@ -216,16 +224,23 @@ impl Controller {
         dump::save(&gsp.diag, &gsp.dump_context(true));
     }
 
-    /// Resets the GPU and boots it. A firmware that works is unloaded first, since it may have
-    /// records to write to the board.
-    pub(super) fn restart(&mut self, gsp: &Gsp, locked: &DeviceLocked<'_>) -> Result {
+    /// Resets the GPU and boots it, and returns the result of the reset.
+    ///
+    /// A working firmware is unloaded first, since it may have records to write to the board. The
+    /// firmware may boot although the reset was not verified.
+    pub(super) fn restart(
+        &mut self,
+        gsp: &Gsp,
+        locked: &DeviceLocked<'_>,
+        first: FirstStep,
+    ) -> Result<Reset> {
         gsp.gpu.begin_attempt();
         if self.is_running() {
             self.stop(gsp, None);
             gsp.gpu.begin_attempt();
         }
-        self.reset(gsp, locked)?;
-        self.start(gsp, locked)
+        let reset = self.reset(gsp, locked, first)?;
+        self.start(gsp, locked).map(|()| reset)
     }
 
     /// Leaves the GPU with no DMA and no firmware: in good order if it can, else by a reset.
@@ -243,33 +258,33 @@ impl Controller {
         if let (Firmware::Crashed, Some(locked)) = (&self.firmware, locked) {
             if gpu.is_present() {
                 // It has said why if it fails, and the next boot looks at WPR2 again.
-                let _ = self.reset(gsp, locked);
+                let _ = self.reset(gsp, locked, FirstStep::Function);
             }
         }
     }
 
-    /// Rids the GPU of whatever runs on it, by a reset if there can be one. The history tells
-    /// whether there was.
-    fn reset(&mut self, gsp: &Gsp, locked: &DeviceLocked<'_>) -> Result {
-        let gpu = &*gsp.gpu;
-        let report = |outcome| gsp.diag.history.note_reset(outcome);
+    /// Removes whatever runs on the GPU, by a reset if one is possible.
+    fn reset(&mut self, gsp: &Gsp, locked: &DeviceLocked<'_>, first: FirstStep) -> Result<Reset> {
+        let (gpu, history) = (&*gsp.gpu, &gsp.diag.history);
+        let first = match history.summary().since_reset.needs_bus_reset {
+            true => FirstStep::Bus,
+            false => first,
+        };
         self.firmware = Firmware::Crashed;
         self.queue.waiter.use_polling();
-        if let Err(err) = self.bootstrap.reset(gpu, locked, &report) {
-            if !gpu.is_present() {
-                return Err(err);
-            }
-            // The last resort: the steps of an unload, with no help from the firmware. They must
-            // not meet a board that is starting, after a reset that the kernel took for failed.
-            if memory::wpr2_is_up(gpu)? {
-                gpu.pci.allow_dma();
-                let torn_down = self.bootstrap.tear_down(gpu);
-                gpu.pci.stop_dma();
-                torn_down?;
-            }
+        let report = |reset| history.note_reset(reset);
+        let reset = self.bootstrap.reset(gpu, first, locked, &report)?;
+        // The last resort is the steps of an unload, with no help from the firmware.
+        if matches!(reset.outcome, Outcome::Failed | Outcome::Unavailable)
+            && memory::wpr2_is_up(gpu)?
+        {
+            gpu.pci.allow_dma();
+            let torn_down = self.bootstrap.tear_down(gpu);
+            gpu.pci.stop_dma();
+            torn_down?;
         }
         self.firmware = Firmware::Absent;
-        Ok(())
+        Ok(reset)
     }
 
     fn unload(&mut self, gsp: &Gsp) -> Result {
@@ -282,6 +297,10 @@ impl Controller {
         let (mut rm, _) = self.rm(own_deadline(gsp))?;
         let _ = gsp.clients.reap(&mut rm);
         let _ = gsp.sensors.detach(&mut rm);
+        // The counts end with the firmware. A board without ECC refuses the control.
+        if let Ok(count) = ecc::uncorrected_since_boot(&mut rm) {
+            gsp.diag.history.note_uncorrected_errors(count);
+        }
         rm.queue.check()?;
 
         rm.deadline = own_deadline(gsp);

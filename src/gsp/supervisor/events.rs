@@ -62,10 +62,12 @@ impl Events {
                 dev_err!(self.gpu.dev(), "{}; the GPU needs a reset\n", cause);
             }
             self.diag.history.recovery.mark_for_reset(&self.gpu)?;
+            self.diag.history.note_action();
             // The work item announces it.
             self.irq.queue_work();
             Ok(())
         };
+        self.diag.history.note_nvlink_fault(&self.gpu);
         match error {
             NvlinkError::Fatal => needs_reset(format_args!("fatal NVLink error")),
             NvlinkError::Degraded(link) => needs_reset(format_args!(
@@ -95,8 +97,11 @@ impl Handler for Events {
             Event::Xid(log) => diag.xids.record(log.xid, Printable(&log.text)),
             Event::Timeout => diag.xids.record(xids::RPC_TIMEOUT, "GSP RPC timeout"),
             Event::RecoveryAction(event) => match diag.history.recovery.note(&self.gpu, event)? {
-                // The work item announces it.
-                true => self.irq.queue_work(),
+                true => {
+                    diag.history.note_action();
+                    // The work item announces it.
+                    self.irq.queue_work();
+                }
                 false => self.log(format_args!("ignoring recovery event {}", event.kind)),
             },
             Event::Nvlink(error) => self.nvlink_error(error)?,

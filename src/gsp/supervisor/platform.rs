@@ -9,7 +9,10 @@ use super::{
     Gsp,
 };
 use crate::{
-    gpu::{fail, reset::Outcome},
+    gpu::{
+        fail,
+        reset::{Outcome, Reset},
+    },
     gsp::diag::dump,
     sys::{
         driver::BusEvent,
@@ -23,6 +26,8 @@ impl Gsp {
         let _ = self.exclusively(|controller| {
             if self.change(Change::Suspend) {
                 controller.stop(self, Some(locked));
+                // This is also the last step before a kexec.
+                self.diag.history.mark_unread_fault(&self.gpu);
             }
             Ok(())
         });
@@ -37,15 +42,15 @@ impl Gsp {
     pub(crate) fn reset_prepare(&self, locked: &DeviceLocked<'_>) {
         self.suspend(locked);
         if self.state.get() == State::Suspended {
-            self.diag.history.leave_witness(&self.gpu);
+            self.diag.history.set_canary(&self.gpu);
         }
     }
 
     /// Boots the firmware after that reset. The outcome is in the state.
     pub(crate) fn reset_done(&self, locked: &DeviceLocked<'_>) {
         let history = &self.diag.history;
-        if self.state.get() == State::Suspended && history.ask_witness(&self.gpu) == Some(false) {
-            history.note_reset(Outcome::Ineffective);
+        if self.state.get() == State::Suspended && history.check_canary(&self.gpu) == Some(false) {
+            history.note_reset(Reset::without_method(Outcome::Ineffective));
         }
         self.resume();
         let _ = self.boot(locked);
@@ -143,9 +148,10 @@ impl Gsp {
             controller.stop(self, Some(locked));
             Ok(())
         });
-        // Nothing is written to a GPU that the probe has refused.
+        self.diag.history.mark_unread_fault(&self.gpu);
+        // No canary is written to a GPU that the probe has refused.
         if self.identity().is_ok() {
-            self.diag.history.leave_witness(&self.gpu);
+            self.diag.history.set_canary(&self.gpu);
         }
     }
 }

@@ -10,6 +10,7 @@ use super::{
     Gsp, BOOT_TIMEOUT,
 };
 use crate::{
+    gpu::reset::{FirstStep, Reset},
     gsp::wipe::Report,
     sys::{pci::DeviceLocked, pm::RuntimePmRef, wait::Deadline},
 };
@@ -22,6 +23,8 @@ pub(super) struct Requests {
     made: u64,
     served: u64,
     result: Result,
+    /// The newest request that asks for a bus reset.
+    bus: u64,
     /// The newest that asks for a wipe too.
     wipe: u64,
     pub(super) wipe_report: Option<Report>,
@@ -32,6 +35,7 @@ impl Requests {
         made: 0,
         served: 0,
         result: Ok(()),
+        bus: 0,
         wipe: 0,
         wipe_report: None,
     };
@@ -95,10 +99,15 @@ impl Gsp {
         self.conclude(booted, self.settings.auto_recover() && !first)
     }
 
-    pub(super) fn restart(&self, controller: &mut Controller, locked: &DeviceLocked<'_>) -> Result {
-        controller.restart(self, locked)?;
+    pub(super) fn restart(
+        &self,
+        controller: &mut Controller,
+        locked: &DeviceLocked<'_>,
+        first: FirstStep,
+    ) -> Result<Reset> {
+        let reset = controller.restart(self, locked, first)?;
         self.recoveries.add(1, Relaxed);
-        Ok(())
+        Ok(reset)
     }
 
     /// Makes one of the bounded tries at a recovery.
@@ -122,7 +131,16 @@ impl Gsp {
             attempt,
             MAX_ATTEMPTS
         );
-        let recovered = self.restart(controller, locked);
+        // A second attempt shows that a function reset has not cured the fault.
+        let first = match attempt {
+            1 => FirstStep::Function,
+            _ => FirstStep::Bus,
+        };
+        let recovered = self.restart(controller, locked, first).map(drop);
+        if recovered == Err(EDEADLK) {
+            controller.attempts -= 1;
+            return recovered;
+        }
         // For want of a file or of memory, which no power cycle brings.
         let hosts_fault = matches!(recovered, Err(err) if [ENOENT, EINVAL, ENOMEM].contains(&err));
         let give_up = hosts_fault && attempt == MAX_ATTEMPTS;
@@ -134,16 +152,22 @@ impl Gsp {
     }
 
     /// Resets the GPU and boots the firmware again, because someone asks, and waits for that.
-    pub(crate) fn recover(&self) -> Result {
+    pub(crate) fn recover(&self, first: FirstStep) -> Result {
+        if first == FirstStep::Bus && !self.gpu.pci.allows_bus_reset() {
+            return Err(EOPNOTSUPP);
+        }
         let _pm_ref = RuntimePmRef::resume_and_get(&self.gpu.pci)?;
-        self.request(false)?
+        self.request(first, false)?
     }
 
     /// Has the boot work do that for a GPU that is awake. The outer error is that of the wait.
-    pub(super) fn request(&self, wipe: bool) -> Result<Result> {
+    pub(super) fn request(&self, first: FirstStep, wipe: bool) -> Result<Result> {
         let ours = {
             let mut requests = self.requests.lock();
             requests.made += 1;
+            if first == FirstStep::Bus {
+                requests.bus = requests.made;
+            }
             if wipe {
                 requests.wipe = requests.made;
             }
@@ -166,28 +190,37 @@ impl Gsp {
         (requests.made > requests.served).then_some(requests.made)
     }
 
+    /// Serves every request up to `number`. They stay pending if this fails with `EDEADLK`.
     pub(super) fn serve_request(
         &self,
         controller: &mut Controller,
         number: u64,
         locked: &DeviceLocked<'_>,
-    ) {
+    ) -> Result {
         controller.attempts = 0;
-        let wants_wipe = {
+        let (first, wants_wipe) = {
             let requests = self.requests.lock();
-            requests.wipe > requests.served
+            let first = match requests.bus > requests.served {
+                true => FirstStep::Bus,
+                false => FirstStep::Function,
+            };
+            (first, requests.wipe > requests.served)
         };
         let booted = if wants_wipe {
             self.serve_wipe(controller, locked)
         } else {
             dev_notice!(self.gpu.dev(), "resetting the GPU on request\n");
-            self.restart(controller, locked)
+            self.restart(controller, locked, first).map(drop)
         };
+        if booted == Err(EDEADLK) {
+            return booted;
+        }
         let result = self.conclude(booted, false);
         let mut requests = self.requests.lock();
         (requests.served, requests.result) = (number, result);
         drop(requests);
         self.state.wake_waiters();
         self.schedule();
+        result
     }
 }

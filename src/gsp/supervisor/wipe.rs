@@ -7,7 +7,7 @@ use kernel::prelude::*;
 use super::{controller::Controller, Gsp, BOOT_TIMEOUT};
 use crate::{
     abi::raw,
-    gpu::reset::Outcome,
+    gpu::reset::FirstStep,
     gsp::{
         rm::Rm,
         wipe::{Doubt, Markers, Report},
@@ -29,7 +29,7 @@ impl Gsp {
         self.state
             .wait(deadline, |state| state.verdict().is_some())?;
         // The report tells of a boot that has failed.
-        let _booted = self.request(true)?;
+        let _booted = self.request(FirstStep::Function, true)?;
         let report = self.requests.lock().wipe_report.ok_or(EIO)?;
         *self.last_wipe.lock() = Some(report);
         let (name, result) = report.result();
@@ -68,25 +68,21 @@ impl Gsp {
 
     #[inline(never)]
     fn wipe_once(&self, controller: &mut Controller, locked: &DeviceLocked<'_>) -> Result<Report> {
-        let (gpu, history) = (&*self.gpu, &self.diag.history);
+        let gpu = &*self.gpu;
         let mut markers = self.with_vram(controller, |rm, list| Markers::plant(gpu, rm, list));
         if controller.is_running() && controller.queue.check().is_err() {
             self.contain(controller);
             markers = Err(Doubt::NotRunning);
         }
 
-        let resets = history.summary().resets;
-        match controller.is_running() {
+        let reset = match controller.is_running() {
             // Nothing was wrong, so this is not counted as a recovery.
-            true => controller.restart(self, locked)?,
-            false => self.restart(controller, locked)?,
-        }
-        let after = history.summary();
-        let found = markers.and_then(|markers| match after.last_reset {
-            Some(Outcome::Done) if after.resets > resets => {
-                self.with_vram(controller, |rm, list| markers.look_for(gpu, rm, list))
-            }
-            _ => Err(Doubt::NoReset),
+            true => controller.restart(self, locked, FirstStep::Function)?,
+            false => self.restart(controller, locked, FirstStep::Function)?,
+        };
+        let found = markers.and_then(|markers| match reset.is_verified() {
+            true => self.with_vram(controller, |rm, list| markers.look_for(gpu, rm, list)),
+            false => Err(Doubt::NoReset),
         });
         Ok(found.unwrap_or_else(Report::from))
     }

@@ -20,6 +20,8 @@ const POLL: Delta = Delta::from_secs(1);
 const POLL_WITHOUT_INTERRUPT: Delta = Delta::from_millis(250);
 /// The time between two tries at the device lock.
 const DEVICE_LOCK_RETRY: Delta = Delta::from_millis(20);
+/// The time before a bus reset is tried again, if the bridge was locked.
+const BRIDGE_LOCK_RETRY: Delta = Delta::from_millis(500);
 
 /// The work items run for as long as this lives.
 pub(crate) struct Workers(#[expect(dead_code)] [WorkGuard; 3]);
@@ -100,9 +102,10 @@ impl Gsp {
         let tried = self.gpu.pci.try_locked(|locked| {
             self.exclusively(
                 |controller| match (self.newest_request(), self.state.get()) {
-                    (Some(number), _) if self.change(Change::Requested) => {
-                        self.serve_request(controller, number, locked);
-                        Ok(())
+                    (Some(number), state)
+                        if state == State::Recovering || self.change(Change::Requested) =>
+                    {
+                        self.serve_request(controller, number, locked)
                     }
                     (_, State::Recovering) => self.try_to_recover(controller, locked),
                     (_, State::Booting) => self.start(controller, locked),
@@ -110,8 +113,11 @@ impl Gsp {
                 },
             )
         });
-        if tried.is_none() {
-            self.boot_work.queue(DEVICE_LOCK_RETRY);
+        match tried {
+            None => self.boot_work.queue(DEVICE_LOCK_RETRY),
+            // The bridge's holder may be waiting for the device lock, which is now free.
+            Some(Err(err)) if err == EDEADLK => self.boot_work.queue(BRIDGE_LOCK_RETRY),
+            Some(_) => {}
         }
     }
 }

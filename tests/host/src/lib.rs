@@ -21,6 +21,7 @@ mod driver {
                 pub(crate) mod text;
                 pub(crate) mod wayfinder;
             }
+            pub(crate) mod severity;
         }
         pub(crate) mod boot {
             pub(crate) mod layout;

@@ -126,7 +126,7 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant::new("sequencer-poll", DMA, SEQUENCER, "gpu.read_at(address)? & mask == value", "true"),
 
     // FSP and the FMC.
-    Mutant::new("fsp-ready-wait", FSP, FMC, "status()? == 0xff", "true"),
+    Mutant::new("fsp-ready-wait", FSP, FMC, "status()? == FSP_READY", "true"),
     Mutant::new("fsp-queue-wait", FSP, MAILBOX, "gpu.read_at(COMMAND_HEAD::OFFSET)? == gpu.read_at(COMMAND_TAIL::OFFSET)?", "true").given("fsp-busy"),
     omit("fsp-tail", FSP, MAILBOX, "gpu.write(COMMAND_TAIL::from(u32::try_from(last_word)?))"),
     omit("fsp-reply-taken", FSP, MAILBOX, "gpu.write(REPLY_TAIL::from(head))"),

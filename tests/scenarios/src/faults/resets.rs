@@ -69,13 +69,18 @@ fn mere_boot(guest: &Guest) -> Result<()> {
 }
 
 /// The port of the stock kernel's guest never reports its link as up again, so the kernel takes
-/// a bus reset for failed, though it has taken place.
+/// a bus reset for failed. The GPU shows that it has taken place.
 fn taken_for_failed(guest: &Guest) -> Result<()> {
     let card = Card::plug_audio(guest, QUICK, false)?.load(PATIENT)?;
     set_reset_method(&card, "bus")?;
     guest.sh(card.recover_line())?;
     ensure!(card.report().real_resets == 1);
-    card.has_resets(0, "failed")
+    card.has_resets(1, "done")?;
+    guest.logged("Link Active not set")?;
+
+    card.inject("reset-ignored")?;
+    guest.sh(card.recover_line())?;
+    card.has_resets(1, "failed")
 }
 
 fn of_the_bus(guest: &Guest) -> Result<()> {
@@ -87,11 +92,12 @@ fn of_the_bus(guest: &Guest) -> Result<()> {
     ensure!(warnings.stdout.is_empty(), "{warnings}");
     card.has_resets(1, "done")?;
 
-    // The bridge is free again. Here the PCI core holds it while the driver resets, twice.
+    // The PCI core holds the bridge while the boot fails, so the driver's reset has to wait.
     card.inject("booter-error")?;
     guest.sh(format!("echo 1 >{}/reset", card.gpu.sysfs))?;
     card.recovers(2)?;
-    card.has_resets(4, "done")
+    ensure!(card.count_lines("another task has locked the bridge")? > 0);
+    card.has_resets(3, "done")
 }
 
 /// The GPU even loses its power, and with it its own mark for a reset.

@@ -158,11 +158,14 @@ fn await_calls(card: &Card) -> Result<()> {
 /// A recovery in which a reset is `allowed` but has no effect, or is not allowed.
 fn boot_without_reset(card: &Card, allowed: bool) -> Result<()> {
     let resets = card.read("resets")?.parse()?;
-    // Blackwell has nothing that would show the first.
     let blackwell = card.gpu.config.chip.name().starts_with("gb");
-    let outcome = if allowed && !blackwell {
+    let outcome = if allowed {
         card.inject("reset-ignored")?;
-        "ineffective"
+        if blackwell {
+            "unverified"
+        } else {
+            "ineffective"
+        }
     } else {
         card.write("reset_method", "")?;
         "unavailable"
