@@ -15,6 +15,7 @@ mod real_roms;
 mod ring;
 mod rom;
 mod sequencer;
+mod severity;
 
 use proptest::{
     strategy::Strategy,

@@ -4,10 +4,12 @@
 
 mod absence;
 mod drift;
+mod evidence;
 pub mod healthy;
 mod hosts;
 mod lasting;
 mod rules;
+mod unsupported;
 
 use crate::card::{Card, PATIENT};
 use crate::gspctl::{find, has, prints};
@@ -22,8 +24,10 @@ pub fn register(suite: &mut Suite) {
     suite.stock("passes_a_hung_gpu", hosts::hung_gpu);
     absence::register(suite);
     drift::register(suite);
+    evidence::register(suite);
     healthy::register(suite);
     lasting::register(suite);
+    unsupported::register(suite);
 }
 
 /// Makes the guest one that has never seen a GPU.

@@ -6,7 +6,7 @@ use crate::failure::{Failure, Kind, Result};
 use crate::function::{Binding, Function, Note, GPU_DRIVERS, VFIO};
 use crate::state::wait_for_probe;
 use crate::vfio::{self, Move};
-use crate::{chips, kernel, kmsg, lookup, lost, order, permanent, users};
+use crate::{chips, kernel, kmsg, lookup, lost, order, permanent, unsupported, users};
 use nvgsp::{Gpu, GpuName, DRIVER};
 use std::collections::BTreeSet;
 
@@ -80,12 +80,8 @@ fn check_unused(gpu: Function<'_>, force: bool) -> Result<()> {
 
 fn check_takeable(gpu: &Gpu, force: bool) -> Result<()> {
     let address = gpu.address();
-    if chips::predates_gsp(gpu) {
-        return Err(Failure::new(
-            Kind::Unsupported,
-            format!("{address} is older than Turing and has no GSP"),
-        )
-        .hint("use nouveau for this GPU"));
+    if let Some(refusal) = unsupported::by_id(gpu) {
+        return Err(refusal);
     }
     if chips::drives_display(gpu) && !force {
         return Err(Failure::new(
@@ -116,6 +112,9 @@ fn start(function: Function<'_>, gpu: &Gpu) -> Result<()> {
         let lines = kmsg::errors(function.system, gpu);
         let mut fresh = lines.iter().filter(|line| !earlier.contains(line));
         let cause = fresh.find_map(|line| Some(line.split_once(&prefix)?.1.to_owned()));
+        if let Some(refusal) = cause.as_ref().and_then(|it| unsupported::in_text(gpu, it)) {
+            return refusal;
+        }
         let message = format!(
             "nvgsp could not start {address}: {}",
             cause.unwrap_or(error.to_string())

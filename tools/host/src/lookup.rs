@@ -3,7 +3,7 @@
 //! Which GPUs there are, which of them are nvgsp's, and what to say of one that is not.
 
 use crate::failure::{Failure, Kind, Result};
-use crate::{chips, kernel, permanent};
+use crate::{chips, kernel, permanent, unsupported};
 use nvgsp::{Address, Gpu, GpuName, System, DRIVER};
 
 pub const NO_MODULE: &str = "this kernel has no nvgsp: boot one that has, or install gspctl-vm and use `gspctl --vm` (vm=yes in a hook)";
@@ -26,6 +26,9 @@ pub fn find(system: &System, name: GpuName) -> Result<Gpu> {
 /// Fails unless nvgsp holds the GPU.
 pub fn require_bound(gpu: &Gpu) -> Result<()> {
     if let Some(why) = gpu.remote().and_then(|guest| guest.failure(gpu.address())) {
+        if let Some(refusal) = unsupported::why(gpu) {
+            return Err(refusal);
+        }
         let message = format!("{} could not be reached in a guest: {why}", gpu.address());
         return Err(Failure::new(Kind::Unhealthy, message));
     }
@@ -37,7 +40,11 @@ pub fn require_bound(gpu: &Gpu) -> Result<()> {
     Err(Failure::new(Kind::NotFound, message).hint(bind_hint(gpu)))
 }
 
+/// Returns advice on how to give the GPU to nvgsp, or the reason why nvgsp cannot take it.
 pub fn bind_hint(gpu: &Gpu) -> String {
+    if let Some(refusal) = unsupported::why(gpu) {
+        return format!("{}; {}", refusal.message, refusal.hint.unwrap_or_default());
+    }
     let address = gpu.address();
     let bind = format!("`gspctl bind {address}` gives that GPU to nvgsp");
     // The dump may be of a failure that was overcome before the GPU was unbound.
@@ -49,7 +56,8 @@ pub fn bind_hint(gpu: &Gpu) -> String {
 
 /// Why nvgsp holds no GPU.
 pub fn nothing_bound(system: &System) -> Failure {
-    let Some(gpu) = system.gpus().into_iter().next() else {
+    let gpus = system.gpus().into_iter();
+    let Some(gpu) = gpus.min_by_key(|gpu| unsupported::by_id(gpu).is_some()) else {
         return Failure::new(Kind::NotFound, "this machine has no NVIDIA GPU")
             .hint("`lspci -d 10de:` shows what is on the PCI bus");
     };
@@ -58,7 +66,7 @@ pub fn nothing_bound(system: &System) -> Failure {
     } else {
         "the nvgsp module is not loaded"
     };
-    let hint = match kernel::lacks_nvgsp(system) {
+    let hint = match kernel::lacks_nvgsp(system) && unsupported::by_id(&gpu).is_none() {
         true => NO_MODULE.into(),
         false => bind_hint(&gpu),
     };

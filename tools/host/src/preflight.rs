@@ -4,7 +4,7 @@
 
 use crate::failure::{Failure, Kind, Result};
 use crate::function::{Function, VFIO};
-use crate::{chips, file, group::Group, modprobe::Config, users};
+use crate::{chips, file, group::Group, modprobe::Config, unsupported, users};
 use nvgsp::{Address, Gpu, System};
 use std::fs::{self, File};
 
@@ -20,6 +20,8 @@ const OVERHEAD_MIB: u64 = 64;
 pub struct Client {
     pub pid: i32,
     pub memory_mib: u64,
+    /// Whether QEMU runs as another user, and so loses this process's capabilities.
+    pub changes_user: bool,
 }
 
 /// The GPU at the address in `text`.
@@ -65,10 +67,8 @@ pub fn examine(function: Function<'_>, client: Option<Client>) -> Result<()> {
     let (groups, count) = (Group::of(&card), function.virtual_functions());
     let pretended = function.read("iommu_group/name") == "vfio-noiommu";
     let mut reasons: Vec<String> = [
-        chips::predates_gsp(&gpu).then(|| {
-            "It is older than Turing, and has no GSP. Use a GTX 16 or RTX 20, or a later GPU."
-                .into()
-        }),
+        unsupported::by_id(&gpu)
+            .map(|refusal| format!("{}; {}.", refusal.message, refusal.hint.unwrap_or_default())),
         (!function.path("iommu_group").exists() || pretended).then(|| {
             "No IOMMU guards it. Turn on VT-d or AMD-Vi in the firmware's set-up and, on Intel, \
              boot with intel_iommu=on."
@@ -169,14 +169,19 @@ fn usb_devices(function: &Function<'_>) -> Vec<String> {
         .collect()
 }
 
-fn locked_memory(system: &System, Client { pid, memory_mib }: Client) -> Option<String> {
+fn locked_memory(system: &System, client: Client) -> Option<String> {
+    let Client {
+        pid,
+        memory_mib,
+        changes_user,
+    } = client;
     let field = |file: &str, name: &str| {
         let text = fs::read_to_string(system.path(&format!("/proc/{pid}/{file}"))).ok()?;
         let rest = text.lines().find_map(|line| line.strip_prefix(name))?;
         rest.split_whitespace().next().map(String::from)
     };
     let capabilities = field("status", "CapEff:").and_then(|s| u64::from_str_radix(&s, 16).ok());
-    let exempt = capabilities.is_some_and(|bits| bits & (1 << CAP_IPC_LOCK) != 0);
+    let exempt = !changes_user && capabilities.is_some_and(|bits| bits & (1 << CAP_IPC_LOCK) != 0);
     // "unlimited" is no number.
     let limit = field("limits", "Max locked memory")?.parse::<u64>().ok()? >> 20;
     let needed = memory_mib + OVERHEAD_MIB;

@@ -66,10 +66,11 @@ words! {
     /// How the latest try at resetting a GPU has ended.
     ResetOutcome {
         None "none" "There has been no try.",
-        Done "done" "The GPU was reset.",
+        Done "done" "The GPU showed that it was reset.",
         Unavailable "unavailable" "The kernel has no method for it, or is allowed none.",
         Failed "failed" "The kernel reported an error, or the GPU did not come back.",
         Ineffective "ineffective" "The GPU showed that it had kept its state.",
+        Unverified "unverified" "The kernel reported success, but nothing on the GPU confirms it.",
     }
 }
 

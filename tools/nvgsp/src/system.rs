@@ -118,6 +118,11 @@ pub struct Gpu {
 }
 
 impl Gpu {
+    /// Returns the machine that the GPU is in.
+    pub fn system(&self) -> &System {
+        &self.system
+    }
+
     /// Its PCI address.
     pub fn address(&self) -> Address {
         self.address

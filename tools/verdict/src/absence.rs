@@ -139,6 +139,10 @@ pub fn not_held(system: &System, gpu: &Gpu, look: Look) -> Option<Finding> {
     let unknown = |value: &str, why: String, remedy: String| {
         Some(Finding::ok(value).but(Outcome::Unknown, why, remedy))
     };
+    let is_judged = look.named || !gpu.driver().is_some_and(|driver| is_vfio(&driver));
+    if let Some(refusal) = nvgsp_host::unsupported::why(gpu).filter(|_| is_judged) {
+        return Some(Finding::unknown("unsupported", &refusal));
+    }
     if is_dead(gpu, look.reader != Reader::Monitor) {
         let why = "its configuration space does not answer";
         return unknown("dead", why.into(), POWER_CYCLE.into());

@@ -10,12 +10,13 @@ use crate::{changes, rules};
 use nvgsp::RecoveryAction;
 
 /// The checks whose cause lasts until a reset, while its sign may end sooner.
-const FLEETING: [&str; 5] = [
+const FLEETING: [&str; 6] = [
     "recovery_action",
     "xids",
     "ecc_errors",
     "ecc_poison",
     "nvlink_state",
+    "nvlink_errors",
 ];
 
 /// `now` is in seconds since 1970.

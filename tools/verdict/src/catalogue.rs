@@ -8,27 +8,22 @@
 /// It only announces a recovery action, which may be "none", so that is judged in its place.
 pub(crate) const ACTION_CHANGED: u32 = 154;
 
-/// Whether NVIDIA wants the GPU reset, or the host restarted, before it does more work.
-pub fn needs_reset(xid: u32) -> bool {
-    matches!(
-        xid,
-        46 | 48
-            | 62
-            | 64
-            | 74
-            | 79
-            | 95
-            | 109
-            | 110
-            | 119
-            | 120
-            | 136
-            | 140
-            | 143
-            | 155
-            | 156
-            | 158
-    )
+/// These always need a reset. The driver has the same list, in `src/gsp/diag/severity.rs`.
+const FATAL: [u32; 17] = [
+    46, 48, 62, 64, 74, 79, 95, 109, 110, 119, 120, 136, 140, 143, 155, 156, 158,
+];
+
+/// Returns whether NVIDIA wants the GPU reset, or the host restarted, after an Xid with this `text`.
+///
+/// The NVLink 5 errors say `Fatal` or `Nonfatal` in their text. One that says neither is fatal.
+pub fn needs_reset(xid: u32, text: &str) -> bool {
+    let mut words = text.split(|c: char| !c.is_ascii_alphanumeric());
+    FATAL.contains(&xid) || (matches!(xid, 144..=150) && !words.any(|word| word == "Nonfatal"))
+}
+
+/// Returns whether the Xid reports a failed link on a chip before NVLink 5.
+pub fn is_nvlink_failure(xid: u32) -> bool {
+    matches!(xid, 74 | 136 | 155)
 }
 
 pub fn meaning(xid: u32) -> Option<&'static str> {
@@ -103,7 +98,7 @@ mod tests {
             .filter_map(|row| row.trim().split_once(" | "))
             .map_while(|(xid, words)| Some((xid.parse().ok()?, words)))
             .collect();
-        let fatal = (0..1000).filter(|&xid| needs_reset(xid));
+        let fatal = (0..1000).filter(|&xid| needs_reset(xid, "Nonfatal"));
         assert_eq!(
             listed,
             fatal

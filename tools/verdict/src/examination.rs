@@ -153,6 +153,11 @@ fn held(system: &System, gpu: &Gpu, look: Look, wake: bool) -> (Vec<Check>, Opti
         record.place(gpu.address().to_string(), Some(device.info().name.clone()));
         assess(record, &facts, look, time::now())
     });
+    let is_stored = |check: &Check| check.name == "record" && check.finding.outcome == Outcome::Ok;
+    if let Some(token) = facts.past.unread.filter(|_| checks.iter().any(is_stored)) {
+        // Without this the driver marks the GPU for a reset when it lets go, which is safe.
+        let _ = gpu.acknowledge(token);
+    }
     if died {
         let why = Failure::new(Kind::Unhealthy, "it stopped running during the check")
             .hint("check again");

@@ -2,9 +2,10 @@
 
 //! All that is read from a running GPU in order to judge it.
 
+use crate::catalogue;
 use nvgsp::memory::{RemappedRows, RetiredPages, SpareRows};
 use nvgsp::{ecc, mig, nvlink, pcie, sensors::Throttle};
-use nvgsp::{Device, Error, Gpu, RecoveryAction, System};
+use nvgsp::{Device, Error, Gpu, RecoveryAction, System, Xid};
 use nvgsp_host::failure::{Failure, Kind};
 use serde::{Deserialize, Serialize};
 use std::{io, thread};
@@ -53,8 +54,12 @@ pub struct Facts {
     pub generation: Reading<Span>,
     pub pcie_errors: Reading<Vec<Count>>,
     pub nvlinks: Reading<Vec<nvlink::Link>>,
-    /// Over all links.
+    /// The counters of the links that are in use, added up. The fatal errors are not among them.
     pub nvlink_errors: Reading<Vec<Count>>,
+    /// Each link that has counted fatal errors, whether it is up or down, with its count.
+    pub nvlink_fatal: Reading<Vec<(nvlink::Link, u64)>>,
+    /// The chip's id, such as 0x180.
+    pub chip_id: u32,
     pub throttle: Reading<Throttle>,
     pub past: Past,
 }
@@ -64,7 +69,13 @@ pub struct Facts {
 pub struct Past {
     pub recovery_action: Reading<RecoveryAction>,
     /// Those since the last reset.
-    pub xids: Reading<Vec<u32>>,
+    pub xids: Reading<Vec<Xid>>,
+    /// The uncorrected ECC errors of earlier boots of the firmware, since the last reset.
+    pub uncorrected: Reading<u64>,
+    /// The lifetime count of uncorrected ECC errors right after the last reset.
+    pub uncorrected_baseline: Option<u64>,
+    /// The token with which to acknowledge these facts once they are stored, if they need that.
+    pub unread: Option<u64>,
     pub bad_vram: Reading<bool>,
     /// In nanoseconds since 1970. Absent if the driver is too old to keep them.
     pub crashes: Reading<Vec<u64>>,
@@ -136,13 +147,33 @@ impl Firmware<'_> {
         if links.is_empty() {
             return Err(NoValue::Absent);
         }
-        present(nvlink::Counter::ALL.iter().map(|&counter| {
-            let counts = self.ask(|device| device.nvlink_errors(&links, counter))?;
-            Ok((
-                counter.name(),
-                counts.into_iter().fold(0, u64::saturating_add),
-            ))
-        }))
+        let counters = nvlink::Counter::ALL.iter();
+        present(
+            counters
+                .filter(|&&c| c != nvlink::Counter::Fatal)
+                .map(|&counter| {
+                    let counts = self.ask(|device| device.nvlink_errors(&links, counter))?;
+                    Ok((
+                        counter.name(),
+                        counts.into_iter().fold(0, u64::saturating_add),
+                    ))
+                }),
+        )
+    }
+
+    fn nvlink_fatal(&mut self, links: &[nvlink::Link]) -> Reading<Vec<(nvlink::Link, u64)>> {
+        let mut found = Vec::new();
+        for &link in links {
+            match self.ask(|device| device.nvlink_errors(&[link], nvlink::Counter::Fatal)) {
+                Ok(counts) => found.extend(counts.into_iter().map(|count| (link, count))),
+                // The firmware may refuse to speak of a link that is down.
+                Err(NoValue::Unreadable(why)) if why.status.is_some() && !link.state.is_up() => {}
+                Err(NoValue::Absent) => {}
+                Err(unreadable) => return Err(unreadable),
+            }
+        }
+        found.retain(|&(_, count)| count > 0);
+        Ok(found)
     }
 }
 
@@ -170,6 +201,8 @@ fn attribute<T>(gpu: &Gpu, name: &str, value: io::Result<T>) -> Reading<T> {
 
 impl Past {
     pub fn read(system: &System, gpu: &Gpu) -> Self {
+        // This is read first, so that it covers no fault that comes during the other reads.
+        let unread = gpu.unread();
         let history = gpu.history_start();
         // After an upgrade the old driver stays loaded, and it knows only the firmware's last boot.
         let is_old = matches!(&history, Err(error) if error.kind() == io::ErrorKind::NotFound);
@@ -192,9 +225,19 @@ impl Past {
             )
         };
         let last_reset = gpu.last_reset().ok();
+        let recovery_action = attribute(gpu, "recovery_action", gpu.recovery_action());
+        let uncorrected = match gpu.uncorrected_errors() {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Err(NoValue::Absent),
+            count => attribute(gpu, "uncorrected_errors", count),
+        };
+        let is_complete =
+            recovery_action.is_ok() && xids.is_ok() && uncorrected.is_ok() && crashes.is_ok();
         Self {
-            recovery_action: attribute(gpu, "recovery_action", gpu.recovery_action()),
-            xids: xids.map(|xids| xids.iter().map(|xid| xid.number).collect()),
+            recovery_action,
+            xids,
+            uncorrected,
+            uncorrected_baseline: gpu.uncorrected_baseline().ok(),
+            unread: unread.ok().filter(|&token| token != 0 && is_complete),
             bad_vram,
             crashes,
             recoveries: attribute(gpu, "recoveries", gpu.recoveries()),
@@ -286,7 +329,11 @@ impl Facts {
             nvlink_errors: nvlinks
                 .clone()
                 .and_then(|links| firmware.nvlink_errors(&links)),
+            nvlink_fatal: nvlinks
+                .clone()
+                .and_then(|links| firmware.nvlink_fatal(&links)),
             nvlinks,
+            chip_id: firmware.device.info().chip_id,
             throttle: match firmware.silence {
                 Some(silence) => Err(NoValue::Unreadable(silence)),
                 None => attribute(gpu, "throttle_reasons", gpu.throttle()),
@@ -329,6 +376,33 @@ impl Facts {
         let links = self.nvlinks.as_ref().map_err(NoValue::clone)?;
         let up = links.iter().filter(|link| link.state.is_up());
         Ok(up.fold(0, |mask, link| mask | (1 << link.id)))
+    }
+
+    /// Returns the count of the fatal NVLink errors that call for a reset.
+    ///
+    /// Before NVLink 5, a link that is up again has been retrained since its error.
+    pub fn grave_nvlink_errors(&self) -> Reading<u64> {
+        const FIRST_WITH_NVLINK_5: u32 = 0x1a0;
+
+        let links = self.nvlink_fatal.as_ref().map_err(NoValue::clone)?.iter();
+        let grave =
+            links.filter(|(link, _)| self.chip_id >= FIRST_WITH_NVLINK_5 || !link.state.is_up());
+        Ok(grave.map(|&(_, count)| count).sum())
+    }
+
+    /// Returns whether an NVLink has failed on an A100 or H100, whose function level reset does not
+    /// reset all of NVLink.
+    pub fn needs_bus_reset(&self) -> bool {
+        const A100_AND_H100: [u32; 2] = [0x170, 0x180];
+
+        let (mut links, mut xids) = (
+            self.nvlinks.iter().flatten(),
+            self.past.xids.iter().flatten(),
+        );
+        A100_AND_H100.contains(&self.chip_id)
+            && (links.any(|link| link.state == nvlink::LinkState::FAULT)
+                || xids.any(|xid| catalogue::is_nvlink_failure(xid.number))
+                || self.grave_nvlink_errors().is_ok_and(|count| count > 0))
     }
 
     /// Why errors in the board's memory go unseen, if they do.

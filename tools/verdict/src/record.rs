@@ -67,6 +67,24 @@ pub struct Mark {
     corrected: u64,
 }
 
+/// The board's lifetime count of uncorrected ECC errors, and how much of it a reset has dealt with.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Uncorrected {
+    /// The count at the last verified reset, or at the first check.
+    pub baseline: u64,
+    /// The count at the last check.
+    pub latest: u64,
+    /// The time of the last check.
+    epoch: Epoch,
+}
+
+impl Uncorrected {
+    /// Returns whether the GPU has not been reset since these counts were taken.
+    pub fn is_current(&self, past: &Past) -> bool {
+        !past.epoch.is_after(&self.epoch)
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Record {
@@ -86,6 +104,9 @@ pub struct Record {
     pub crashes: BTreeSet<u64>,
     /// By the name of the check.
     pub debts: BTreeMap<String, Debt>,
+    pub uncorrected: Option<Uncorrected>,
+    /// The fatal NVLink errors that a repair has shown to be history, because no reset clears them.
+    pub old_nvlink_errors: u64,
     pub mark: Option<Mark>,
     /// The most corrected errors in a day, if that was a surge.
     pub surge: Option<u64>,
@@ -192,6 +213,12 @@ impl Record {
             }
         }
         self.first.nvlinks = self.first.nvlinks.or(facts.nvlinks_up().ok());
+        if let Ok(record) = &facts.aggregate {
+            self.note_uncorrected(record.counts.uncorrected(), &facts.past);
+        }
+        if let Ok(count) = facts.grave_nvlink_errors() {
+            self.old_nvlink_errors = self.old_nvlink_errors.min(count);
+        }
         for (key, reading) in facts.wear() {
             if let Ok(count) = reading {
                 raise(&mut self.wear, key, count);
@@ -205,6 +232,29 @@ impl Record {
                 corrected,
             });
         }
+    }
+
+    /// Notes the lifetime count of uncorrected errors, and moves its baseline after a reset.
+    fn note_uncorrected(&mut self, latest: u64, past: &Past) {
+        let baseline = match (&self.uncorrected, past.uncorrected_baseline) {
+            (Some(old), _) if old.epoch == past.epoch => old.baseline,
+            // Only the driver knows whether new errors came before its reset or after it.
+            (_, Some(at_reset)) => at_reset,
+            (Some(old), None) if past.epoch.is_after(&old.epoch) => old.latest,
+            (Some(old), None) => old.baseline,
+            // A record from an older gspctl has the counts among its wear.
+            (None, None) => (self.wear.iter())
+                .filter(|(key, _)| key.contains("uncorrected"))
+                .map(|(_, &count)| count)
+                .reduce(u64::saturating_add)
+                .unwrap_or(latest),
+        };
+        self.uncorrected = Some(Uncorrected {
+            // An operator can clear the board's count.
+            baseline: baseline.min(latest),
+            latest,
+            epoch: past.epoch.clone(),
+        });
     }
 
     fn note_rate(&mut self, now: Mark) {

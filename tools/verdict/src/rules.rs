@@ -10,7 +10,7 @@ mod memory;
 
 pub use firmware::recovery_action;
 
-use crate::facts::{Facts, Past};
+use crate::facts::{Facts, NoValue, Past};
 use crate::record::Record;
 use crate::report::{Check, Outcome};
 use common::RESET;
@@ -29,7 +29,10 @@ pub fn judge(facts: &Facts, record: &Record, now: u64) -> Vec<Check> {
 
 /// As much as can be judged without the firmware.
 pub fn judge_past(past: &Past, record: &Record) -> Vec<Check> {
-    with_debts(firmware::of_the_past(past, record), past, record)
+    let mut checks = firmware::of_the_past(past, record);
+    let ecc_errors = memory::ecc_errors(&Err(NoValue::Absent), past, record);
+    checks.extend((ecc_errors.finding.outcome > Outcome::Ok).then_some(ecc_errors));
+    with_debts(checks, past, record)
 }
 
 fn with_debts(mut checks: Vec<Check>, past: &Past, record: &Record) -> Vec<Check> {

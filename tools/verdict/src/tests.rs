@@ -3,6 +3,7 @@
 //! What the scenarios cannot easily reach: the edges of the rules, time, and the record on disk.
 
 mod absence;
+mod evidence;
 mod memory;
 mod properties;
 mod rules;
@@ -52,10 +53,15 @@ fn healthy() -> Facts {
         pcie_errors: Ok(vec![("correctable", 0), ("fatal", 0)]),
         nvlinks: Ok((0..4).map(link).collect()),
         nvlink_errors: Ok(vec![("replays", 0)]),
+        nvlink_fatal: Ok(Vec::new()),
+        chip_id: 0x180,
         throttle: Ok(Default::default()),
         past: Past {
             recovery_action: Ok(RecoveryAction::None),
             xids: Ok(Vec::new()),
+            uncorrected: Ok(0),
+            uncorrected_baseline: None,
+            unread: None,
             bad_vram: Ok(false),
             crashes: Ok(Vec::new()),
             recoveries: Ok(0),
@@ -82,6 +88,12 @@ fn edit<T>(reading: &mut Result<T, NoValue>, change: impl FnOnce(&mut T)) {
     if let Ok(value) = reading {
         change(value);
     }
+}
+
+fn xid(number: u32, text: &str) -> nvgsp::Xid {
+    let mut xid = nvgsp::Xid::default();
+    (xid.number, xid.text) = (number, text.into());
+    xid
 }
 
 fn unreadable<T>() -> Result<T, NoValue> {

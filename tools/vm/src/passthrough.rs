@@ -38,9 +38,11 @@ pub(crate) fn board(accelerator: &str, slots: usize) -> Vec<String> {
         "-machine",
         "q35,sata=off,smbus=off,smm=off",
     ];
+    // After a bus reset Linux waits for a faster port to report its link as active. QEMU's port
+    // may never do so, and the reset then looks failed.
     let port = |slot| {
         format!(
-            "pcie-root-port,id=slot{slot},chassis={},io-reserve=0",
+            "pcie-root-port,id=slot{slot},chassis={},io-reserve=0,x-speed=2_5",
             slot + 1
         )
     };

@@ -11,7 +11,8 @@ pub fn failure(guest: &Guest) -> Result<()> {
     let gpu = guest.plug("gh100")?;
     guest.insmod("auto_recover=0")?;
     let well = json!({"address": gpu.address, "state": "running", "last_error": null, "recoveries": 0,
-        "resets": 0, "last_reset": "none", "crashes": 0, "dump_pending": false});
+        "resets": 0, "last_reset": "none", "last_reset_method": null,
+        "crashes": 0, "dump_pending": false});
     assert_eq!(json(guest, "health")?, well);
     prints(
         guest,

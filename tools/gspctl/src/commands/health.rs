@@ -24,6 +24,7 @@ fn describe(gpu: &Gpu) -> Output {
         ("Dump", dump.into()),
         ("Crashes", cell(&json["crashes"])),
         ("Resets", cell(&json["resets"])),
+        ("Reset method", cell(&json["last_reset_method"])),
     ]);
     if let Some(reason) = gpu.last_reset().ok().and_then(ResetOutcome::reason) {
         text += &format!("\nThe last try did not reset the GPU: {reason}.");

@@ -14,6 +14,7 @@ pub fn read(gpu: &Gpu) -> Value {
         "recoveries": gpu.recoveries().ok(),
         "resets": gpu.resets().ok(),
         "last_reset": gpu.last_reset().ok().map(ResetOutcome::name),
+        "last_reset_method": gpu.last_reset_method().ok(),
         "crashes": gpu.crashes().ok(),
         "dump_pending": gpu.pending_dump().is_some(),
     })

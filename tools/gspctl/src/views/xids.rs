@@ -17,7 +17,7 @@ pub fn to_json(xids: &[Xid]) -> Value {
             "last": time::from_nanoseconds(xid.last_ns),
             "text": xid.text,
             "meaning": catalogue::meaning(xid.number),
-            "needs_reset": catalogue::needs_reset(xid.number),
+            "needs_reset": catalogue::needs_reset(xid.number, &xid.text),
         })
     };
     xids.iter().map(object).collect()

@@ -9,6 +9,7 @@ use crate::vfio;
 const CLIENT: Client = Client {
     pid: 9,
     memory_mib: 1024,
+    changes_user: false,
 };
 
 fn card() -> Machine {
@@ -129,6 +130,12 @@ fn refuses_too_little_locked_memory() {
     assert_refused(&host, "needs 1088 MiB", "limits.conf");
     host.file("/proc/9/status", "CapEff:\t0000000000004000");
     assert_accepted(&host);
+    let other_user = Client {
+        changes_user: true,
+        ..CLIENT
+    };
+    let refusal = examine(host.function(GPU), Some(other_user)).unwrap_err();
+    assert!(refusal.message.contains("needs 1088 MiB"));
 }
 
 #[test]

@@ -7,7 +7,7 @@ use crate::catalogue;
 use crate::facts::{Facts, NoValue, Past};
 use crate::record::Record;
 use crate::report::{Check, Finding, Outcome};
-use nvgsp::RecoveryAction;
+use nvgsp::{RecoveryAction, Xid};
 use serde_json::json;
 
 /// So many crashes within a week make a GPU unfit.
@@ -16,7 +16,7 @@ const CRASH_LIMIT: usize = 5;
 pub fn of_the_past(past: &Past, record: &Record) -> Vec<Check> {
     vec![
         decide("recovery_action", &past.recovery_action, recovery_action),
-        decide("xids", &past.xids, |numbers| xids(numbers)),
+        decide("xids", &past.xids, |found| xids(found)),
         decide("bad_vram", &past.bad_vram, |&bad| {
             Finding::ok(bad).unless(
                 bad,
@@ -53,7 +53,10 @@ pub fn checks(facts: &Facts) -> Vec<Check> {
     }
     vec![
         decide("reset_status", &facts.reset_required, |&set| {
-            reset_if(set, "the firmware has marked the GPU for a reset")
+            reset_if(
+                set,
+                "the firmware or a driver has marked the GPU for a reset",
+            )
         }),
         decide("drain_and_reset_status", &facts.drain_and_reset, |&set| {
             reset_if(
@@ -91,11 +94,11 @@ pub fn recovery_action(action: &RecoveryAction) -> Finding {
     )
 }
 
-fn xids(numbers: &[u32]) -> Finding {
-    let mut numbers = numbers.to_vec();
-    numbers.retain(|&xid| xid != catalogue::ACTION_CHANGED);
-    let mut fatal = numbers.clone();
-    fatal.retain(|&xid| catalogue::needs_reset(xid));
+fn xids(found: &[Xid]) -> Finding {
+    let found = (found.iter()).filter(|xid| xid.number != catalogue::ACTION_CHANGED);
+    let numbers: Vec<u32> = found.clone().map(|xid| xid.number).collect();
+    let fatal = found.filter(|xid| catalogue::needs_reset(xid.number, &xid.text));
+    let fatal: Vec<u32> = fatal.map(|xid| xid.number).collect();
     let told = |numbers: &[u32]| {
         let tell = |&xid: &u32| match catalogue::meaning(xid) {
             Some(meaning) => format!("Xid {xid}: {meaning}"),

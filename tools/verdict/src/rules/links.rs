@@ -32,13 +32,7 @@ pub fn checks(facts: &Facts, record: &Record) -> Vec<Check> {
         decide("nvlink_state", &nvlinks, |links| {
             nvlink_state(links, record)
         }),
-        advise("nvlink_errors", &facts.nvlink_errors, |counts| {
-            errors(
-                counts,
-                |_| false,
-                "`gspctl nvlink` shows which link; if they rise, reseat its bridge or module",
-            )
-        }),
+        nvlink_errors(facts, record),
     ]
 }
 
@@ -80,6 +74,30 @@ fn errors(counts: &[Count], is_usual: impl Fn(&str) -> bool, remedy: &str) -> Fi
         told.join(", "),
         remedy,
     )
+}
+
+/// Warns of any error counter that is not zero, and asks for a reset after a fatal error.
+fn nvlink_errors(facts: &Facts, record: &Record) -> Check {
+    const NAME: &str = "nvlink_errors";
+
+    let fatal: u64 = facts.nvlink_fatal.iter().flatten().map(|link| link.1).sum();
+    let mut counts = match &facts.nvlink_errors {
+        Err(NoValue::Absent) if fatal > 0 => Ok(Vec::new()),
+        counts => counts.clone(),
+    };
+    counts.iter_mut().for_each(|all| all.push(("fatal", fatal)));
+    let remedy = "`gspctl nvlink` shows which link; if they rise, reseat its bridge or module";
+    let finding = advise(NAME, &counts, |counts| errors(counts, |_| false, remedy)).finding;
+    let finding = match facts.grave_nvlink_errors() {
+        Ok(count) if count > record.old_nvlink_errors => finding.but(
+            Outcome::Reset,
+            format!("fatal NVLink errors: {count}"),
+            RESET,
+        ),
+        Err(NoValue::Unreadable(failure)) => Finding::unknown(finding.value, &failure),
+        _ => finding,
+    };
+    finding.of(NAME)
 }
 
 /// A card with no bridge has all its links down, and is well.

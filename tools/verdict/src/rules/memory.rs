@@ -3,7 +3,7 @@
 //! Rules on ECC, and on the repairs of VRAM.
 
 use super::common::{advise, decide, most_in_a_week, replace_if, reset_if, ACCEPT, REPLACE, RESET};
-use crate::facts::{on_or_off, Facts, PAGES, ROWS};
+use crate::facts::{on_or_off, Facts, NoValue, Past, Reading, PAGES, ROWS};
 use crate::record::Record;
 use crate::report::{Check, Finding, Outcome};
 use crate::time::WEEK;
@@ -70,14 +70,11 @@ pub fn checks(facts: &Facts, record: &Record, now: u64) -> Vec<Check> {
                 ),
             )
         }),
-        decide("ecc_errors", &facts.volatile, |counts| {
-            Finding::ok(counts.uncorrected()).unless(
-                counts.uncorrected() > 0,
-                Outcome::Reset,
-                format!("uncorrected errors: {}", counts.uncorrected()),
-                RESET,
-            )
-        }),
+        ecc_errors(
+            &facts.volatile.clone().map(|counts| counts.uncorrected()),
+            &facts.past,
+            record,
+        ),
         decide("ecc_poison", &facts.ecc, |status| {
             reset_if(
                 status.fatal_poison,
@@ -86,6 +83,26 @@ pub fn checks(facts: &Facts, record: &Record, now: u64) -> Vec<Check> {
         }),
         advise("corrected_errors", &facts.aggregate, |_| corrected(record)),
     ]
+}
+
+/// Judges the uncorrected errors since the last reset. `running` is the running firmware's count.
+///
+/// That count ends with the firmware. The driver keeps the counts of its own earlier boots, and a
+/// VM's errors show only as a rise of the board's lifetime count.
+pub fn ecc_errors(running: &Reading<u64>, past: &Past, record: &Record) -> Check {
+    let known = |count: &Reading<u64>| count.as_ref().copied().unwrap_or(0);
+    let counted = known(running).saturating_add(known(&past.uncorrected));
+    let lifetime = record.uncorrected.as_ref().filter(|it| it.is_current(past));
+    let risen = lifetime.map_or(0, |it| it.latest.saturating_sub(it.baseline));
+    let count = match (counted.max(risen), &past.uncorrected) {
+        (0, unreadable @ Err(NoValue::Unreadable(_))) => unreadable.clone(),
+        (0, _) => running.clone(),
+        (count, _) => Ok(count),
+    };
+    decide("ecc_errors", &count, |&count| {
+        let why = format!("uncorrected errors since the last verified reset: {count}");
+        Finding::ok(count).unless(count > 0, Outcome::Reset, why, RESET)
+    })
 }
 
 fn remapped_rows(record: &RemappedRows, forgiven: u64) -> Finding {

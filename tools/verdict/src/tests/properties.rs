@@ -24,7 +24,7 @@ const FAULTS: &[Harm] = &[
     |f, _| edit(&mut f.aggregate, |all| all.sram_threshold_exceeded = true),
     |f, n| edit(&mut f.nvlinks, |links| links[n % 4].state = LinkState::FAULT),
     |f, _| edit(&mut f.past.recovery_action, |action| *action = RecoveryAction::Reset),
-    |f, _| edit(&mut f.past.xids, |xids| xids.push(62)),
+    |f, _| edit(&mut f.past.xids, |xids| xids.push(xid(62, ""))),
     |f, _| edit(&mut f.past.bad_vram, |bad| *bad = true),
     |f, _| add_rows(f, 512, Cause::Uncorrectable, 1),
     |f, _| add_pages(f, 60, Cause::Correctable, 1),
@@ -49,7 +49,7 @@ const OTHERS: &[Harm] = &[
     |f, _| edit(&mut f.nvlink_errors, |counts| counts[0].1 += 1),
     |f, n| edit(&mut f.nvlinks, |links| if links[n % 4].state.is_up() { links[n % 4].state = LinkState(0) }),
     |f, _| edit(&mut f.throttle, |throttle| *throttle = Throttle(u32::MAX)),
-    |f, n| edit(&mut f.past.xids, |xids| xids.push(n as u32 % 160)),
+    |f, n| edit(&mut f.past.xids, |xids| xids.push(xid(n as u32 % 160, ""))),
     |f, n| edit(&mut f.past.crashes, |times| times.extend((0..n as u64 % 7).map(|i| NOW * SECOND + i * n as u64))),
     |f, _| edit(&mut f.past.recoveries, |count| *count += 1),
     // No record has these values, so they are always further from it.
@@ -78,7 +78,7 @@ macro_rules! losses {
 const LOSSES: &[Harm] = losses![
     reset_required, drain_and_reset, rows, spare_rows, pages, ecc_stored, ecc, volatile, aggregate,
     mig, vbios, inforom, lanes, generation, pcie_errors, nvlinks, nvlink_errors, throttle,
-    past.recovery_action, past.xids, past.bad_vram, past.crashes, past.recoveries
+    past.recovery_action, past.xids, past.uncorrected, nvlink_fatal, past.bad_vram, past.crashes, past.recoveries
 ];
 
 /// Runs `check` on boards that have been looked at, accepted or not, and have fared worse since.

@@ -89,13 +89,16 @@ fn a_link_is_held_against_the_slower_of_its_ends() {
 
 #[test]
 fn only_some_xids_need_a_reset() {
-    for (number, expected) in [
-        (95, "xids=reset"),
-        (94, "xids=warn"),
-        (9999, "xids=warn"),
-        (154, ""),
+    for (number, text, expected) in [
+        (95, "Nonfatal", "xids=reset"),
+        (94, "Fatal", "xids=warn"),
+        (9999, "", "xids=warn"),
+        (154, "", ""),
+        (149, "NETIR_LINK_EVT  Fatal   XC0 i0 Link 09", "xids=reset"),
+        (145, "RLW_REMAP Nonfatal XC0 i0 Link 02", "xids=warn"),
+        (144, "a text without a severity", "xids=reset"),
     ] {
-        let facts = with(|f| f.past.xids = Ok(vec![number]));
+        let facts = with(|f| f.past.xids = Ok(vec![xid(number, text)]));
         assert_eq!(first_look(&facts), expected);
     }
 }

@@ -348,6 +348,7 @@ impl Walk {
         rig.gspctl("info", &[])?;
         let after = match health["last_reset"].as_str() {
             Some("done") | None => "a reset",
+            Some("unverified") => "a reset that could not be verified",
             Some(_) => "a boot, but the GPU was not reset",
         };
         Ok((format!("the firmware answers after {after}"), health))

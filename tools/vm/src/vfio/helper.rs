@@ -12,6 +12,7 @@ use nvgsp_host::file::link_name;
 use nvgsp_host::function::Function;
 use nvgsp_host::kernel::{Kernel, Linux};
 use nvgsp_host::preflight::{self, Client};
+use nvgsp_host::reset_method;
 use nvgsp_host::vfio::{self, Move};
 use rustix::net::sockopt::socket_peercred;
 use rustix::process::{prlimit, setsid, Resource, Rlimit};
@@ -143,7 +144,14 @@ fn hold(
     // If this is not allowed, the check of the limit says whether it matters.
     let _ = prlimit(Some(peer.pid), Resource::Memlock, unlimited);
     let pid = peer.pid.as_raw_nonzero().get();
-    preflight::examine(gpu, Some(Client { pid, memory_mib }))?;
+    let client = Client {
+        pid,
+        memory_mib,
+        changes_user: user.is_some(),
+    };
+    preflight::examine(gpu, Some(client))?;
+    // An earlier run may have been killed together with its helper.
+    reset_method::restore(gpu)?;
     // It may be built in, or loaded on demand.
     let _ = Linux.modprobe(&["vfio_iommu_type1"]);
 
@@ -151,6 +159,8 @@ fn hold(
         note(&format!("taking {} from {}", step.0.address, home(step)))
     })?;
     let mut outcomes = vec![lend_group(gpu, user.unwrap_or(peer.uid.as_raw()), wait)];
+    // The client may have died during a bus reset.
+    outcomes.push(reset_method::restore(gpu).map_err(Into::into));
     vfio::give_back(&moves, &mut |step, result| match result {
         Ok(()) => note(&format!("{} is back with {}", step.0.address, home(step))),
         Err(failure) => outcomes.push(Err(anyhow!(

@@ -6,15 +6,13 @@ use super::finding::{fail, warn, Finding};
 use super::host::Host;
 use nvgsp::{Device, Gpu, FIRMWARE_VERSION};
 use nvgsp_host::failure::{Failure, SEE_HEALTH};
-use nvgsp_host::{chips, lookup::bind_hint, order, state};
+use nvgsp_host::{chips, lookup::bind_hint, order, state, unsupported};
 use std::path::PathBuf;
 
 pub fn checks(host: &Host<'_>, gpu: &Gpu) -> Vec<(&'static str, Finding)> {
-    if chips::predates_gsp(gpu) {
-        return vec![(
-            "gpu",
-            warn("older than Turing, so it has no GSP", "leave it to nouveau"),
-        )];
+    if let Some(refusal) = unsupported::why(gpu).filter(|_| !gpu.is_bound()) {
+        let remedy = refusal.hint.unwrap_or_default();
+        return vec![("gpu", warn(refusal.message, remedy))];
     }
     let mut checks = vec![("firmware", firmware(host, gpu)), ("driver", driver(gpu))];
     checks.push(("reset", reset(gpu)));
