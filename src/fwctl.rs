@@ -37,7 +37,7 @@ impl Registration {
     pub(crate) fn new(gsp: &Arc<Gsp>) -> Result<Self> {
         let device = pin_init!(Device {
             gsp: gsp.clone(),
-            complaints <- new_spinlock!(RateLimit::new()),
+            log_limit <- new_spinlock!(RateLimit::new()),
         });
         let device = Arc::pin_init(device, GFP_KERNEL)?;
         sys::fwctl::Registration::new(&gsp.gpu.pci, device).map(Self)
@@ -48,14 +48,14 @@ impl Registration {
 struct Device {
     gsp: Arc<Gsp>,
     #[pin]
-    complaints: SpinLock<RateLimit>,
+    log_limit: SpinLock<RateLimit>,
 }
 
 impl Device {
     /// Logs why a request was refused, when the errno alone does not explain it. The log is
     /// rate-limited so that a user cannot flood it.
-    fn complain(&self, cause: core::fmt::Arguments<'_>) {
-        if self.complaints.lock().allows() {
+    fn log_refusal(&self, cause: core::fmt::Arguments<'_>) {
+        if self.log_limit.lock().allows() {
             dev_notice!(self.gsp.gpu.dev(), "{}\n", cause);
         }
     }
@@ -95,7 +95,7 @@ impl File {
         };
         let needed = control.check(params, facts).map_err(|violation| {
             self.device
-                .complain(format_args!("refusing {}: {violation}", control.name));
+                .log_refusal(format_args!("refusing {}: {violation}", control.name));
             EINVAL
         })?;
         if scope < needed {
@@ -114,7 +114,7 @@ impl sys::fwctl::Context for File {
     fn open(device: Arc<Device>) -> Result<Self> {
         let client = Client::new(device.gsp.clone()).inspect_err(|&err| {
             if err == EMFILE {
-                device.complain(format_args!("refusing more than {MAX_CLIENTS} open files"));
+                device.log_refusal(format_args!("refusing more than {MAX_CLIENTS} open files"));
             }
         })?;
         Ok(Self { device, client })
@@ -188,7 +188,7 @@ impl sys::fwctl::Context for File {
             Err(err) if err == ENOSPC => {
                 let cause = "the firmware would hold more than 64 vGPU types";
                 self.device
-                    .complain(format_args!("refusing {}: {cause}", control.name));
+                    .log_refusal(format_args!("refusing {}: {cause}", control.name));
                 return Err(EINVAL);
             }
             result => result?,

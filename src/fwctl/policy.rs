@@ -88,7 +88,7 @@ impl fmt::Display for Violation {
 
 /// The result of checking a control's parameters. For valid parameters, it holds the higher scope
 /// that their values require, if any.
-type Verdict = Result<Option<Scope>, Violation>;
+type CheckResult = Result<Option<Scope>, Violation>;
 
 /// A control that user space may send.
 pub(crate) struct Control {
@@ -103,7 +103,7 @@ pub(crate) struct Control {
     /// Whether the control changes nothing when it is sent at its minimum scope.
     pub(crate) read_only: bool,
     pub(crate) feature: Option<Feature>,
-    condition: Option<fn(&[u8], Facts) -> Verdict>,
+    condition: Option<fn(&[u8], Facts) -> CheckResult>,
     scrubber: Option<fn(&mut [u8])>,
 }
 

@@ -84,7 +84,7 @@ impl AsPageIter for Pages {
 /// Holds a shared file once it is loaded. The lock is held during a load.
 type Slot = Mutex<Option<Arc<File>>>;
 
-struct Wanted {
+struct SharedEntry {
     key: usize,
     shares: usize,
     slot: Arc<Slot>,
@@ -92,7 +92,7 @@ struct Wanted {
 
 global_lock! {
     // SAFETY: The module calls `init()` before it registers the driver.
-    unsafe(uninit) static WANTED: Mutex<KVec<Wanted>> = KVec::new();
+    unsafe(uninit) static SHARED_FILES: Mutex<KVec<SharedEntry>> = KVec::new();
 }
 
 /// Initialises the global list that [`SharedFile`] uses.
@@ -102,7 +102,7 @@ global_lock! {
 /// Must be called only once, before any [`SharedFile`] is created.
 pub(crate) unsafe fn init() {
     // SAFETY: By this function's contract.
-    unsafe { WANTED.init() };
+    unsafe { SHARED_FILES.init() };
 }
 
 /// A handle to a firmware file. All handles with the same key that exist at the same time share one
@@ -115,19 +115,19 @@ pub(crate) struct SharedFile {
 impl SharedFile {
     /// Creates a handle to the file that `key` identifies. This does not load the file.
     pub(crate) fn new(key: usize) -> Result<Self> {
-        let mut all = WANTED.lock();
-        if let Some(wanted) = all.iter_mut().find(|wanted| wanted.key == key) {
-            wanted.shares += 1;
-            let slot = wanted.slot.clone();
+        let mut all = SHARED_FILES.lock();
+        if let Some(entry) = all.iter_mut().find(|entry| entry.key == key) {
+            entry.shares += 1;
+            let slot = entry.slot.clone();
             return Ok(Self { key, slot });
         }
         let slot: Arc<Slot> = Arc::pin_init(new_mutex!(None), GFP_KERNEL)?;
-        let wanted = Wanted {
+        let entry = SharedEntry {
             key,
             shares: 1,
             slot: slot.clone(),
         };
-        all.push(wanted, GFP_KERNEL)?;
+        all.push(entry, GFP_KERNEL)?;
         Ok(Self { key, slot })
     }
 
@@ -144,10 +144,10 @@ impl SharedFile {
 
 impl Drop for SharedFile {
     fn drop(&mut self) {
-        let mut all = WANTED.lock();
-        all.retain(|wanted| {
-            wanted.shares -= usize::from(wanted.key == self.key);
-            wanted.shares > 0
+        let mut all = SHARED_FILES.lock();
+        all.retain(|entry| {
+            entry.shares -= usize::from(entry.key == self.key);
+            entry.shares > 0
         });
         if all.is_empty() {
             // Free the list's memory, because a static is not dropped when the module is unloaded.

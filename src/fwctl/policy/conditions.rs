@@ -6,7 +6,7 @@
 //! Output-only fields are not checked if NVIDIA's driver accepts the control from any user. They
 //! must be 0 if NVIDIA's driver only sends the control internally. All-zero parameters always pass.
 
-use super::{Facts, Scope, Verdict, Violation};
+use super::{CheckResult, Facts, Scope, Violation};
 use crate::abi::raw;
 use zerocopy::{FromBytes, FromZeros, Immutable, KnownLayout};
 
@@ -14,7 +14,7 @@ fn view<T: FromBytes + Immutable + KnownLayout>(params: &[u8]) -> Result<&T, Vio
     T::ref_from_bytes(params).map_err(|_| Violation::WRONG_SIZE)
 }
 
-fn require(holds: bool, otherwise: &'static str) -> Verdict {
+fn require(holds: bool, otherwise: &'static str) -> CheckResult {
     if holds {
         Ok(None)
     } else {
@@ -33,15 +33,15 @@ fn fits(mask: impl Into<u128>, bits: usize) -> bool {
     (u128::BITS - mask.into().leading_zeros()) as usize <= bits
 }
 
-fn boolean(value: u8) -> Verdict {
+fn boolean(value: u8) -> CheckResult {
     require(value <= 1, "a flag is neither 0 nor 1")
 }
 
-fn links(mask: u64) -> Verdict {
+fn links(mask: u64) -> CheckResult {
     require(fits(mask, raw::RM_NVLINK_LINKS as usize), "no such link")
 }
 
-pub(super) fn bios_list(params: &[u8], _: Facts) -> Verdict {
+pub(super) fn bios_list(params: &[u8], _: Facts) -> CheckResult {
     let list: &raw::rm_bios_list = view(params)?;
     for entry in first(list.count, &list.entries)? {
         require(entry.index <= raw::RM_BIOS_LAST_INDEX, "index not allowed")?;
@@ -49,7 +49,7 @@ pub(super) fn bios_list(params: &[u8], _: Facts) -> Verdict {
     Ok(None)
 }
 
-pub(super) fn fb_list(params: &[u8], _: Facts) -> Verdict {
+pub(super) fn fb_list(params: &[u8], _: Facts) -> CheckResult {
     use raw::rm_fb_index::*;
 
     let list: &raw::rm_fb_list = view(params)?;
@@ -65,7 +65,7 @@ pub(super) fn fb_list(params: &[u8], _: Facts) -> Verdict {
     Ok(None)
 }
 
-pub(super) fn bus_list(params: &[u8], _: Facts) -> Verdict {
+pub(super) fn bus_list(params: &[u8], _: Facts) -> CheckResult {
     use raw::rm_bus_index::*;
 
     let list: &raw::rm_bus_list = view(params)?;
@@ -90,19 +90,19 @@ pub(super) fn bus_list(params: &[u8], _: Facts) -> Verdict {
     Ok(scope)
 }
 
-pub(super) fn ecc_setting(params: &[u8], _: Facts) -> Verdict {
+pub(super) fn ecc_setting(params: &[u8], _: Facts) -> CheckResult {
     let ecc: &raw::rm_ecc_setting = view(params)?;
     require(ecc.setting <= raw::RM_ECC_ENABLE, "no such setting")
 }
 
-pub(super) fn ecc_status(params: &[u8], _: Facts) -> Verdict {
+pub(super) fn ecc_status(params: &[u8], _: Facts) -> CheckResult {
     let ecc: &raw::rm_ecc_status = view(params)?;
     require(ecc.flags & !raw::RM_ECC_STATUS_RAW == 0, "unknown flags")?;
     // The route field can hold a channel's handle, which user space must not pass.
     require(ecc.route == [0; 16], "the route is not zero")
 }
 
-pub(super) fn ecc_reset(params: &[u8], _: Facts) -> Verdict {
+pub(super) fn ecc_reset(params: &[u8], _: Facts) -> CheckResult {
     const COUNTERS: u32 = raw::RM_ECC_RESET_VOLATILE | raw::RM_ECC_RESET_AGGREGATE;
 
     let reset: &raw::rm_ecc_reset = view(params)?;
@@ -114,37 +114,37 @@ pub(super) fn ecc_reset(params: &[u8], _: Facts) -> Verdict {
     Ok(lasting.then_some(Scope::DebugWriteFull))
 }
 
-pub(super) fn offlined_pages(params: &[u8], _: Facts) -> Verdict {
+pub(super) fn offlined_pages(params: &[u8], _: Facts) -> CheckResult {
     let pages: &raw::rm_offlined_pages = view(params)?;
     require(pages.first < raw::RM_OFFLINED_PAGES_MAX, "no such entry")
 }
 
-pub(super) fn pcie_errors(params: &[u8], _: Facts) -> Verdict {
+pub(super) fn pcie_errors(params: &[u8], _: Facts) -> CheckResult {
     let pcie: &raw::rm_pcie_errors = view(params)?;
     require(fits(pcie.mask, { pcie.counters }.len()), "no such counter")
 }
 
-pub(super) fn pcie_traffic(params: &[u8], _: Facts) -> Verdict {
+pub(super) fn pcie_traffic(params: &[u8], _: Facts) -> CheckResult {
     let pcie: &raw::rm_pcie_traffic = view(params)?;
     require(fits(pcie.mask, { pcie.counters }.len()), "no such counter")
 }
 
-pub(super) fn pcie_speed(params: &[u8], _: Facts) -> Verdict {
+pub(super) fn pcie_speed(params: &[u8], _: Facts) -> CheckResult {
     let pcie: &raw::rm_pcie_speed = view(params)?;
     require(pcie.speed <= raw::RM_PCIE_SPEED_MAX, "no such speed")
 }
 
-pub(super) fn nvlink_state(params: &[u8], _: Facts) -> Verdict {
+pub(super) fn nvlink_state(params: &[u8], _: Facts) -> CheckResult {
     let state: &raw::rm_nvlink_state = view(params)?;
     links(state.links)?;
     boolean(state.instantaneous)
 }
 
-pub(super) fn nvlink_counters(params: &[u8], _: Facts) -> Verdict {
+pub(super) fn nvlink_counters(params: &[u8], _: Facts) -> CheckResult {
     links(view::<raw::rm_nvlink_counters>(params)?.links)
 }
 
-pub(super) fn nvlink_counters_v2(params: &[u8], _: Facts) -> Verdict {
+pub(super) fn nvlink_counters_v2(params: &[u8], _: Facts) -> CheckResult {
     let counters: &raw::rm_nvlink_counters_v2 = view(params)?;
     let [low, high] = counters.mask;
     let mask = (u128::from(high) << 64) | u128::from(low);
@@ -160,16 +160,16 @@ pub(super) fn nvlink_counters_v2(params: &[u8], _: Facts) -> Verdict {
     )
 }
 
-pub(super) fn nvlink_fatal_errors(params: &[u8], _: Facts) -> Verdict {
+pub(super) fn nvlink_fatal_errors(params: &[u8], _: Facts) -> CheckResult {
     let errors: &raw::rm_nvlink_fatal_errors = view(params)?;
     require(errors.link < raw::RM_NVLINK_LINKS, "no such link")
 }
 
-pub(super) fn nvlink_clear(params: &[u8], _: Facts) -> Verdict {
+pub(super) fn nvlink_clear(params: &[u8], _: Facts) -> CheckResult {
     links(view::<raw::rm_nvlink_clear>(params)?.links)
 }
 
-pub(super) fn nvlink_inject(params: &[u8], _: Facts) -> Verdict {
+pub(super) fn nvlink_inject(params: &[u8], _: Facts) -> CheckResult {
     let inject: &raw::rm_nvlink_inject = view(params)?;
     for error in &inject.errors {
         require(error.kind < raw::RM_NVLINK_ERROR_KINDS, "no such kind")?;
@@ -177,7 +177,7 @@ pub(super) fn nvlink_inject(params: &[u8], _: Facts) -> Verdict {
     links(inject.links)
 }
 
-pub(super) fn perf_level(params: &[u8], _: Facts) -> Verdict {
+pub(super) fn perf_level(params: &[u8], _: Facts) -> CheckResult {
     // There is at most one level for each P-state, and each P-state is one bit of a mask.
     const LAST_LEVEL: u32 = raw::RM_PERF_LAST_PSTATE.ilog2();
 
@@ -187,12 +187,12 @@ pub(super) fn perf_level(params: &[u8], _: Facts) -> Verdict {
     require(perf.clock_count <= raw::RM_PERF_CLOCKS, "too many entries")
 }
 
-pub(super) fn video_load(params: &[u8], _: Facts) -> Verdict {
+pub(super) fn video_load(params: &[u8], _: Facts) -> CheckResult {
     let video: &raw::rm_video_load = view(params)?;
     require(video.engine <= raw::RM_VIDEO_LAST_ENGINE, "no such engine")
 }
 
-pub(super) fn load_history(params: &[u8], _: Facts) -> Verdict {
+pub(super) fn load_history(params: &[u8], _: Facts) -> CheckResult {
     let history: &raw::rm_load_history = view(params)?;
     let samples = &history.samples;
     // Other kinds of samples have other layouts, which `scrub_load_history` does not know.
@@ -230,17 +230,17 @@ pub(super) fn scrub_load_history(reply: &mut [u8]) {
     }
 }
 
-pub(super) fn heap_stats(params: &[u8], _: Facts) -> Verdict {
+pub(super) fn heap_stats(params: &[u8], _: Facts) -> CheckResult {
     let heap: &raw::rm_heap_stats = view(params)?;
     require(heap.gfid == 0, "the function is not the physical one")
 }
 
-pub(super) fn mig_profiles(params: &[u8], _: Facts) -> Verdict {
+pub(super) fn mig_profiles(params: &[u8], _: Facts) -> CheckResult {
     let profiles: &raw::rm_mig_profiles = view(params)?;
     require(profiles.count == 0, "the count is not zero")
 }
 
-pub(super) fn mig_capacity(params: &[u8], _: Facts) -> Verdict {
+pub(super) fn mig_capacity(params: &[u8], _: Facts) -> CheckResult {
     let mig: &raw::rm_mig_capacity = view(params)?;
     require(
         mig.profile & !raw::RM_MIG_PROFILE_BITS == 0,
@@ -250,7 +250,7 @@ pub(super) fn mig_capacity(params: &[u8], _: Facts) -> Verdict {
 }
 
 /// Validates an upload of vGPU types. The firmware does not validate any field of this control.
-pub(super) fn vgpu_types(params: &[u8], facts: Facts) -> Verdict {
+pub(super) fn vgpu_types(params: &[u8], facts: Facts) -> CheckResult {
     let upload: &raw::rm_vgpu_types = view(params)?;
     require(!facts.vfs_enabled, "virtual functions are enabled")?;
     for vgpu in first(upload.count, &upload.types)? {
@@ -259,7 +259,7 @@ pub(super) fn vgpu_types(params: &[u8], facts: Facts) -> Verdict {
     boolean(upload.discard)
 }
 
-fn vgpu_type(vgpu: &raw::rm_vgpu_type, vram_size: u64) -> Verdict {
+fn vgpu_type(vgpu: &raw::rm_vgpu_type, vram_size: u64) -> CheckResult {
     let strings: [&[u8]; 7] = [
         &vgpu.name,
         &vgpu.class_name,
@@ -299,7 +299,7 @@ fn vgpu_type(vgpu: &raw::rm_vgpu_type, vram_size: u64) -> Verdict {
     )
 }
 
-pub(super) fn vgpu_usage(params: &[u8], _: Facts) -> Verdict {
+pub(super) fn vgpu_usage(params: &[u8], _: Facts) -> CheckResult {
     let usage: &raw::rm_vgpu_usage = view(params)?;
     require(usage.count == 0, "the count is not zero")
 }

@@ -6,11 +6,10 @@
 //! or change state that the driver manages.
 
 use super::{
-    conditions, Control, Facts,
+    conditions, CheckResult, Control, Facts,
     Feature::{self, Mig, Nvlink, PlatformPower, Vgpu, VgpuTypes},
     Scope::{Configuration, DebugReadOnly, DebugWrite, DebugWriteFull},
     Target::{self, Device, InternalSubdevice, Subdevice},
-    Verdict,
 };
 use crate::abi::raw::rm_control_id;
 
@@ -47,7 +46,7 @@ impl Control {
         self
     }
 
-    const fn when(mut self, condition: fn(&[u8], Facts) -> Verdict) -> Self {
+    const fn when(mut self, condition: fn(&[u8], Facts) -> CheckResult) -> Self {
         self.condition = Some(condition);
         self
     }

@@ -199,11 +199,11 @@ impl Method for BooterMethod {
     fn tear_down(&self, gpu: &Gpu) -> Result {
         let programs = self.programs()?;
         // WPR2 must be removed even if FWSEC fails to restore the VBIOS's programs.
-        let handed_back = hand_back(gpu, &programs.sb);
+        let restored = restore_vbios(gpu, &programs.sb);
         if memory::wpr2_is_up(gpu)? {
             run_booter(gpu, &programs.unload, "Booter unload", PLAIN_UNLOAD)?;
         }
-        handed_back
+        restored
     }
 }
 
@@ -238,7 +238,7 @@ fn make_frts(gpu: &Gpu, job: &Job, region: Region) -> Result {
     }
 }
 
-fn hand_back(gpu: &Gpu, job: &Job) -> Result {
+fn restore_vbios(gpu: &Gpu, job: &Job) -> Result {
     job.run(gpu, "FWSEC-SB")?;
     let (error, mailbox) = (
         *gpu.read::<regs::SB_RESULT>()?.error(),

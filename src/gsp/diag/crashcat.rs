@@ -47,7 +47,7 @@ const ROUNDS: usize = 4;
 
 /// The severity of the worst crash that one call of [`CrashCat::collect`] found.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Verdict {
+pub(crate) enum WorstCrash {
     /// There was no report, or none that could be read.
     None,
     /// The crash was contained, so the firmware can probably continue.
@@ -116,7 +116,7 @@ impl CrashCat {
     /// Clears the halt interrupt, and reads, logs and keeps all queued crash reports. Returns the
     /// severity of the worst one.
     #[cold]
-    pub(crate) fn collect(&self, gpu: &Gpu) -> Verdict {
+    pub(crate) fn collect(&self, gpu: &Gpu) -> WorstCrash {
         let state = &mut *self.state.lock();
         state.worst = None;
         // A report that arrives during the read raises the interrupt again. If that interrupt
@@ -128,15 +128,15 @@ impl CrashCat {
                 Ok(bytes) if bytes.is_empty() => break,
                 Ok(bytes) => state.decode(gpu, &bytes),
                 Err(cause) => {
-                    state.complain(gpu, cause);
+                    state.log_lost_report(gpu, cause);
                     break;
                 }
             }
         }
         match state.worst {
-            None => Verdict::None,
-            Some(crash) if crash.is_contained() => Verdict::Contained,
-            Some(_) => Verdict::Uncontained,
+            None => WorstCrash::None,
+            Some(crash) if crash.is_contained() => WorstCrash::Contained,
+            Some(_) => WorstCrash::Uncontained,
         }
     }
 
@@ -230,7 +230,7 @@ impl State {
                 Err(cause) => {
                     let start = bytes.get(..KEPT_SIZE).unwrap_or(bytes);
                     self.undecoded = to_vec(start).unwrap_or_default();
-                    return self.complain(gpu, cause);
+                    return self.log_lost_report(gpu, cause);
                 }
             }
         }
@@ -256,7 +256,7 @@ impl State {
             );
         }
         if self.keep(report).is_err() {
-            self.complain(gpu, "no memory to keep it for a dump");
+            self.log_lost_report(gpu, "no memory to keep it for a dump");
         }
     }
 
@@ -271,7 +271,7 @@ impl State {
         Ok(self.records.push(record, GFP_KERNEL)?)
     }
 
-    fn complain(&mut self, gpu: &Gpu, cause: impl fmt::Display) {
+    fn log_lost_report(&mut self, gpu: &Gpu, cause: impl fmt::Display) {
         if self.limit.allows() {
             dev_err!(
                 gpu.dev(),

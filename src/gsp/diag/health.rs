@@ -13,7 +13,7 @@ use kernel::{
 };
 
 use super::{
-    crashcat::{CrashCat, Verdict},
+    crashcat::{CrashCat, WorstCrash},
     xids::{self, Xids},
 };
 use crate::{
@@ -29,7 +29,7 @@ const BOOT_STOP_LIMIT: Delta = Delta::from_secs(2);
 
 /// What the health checks have observed during the current boot of the firmware.
 #[derive(Default)]
-struct Seen {
+struct Observations {
     initialised: bool,
     /// The time of the last halt interrupt. It is cleared once the core is seen to keep running.
     halt_interrupt: Option<Instant>,
@@ -46,7 +46,7 @@ pub(crate) struct Health {
     #[pin]
     pub(crate) crashcat: CrashCat,
     #[pin]
-    seen: Mutex<Seen>,
+    seen: Mutex<Observations>,
 }
 
 impl Health {
@@ -55,12 +55,12 @@ impl Health {
             gpu: Arc::clone(gpu),
             xids,
             crashcat <- CrashCat::new(gpu),
-            seen <- new_mutex!(Seen::default()),
+            seen <- new_mutex!(Observations::default()),
         })
     }
 
     pub(super) fn restart(&self) -> Result {
-        *self.seen.lock() = Seen::default();
+        *self.seen.lock() = Observations::default();
         self.crashcat.restart()
     }
 
@@ -68,9 +68,9 @@ impl Health {
     /// raised.
     pub(crate) fn note_initialised(&self) {
         Falcon::gsp(&self.gpu).clear_halt_interrupt();
-        *self.seen.lock() = Seen {
+        *self.seen.lock() = Observations {
             initialised: true,
-            ..Seen::default()
+            ..Observations::default()
         };
     }
 
@@ -136,7 +136,7 @@ impl Health {
     pub(crate) fn examine(&self, locked_down: bool) {
         let gsp = Falcon::gsp(&self.gpu);
         let in_view = !locked_down && gsp.riscv().is_ok_and(|core| core != Riscv::Hidden);
-        if in_view && self.crashcat.collect(&self.gpu) != Verdict::None {
+        if in_view && self.crashcat.collect(&self.gpu) != WorstCrash::None {
             self.xids.record(xids::GSP_ERROR, self.crashcat.xid_text());
         }
         if let Ok(Some(errors)) = ecc::Errors::read(&self.gpu) {
@@ -175,10 +175,10 @@ impl Health {
         let text = self.crashcat.xid_text();
         let result = match verdict {
             // During a boot, the falcon programs raise the same interrupt when they finish.
-            Verdict::None if !initialised => return Ok(()),
-            Verdict::None => return Err(self.halted()),
-            Verdict::Contained => Ok(()),
-            Verdict::Uncontained => Err(fail!(self.gpu, EIO, "the GSP has crashed: {text}")),
+            WorstCrash::None if !initialised => return Ok(()),
+            WorstCrash::None => return Err(self.halted()),
+            WorstCrash::Contained => Ok(()),
+            WorstCrash::Uncontained => Err(fail!(self.gpu, EIO, "the GSP has crashed: {text}")),
         };
         self.xids.record(xids::GSP_ERROR, text);
         result

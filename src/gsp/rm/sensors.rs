@@ -153,7 +153,7 @@ impl Sensors {
         loop {
             let warm = since.elapsed() >= WARM_UP;
             let mut state = self.state.lock();
-            state.ages.look(&self.page)?;
+            state.ages.poll(&self.page)?;
             let fresh = state.ages.is_younger(section.0, STALE);
             if !fresh && warm && state.ages.is_older(section.0, WARM_UP) {
                 return Err(ENODATA);
@@ -177,7 +177,7 @@ impl Sensors {
         dma_mb(Read);
         self.page.read(section.0, copy.as_mut_bytes())?;
         dma_mb(Read);
-        let whole = is_reading(stamp) && self.page.load64(section.0)? == stamp;
+        let whole = is_valid_stamp(stamp) && self.page.load64(section.0)? == stamp;
         Ok(whole.then_some(copy))
     }
 
@@ -193,7 +193,7 @@ impl Sensors {
                 set_polling(rm, 0)?;
             }
             Sampling::On(_) => {
-                state.ages.look(&self.page)?;
+                state.ages.poll(&self.page)?;
                 // Only an unanswered command reveals a hung firmware, and readers send none, so
                 // send one here.
                 if state.ages.are_all_older(STALE) && state.last_request.elapsed() >= STALE {
@@ -247,7 +247,7 @@ impl Sensors {
 }
 
 /// Returns whether a section with this stamp is valid and is not being written.
-fn is_reading(stamp: u64) -> bool {
+fn is_valid_stamp(stamp: u64) -> bool {
     stamp != 0 && (stamp < raw::RM_STAMP_SEQUENCE_BASE || stamp % 2 == 0)
 }
 

@@ -79,7 +79,7 @@ pub(crate) struct Command<'a> {
 
 /// A reply that the firmware has not yet sent completely.
 #[derive(Clone, Copy)]
-struct Owed {
+struct OutstandingReply {
     progress: Progress,
     control: u32,
     since: Instant,
@@ -87,7 +87,7 @@ struct Owed {
     due: Deadline,
 }
 
-impl fmt::Display for Owed {
+impl fmt::Display for OutstandingReply {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.progress.function {
             raw::GSP_EVENT_INIT_DONE => write!(f, "INIT_DONE"),
@@ -116,7 +116,7 @@ pub(crate) struct Queue {
     scratch: KVVec<u8>,
     pub(crate) waiter: Waiter,
     timeout: Delta,
-    owed: Option<Owed>,
+    outstanding: Option<OutstandingReply>,
     /// The number of acknowledgements that the firmware has requested and not yet been sent.
     acks_due: u32,
     /// The error that stopped the queue. Only a new boot clears it.
@@ -140,7 +140,7 @@ impl Queue {
             scratch: KVVec::zeroed(ring::MAX_ELEMENT, GFP_KERNEL)?,
             waiter: Waiter::new(gpu.clone(), irq.clone(), trace.clone(), handler),
             timeout: Delta::ZERO,
-            owed: None,
+            outstanding: None,
             acks_due: 0,
             fault: None,
         })
@@ -159,7 +159,7 @@ impl Queue {
     /// Resets the queue for a firmware that is about to start. Returns the boot arguments
     /// (`RMARGS`) that tell the firmware where the queue is.
     pub(crate) fn restart(&mut self) -> Result<raw::gsp_arguments> {
-        (self.owed, self.acks_due, self.fault) = (None, 0, None);
+        (self.outstanding, self.acks_due, self.fault) = (None, 0, None);
         self.waiter.restart();
         self.ring.memory().clear()?;
         self.ring.reset().map_err(|_| EINVAL)?;
@@ -178,10 +178,10 @@ impl Queue {
         // On some platforms, invalid data is the first sign that the GPU has left the bus.
         let err = self.gpu.check_present().err();
         let err = err.unwrap_or_else(|| fail!(self.gpu, EIO, "broken message queue: {cause}"));
-        self.give_up(err)
+        self.stop_with(err)
     }
 
-    fn give_up(&mut self, err: Error) -> Error {
+    fn stop_with(&mut self, err: Error) -> Error {
         *self.fault.get_or_insert(err)
     }
 
@@ -192,7 +192,10 @@ impl Queue {
     /// Returns whether [`Self::settle`] or [`Self::service`] has work to do: an outstanding reply,
     /// an acknowledgement to send, an unread message or a pending interrupt.
     pub(crate) fn needs_service(&self) -> bool {
-        self.owed.is_some() || self.acks_due > 0 || self.has_message() || self.irq.is_pending()
+        self.outstanding.is_some()
+            || self.acks_due > 0
+            || self.has_message()
+            || self.irq.is_pending()
     }
 
     /// Queues a command that gets no reply. This is used before the firmware starts.
@@ -206,15 +209,15 @@ impl Queue {
     /// Waits for the INIT_DONE event that ends the boot, and returns its result code.
     pub(crate) fn wait_for_init(&mut self, timeout: Delta) -> Result<u32> {
         let due = Deadline::after(timeout);
-        self.owe(Progress::new(raw::GSP_EVENT_INIT_DONE, None), 0, due);
-        self.collect(None, due)
+        self.expect_reply(Progress::new(raw::GSP_EVENT_INIT_DONE, None), 0, due);
+        self.wait_for_reply(None, due)
     }
 
     /// Waits for the outstanding reply that an earlier caller abandoned, if any, and discards it.
     pub(crate) fn settle(&mut self, deadline: Deadline) -> Result {
         self.check()?;
-        match self.owed {
-            Some(_) => self.collect(None, deadline).map(drop),
+        match self.outstanding {
+            Some(_) => self.wait_for_reply(None, deadline).map(drop),
             None => Ok(()),
         }
     }
@@ -244,7 +247,7 @@ impl Queue {
             body: body.len(),
             succeeded,
         });
-        self.owe(Progress::new(function, shape), control, due);
+        self.expect_reply(Progress::new(function, shape), control, due);
 
         let (first, rest) = body.split_at(body.len().min(ring::MAX_PAYLOAD - head.len()));
         self.send(function, control, [head, first], due)?;
@@ -253,7 +256,7 @@ impl Queue {
         }
 
         let mut destination = Destination::new(head, body, succeeded.unwrap_or(|_| false));
-        self.collect(Some(&mut destination), deadline)
+        self.wait_for_reply(Some(&mut destination), deadline)
     }
 
     /// Handles the queued events, re-arms the interrupt, and checks that the firmware is running.
@@ -263,7 +266,7 @@ impl Queue {
         let ring = &self.ring;
         let checked = self.waiter.resync();
         let checked = checked.and_then(|()| self.waiter.check_if_due(|| ring.has_message()));
-        checked.map_err(|err| self.give_up(err))
+        checked.map_err(|err| self.stop_with(err))
     }
 
     /// Handles the queued messages. It stops after one full ring, in case the firmware keeps
@@ -289,9 +292,9 @@ impl Queue {
         Ok(())
     }
 
-    fn owe(&mut self, progress: Progress, control: u32, due: Deadline) {
+    fn expect_reply(&mut self, progress: Progress, control: u32, due: Deadline) {
         let since = Instant::now();
-        self.owed = Some(Owed {
+        self.outstanding = Some(OutstandingReply {
             progress,
             control,
             since,
@@ -329,7 +332,7 @@ impl Queue {
         let since = Instant::now();
         while !self.try_send(function, control, parts)? {
             if self.irq.is_aborted() {
-                return Err(self.give_up(ENODEV));
+                return Err(self.stop_with(ENODEV));
             }
             if due.has_passed() {
                 return Err(self.timed_out("room in the command queue, which is full"));
@@ -346,38 +349,39 @@ impl Queue {
             let ring = &self.ring;
             let ready = || ring.has_message() || ring.has_room(len) != Ok(false);
             let waited = self.waiter.wait(since, due, false, ready);
-            waited.map_err(|err| self.give_up(err))?;
+            waited.map_err(|err| self.stop_with(err))?;
         }
         Ok(())
     }
 
     /// Waits for the outstanding reply, and returns its RPC result code. If the caller's `deadline`
     /// passes first, the reply stays outstanding for the next caller to discard.
-    fn collect(
+    fn wait_for_reply(
         &mut self,
         mut destination: Option<&mut Destination<'_>>,
         deadline: Deadline,
     ) -> Result<u32> {
-        let owed = self.owed.ok_or(EINVAL)?;
+        let outstanding = self.outstanding.ok_or(EINVAL)?;
         let mut quiet_since = Instant::now();
         loop {
             // The firmware may not reply until it has received the acknowledgements.
             self.acknowledge()?;
             // Read the clock before the ring, so that preemption cannot cause a false timeout.
-            let overdue = owed.due.has_passed();
+            let overdue = outstanding.due.has_passed();
             let step = self.step(destination.as_deref_mut())?;
             if let Step::Replied(result) = step {
                 // The reply is valid even if the firmware has crashed since sending it.
-                if let Err(err) = self.waiter.done(owed.since.elapsed()) {
-                    self.give_up(err);
+                if let Err(err) = self.waiter.done(outstanding.since.elapsed()) {
+                    self.stop_with(err);
                 }
                 return Ok(result);
             }
             // A reply that arrived in time may be queued behind a full ring of other messages.
             if overdue
-                && (matches!(step, Step::Empty) || owed.due.extended(BACKLOG_TIME).has_passed())
+                && (matches!(step, Step::Empty)
+                    || outstanding.due.extended(BACKLOG_TIME).has_passed())
             {
-                return Err(self.timed_out(owed));
+                return Err(self.timed_out(outstanding));
             }
             // Waits that are not killable belong to a boot or an unload, which an unbind must let
             // finish.
@@ -385,7 +389,7 @@ impl Queue {
                 return Err(ENODEV);
             }
             match deadline.check() {
-                Err(err) if err == EINTR || deadline.beyond(owed.due).is_negative() => {
+                Err(err) if err == EINTR || deadline.beyond(outstanding.due).is_negative() => {
                     return Err(err)
                 }
                 _ => {}
@@ -395,17 +399,19 @@ impl Queue {
                 quiet_since = Instant::now();
                 continue;
             }
-            let (ring, deadline) = (&self.ring, deadline.at_most(owed.due));
+            let (ring, deadline) = (&self.ring, deadline.at_most(outstanding.due));
             let waited = self
                 .waiter
                 .wait(quiet_since, deadline, true, || ring.has_message());
-            waited.map_err(|err| self.give_up(err))?;
+            waited.map_err(|err| self.stop_with(err))?;
         }
     }
 
     #[cold]
     fn timed_out(&mut self, what: impl fmt::Display) -> Error {
-        let ms = self.owed.map_or(0, |owed| owed.since.elapsed().as_millis());
+        let ms = self
+            .outstanding
+            .map_or(0, |outstanding| outstanding.since.elapsed().as_millis());
         let err = self.gpu.check_present().err().unwrap_or_else(|| {
             self.trace.count_timeout();
             let err = fail!(
@@ -419,7 +425,7 @@ impl Queue {
                 .err()
                 .unwrap_or(err)
         });
-        self.give_up(err)
+        self.stop_with(err)
     }
 
     fn receive(&mut self) -> Result<Option<Message>> {
@@ -459,13 +465,17 @@ impl Queue {
             entry.kind = Kind::Event;
         }
 
-        let Some(owed) = self
-            .owed
+        let Some(outstanding) = self
+            .outstanding
             .as_mut()
-            .filter(|owed| owed.progress.wants(&message))
+            .filter(|outstanding| outstanding.progress.wants(&message))
         else {
             self.trace.message(entry);
-            if !is_event && self.owed.is_some_and(|owed| owed.progress.has_started()) {
+            if !is_event
+                && self
+                    .outstanding
+                    .is_some_and(|outstanding| outstanding.progress.has_started())
+            {
                 return Err(
                     self.broken(format_args!("function {function} came within a long reply"))
                 );
@@ -481,23 +491,23 @@ impl Queue {
             }
             return event::dispatch(&*self.waiter.handler, function, payload)
                 .map(|()| Step::Consumed)
-                .map_err(|err| self.give_up(err));
+                .map_err(|err| self.stop_with(err));
         };
 
-        entry.control = owed.control;
+        entry.control = outstanding.control;
         if let Some(destination) = destination {
             destination.accept(&message, payload);
-            entry.kind = if owed.progress.has_started() {
+            entry.kind = if outstanding.progress.has_started() {
                 Kind::Continuation
             } else {
                 Kind::Reply
             };
         }
         self.trace.message(entry);
-        match owed.progress.add(&message, payload) {
+        match outstanding.progress.add(&message, payload) {
             Ok(None) => Ok(Step::Consumed),
             Ok(Some(result)) => {
-                self.owed = None;
+                self.outstanding = None;
                 Ok(Step::Replied(result))
             }
             Err(cause) => Err(self.broken(cause)),

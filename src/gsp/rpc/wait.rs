@@ -18,24 +18,24 @@ use crate::{
 /// The maximum time that a wait spins before it sleeps.
 const SPIN: Delta = Delta::from_micros(600);
 /// If a reply takes at least this long, the next wait sleeps without spinning first.
-const QUICK: Delta = Delta::from_millis(2);
+const FAST_REPLY: Delta = Delta::from_millis(2);
 /// The longest single sleep, and the interval between health checks while the firmware is silent.
 const POLL: Delta = Delta::from_millis(25);
 /// The number of interrupts without a message above which the driver switches to polling.
-const STORM: u32 = 1000;
+const STORM_THRESHOLD: u32 = 1000;
 
 /// The state of the GSP's interrupt while the driver uses it.
 struct Msi {
     interrupt: Interrupt<IrqState>,
     vector: Vector,
     /// Whether the interrupt has fired, and must be re-armed before it can fire again.
-    spent: bool,
+    needs_rearm: bool,
     /// Whether the interrupt announced the last message that a task slept for.
     reliable: bool,
     /// Whether a message has arrived since the last interrupt. If so, an interrupt may have been
     /// lost.
-    overtaken: bool,
-    unexplained: u32,
+    maybe_lost: bool,
+    spurious: u32,
 }
 
 /// Waits for messages from one GPU's firmware, and chooses between the interrupt and polling.
@@ -47,7 +47,7 @@ pub(crate) struct Waiter {
     msi: Option<Msi>,
     /// Whether the firmware has temporarily blocked the host's access to the GSP's registers.
     pub(super) lockdown: bool,
-    quick: bool,
+    last_was_fast: bool,
     slept: bool,
     next_check: Deadline,
 }
@@ -66,7 +66,7 @@ impl Waiter {
             trace,
             msi: None,
             lockdown: false,
-            quick: true,
+            last_was_fast: true,
             slept: false,
             next_check: Deadline::after(POLL),
         }
@@ -84,10 +84,10 @@ impl Waiter {
         self.msi = Some(Msi {
             interrupt,
             vector,
-            spent: true,
+            needs_rearm: true,
             reliable: true,
-            overtaken: false,
-            unexplained: 0,
+            maybe_lost: false,
+            spurious: 0,
         });
         self.trace.set_interrupt_driven(true);
         self.irq.queue_work();
@@ -123,8 +123,8 @@ impl Waiter {
     pub(super) fn note_message(&mut self) {
         self.postpone_check();
         if let Some(msi) = &mut self.msi {
-            msi.overtaken = true;
-            msi.unexplained = msi.unexplained.saturating_sub(2);
+            msi.maybe_lost = true;
+            msi.spurious = msi.spurious.saturating_sub(2);
         }
     }
 
@@ -145,7 +145,7 @@ impl Waiter {
         interrupts: bool,
         ready: impl Fn() -> bool,
     ) -> Result {
-        while self.quick && since.elapsed() < SPIN {
+        while self.last_was_fast && since.elapsed() < SPIN {
             if ready() {
                 return Ok(());
             }
@@ -177,7 +177,7 @@ impl Waiter {
 
     /// Ends a wait that took `latency`, and re-arms the interrupt if the wait slept.
     pub(super) fn done(&mut self, latency: Delta) -> Result {
-        self.quick = latency < QUICK;
+        self.last_was_fast = latency < FAST_REPLY;
         if core::mem::take(&mut self.slept) {
             self.rearm()?;
         }
@@ -189,7 +189,7 @@ impl Waiter {
     /// not done for every command.
     pub(super) fn resync(&mut self) -> Result {
         if let Some(msi) = &mut self.msi {
-            msi.spent |= core::mem::take(&mut msi.overtaken);
+            msi.needs_rearm |= core::mem::take(&mut msi.maybe_lost);
         }
         self.rearm()
     }
@@ -203,14 +203,14 @@ impl Waiter {
         };
         if count > 0 {
             self.trace.count_interrupts(count);
-            (msi.spent, msi.overtaken) = (true, false);
-            msi.unexplained = msi.unexplained.saturating_add(count);
+            (msi.needs_rearm, msi.maybe_lost) = (true, false);
+            msi.spurious = msi.spurious.saturating_add(count);
         }
-        if msi.unexplained > STORM {
+        if msi.spurious > STORM_THRESHOLD {
             dev_warn!(self.gpu.dev(), "interrupt storm; polling from now on\n");
             self.use_polling();
-        } else if msi.spent && !self.lockdown {
-            msi.spent = false;
+        } else if msi.needs_rearm && !self.lockdown {
+            msi.needs_rearm = false;
             msi.vector.acknowledge(&self.gpu);
             Falcon::gsp(&self.gpu).clear_message_interrupt();
             msi.vector.rearm(&self.gpu, msi.interrupt.kind());

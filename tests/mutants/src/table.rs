@@ -161,7 +161,7 @@ pub const MUTANTS: &[Mutant] = &[
 
     // The unload.
     skip("suspend-wait", PIO, CONTROLLER, "self.bootstrap.wait_for_suspend(gpu)"),
-    skip("fwsec-sb", PIO, BOOTER, "hand_back(gpu, &programs.sb)"),
+    skip("fwsec-sb", PIO, BOOTER, "restore_vbios(gpu, &programs.sb)"),
     skip("booter-unload", PIO, BOOTER, "run_booter(gpu, &programs.unload, \"Booter unload\", PLAIN_UNLOAD)"),
     Mutant::new("unload-argument", PIO, BOOTER, "\"Booter unload\", `PLAIN_UNLOAD`", "0"),
     Mutant::new("fsp-halt-wait", FSP, FMC, "Falcon::gsp(gpu).riscv()? == Riscv::Halted", "true"),

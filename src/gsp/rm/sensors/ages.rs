@@ -8,7 +8,7 @@
 
 use kernel::{prelude::*, time::Delta};
 
-use super::{is_reading, OFFSETS};
+use super::{is_valid_stamp, OFFSETS};
 use crate::sys::{dma::Buffer, time::Instant};
 
 #[derive(Clone, Copy)]
@@ -23,7 +23,7 @@ struct Age {
 
 pub(super) struct Ages {
     sections: [Age; OFFSETS.len()],
-    last_look: Instant,
+    last_poll: Instant,
 }
 
 impl Ages {
@@ -36,13 +36,13 @@ impl Ages {
         };
         Self {
             sections: [unwritten; OFFSETS.len()],
-            last_look: now,
+            last_poll: now,
         }
     }
 
     /// Marks the page's current contents as out of date. Call this before sampling begins.
     pub(super) fn restart(&mut self, page: &Buffer) -> Result {
-        self.look(page)?;
+        self.poll(page)?;
         for age in &mut self.sections {
             age.written_after = None;
         }
@@ -50,19 +50,19 @@ impl Ages {
     }
 
     /// Polls the stamps, and records which sections have been written since the previous poll.
-    pub(super) fn look(&mut self, page: &Buffer) -> Result {
+    pub(super) fn poll(&mut self, page: &Buffer) -> Result {
         let now = Instant::now();
         for (age, &offset) in self.sections.iter_mut().zip(OFFSETS) {
             let stamp = page.load64(offset)?;
-            if stamp != age.stamp && is_reading(stamp) {
+            if stamp != age.stamp && is_valid_stamp(stamp) {
                 *age = Age {
                     stamp,
-                    written_after: Some(self.last_look),
+                    written_after: Some(self.last_poll),
                     written_before: now,
                 };
             }
         }
-        self.last_look = now;
+        self.last_poll = now;
         Ok(())
     }
 
