@@ -121,7 +121,7 @@ pub(crate) fn fuse_failure(gpu: &Gpu) -> Result<Option<BootFailure>> {
 /// Sends the chain-of-trust message and checks the reply. The message asks FSP to verify the FMC
 /// (the first-stage boot program) and to start it on the GSP.
 pub(crate) fn send_chain_of_trust(gpu: &Gpu, payload: &[u8]) -> Result {
-    gpu.wait_for("FSP to take its previous command", TIMEOUT, || {
+    gpu.wait_for("FSP to consume its previous command", TIMEOUT, || {
         Ok(gpu.read_at(COMMAND_HEAD::OFFSET)? == gpu.read_at(COMMAND_TAIL::OFFSET)?)
     })?;
     send(gpu, TYPE_CHAIN_OF_TRUST, payload)?;
@@ -192,7 +192,7 @@ fn receive(gpu: &Gpu) -> Result<[u32; REPLY_WORDS]> {
         return Err(fail!(
             gpu,
             EIO,
-            "FSP sent a reply of {len} bytes, and not of 20 to {MAX_PACKET}"
+            "FSP sent a reply of {len} bytes, but 20 to {MAX_PACKET} were expected"
         ));
     }
     Ok(words)

@@ -81,9 +81,10 @@ impl Name {
         let path = self.display(gpu);
         request(&CString::try_from_fmt(format_args!("{path}"))?).map_err(|err| match err {
             err if err == ENOMEM => fail!(gpu, err, "out of memory for {path}"),
-            err if err == EFBIG => {
-                self.refuse(gpu, format_args!("too large to be version {VERSION}"))
-            }
+            err if err == EFBIG => self.refuse(
+                gpu,
+                format_args!("the file is too large to be version {VERSION}"),
+            ),
             err => fail!(gpu, err, "cannot load {path} ({err:?}): {REMEDY}"),
         })
     }
@@ -103,7 +104,7 @@ impl Name {
         fail!(
             gpu,
             EINVAL,
-            "{}: {cause}; {REMEDY} afresh",
+            "{}: {cause}; {REMEDY} again",
             self.display(gpu)
         )
     }

@@ -38,7 +38,7 @@ pub(crate) fn run(gpu: &Gpu, resume: Resume, payload: &[u8]) -> Result {
             return Err(fail!(
                 gpu,
                 ETIMEDOUT,
-                "the sequencer ran out of time at step {step}"
+                "GSP boot sequencer timed out at step {step}"
             ));
         }
         execute(gpu, resume, step, op)
@@ -98,7 +98,7 @@ fn resume_core(gpu: &Gpu, resume: Resume) -> Result {
             return Err(fail!(
                 gpu,
                 EIO,
-                "sequencer: SEC2 did not resume the GSP: mailbox {:#x}",
+                "GSP boot sequencer: SEC2 did not resume the GSP: mailbox {:#x}",
                 Code(code)
             ))
         }
@@ -109,7 +109,7 @@ fn resume_core(gpu: &Gpu, resume: Resume) -> Result {
         _ => Err(fail!(
             gpu,
             EIO,
-            "sequencer: the GSP does not run after its resume"
+            "GSP boot sequencer: the GSP is not running after it was restarted"
         )),
     }
 }

@@ -256,7 +256,7 @@ impl State {
             );
         }
         if self.keep(report).is_err() {
-            self.log_lost_report(gpu, "no memory to keep it for a dump");
+            self.log_lost_report(gpu, "out of memory while saving it for a dump");
         }
     }
 

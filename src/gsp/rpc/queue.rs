@@ -342,7 +342,7 @@ impl Queue {
             match self.step(None)? {
                 Step::Consumed => continue,
                 Step::Replied(_) => {
-                    return Err(self.broken("a reply came before its command's end"))
+                    return Err(self.broken("a reply arrived before its command was fully sent"))
                 }
                 Step::Empty => {}
             }
@@ -476,9 +476,9 @@ impl Queue {
                     .outstanding
                     .is_some_and(|outstanding| outstanding.progress.has_started())
             {
-                return Err(
-                    self.broken(format_args!("function {function} came within a long reply"))
-                );
+                return Err(self.broken(format_args!(
+                    "a message for function {function} interrupted a multi-part reply"
+                )));
             }
             if function == raw::GSP_EVENT_LOCKDOWN_NOTICE {
                 let notice: raw::gsp_lockdown_notice = event::read_padded(payload);

@@ -87,7 +87,7 @@ impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Short { len, needed } => {
-                write!(f, "its message has {len} bytes, but needs {needed}")
+                write!(f, "the message has {len} bytes, but needs {needed}")
             }
             Self::Overfull { used, capacity } => {
                 write!(f, "it claims {used} words of a buffer of {capacity}")
@@ -106,7 +106,8 @@ impl fmt::Display for Error {
             ),
             Self::Delay { step, us } => write!(
                 f,
-                "step {step} asks for a delay of {us} us, and {MAX_DELAY_US} us in all is the limit"
+                "step {step} asks for a delay of {us} us, but all delays together are limited to \
+                 {MAX_DELAY_US} us"
             ),
         }
     }

@@ -39,11 +39,17 @@ pub(crate) enum Error {
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Level0(value) => write!(f, "the wayfinder {value:#010x} leads nowhere"),
-            Self::Level1(value) => write!(f, "the wayfinder describes no queue: {value:#018x}"),
+            Self::Level0(value) => write!(
+                f,
+                "the register that locates the report queue is invalid: {value:#010x}"
+            ),
+            Self::Level1(value) => {
+                write!(f, "the report queue's location is invalid: {value:#018x}")
+            }
             Self::Pointers { put, get, size } => write!(
                 f,
-                "put {put:#x} and get {get:#x} are not both words of a queue of {size:#x} bytes"
+                "the pointers put {put:#x} and get {get:#x} are invalid for a report queue of \
+                 {size:#x} bytes"
             ),
         }
     }

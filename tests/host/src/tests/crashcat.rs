@@ -98,7 +98,7 @@ fn refusals_give_the_values_read() {
         let scratch = wayfinder(0x21_dead, 0x300, &[0x40b, 0, put, get]);
         let text = refusal(Queue::find(&scratch).unwrap().unwrap().waiting(&scratch));
         assert!(
-            text.starts_with(&format!("put {put:#x} and get {get:#x}")),
+            text.starts_with(&format!("the pointers put {put:#x} and get {get:#x}")),
             "{text}"
         );
     }
