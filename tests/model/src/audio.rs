@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Function 1 of a graphics card: an HD Audio controller with no codec behind it.
+//! The audio function (PCI function 1) of a graphics card: an HD Audio controller with no codec.
 
 use std::{fs::File, io};
 
@@ -13,7 +13,7 @@ use crate::{
     Chip,
 };
 
-/// Four streams each way, 64-bit addresses, and version 1.0.
+/// Advertises four input and four output streams, 64-bit addresses, and version 1.0.
 const CAPABILITIES: [u8; 4] = [0x01, 0x44, 0, 1];
 const CODEC_STATUS: usize = 0xe;
 

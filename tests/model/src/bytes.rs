@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Little-endian fields of byte strings.
+//! Helpers that read and write little-endian fields in byte slices.
 
 use std::fmt::Write;
 
@@ -9,7 +9,7 @@ use sha2::{Digest, Sha256};
 pub(crate) const PAGE: usize = 0x1000;
 pub(crate) const MIB: u64 = 1 << 20;
 
-/// Reads fields by offset. A field that is not wholly there reads as 0.
+/// Reads little-endian fields by their offset. A field that runs past the end reads as 0.
 pub(crate) trait Fields {
     fn field<const N: usize>(&self, at: usize) -> [u8; N];
     fn part(&self, at: usize, len: usize) -> Option<&[u8]>;
@@ -26,7 +26,7 @@ pub(crate) trait Fields {
         u32::from_le_bytes(self.field(at))
     }
 
-    /// A word that is an offset or a size.
+    /// Reads a 32-bit field that holds an offset or a size.
     fn size(&self, at: usize) -> usize {
         self.word(at) as usize
     }
@@ -56,7 +56,7 @@ pub(crate) fn words(words: &[u32]) -> Vec<u8> {
     words.iter().flat_map(|word| word.to_le_bytes()).collect()
 }
 
-/// The SHA-256 of the parts one after the other, in hex.
+/// Returns the SHA-256 of the concatenated parts, in hex.
 pub(crate) fn digest(parts: &[&[u8]]) -> String {
     let mut hasher = Sha256::new();
     parts.iter().for_each(|part| hasher.update(part));

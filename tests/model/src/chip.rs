@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The chips, and everything in which they differ.
+//! The table of chips and boards, and the hardware details in which their families differ.
 
 use std::{fmt, str::FromStr};
 
 use crate::Error;
 
-/// Chips that share their firmware and their way to boot.
+/// A group of chips that use the same firmware files and the same boot sequence.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Family {
     Tu10x,
@@ -19,40 +19,41 @@ pub enum Family {
     Gb20x,
 }
 
-/// How signed code gets onto the GPU.
+/// The way in which a chip loads NVIDIA's signed boot programs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Loader {
-    /// FWSEC and Booter, written into the falcons word by word.
+    /// The driver writes FWSEC and Booter into the falcons word by word (Turing and GA100).
     Pio,
-    /// FWSEC and Booter, fetched by the falcons and checked by their boot ROM.
+    /// The falcons fetch FWSEC and Booter by DMA, and their boot ROM verifies them (GA10x and Ada).
     Dma,
-    /// The FMC, started by the security processor.
+    /// The security processor (FSP) starts the FMC, which loads the GSP (Hopper and later).
     Fsp,
 }
 
-/// One row of the table of differences.
+/// The hardware details of one chip family.
 pub(crate) struct Traits {
     pub directory: &'static str,
-    /// The suffix of the GSP image's signature section.
+    /// The suffix in the name of the ELF section that holds the GSP image's signature.
     pub signature: &'static str,
     pub loader: Loader,
     pub dma_bits: u32,
     pub has_frts: bool,
-    /// Whether the VRAM size is a magnitude and a scale, not a count of MiB.
+    /// Whether the chip reports its VRAM size as a magnitude and a scale instead of in MiB.
     pub scaled_vram: bool,
-    /// The registers of the flush page's address, low word and high word.
+    /// The registers that hold the address of the sysmem flush page, as pairs of low and high word.
     pub flush: &'static [(u32, Option<u32>)],
     pub no_display_fuse: Option<u32>,
-    /// Where BAR0 shows the configuration space.
+    /// The offset in BAR0 at which the PCI configuration space is mirrored.
     pub mirror: u32,
     pub leaves: usize,
     pub has_retrigger: bool,
-    /// The WPR heap without its share that grows with VRAM, and its limits, in MiB.
+    /// The fixed part of the WPR heap's size, in MiB. The heap grows with VRAM, within
+    /// `heap_limits`.
     pub heap_base: u64,
     pub heap_limits: (u64, u64),
     pub non_wpr_heap: u64,
     pub pmu_reserve: u64,
-    /// The register in which the FSP says that it is ready.
+    /// The register in which the FSP reports that it has finished booting.
     pub fsp_ready: Option<u32>,
     pub cot_version: u16,
 }
@@ -162,7 +163,7 @@ impl Family {
         }
     }
 
-    /// The directory under `nvidia/` to which the family's firmware files lead.
+    /// Returns the name of the directory under `nvidia/` that holds the family's firmware files.
     pub fn firmware_directory(self) -> &'static str {
         self.traits().directory
     }
@@ -171,7 +172,7 @@ impl Family {
         self.traits().loader
     }
 
-    /// The chip after which the firmware directory is named.
+    /// Returns the chip after which the family's firmware directory is named.
     pub fn chip(self) -> Chip {
         self.firmware_directory()
             .parse()
@@ -179,7 +180,7 @@ impl Family {
     }
 }
 
-/// A chip, on a board. It is written in lower case, like its firmware directory.
+/// A chip on a particular board. Its name is in lower case, like its firmware directory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Chip {
     name: &'static str,
@@ -237,7 +238,7 @@ impl Chip {
         chip("gb207", 0x1b7, Family::Gb20x, 0x2d83, 8, "NVIDIA GeForce RTX 5050"),
     ];
 
-    /// Other boards of the same chips. Their names are taken wherever a chip's is.
+    /// More boards with the same chips. A board's name is accepted wherever a chip's name is.
     #[rustfmt::skip]
     pub const OTHER_BOARDS: [(&str, Self); 6] = [
         ("t4", chip("tu104", 0x164, Family::Tu10x, 0x1eb8, 16, "Tesla T4")),
@@ -263,7 +264,7 @@ impl Chip {
         self.name
     }
 
-    /// Architecture and implementation, as in `NV_PMC_BOOT_42`.
+    /// Returns the chip's architecture and implementation, as `NV_PMC_BOOT_42` reports them.
     pub fn id(self) -> u16 {
         self.id
     }
@@ -276,12 +277,12 @@ impl Chip {
         self.pci_device
     }
 
-    /// The VRAM of the board.
+    /// Returns the size of the board's VRAM.
     pub fn vram_mib(self) -> u64 {
         self.vram_gib << 10
     }
 
-    /// The name that the firmware reports.
+    /// Returns the product name that the firmware reports.
     pub fn board(self) -> &'static str {
         self.board
     }

@@ -1,18 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What GPU to model.
+//! The settings that choose which GPU is modelled and how it behaves.
 
 use std::{path::PathBuf, str::FromStr, time::Duration};
 
 use crate::{pci::Vectors, rm, Chip, Error, Fault};
 
-/// How long the GPU takes over its own work.
+/// How long the modelled GPU takes to boot and to answer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Timing {
-    /// No longer than the model needs, which leaves only the driver's cost.
+    /// The GPU answers as soon as the model has done its checks, so only the driver's time is
+    /// measured.
     #[default]
     Instant,
-    /// As long as real GPUs were seen to take.
+    /// The GPU takes as long as real GPUs did in their logs.
     Real,
 }
 
@@ -30,58 +31,60 @@ impl FromStr for Timing {
     }
 }
 
-/// The architecture of a host's processors.
+/// The processor architecture of the machine that runs the driver.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cpu {
     X86_64,
     Arm64,
 }
 
-/// The machine that a GPU sits in, of which the driver has to tell the firmware.
+/// The properties of the driver's machine that the driver must report to the firmware.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Platform {
     pub cpu: Cpu,
-    /// Its kernel's, in bytes.
+    /// The page size of the driver's kernel, in bytes.
     pub page_size: u64,
 }
 
-/// A GPU, its board and its behaviour.
+/// The description of one modelled GPU.
 #[derive(Clone, Debug)]
 pub struct Config {
     pub chip: Chip,
-    /// A VBIOS dump, to be served in place of the generated ROM.
+    /// A VBIOS dump to serve instead of the generated ROM.
     pub vbios: Option<PathBuf>,
-    /// Whether the generated ROM is an eighth of a real one's size, and so quick to read.
+    /// Whether to shrink the generated ROM to an eighth of a real ROM's size, which speeds up
+    /// boots.
     pub small_rom: bool,
-    /// The VRAM size, if not that of the chip's typical board.
+    /// The size of VRAM. `None` means the size of the board that `chip` names.
     pub vram_mib: Option<u64>,
     /// The directory that holds `nvidia/CHIP/gsp/*.bin`.
     pub firmware_dir: PathBuf,
-    /// A captured CPU sequencer program, to be sent in place of the model's own.
+    /// A captured CPU sequencer program to send instead of the model's own program.
     pub sequencer: Option<PathBuf>,
-    /// Whether a display is lit, so that the VBIOS has placed a VGA workspace.
+    /// Whether a display is active, in which case the VBIOS has placed a VGA workspace in VRAM.
     pub display: bool,
     /// Whether the card has an audio function, which is served on [`crate::Model::audio_socket`].
-    /// [`Self::new`] gives one to GeForce and workstation boards.
+    /// [`Self::new`] sets this for GeForce and workstation boards.
     pub audio: bool,
-    /// Whether BAR1 covers all of VRAM, as on a server or with a resized BAR, and not 256 MiB.
+    /// Whether BAR1 covers all of VRAM, as on most server boards. Otherwise BAR1 has 256 MiB.
     pub full_bar1: bool,
-    /// Whether a board that has MSI-X shows it. If not, it has MSI: QEMU 11.1 aborts when a
-    /// vfio-user device with MSI-X is unplugged.
+    /// Whether a board that has MSI-X offers it. Otherwise the board offers MSI instead, which is
+    /// useful because QEMU 11.1 aborts when a vfio-user device with MSI-X is unplugged.
     pub msix: bool,
-    /// Whether replies carry their command's `rpc.sequence`, or 0.
+    /// Whether a reply repeats the `rpc.sequence` of its command. Otherwise that field is 0.
     pub echo_sequence: bool,
-    /// The host, if that is known.
+    /// The driver's machine. If this is set, the model checks what the driver reports about it.
     pub platform: Option<Platform>,
-    /// Whether the host passes it on to a guest, which has addresses of its own for the BARs.
+    /// Whether the driver runs in a nested VM. Such a driver sees other BAR addresses than the
+    /// model does, so the model does not check them.
     pub passed_through: bool,
     pub faults: Vec<Fault>,
     pub timing: Timing,
-    /// The time from a command to its reply, if not that of `timing`.
+    /// The time from a command to its reply. `None` means the time that `timing` gives.
     pub reply_latency: Option<Duration>,
-    /// Whether to time the taking of each reply closely, which costs host CPU time.
+    /// Whether to measure precisely when the driver reads each reply. This costs CPU time.
     pub watch_replies: bool,
-    /// Tells GPUs of the same chip apart: the UUID and serial numbers derive from it.
+    /// A number that tells GPUs of the same chip apart. The UUID and serial numbers derive from it.
     pub serial: u64,
 }
 
@@ -95,7 +98,7 @@ impl Config {
         }
     }
 
-    /// Whether the GPU has an MSI-X capability, unless a fault takes it away.
+    /// Returns whether the GPU has an MSI-X capability, not counting the fault `no-msi`.
     pub fn has_msix(&self) -> bool {
         Vectors::of(self).msix > 0
     }

@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The packets of a CrashCat report, laid out as in NVIDIA's `nv-crashcat.h`.
+//! Builds crash reports in the firmware's CrashCat format, which NVIDIA's `nv-crashcat.h` defines.
 
-/// The mark of a wayfinder and of a packet, with version 1.
+/// The signature, with version 1, that starts each packet. It also starts the wayfinder, which is
+/// the set of registers that tell the driver where the reports are.
 pub(crate) const MARK: u32 = 0x1_dead;
 
 pub(crate) const TASK: u32 = 3;
@@ -14,7 +15,7 @@ const PC: u64 = 0x13b_d4a8;
 const STACK: [u64; 4] = [PC, 0x13b_c210, 0x101_f5c4, 0x100_0a3c];
 const LOAD_ACCESS_FAULT: u64 = 5;
 
-/// Whether the firmware's RM is lost with a crash that reaches this far.
+/// Returns whether a crash with this containment level stops the firmware's resource manager.
 pub(crate) fn is_fatal(containment: u32) -> bool {
     matches!(containment, 1 | 4 | UNCONTAINED)
 }
@@ -28,13 +29,14 @@ fn packet(kind: u64, meta: u64, payload: &[u64]) -> Vec<u64> {
     .concat()
 }
 
-/// A load fault in task 2, or the kernel's panic over it where LIBOS 2 cannot go on.
+/// Builds the report of a load fault in task 2. On LIBOS 2, a fatal crash is reported as a panic of
+/// the firmware's kernel instead.
 pub(crate) fn report(is_libos2: bool, containment: u32, seconds: u32) -> Vec<u8> {
     let (implementer, version) = match is_libos2 {
         true => (b"LIBOS2.0", 0x20),
         false => (b"LIBOS3.1", 0x31),
     };
-    // LIBOS 2 has no field for the containment.
+    // The reports of LIBOS 2 have no field for the containment level.
     let (mode, cause, data) = match (is_libos2, is_fatal(containment)) {
         (true, true) => (MACHINE_MODE, 1 << 32 | 2, 0),
         (true, false) => (USER_MODE, 0, LOAD_ACCESS_FAULT),

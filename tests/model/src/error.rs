@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The two ways in which things go wrong: the model's own, and the driver's.
+//! The two kinds of failure: an error in setting up the model, and a complaint about the driver.
 
 use std::{fmt, fs, path::Path};
 
-/// Why the model cannot be set up.
+/// An error that keeps the model from starting, such as a missing firmware file.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Error(String);
 
@@ -30,10 +30,10 @@ pub(crate) fn read_file(path: &Path) -> Result<Vec<u8>, Error> {
     fs::read(path).map_err(|cause| Error::about(path, cause))
 }
 
-/// The outcome of a check. The error is the complaint, in plain words.
+/// The result of checking the driver. The error is the text of the complaint.
 pub(crate) type Verdict<T = ()> = Result<T, String>;
 
-/// Ends the check with a complaint unless the condition holds.
+/// Returns a complaint from the enclosing function unless the condition holds.
 macro_rules! demand {
     ($condition:expr, $($complaint:tt)+) => {
         if !$condition {
@@ -43,7 +43,7 @@ macro_rules! demand {
 }
 pub(crate) use demand;
 
-/// Demands that a number which the driver supplied has one value.
+/// Complains unless a number that the driver supplied has the wanted value.
 pub(crate) fn expect<T: PartialEq + fmt::LowerHex>(what: &str, found: T, wanted: T) -> Verdict {
     demand!(
         found == wanted,
@@ -52,7 +52,7 @@ pub(crate) fn expect<T: PartialEq + fmt::LowerHex>(what: &str, found: T, wanted:
     Ok(())
 }
 
-/// Demands that bytes which the driver supplied equal their original.
+/// Complains unless the bytes that the driver supplied equal the original bytes.
 pub(crate) fn expect_bytes(what: &str, found: &[u8], wanted: &[u8]) -> Verdict {
     if found == wanted {
         return Ok(());

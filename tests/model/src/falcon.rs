@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A falcon's registers and memories. It runs nothing: the GPU judges what it holds.
+//! The registers and memories of a falcon, which is one of the GPU's embedded processors.
+//!
+//! The model runs no falcon code. When the driver starts a falcon, the model compares the falcon's
+//! memory with the program that should be there.
 
 mod busy;
 mod load;
@@ -17,7 +20,7 @@ use busy::Busy;
 use load::DmaQueue;
 
 pub(crate) const BLOCK: usize = 256;
-/// The size of IMEM, and of DMEM.
+/// The size of the instruction memory (IMEM), and also of the data memory (DMEM).
 pub(crate) const MEMORY: usize = 0x1_0000;
 
 pub(crate) const IRQ_CLEAR: u32 = 0x4;
@@ -69,7 +72,7 @@ const RISCV_SELECTED: u32 = 1 << 4;
 const WRITE_INCREMENTS: u32 = 1 << 24;
 const READ_INCREMENTS: u32 = 1 << 25;
 
-/// Whether a register changes by itself when some work ends.
+/// Returns whether a register changes by itself when the falcon finishes some work.
 pub(crate) fn is_polled(register: u32) -> bool {
     matches!(
         register,
@@ -99,7 +102,7 @@ pub(crate) enum Riscv {
     Halted,
 }
 
-/// What a write asks of the rest of the GPU.
+/// What the rest of the GPU must do after a write to a falcon's register.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Effect {
     None,
@@ -107,7 +110,7 @@ pub(crate) enum Effect {
     Start,
 }
 
-/// How far the host has come in making the falcon fit to take a program.
+/// The driver's progress through the reset that must precede loading a program.
 #[derive(Clone, Copy, PartialEq)]
 enum Stage {
     Used,
@@ -126,26 +129,27 @@ pub(crate) struct Falcon {
     pub emem: Vec<u8>,
     stage: Stage,
     scrub: Busy,
-    /// A switch to the falcon core that the host has not seen end.
+    /// A switch to the falcon core whose completion the driver has not read yet.
     switch: Option<Busy>,
-    /// Whether the host has asked if a reset may come, and if it has read back the last one.
+    /// Whether the driver has read the falcon's ready-for-reset bit. `reset_flushed` says whether
+    /// the driver has read a register back while holding the falcon in reset.
     reset_asked: bool,
     reset_flushed: bool,
-    /// Whether scrubbing and a switch of cores are over at the first look.
+    /// Whether scrubbing and core switches are complete at the driver's first read.
     pub prompt: bool,
     dma: DmaQueue,
     pub fetched_from_vram: bool,
-    /// Whether it has fetched from memory that the model cannot see.
+    /// Whether the falcon has fetched code during a replay, in which memory is not available.
     pub fetched_blind: bool,
     pub running: bool,
-    /// Whether the host has broken a rule since the reset, so that no program will run.
+    /// Whether the driver has broken a rule since the last reset. If so, no program will run.
     pub spoiled: bool,
-    /// Whether a secure program has left the falcon so that only the alias starts it.
+    /// Whether a secure program has locked `CPUCTL`, so that only its alias can start the falcon.
     pub alias: bool,
     pub riscv: Riscv,
-    /// Whether the host has seen the RISC-V core active.
+    /// Whether the driver has read that the RISC-V core is active.
     pub riscv_seen: bool,
-    /// Whether the firmware has left the core for a while, so that it shows as inactive.
+    /// Whether the RISC-V core reads as inactive for a while, although the firmware is healthy.
     pub away: bool,
     pub lockdown: bool,
     pub irq_status: u32,
@@ -210,7 +214,7 @@ impl Falcon {
         self.set(CORE_SELECT, 1);
     }
 
-    /// Starts the RISC-V core, whose firmware routes its interrupts to the host.
+    /// Starts the RISC-V core, and routes its interrupts to the driver as the firmware would.
     pub fn start_riscv(&mut self) {
         self.set(CORE_SELECT, 0x111);
         self.set_mailboxes(0);
@@ -221,7 +225,7 @@ impl Falcon {
             _ => 0,
         };
         (self.irq_status, self.irq_mask) = (0, IRQ_HALT | IRQ_MESSAGE | errors);
-        // No wayfinder outlives its firmware.
+        // Erase the registers that pointed to the previous firmware's crash reports.
         self.set(DEBUG_INFO, 0);
         self.registers
             .retain(|at, _| !(SCRATCH_GROUPS..SCRATCH_GROUPS + 0x40).contains(at));
@@ -233,7 +237,7 @@ impl Falcon {
         self.set(MAILBOX0, mailbox0);
     }
 
-    /// Whether a register only holds what was written to it.
+    /// Returns whether a register simply stores the value that is written to it.
     fn is_plain(&self, register: u32) -> bool {
         matches!(
             register,
@@ -248,7 +252,8 @@ impl Falcon {
             )
     }
 
-    /// Of the ports into EMEM only one is the host's. It is kept here as the first.
+    /// Maps the driver's EMEM port, whose number depends on the family, to port 0. Returns `None`
+    /// for the other EMEM ports, which the driver must not use.
     fn canonical(&self, register: u32) -> Option<u32> {
         let port = match self.family {
             Family::Tu10x | Family::Tu11x => 0,
@@ -300,7 +305,7 @@ impl Falcon {
                 let at = self.step(EMEM_CONTROL, READ_INCREMENTS);
                 self.emem.word(at)
             }
-            // Says that this is no debug board.
+            // These registers read 0 on a board that is not a debug board.
             (0x408 | 0xc08, _) => 0,
             (0x1240, true) | (RISCV_CONTROL, false) => {
                 let active = active && !self.away;
@@ -315,7 +320,8 @@ impl Falcon {
         })
     }
 
-    /// The address in a port's control register, which then moves on if it is meant to.
+    /// Returns the address in a memory port's control register, and advances that address if
+    /// auto-increment is on.
     fn step(&mut self, control: u32, increment: u32) -> usize {
         let value = self.get(control);
         if value & increment != 0 {
@@ -324,12 +330,12 @@ impl Falcon {
         value as usize & 0xfffc
     }
 
-    /// `None` means that there is no such register.
+    /// Writes a register. Returns `None` if the falcon has no such register.
     pub fn write(&mut self, register: u32, value: u32, memory: &Memory) -> Option<Verdict<Effect>> {
         let register = self.canonical(register)?;
         let done = match register {
             IRQ_CLEAR => {
-                // These two stay for as long as their cause does.
+                // The fatal and ECC interrupts stay set until their cause is cleared.
                 self.irq_status &= !value | IRQ_FATAL | IRQ_ECC;
                 Ok(())
             }
@@ -340,7 +346,7 @@ impl Falcon {
             }
             CPU_CONTROL | CPU_ALIAS => Ok(()),
             CORE_SELECT if self.loader != Loader::Pio => {
-                // A running core cannot be switched away from.
+                // The core cannot be switched while the RISC-V core is running.
                 if self.riscv != Riscv::Active {
                     let to_falcon = self.get(CORE_SELECT) & !value & RISCV_SELECTED != 0;
                     self.switch = to_falcon.then(|| self.short_work());
@@ -367,7 +373,7 @@ impl Falcon {
         Some(done.map(|()| Effect::None))
     }
 
-    /// Ends every short wait, as if the host had sat it out.
+    /// Completes every short operation, as if the driver had waited for it.
     pub fn settle(&mut self) {
         while self.scrubbing() {}
         (self.switch, self.reset_asked, self.dma) = (None, true, DmaQueue::default());
@@ -384,13 +390,13 @@ impl Falcon {
         self.stage == Stage::Scrubbing
     }
 
-    /// Whether the falcon is ready for a reset, which it never is at the first look.
+    /// Returns whether the falcon is ready for a reset. The driver's first read always says no.
     fn look_before_reset(&mut self) -> bool {
         std::mem::replace(&mut self.reset_asked, true)
     }
 
     fn enter_reset(&mut self) -> Verdict<Effect> {
-        // The answer may never come, so only the question is demanded.
+        // A real falcon may never become ready, so the driver only has to ask.
         let asked = self.reset_asked || self.loader != Loader::Dma;
         *self = Self {
             stage: Stage::InReset,
@@ -418,13 +424,13 @@ impl Falcon {
         Ok(())
     }
 
-    /// The value of a register that nothing but the host's own write can make right.
+    /// Returns a register's value, or complains if the driver has not written it since the reset.
     pub fn written(&self, register: u32, what: &str) -> Verdict<u32> {
         let value = self.registers.get(&register).copied();
         value.ok_or_else(|| format!("{}'s {what} was not written after its reset", self.name))
     }
 
-    /// The address that the host has put in the two mailboxes.
+    /// Returns the 64-bit address that the driver has written to the two mailboxes.
     pub fn argument(&self) -> Verdict<u64> {
         let high = self.written(MAILBOX1, "mailbox 1")?;
         Ok(u64::from(high) << 32 | u64::from(self.written(MAILBOX0, "mailbox 0")?))

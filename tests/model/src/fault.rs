@@ -1,29 +1,31 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The faults that the model can play, and when they strike.
+//! The faults that the model can simulate, and the syntax that names them.
 
 use std::{fmt, str::FromStr, time::Duration};
 
 use crate::{rm::BoardFault, Error};
 
-/// When a kind of fault takes effect.
+/// The moment at which a kind of fault takes effect.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Moment {
-    /// At its step of the next boot, unload or reset.
+    /// The fault strikes when the GPU next reaches the step that it concerns, such as a part of the
+    /// boot, the unload or a reset.
     Step,
-    /// At the next call: a command other than static info, unload and the internal client's.
+    /// The fault strikes at the next call. A call is a control, an allocation or a free that is not
+    /// for the firmware's internal client.
     Call,
-    /// At once if it is injected while the GSP is up, and otherwise at the next call.
+    /// The fault strikes at once if the GSP is running, and otherwise at the next call.
     Now,
-    /// From when it is set until the faults are cleared.
+    /// The fault is in force from when it is set until the faults are cleared.
     Held,
-    /// At once, and for as long as the board's own rules say.
+    /// The fault is in force at once, and lasts as long as its [`BoardFault`] says.
     Board,
 }
 
 macro_rules! kinds {
     ($($kind:ident $name:literal $moment:ident $help:literal;)+) => {
-        /// What goes wrong.
+        /// A kind of fault.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum FaultKind {
             $(#[doc = $help] $kind,)+
@@ -37,7 +39,8 @@ macro_rules! kinds {
                 match self { $(Self::$kind => $name,)+ Self::Board(kind) => kind.name() }
             }
 
-            /// One line, in which N is the argument, with its default in brackets.
+            /// Returns a one-line description. N stands for the argument, whose default follows in
+            /// brackets.
             pub fn description(self) -> &'static str {
                 match self { $(Self::$kind => $help,)+ Self::Board(kind) => kind.description() }
             }
@@ -205,7 +208,7 @@ kinds! {
 }
 
 impl FaultKind {
-    /// Those above, and then the board's.
+    /// Every kind of fault. The board's faults come last.
     pub const ALL: &[Self] = &{
         let mut all = [Self::Hang; Self::OWN.len() + BoardFault::ALL.len()];
         let mut index = 0;
@@ -220,14 +223,14 @@ impl FaultKind {
     };
 }
 
-/// A fault, written `NAME[=N][@COMMAND][:always]`.
+/// A fault with its options, written `NAME[=N][@COMMAND][:always]`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Fault {
     pub kind: FaultKind,
     pub argument: Option<u32>,
-    /// Makes it wait for this RPC function or, above 0xffff, this control.
+    /// The command that triggers the fault: an RPC function or, above 0xffff, a control.
     pub command: Option<u32>,
-    /// Makes it strike at every chance, over resets too, and not just once.
+    /// Whether the fault strikes at every opportunity, even after a reset, instead of once.
     pub always: bool,
 }
 
@@ -243,7 +246,7 @@ impl From<FaultKind> for Fault {
 }
 
 impl Fault {
-    /// The argument, or its default.
+    /// Returns the fault's argument, or `default` if none was given.
     pub(crate) fn or(self, default: u32) -> u32 {
         self.argument.unwrap_or(default)
     }

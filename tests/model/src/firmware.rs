@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The firmware files: the originals with which the model compares what it is handed.
+//! Loads the firmware files, with which the model compares what the driver hands to the GPU.
 
 use std::{
     collections::BTreeMap,
@@ -24,14 +24,14 @@ use crate::{
 
 pub(crate) const VERSION: &str = "570.144";
 
-/// The GSP's ELF file.
+/// The ELF file of the GSP firmware, and the place of the image in it.
 pub(crate) struct Image {
     file: Vec<u8>,
     range: Range<usize>,
     pub digest: String,
 }
 
-/// The RISC-V bootloader that goes with the image.
+/// The RISC-V bootloader that starts the GSP image.
 pub(crate) struct Bootloader {
     pub bytes: Vec<u8>,
     pub app_version: u32,
@@ -40,7 +40,7 @@ pub(crate) struct Bootloader {
     pub code_offset: u64,
 }
 
-/// The small unsigned program that fetches FWSEC on PIO chips.
+/// The small unsigned program that fetches FWSEC on Turing and GA100.
 pub(crate) struct GenericLoader {
     pub code: Vec<u8>,
     pub address: usize,
@@ -79,7 +79,7 @@ fn section<Elf: FileHeader<Endian = LittleEndian>>(
     Some(start as usize..(start + len) as usize)
 }
 
-/// The header and the data of a file in NVIDIA's wrapper.
+/// Splits a file in NVIDIA's container format into its header and its data.
 pub(crate) fn unwrap(file: &[u8]) -> Option<(&[u8], &[u8])> {
     (file.word(0) == 0x10de).then_some(())?;
     Some((
@@ -105,7 +105,7 @@ fn booter(name: &'static str, file: &[u8]) -> Option<Program> {
         data: blob.part(data_at, load.size(12))?.to_vec(),
         signatures: all.chunks_exact(each).map(<[u8]>::to_vec).collect(),
         signature_at: file.size(header.size(8)).checked_sub(data_at)?,
-        // The first signature is for the file's own fuse version, which the model's chips have.
+        // The model's chips have the file's own fuse version, which takes the first signature.
         signature: 0,
         fuse_version: metadata.word(0),
         engine_mask: metadata.word(4),
@@ -145,7 +145,7 @@ fn fmc(file: &[u8]) -> Option<Fmc> {
 }
 
 impl Image {
-    /// Reads each file once for all the models of a process: it has up to 63 MB.
+    /// Opens an image. All models in a process share one copy, since a file has up to 63 MB.
     fn open(path: &Path) -> Result<Arc<Self>, Error> {
         static OPEN: Mutex<BTreeMap<PathBuf, Arc<Image>>> = Mutex::new(BTreeMap::new());
 
@@ -177,7 +177,7 @@ pub(crate) fn path(directory: &Path, chip: Chip, name: &str) -> PathBuf {
     directory.join(format!("nvidia/{}/gsp/{name}-{VERSION}.bin", chip.name()))
 }
 
-/// Most distributions ship the files compressed, which would pass for their absence.
+/// Fails with a clear error if only a compressed copy exists, as on most distributions.
 fn refuse_compressed(path: &Path) -> Result<(), Error> {
     let packed = ["bin.zst", "bin.xz"].map(|suffix| path.with_extension(suffix));
     match packed.iter().find(|packed| packed.exists()) {

@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The GPU: its state, its clock and its resets.
+//! The state of one GPU, and the scheduler for its delayed work.
 //!
-//! Nothing here blocks. What takes time is a [`Task`] that falls due later.
+//! No method here blocks. Work that takes time is queued as a [`Task`], which [`Gpu::advance`] runs
+//! once it is due.
 
 mod bar1;
 mod blind;
@@ -54,19 +55,19 @@ pub(crate) use registers::PROM;
 pub(crate) const GSP_BASE: u32 = 0x11_0000;
 const SEC2_BASE: u32 = 0x84_0000;
 
-/// What real GPUs were seen to take.
+/// These times come from the logs of real GPUs.
 const FWSEC_TIME: Duration = Duration::from_millis(220);
 const BOOTER_TIME: Duration = Duration::from_millis(250);
 const INIT_TIME: Duration = Duration::from_millis(1400);
 const REPLY_TIME: Duration = Duration::from_micros(270);
 const UNLOAD_TIME: Duration = Duration::from_millis(200);
 
-/// How much longer work takes when the host does not look for its end.
+/// The extra time that work takes if the driver never polls for its completion.
 const UNWATCHED_TIME: Duration = Duration::from_secs(1);
 
-/// What a signed program leaves in mailbox 0 when the model rejects it.
+/// The code in mailbox 0 when the model has rejected a signed program.
 const REJECTED: u32 = 0xbad;
-/// What it leaves there when it has met a bad page.
+/// The code in mailbox 0 when loading the firmware has hit a bad page of VRAM.
 const LOAD_FAILED: u32 = 0xecc;
 const MAX_COMPLAINTS: usize = 100;
 
@@ -74,11 +75,11 @@ const MAX_COMPLAINTS: usize = 100;
 enum Task {
     Falcon(booter::Work),
     FspAnswer,
-    /// Booter or the FMC has had its time.
+    /// The time that Booter or the FMC needs has passed.
     Loaded,
     Sequencer,
     InitDone,
-    /// A fault in boot, which waits until this time for the host to see the GSP alive.
+    /// A boot fault that waits until the driver has seen the GSP running, or until the given time.
     OnceSeen(Fault, Duration),
     CrashReports,
     CoreBack,
@@ -87,13 +88,13 @@ enum Task {
     Storm(Duration),
     EndLockdown,
     EndRingFull,
-    /// After the unload's reply, the firmware suspends itself, and on FSP chips then halts.
+    /// The firmware suspends itself after answering the unload. On FSP chips, `PowerDown` follows.
     Suspend,
     PowerDown,
 }
 
 impl Task {
-    /// Whether a host that reads this register is waiting for the task.
+    /// Returns whether a driver polls this register to wait for the task.
     fn is_awaited_at(self, register: u32) -> bool {
         let core = GSP_BASE + falcon::RISCV_CONTROL;
         match self {
@@ -106,7 +107,7 @@ impl Task {
     }
 }
 
-/// Who has set up the protected region.
+/// The state of WPR2, the write-protected region of VRAM that holds the firmware.
 #[derive(Clone, Copy, PartialEq)]
 enum Wpr2 {
     Down,
@@ -114,30 +115,31 @@ enum Wpr2 {
     Firmware,
 }
 
-/// Everything that a function level reset clears.
+/// The state that every reset clears.
 struct Hardware {
     gsp: Falcon,
     sec2: Falcon,
     fsp: fsp::Mailbox,
     tree: Tree,
-    /// The registers that only hold a value.
+    /// The values of the registers that simply store what is written to them.
     plain: HashMap<u32, u32>,
     wpr2: Wpr2,
-    /// Whether FWSEC-SB has been run since WPR2 went up.
+    /// Whether FWSEC-SB has run since WPR2 was set up.
     sb_run: bool,
-    /// How far below its usual place the host has put the end of WPR2.
+    /// The number of bytes by which the driver has moved the end of WPR2 down.
     margin: u64,
-    /// Whether Ada's scrubber has done the VRAM that the boot firmware leaves out.
+    /// Whether Ada's scrubber program has cleared the VRAM that the boot firmware skips.
     scrubbed: bool,
     clear: clear::Clear,
     ecc_errors: u32,
     startup: Startup,
-    /// Whether it is asleep without power, so that it will start when it wakes.
+    /// Whether the GPU has lost power in D3hot, and so starts from cold when it wakes.
     unpowered: bool,
     clock: clock::Clock,
     flash_asked: Option<Duration>,
     tasks: Vec<(Duration, Task)>,
-    /// The task that the host has yet to find unfinished, and when it is due once it has.
+    /// A task that the driver has not polled for yet, and the time at which it is due once the
+    /// driver has.
     awaited: Option<(Duration, Task)>,
     load: Option<gsp::Load>,
     session: Session,
@@ -161,21 +163,21 @@ pub(crate) struct Gpu {
     had_tenant: bool,
     /// Whether `window-blind` was held at the last reset.
     window_blind: bool,
-    /// The scratch register that outlasts a function level reset.
+    /// The value of the scratch register that only a bus reset clears.
     bus_scratch: u32,
-    /// The causes of a security fault, which outlasts every reset.
+    /// The causes of a security fault, which no reset clears.
     sec_fault: Option<u32>,
     /// Whether a driver has ever accessed BAR0.
     touched: bool,
-    /// Counts the loads, so that the verdict on an abandoned one is dropped.
+    /// Numbers the firmware loads, so that a late check of an abandoned load can be ignored.
     loads: u64,
     image_check: Option<ImageCheck>,
     epoch: Instant,
-    /// The time that a replay has let pass without a wait.
+    /// The time that a replay has skipped instead of waiting.
     skipped: Duration,
     blind: Option<blind::Blind>,
     report: Report,
-    /// How many RPCs have been dropped from the report.
+    /// The number of RPCs that have been dropped from the report.
     forgotten_rpcs: usize,
     complaints: Vec<String>,
 }
@@ -184,7 +186,7 @@ impl Hardware {
     fn new(config: &Config, startup: Startup) -> Self {
         let (family, traits) = (config.chip.family(), config.chip.traits());
         let mut gsp = Falcon::new("the GSP falcon", family);
-        // The boot firmware has run on it.
+        // The boot firmware has run on the falcon core, and leaves that core selected.
         gsp.select_falcon();
         Self {
             gsp,
@@ -338,7 +340,7 @@ impl Gpu {
         self.rm.reset_report();
     }
 
-    /// What the timing profile makes of a real GPU's delay.
+    /// Returns the delay that the timing profile gives to work that takes `real` on a real GPU.
     fn impose(&mut self, real: Duration) -> Duration {
         let delay = if self.config.timing == Timing::Real {
             real
@@ -358,7 +360,8 @@ impl Gpu {
         self.schedule(delay, task);
     }
 
-    /// Schedules work that is never over at the host's first look, so that it has to wait.
+    /// Schedules a task that is still unfinished at the driver's first poll, which forces the
+    /// driver to wait.
     fn schedule_awaited(&mut self, real: Duration, task: Task) {
         let delay = self.impose(real);
         self.hw.awaited = Some((self.now() + delay, task));
@@ -385,9 +388,10 @@ impl Gpu {
         (due <= self.now()).then(|| self.hw.tasks.remove(index).1)
     }
 
-    /// Does all that has fallen due.
+    /// Runs every task that is due.
     pub fn advance(&mut self) {
-        // A cause that the host has just cleared has to fall before it can rise again.
+        // Interrupts are edge-triggered, so a cause that the driver has just cleared must be seen
+        // low before a task raises it again.
         self.signal();
         loop {
             self.pump();
@@ -413,7 +417,7 @@ impl Gpu {
         self.signal();
     }
 
-    /// When to call [`Self::advance`] next, and whether that must be to the microsecond.
+    /// Returns when to call [`Self::advance`] next, and whether that time must be met precisely.
     pub fn next_wake(&self) -> Option<(Duration, bool)> {
         let tasks = self
             .hw
@@ -427,7 +431,8 @@ impl Gpu {
         tasks.chain(polls).chain(check).min()
     }
 
-    /// The slow check, for the caller to run without the lock, and its number.
+    /// Returns a pending image check and the number of its load. The check is slow, so the caller
+    /// runs it without holding the GPU's lock.
     pub fn take_image_check(&mut self) -> Option<(u64, ImageCheck)> {
         Some((self.loads, self.image_check.take()?))
     }

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Checks of what the host prepares for the GSP: WPR meta, image, LIBOS arguments, early commands.
+//! Checks the data that the driver prepares for the GSP: the WPR metadata, the firmware image, the
+//! LIBOS arguments and the first commands.
 
 use std::sync::Arc;
 
@@ -15,7 +16,7 @@ use crate::{
     Chip, Family, Layout,
 };
 
-/// The comparison of the whole image, which is long enough to run apart from the registers.
+/// A comparison of the whole firmware image, which is too slow to run during a register access.
 pub(crate) struct ImageCheck {
     root: u64,
     image: Arc<Image>,
@@ -23,7 +24,7 @@ pub(crate) struct ImageCheck {
 }
 
 impl ImageCheck {
-    /// The first `count` entries of the tables in `pages`.
+    /// Returns the first `count` entries of the page tables that are stored in `pages`.
     fn entries(&self, level: u32, pages: &[u64], count: usize) -> Verdict<Vec<u64>> {
         let what = format!("level {level} of the radix-3 tables");
         let mut entries = Vec::with_capacity(count);
@@ -62,7 +63,8 @@ impl ImageCheck {
     }
 }
 
-/// Checks the WPR meta and all that it points to, but for the image's bytes.
+/// Checks the WPR metadata and everything it points to. The image's bytes are left to the returned
+/// [`ImageCheck`].
 pub(crate) fn check_meta(
     meta: &[u8],
     plan: &Layout,
@@ -110,7 +112,7 @@ pub(crate) fn check_meta(
     ))
 }
 
-/// Checks the WPR meta's flags, and returns whether they ask for boosted clocks.
+/// Checks the flags in the WPR metadata, and returns whether they ask for boosted clocks.
 pub(crate) fn check_flags(meta: &[u8], margin: u64, has_fsp: bool) -> Verdict<bool> {
     let boost = meta.byte(241) & usize::from(!has_fsp);
     expect("the WPR meta's count of partitions", meta.byte(240), 0)?;
@@ -122,7 +124,7 @@ pub(crate) fn check_flags(meta: &[u8], margin: u64, has_fsp: bool) -> Verdict<bo
     Ok(boost != 0)
 }
 
-/// The address and size of the queue for crash reports, if the WPR meta offers one.
+/// Returns the address and size of the crash report queue, if the WPR metadata provides one.
 pub(crate) fn crash_buffer(
     meta: &[u8],
     chip: Chip,
@@ -177,7 +179,7 @@ impl Log {
         })
     }
 
-    /// Appends words of text. The real records can only be decoded with symbols that NVIDIA keeps.
+    /// Appends text to the log. Real records are binary, and only NVIDIA can decode them.
     pub fn append(&mut self, text: &str, memory: &Memory) -> Verdict {
         for chunk in text.as_bytes().chunks(8) {
             let mut word = [0; 8];
@@ -193,7 +195,7 @@ impl Log {
     }
 }
 
-/// Follows the LIBOS table to the logs and the queues.
+/// Checks the LIBOS table, and opens the logs and the queues that it points to.
 pub(crate) fn open_libos(
     address: u64,
     has_kernel_log: bool,
@@ -261,7 +263,7 @@ pub(crate) fn check_system_info(info: &[u8], config: &ConfigSpace, mirror: u32) 
     ] {
         expect(&format!("the system info's {what}"), found, wanted)?;
     }
-    // nouveau and nova-core leave these at 0.
+    // These fields are optional, because nouveau and nova-core leave them at 0.
     for (what, found, wanted) in [
         ("I/O BAR address", info.quad(24), 0),
         ("flag for FLR", info.byte(125) as u64, 1),
@@ -294,7 +296,8 @@ pub(crate) fn check_system_info(info: &[u8], config: &ConfigSpace, mirror: u32) 
     Ok(())
 }
 
-/// NVIDIA's driver gives the addresses that its own kernel sees, in a guest too.
+/// Checks the BAR addresses in the system info. NVIDIA's driver reports the addresses that its own
+/// kernel sees, even in a VM.
 pub(crate) fn check_bars(info: &[u8], config: &ConfigSpace) -> Verdict {
     // nova-core always reads BARs 1 and 3, which are empty behind a 64-bit BAR0.
     let left_out = config.has_wide_bar0() && info.quad(8) | info.quad(16) == 0;
@@ -306,7 +309,8 @@ pub(crate) fn check_bars(info: &[u8], config: &ConfigSpace) -> Verdict {
     Ok(())
 }
 
-/// Compares `oorArch` and `hostPageSize` in a system info of the right size with the host.
+/// Checks the system info's `oorArch` and `hostPageSize` against the driver's machine. The caller
+/// must have checked the size of `info`.
 pub(crate) fn check_platform(info: &[u8], platform: Platform) -> Verdict {
     let architecture = match platform.cpu {
         Cpu::X86_64 => 0,
@@ -317,14 +321,15 @@ pub(crate) fn check_platform(info: &[u8], platform: Platform) -> Verdict {
         info.byte(104),
         architecture,
     )?;
-    // Real GPUs boot for nouveau, which gives no page size, on hosts with the GSP's own.
+    // nouveau reports no page size, and real GPUs accept that on machines with 4 KiB pages.
     match (info.quad(920), platform.page_size) {
         (0, 0x1000) => Ok(()),
         (found, wanted) => expect("the system info's page size", found, wanted),
     }
 }
 
-/// The page through which the firmware tells of finished operations, if the system info has one.
+/// Returns the address of the page in which the firmware reports finished operations, if the system
+/// info provides one.
 pub(crate) fn notify_page(info: &[u8], memory: &Memory) -> Verdict<Option<u64>> {
     match info.quad(48) {
         0 => Ok(None),

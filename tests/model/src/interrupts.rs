@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The interrupt tree, in which every stage acts on an edge.
+//! The GPU's interrupt tree. Every stage of the tree is edge-triggered.
 
 const LEAF: u32 = 0xb8_1000;
 const LEAF_ENABLE: u32 = 0xb8_1200;
@@ -17,7 +17,7 @@ pub(crate) struct Tree {
     enabled: Vec<u32>,
     top_enabled: u32,
     gsp_line: bool,
-    /// Whether an MSI may go out. Each one clears it.
+    /// Whether the next MSI may be sent. Sending an MSI clears this until the driver re-arms it.
     pub armed: bool,
     pub uses_msix: bool,
 }
@@ -34,7 +34,8 @@ impl Tree {
         }
     }
 
-    /// MSI-X is re-armed through the top of the tree, and so is MSI where the tree is larger.
+    /// Returns whether the driver re-arms interrupts at the top of the tree. That is the case for
+    /// MSI-X, and for MSI from Hopper on.
     pub fn rearms_at_top(&self) -> bool {
         self.uses_msix || self.leaves.len() > 8
     }
@@ -54,7 +55,7 @@ impl Tree {
         self.top() & self.top_enabled != 0
     }
 
-    /// The MSI-X entry for what is asserted. Each bit at the top has its own.
+    /// Returns the MSI-X entry of the asserted interrupt. Each top-level bit has its own entry.
     pub fn entry(&self) -> u32 {
         (self.top() & self.top_enabled).trailing_zeros()
     }
@@ -72,7 +73,7 @@ impl Tree {
         self.gsp_line = high;
     }
 
-    /// The bank of a leaf's register, and the leaf.
+    /// Splits the address of a leaf register into the base of its bank and the leaf's index.
     fn leaf(&self, register: u32) -> Option<(u32, usize)> {
         let index = (register as usize & 0x1ff) / 4;
         (index < self.leaves.len()).then_some((register & !0x1ff, index))

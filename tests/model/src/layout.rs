@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Where things belong in VRAM, by the rules of NVIDIA's driver.
+//! Computes where NVIDIA's driver would place the firmware in VRAM, and checks a driver against
+//! that.
 
 use crate::{
     bytes::{Fields, MIB},
@@ -10,41 +11,42 @@ use crate::{
     Family, Layout, Loader,
 };
 
-/// How much of the top of VRAM the boot firmware scrubs on Turing, GA10x and Ada.
+/// The number of bytes at the top of VRAM that the boot firmware clears on Turing, GA10x and Ada.
 pub(crate) const SCRUBBED: u64 = 256 * MIB;
 
-/// What the board tells a driver about its VRAM.
+/// The facts about VRAM from which the layout is computed.
 #[derive(Clone, Copy)]
 pub(crate) struct Vram {
     pub size: u64,
     pub workspace: Option<u64>,
     pub lock: Option<u64>,
-    /// What the host leaves free above WPR2, to get away from a bad page.
+    /// The bytes that the driver leaves unused above WPR2 to avoid a bad page.
     pub margin: u64,
 }
 
-/// The place of `size` bytes below `end`. Too small a VRAM ends at 0, which no check accepts.
+/// Returns the aligned start of `size` bytes that lie below `end`. If VRAM is too small the result
+/// is 0, which the checks reject.
 fn below(end: u64, size: u64, alignment: u64) -> u64 {
     end.saturating_sub(size) / alignment * alignment
 }
 
-/// The value of `NV_PFB_PRI_MMU_LOCAL_MEMORY_RANGE` for a size, if there is one.
+/// Encodes a size for `NV_PFB_PRI_MMU_LOCAL_MEMORY_RANGE`. Returns `None` if that is impossible.
 pub(crate) fn scaled(mib: u64) -> Option<u32> {
     let plain = |mib: u64| {
         let scale = mib.trailing_zeros().min(15);
         (mib >> scale < 64).then(|| ((mib >> scale) << 4) as u32 | scale)
     };
-    // With ECC, a sixteenth is taken.
+    // Bit 30 says that ECC takes a sixteenth of the memory.
     plain(mib).or_else(|| Some(plain(mib / 15 * 16).filter(|_| mib % 15 == 0)? | 1 << 30))
 }
 
-/// The reverse, in MiB.
+/// Decodes a value of `NV_PFB_PRI_MMU_LOCAL_MEMORY_RANGE` into MiB.
 pub(crate) fn unscaled(value: u32) -> u64 {
     let mib = u64::from(value >> 4 & 63) << (value & 15);
     mib - mib / 16 * u64::from(value >> 30 & 1)
 }
 
-/// How far below the end of VRAM the FSP is to put FRTS.
+/// Returns how far below the end of VRAM the FSP must place the FRTS region.
 pub(crate) fn frts_from_end(traits: &Traits) -> u64 {
     (traits.non_wpr_heap + traits.pmu_reserve).next_multiple_of(2 * MIB)
 }
@@ -74,7 +76,8 @@ impl Layout {
         let growth = (vram.size.div_ceil(1 << 30) * 96).div_ceil(1024);
         let mut heap_size =
             (traits.heap_base + growth).clamp(traits.heap_limits.0, traits.heap_limits.1) * MIB;
-        // These have no way to scrub more.
+        // These families cannot clear more VRAM before the boot, so the heap must fit in what is
+        // cleared.
         if matches!(family, Family::Tu10x | Family::Tu11x | Family::Ga10x) {
             let others = (vram.size - image).next_multiple_of(MIB) + MIB + traits.non_wpr_heap;
             heap_size = heap_size.min(SCRUBBED.saturating_sub(others));
@@ -101,7 +104,8 @@ impl Layout {
         }
     }
 
-    /// Checks the layout in a WPR meta against this plan, and returns it.
+    /// Checks the layout in the driver's WPR metadata against this plan, and returns the driver's
+    /// layout.
     pub(crate) fn check(&self, meta: &[u8], has_fsp: bool) -> Verdict<Self> {
         demand!(
             self.reserved_start > 0,
@@ -115,7 +119,7 @@ impl Layout {
         let size = |what, at, wanted| {
             expect(&format!("the WPR2 layout's {what}"), meta.quad(at), wanted).map(|()| wanted)
         };
-        // The FMC places everything itself.
+        // On FSP chips the FMC chooses the addresses, so the driver must leave them at 0.
         let place = |what, at, wanted| size(what, at, if has_fsp { 0 } else { wanted });
         let pmu_reserve = meta.word(244).into();
         expect(

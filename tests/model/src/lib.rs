@@ -1,10 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A model of an NVIDIA GPU's GSP, served as a PCI device over vfio-user.
+//! A model of an NVIDIA GPU and its system processor (GSP), served as a PCI device over vfio-user.
 //!
-//! It runs no firmware. It compares what a driver hands over with the ROM and the firmware
-//! files, checks the order of the steps, and answers as real GPUs were seen to. Each breach is
-//! one of its [complaints](Model::complaints). It shares no code or constants with the driver.
+//! The model runs no firmware. It compares the data that a driver supplies with the ROM and the
+//! firmware files, checks the order of the driver's steps, and answers as real GPUs do. Each broken
+//! rule is recorded as a [complaint](Model::complaints). The model shares no code or constants with
+//! any driver.
+//!
+//! In this crate, the *host* is the machine that runs the driver, even if that machine is a QEMU
+//! guest. `Documentation/model.rst` explains NVIDIA's terms, such as WPR2 and FWSEC.
 
 mod audio;
 mod bytes;

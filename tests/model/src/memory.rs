@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The host's memory, as far as the device may reach it.
+//! The system memory that the GPU can reach by DMA.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -31,14 +31,15 @@ struct Window {
 #[derive(Default)]
 struct Map {
     windows: BTreeMap<u64, Window>,
-    /// An IOMMU hands over one file many thousand times, a page each; it is mapped once.
+    /// The mapped files, by device and inode. Behind an IOMMU, QEMU sends the same file once for
+    /// each page, and this table lets the model map it only once.
     files: HashMap<(u64, u64), Arc<MmapRegion>>,
 }
 
 pub(crate) struct Memory {
     map: RwLock<Map>,
     bus_master: AtomicBool,
-    /// Whether there is no memory to look at, so that every address reads as 0.
+    /// Whether a trace is being replayed. A trace holds no memory, so every address reads as 0.
     blind: AtomicBool,
     address_bits: u32,
     highest_address: AtomicU64,
@@ -135,7 +136,7 @@ impl Memory {
         }
     }
 
-    /// Lets go of a host that has hung up.
+    /// Drops all mappings, after QEMU has disconnected.
     pub fn forget(&self) {
         *self.map.write().unwrap() = Map::default();
     }
@@ -148,7 +149,7 @@ impl Memory {
         self.bus_master.load(Ordering::SeqCst)
     }
 
-    /// Calls `copy` with each mapped piece of a range, and the piece's offset in the range.
+    /// Calls `copy` with each mapped piece of a range and that piece's offset in the range.
     fn pieces(
         &self,
         what: &str,
@@ -227,7 +228,7 @@ impl rm::Memory for Memory {
     }
 
     fn write(&self, address: u64, bytes: &[u8]) -> Verdict {
-        // A copy is made in one piece only if its source is aligned too.
+        // An 8-byte copy is atomic only if its source is aligned too.
         #[repr(align(8))]
         struct Aligned([u8; 8]);
         match bytes.try_into().map(Aligned) {

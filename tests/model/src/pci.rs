@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The PCI configuration space, laid out like that of a real TU106 but for what other boards were
-//! seen to do otherwise.
+//! The PCI configuration space. It follows a real TU106, except where other boards are known to
+//! differ.
 
 use crate::{
     bytes::{put, words, Fields},
@@ -10,15 +10,15 @@ use crate::{
 };
 
 pub(crate) const SIZE: usize = 0x1000;
-/// Where BAR0 has the MSI-X table and its pending bits.
+/// The offsets in BAR0 of the MSI-X table and of its pending bits.
 pub(crate) const MSIX_TABLE: u32 = 0xb9_0000;
 pub(crate) const MSIX_PENDING: u32 = 0xba_0000;
-/// A write here lets the next MSI out, up to Ada.
+/// Up to Ada, a write to this register allows the next MSI to be sent.
 pub(crate) const MSI_REARM: usize = 0x704;
 
 const COMMAND: usize = 4;
 const FIRST_BAR: usize = 0x10;
-/// An MSI capability with masks is too long for the usual place.
+/// The place of an MSI capability with per-vector masks, which does not fit in the usual place.
 const MASKED_MSI: usize = 0x48;
 const POWER: usize = 0x60;
 const MSI: usize = 0x68;
@@ -32,7 +32,8 @@ const DVSEC: usize = 0xaf0;
 const MULTIFUNCTION: u32 = 0x80 << 16;
 const HAS_MNOC: u32 = 1 << 19;
 
-/// Whether Linux or QEMU makes this write when it lets go of a function, or resets its bus.
+/// Returns whether Linux or QEMU makes this write itself when it releases a function or resets its
+/// bus. The driver is not to blame for such a write.
 pub(crate) fn is_farewell(at: usize, data: &[u8]) -> bool {
     match at {
         COMMAND | MASKED_MSI..EXPRESS => true,
@@ -42,10 +43,10 @@ pub(crate) fn is_farewell(at: usize, data: &[u8]) -> bool {
     }
 }
 
-/// A register's place, its value after a reset and its writable bits.
+/// A register's offset, its value after a reset, and the mask of its writable bits.
 type Field = (usize, u32, u32);
 
-/// How the faults set at start change the GPU's configuration space.
+/// The changes to the configuration space that faults given at start ask for.
 #[derive(Default)]
 pub(crate) struct Quirks {
     pub no_msi: bool,
@@ -54,7 +55,7 @@ pub(crate) struct Quirks {
     pub device: Option<u16>,
 }
 
-/// How many vectors a function has of each kind.
+/// The number of MSI and MSI-X vectors that a function has.
 #[derive(Clone, Copy)]
 pub(crate) struct Vectors {
     pub msi: u32,
@@ -78,11 +79,12 @@ impl Vectors {
 struct Bar {
     index: usize,
     size: u64,
-    /// Whether it has 64 bits and is prefetchable, and so takes the next index too.
+    /// Whether the BAR is 64-bit and prefetchable. Such a BAR also occupies the next index.
     wide: bool,
 }
 
-/// The registers, the window into VRAM, and the window for the driver's own use.
+/// Returns the GPU's three BARs: the registers, BAR1 for VRAM, and the BAR for the driver's own
+/// structures.
 fn gpu_bars(config: &Config, quirks: &Quirks) -> [Bar; 3] {
     let wide_bar0 = config.chip.family() == Family::Hopper;
     let vram = match config.full_bar1 || quirks.full_bar1 {
@@ -107,18 +109,18 @@ pub(crate) struct ConfigSpace {
     initial: Vec<u8>,
     writable: Vec<u8>,
     bars: Vec<Bar>,
-    /// The register and the bit that show Blackwell's BAR firewall.
+    /// The register and the bit that show whether Blackwell's BAR firewall is up.
     firewall: Option<(usize, u32)>,
-    /// The register with the causes of a security fault.
+    /// The register that shows the causes of a security fault.
     sec_fault: Option<usize>,
 }
 
-/// The speed and the width, as both the link's capabilities and its status hold them.
+/// Encodes a link's speed and width for the link capabilities and link status registers.
 fn link_bits(link: Link) -> u32 {
     link.lanes << 4 | link.generation
 }
 
-/// What the card's functions have in common.
+/// Returns the registers that the GPU and the audio function have in common.
 fn common(chip: Chip, vectors: Vectors) -> Vec<Field> {
     let Express {
         best: link, now, ..
@@ -139,7 +141,8 @@ fn common(chip: Chip, vectors: Vectors) -> Vec<Field> {
         (EXPRESS + 0x28, 0, 0x041f),
         (EXPRESS + 0x2c, (2 << link.generation) - 2, 0),
         (EXPRESS + 0x30, link.generation, 0xf),
-        // The masks of uncorrectable and correctable errors, and the former's severity.
+        // AER's header, uncorrectable error mask, uncorrectable error severity and correctable
+        // error mask.
         (AER, 0x0002_0001, 0),
         (AER + 8, 0, 0x007f_f030),
         (AER + 0xc, 0x0046_2030, 0x007f_f030),
@@ -147,7 +150,7 @@ fn common(chip: Chip, vectors: Vectors) -> Vec<Field> {
     ];
     let (at, next) = (after_power as usize, (EXPRESS as u32) << 8);
     match vectors.msi {
-        // A null capability keeps its place.
+        // Without MSI, a null capability keeps the list of capabilities linked.
         0 => fields.push((at, next, 0)),
         count => {
             let masks = u32::from(count > 1) << 24;
@@ -174,7 +177,8 @@ fn common(chip: Chip, vectors: Vectors) -> Vec<Field> {
     fields
 }
 
-/// Puts the SR-IOV capability after AER, where NVIDIA's driver reads it. It cannot be enabled.
+/// Adds the SR-IOV capability at the offset where NVIDIA's driver reads it. The virtual functions
+/// cannot be enabled.
 fn add_sriov(fields: &mut Vec<Field>, chip: Chip) {
     let functions = u32::from(Express::of(chip).virtual_functions);
     if functions == 0 {
@@ -188,7 +192,7 @@ fn add_sriov(fields: &mut Vec<Field>, chip: Chip) {
     fields.extend([
         (AER, (at as u32) << 20 | 0x0002_0001, 0),
         (at, next << 20 | 0x0001_0010, 0),
-        // TotalVFs and InitialVFs; the stride and the first one's offset.
+        // TotalVFs and InitialVFs, followed by the VF stride and the first VF's offset.
         (at + 0xc, functions << 16 | functions, 0),
         (at + 0x14, 0x0001_0004, 0),
     ]);
@@ -208,7 +212,7 @@ impl ConfigSpace {
         };
         let mut fields = common(chip, vectors);
         if vectors.msi <= 1 {
-            // NVIDIA's switch for the ROM's shadow copy.
+            // NVIDIA's register that enables the shadow copy of the ROM.
             fields.push((0x50, 0, 1));
         }
         fields.extend([
@@ -297,7 +301,7 @@ impl ConfigSpace {
         }
     }
 
-    /// 0 if there is no such BAR.
+    /// Returns the size of a BAR, or 0 if there is no such BAR.
     pub fn bar_size(&self, index: usize) -> u64 {
         let bar = self.bars.iter().find(|bar| bar.index == index);
         bar.map_or(0, |bar| bar.size)
@@ -330,7 +334,8 @@ impl ConfigSpace {
         self.word(DVSEC + 8) & HAS_MNOC != 0
     }
 
-    /// The BARs stay: QEMU answers their reads itself, so a guest sees no need to restore them.
+    /// Resets every register except the BARs. QEMU answers reads of the BARs itself, so the guest
+    /// would not notice that they need restoring.
     pub fn reset(&mut self) {
         let bars: [u8; 24] = self.bytes.field(FIRST_BAR);
         self.bytes.clone_from(&self.initial);
@@ -344,7 +349,7 @@ impl ConfigSpace {
         }
     }
 
-    /// Returns whether the write asks for a function level reset.
+    /// Writes the registers, and returns whether the write starts a function level reset.
     pub fn write(&mut self, at: usize, data: &[u8]) -> bool {
         let mut reset = false;
         for (at, new) in (at..SIZE).zip(data) {
@@ -358,7 +363,7 @@ impl ConfigSpace {
         self.bytes.word(at)
     }
 
-    /// Each BAR's index and address.
+    /// Returns the index and the address of each BAR.
     pub fn bars(&self) -> impl Iterator<Item = (usize, u64)> + '_ {
         self.bars.iter().map(|bar| {
             let at = FIRST_BAR + 4 * bar.index;

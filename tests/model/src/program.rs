@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Signed falcon programs, and the check that a falcon holds one as it should.
+//! NVIDIA's signed falcon programs, and the checks that a driver has loaded one correctly.
 
 use crate::{
     bytes::{digest, put, Fields},
@@ -10,19 +10,19 @@ use crate::{
     memory::Memory,
 };
 
-/// FWSEC or Booter, as in the ROM or the file.
+/// A signed program: FWSEC from the ROM, or Booter from a firmware file.
 #[derive(Clone, Default)]
 pub(crate) struct Program {
     pub name: &'static str,
-    /// All the code, from virtual address 0.
+    /// The program's code, starting at virtual address 0.
     pub code: Vec<u8>,
-    /// Where the secure code begins.
+    /// The offset in `code` at which the secure code begins.
     pub secure_at: usize,
     pub data: Vec<u8>,
     pub signatures: Vec<Vec<u8>>,
-    /// The place in the data for a signature.
+    /// The offset in `data` at which the driver must insert a signature.
     pub signature_at: usize,
-    /// Which signature suits `fuse_version`.
+    /// The index of the signature that matches `fuse_version`.
     pub signature: usize,
     pub fuse_version: u32,
     pub engine_mask: u32,
@@ -36,7 +36,7 @@ impl GenericLoader {
 }
 
 impl Program {
-    /// Whether the parts fit together, and into a falcon.
+    /// Returns whether the program's offsets are consistent and the program fits in a falcon.
     pub fn is_sound(&self) -> bool {
         let signed = self.signatures.get(self.signature);
         self.code.len() <= MEMORY
@@ -49,7 +49,7 @@ impl Program {
             })
     }
 
-    /// The register of the fuses that revoke this program's old versions.
+    /// Returns the fuse register that revokes old versions of this program.
     pub fn fuse_register(&self) -> Option<u32> {
         let first = if self.engine_mask & 1 != 0 {
             0x82_4140
@@ -61,7 +61,7 @@ impl Program {
             .then(|| first + 4 * (self.ucode_id - 1))
     }
 
-    /// Whether this is the program whose secure code a falcon holds.
+    /// Returns whether the falcon holds this program's secure code.
     pub fn is_in(&self, falcon: &Falcon) -> bool {
         let secure = &self.code[self.secure_at..];
         !falcon.fetched_blind
@@ -70,7 +70,7 @@ impl Program {
                 .is_ok()
     }
 
-    /// Checks code that the host wrote word by word, all of which the falcon runs.
+    /// Checks code that the driver wrote word by word. The falcon runs all of that code.
     pub fn check_written(&self, falcon: &Falcon) -> Verdict {
         falcon.check_code(self.name, 0, &self.code[..self.secure_at], false)?;
         falcon.check_code(
@@ -82,7 +82,7 @@ impl Program {
         self.check_vector(falcon, 0)
     }
 
-    /// Checks code that the falcon fetched, of which its boot ROM runs only the secure part.
+    /// Checks code that the falcon fetched by DMA. The boot ROM runs only the secure part.
     pub fn check_fetched(&self, falcon: &Falcon) -> Verdict {
         falcon.check_code(
             self.name,
@@ -114,7 +114,8 @@ impl Program {
         expect(&format!("the boot vector of {}", self.name), vector, wanted)
     }
 
-    /// Does the generic bootloader's work: checks the code in host memory and returns the data.
+    /// Acts as the generic bootloader: checks the program's code in system memory, and returns the
+    /// program's data.
     pub fn fetch_through(
         &self,
         loader: &GenericLoader,
@@ -164,7 +165,8 @@ impl Program {
         memory.read(&format!("{}'s data", self.name), data, self.data.len())
     }
 
-    /// Checks the data, which is `patched` and then signed. Returns the program's hash.
+    /// Checks that `found` equals `patched` with the right signature inserted, and returns the
+    /// program's hash.
     pub fn check_data(&self, found: &[u8], mut patched: Vec<u8>) -> Verdict<String> {
         let (name, found) = (self.name, &found[..patched.len()]);
         if let Some(wanted) = self.signatures.get(self.signature) {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The GSP's end of the two rings, and the framing of their elements.
+//! The GSP's end of the command and status rings, and the format of the elements in them.
 
 use crate::{
     bytes::{put, words, Fields, PAGE},
@@ -12,9 +12,10 @@ const SLOTS: u32 = 63;
 const RING_BYTES: u32 = 0x4_0000;
 const RING_PAGES: usize = RING_BYTES as usize / PAGE;
 const WRITE_POINTER: u64 = 16;
-/// Each header holds the read pointer of the other ring.
+/// The offset of a read pointer. Each ring's header holds the read pointer of the other ring.
 const READ_POINTER: u64 = 32;
-/// Version, size, slot size, slots, write pointer, flags, and two offsets.
+/// A ring's version, size, slot size, slot count, write pointer, flags, and the offsets of the read
+/// pointer and the first slot.
 const RING_HEADER: [u32; 8] = [
     0,
     RING_BYTES,
@@ -37,7 +38,7 @@ pub(crate) const MAX_PAYLOAD: usize = 16 * PAGE - PAYLOAD;
 const RPC_VERSION: u32 = 0x0300_0000;
 const RPC_SIGNATURE: u32 = u32::from_le_bytes(*b"VRPC");
 
-/// What one element carries.
+/// The contents of one ring element.
 #[derive(Clone, Default)]
 pub(crate) struct Record {
     pub function: u32,
@@ -46,11 +47,11 @@ pub(crate) struct Record {
     pub payload: Vec<u8>,
 }
 
-/// A way to break an element.
+/// A way in which a fault corrupts a ring element.
 #[derive(Clone, Copy)]
 pub(crate) enum Damage {
     Checksum,
-    /// Replaces a word of the header, under a checksum that is right.
+    /// Replaces the header word at an offset, and keeps the checksum valid.
     Set(usize, u32),
     Add(usize, u32),
 }
@@ -61,19 +62,20 @@ fn checksum(bytes: &[u8]) -> u32 {
 
 #[derive(Default)]
 pub(crate) struct Queue {
-    /// Each ring's header page, and then its slots.
+    /// The addresses of a ring's header page and then of its slots.
     commands: Vec<u64>,
     status: Vec<u64>,
     pub command_slot: u32,
     commands_read: u32,
     messages_sent: u32,
-    /// Slots of the status ring ever filled, and ever seen freed.
+    /// The total number of status slots that the GSP has filled. `freed` counts those that the
+    /// driver has read.
     pub filled: u64,
     pub freed: u64,
 }
 
 impl Queue {
-    /// Checks the host's side, and fills in the GSP's header.
+    /// Checks the driver's half of the queues, and writes the GSP's header.
     pub fn open(arguments: &[u8], memory: &Memory) -> Verdict<Self> {
         let count = 1 + 2 * RING_PAGES;
         expect("the queues' page count", arguments.size(8), count)?;
@@ -156,7 +158,7 @@ impl Queue {
         )
     }
 
-    /// Shows the host a command ring without a free slot.
+    /// Moves the read pointer so that the command ring appears full to the driver.
     pub fn look_full(&self, memory: &Memory) -> Verdict {
         self.show_read_pointer(
             (self.host_pointer("write", WRITE_POINTER, memory)? + 1) % SLOTS,
@@ -164,7 +166,7 @@ impl Queue {
         )
     }
 
-    /// The slots of the command ring that wait to be read.
+    /// Returns the number of command slots that the GSP has not read yet.
     pub fn unread(&self, memory: &Memory) -> Verdict<u32> {
         Ok(
             (self.host_pointer("write", WRITE_POINTER, memory)? + SLOTS - self.command_slot)
@@ -203,7 +205,7 @@ impl Queue {
             Ok(())
         })())?;
 
-        // NVIDIA's checksum covers whole 64-bit words, so it takes in the padding.
+        // NVIDIA's checksum covers whole 64-bit words, so it includes the padding.
         element.resize(size.next_multiple_of(8), 0);
         for (index, chunk) in element.chunks_mut(PAGE).enumerate() {
             memory.read_into("the command queue", slot(index), chunk)?;
@@ -240,7 +242,7 @@ impl Queue {
         (self.filled % u64::from(SLOTS)) as u32
     }
 
-    /// Notes how far the host has read.
+    /// Reads the driver's read pointer, and frees the status slots that it has passed.
     pub fn follow_host(&mut self, memory: &Memory) -> Verdict {
         let pointer = self.host_pointer("read", READ_POINTER, memory)?;
         let behind = u64::from((self.status_slot() + SLOTS - pointer) % SLOTS);
@@ -252,7 +254,7 @@ impl Queue {
         Ok(())
     }
 
-    /// Returns whether there was room.
+    /// Writes a record to the status ring. Returns `false` if the ring has no room for it.
     pub fn send(
         &mut self,
         record: &Record,

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Makes a trace's accesses on the model, and finds where that would have answered otherwise.
+//! Repeats a trace's accesses on the model, and finds the reads that the model answers differently.
 
 use std::{collections::HashSet, time::Duration};
 
@@ -11,15 +11,15 @@ use crate::{
     Config, Error, Trace,
 };
 
-/// More looks than any of the model's short waits lasts.
+/// More reads than any of the model's short operations needs to complete.
 const LOOKS: usize = 5;
-/// More time than any of its long ones.
+/// More time than any of the model's long operations needs to complete.
 const PATIENCE: Duration = Duration::from_secs(10);
 
-/// A read that the model answers otherwise.
+/// A read that the model answers differently from the traced GPU.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Difference {
-    /// Where it first happens.
+    /// The first line of the trace with this difference.
     pub place: Place,
     pub register: u32,
     pub traced: u64,
@@ -27,15 +27,15 @@ pub struct Difference {
     pub count: u64,
 }
 
-/// What came of a replay.
+/// The result of a replay.
 #[derive(Clone, Debug, Default)]
 pub struct Replay {
-    /// The reads whose value was compared.
+    /// The number of reads whose value was compared.
     pub compared: u64,
     pub differences: Vec<Difference>,
-    /// Each complaint, where it first came.
+    /// Each complaint, with the line of the trace that first caused it.
     pub complaints: Vec<(Place, String)>,
-    /// What could not be checked.
+    /// Descriptions of what the replay could not check.
     pub left_out: Vec<&'static str>,
 }
 
@@ -52,7 +52,7 @@ fn read(gpu: &mut Gpu, at: u32, width: usize) -> u64 {
     bytes.quad(0)
 }
 
-/// Looks until the model agrees, and returns its last answer.
+/// Repeats a read until the model agrees with the trace, and returns the model's last answer.
 fn poll(gpu: &mut Gpu, access: &Access, mask: u64) -> u64 {
     let mut value = 0;
     for _ in 0..LOOKS {
@@ -64,13 +64,14 @@ fn poll(gpu: &mut Gpu, access: &Access, mask: u64) -> u64 {
     value
 }
 
-/// The model's answer, if it is one to compare. Bits that cannot be compared are the trace's.
+/// Returns the model's answer to a read, or `None` if the read cannot be compared. Bits that cannot
+/// be compared are copied from the trace.
 fn answer(gpu: &mut Gpu, access: &Access, ends_poll: bool) -> Option<u64> {
     gpu.follow(access.at, access.value as u32);
     let (value, mask) = match gpu.nature(access.at) {
         Nature::Unknowable => return None,
         Nature::Steady(mask) => (read(gpu, access.at, access.width), mask),
-        // How long a poll goes on is a matter of time, so only its end counts.
+        // The number of reads in a poll depends on timing, so only the last read is compared.
         Nature::Polled(mask) => match poll(gpu, access, mask) {
             _ if !ends_poll => return None,
             value if (value ^ access.value) & mask == 0 => (value, mask),
@@ -83,7 +84,7 @@ fn answer(gpu: &mut Gpu, access: &Access, ends_poll: bool) -> Option<u64> {
     Some(value & mask | access.value & !mask)
 }
 
-/// For each access, whether it is the last to its register before the next write.
+/// Returns, for each access, whether it is the last read of its register before the next write.
 fn poll_ends(accesses: &[Access]) -> Vec<bool> {
     let mut later = HashSet::new();
     let mut ends = vec![false; accesses.len()];
@@ -98,7 +99,8 @@ fn poll_ends(accesses: &[Access]) -> Vec<bool> {
 }
 
 impl Trace {
-    /// Replays this on a GPU like the traced one, which [`Self::chip`] and others describe.
+    /// Replays the trace on a GPU with the given configuration. [`Self::chip`], [`Self::vram_mib`]
+    /// and [`Self::has_display`] tell what the traced GPU was like.
     pub fn replay(&self, config: Config) -> Result<Replay, Error> {
         let mut gpu = Gpu::blind(config, self.rom(), self.is_excerpt)?;
         let mut replay = Replay {
@@ -129,7 +131,7 @@ impl Trace {
         if modelled == access.value {
             return;
         }
-        // A register that the model lacks may give a new value each time.
+        // A register that the model lacks may have a new value in every read, so group those reads.
         let mut known = replay.differences.iter_mut();
         match known.find(|known| (known.register, known.modelled) == (access.at, modelled)) {
             Some(known) => known.count += 1,

@@ -1,26 +1,26 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the model has seen, measured alike for every driver.
+//! The model's observations of a driver, which are measured in the same way for every driver.
 //!
-//! Times count from the start of the model, on the host's monotonic clock.
+//! Times count from the start of the model, on a monotonic clock.
 
 use std::time::Duration;
 
 use crate::{rm, Fault};
 
-/// What the GSP is doing.
+/// The state of the GSP.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum GspState {
-    /// Not started since the last reset, or stopped by the driver.
+    /// The GSP has not been started since the last reset, or the driver has stopped it.
     #[default]
     Off,
     Booting,
     Running,
-    /// It has answered the unload command and stopped.
+    /// The GSP has answered the unload command and stopped.
     Unloaded,
     Hung,
     Halted,
-    /// An earlier kernel left it running.
+    /// An earlier kernel left the GSP running.
     Stale,
 }
 
@@ -30,9 +30,9 @@ pub enum Step {
     FrtsStarted,
     FrtsDone,
     BooterStarted,
-    /// The FSP has the chain-of-trust message.
+    /// The FSP has received the chain-of-trust message.
     FspAsked,
-    /// Booter or the FMC is done.
+    /// Booter or the FMC has finished loading the firmware.
     GspStarted,
     SequencerPosted,
     SequencerDone,
@@ -46,7 +46,7 @@ pub enum Step {
     Reset,
 }
 
-/// The WPR meta's account of VRAM. Drivers of FSP chips give only sizes.
+/// The VRAM layout in the WPR metadata. On FSP chips the driver supplies only the sizes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Layout {
     pub reserved_start: u64,
@@ -66,9 +66,9 @@ pub struct Layout {
     pub pmu_reserve: u64,
 }
 
-/// What the driver last handed over and the model accepted, as SHA-256 in hex.
+/// The SHA-256, in hex, of each program that the driver last supplied and the model accepted.
 ///
-/// The hashes of falcon programs cover their signature and their patched command.
+/// The hash of a falcon program covers its signature and the command that was patched into it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Handover {
     pub fwsec_frts: Option<String>,
@@ -80,47 +80,50 @@ pub struct Handover {
     pub image: Option<String>,
     pub signature: Option<String>,
     pub layout: Option<Layout>,
-    /// On FSP chips, how far below the end of VRAM the driver asked for FRTS.
+    /// On FSP chips, how far below the end of VRAM the driver asked for the FRTS region.
     pub frts_from_end: Option<u64>,
 }
 
-/// What NVIDIA's driver gives the firmware and nouveau does not, as of the last boot.
+/// The optional data that the driver supplied at the last boot. NVIDIA's driver supplies this data,
+/// and nouveau does not.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Extras {
     /// The names of all the logs in the LIBOS table.
     pub logs: Vec<&'static str>,
     pub crash_queue: bool,
     pub notify_page: bool,
-    /// Whether boosted clocks were asked for, in the WPR meta or of the FSP.
+    /// Whether the driver asked for boosted clocks, in the WPR metadata or through the FSP.
     pub clock_boost: bool,
-    /// Whether `SET_GUEST_SYSTEM_INFO` came.
+    /// Whether the driver sent `SET_GUEST_SYSTEM_INFO`.
     pub guest_info: bool,
-    /// How far below its usual place WPR2 ends.
+    /// The number of bytes by which the driver moved the end of WPR2 down.
     pub wpr_margin: u64,
-    /// What the GPU's timer showed when the GSP started: if it was set, the time since 1970.
+    /// The GPU's timer when the GSP started. If the driver set the timer, this is the time since
+    /// 1970.
     pub time: Duration,
-    /// The system info, as it came.
+    /// The bytes of the system info that the driver sent.
     pub system_info: Vec<u8>,
 }
 
-/// One command, with its continuation records.
+/// One command from the driver, including its continuation records.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Rpc {
     pub function: u32,
     /// The control's id, if the function is `GSP_RM_CONTROL`.
     pub control: Option<u32>,
-    /// The bytes of payload in all its records.
+    /// The size of the command's payload in bytes, over all its records.
     pub size: usize,
-    /// The slot of the command queue in which it began.
+    /// The slot of the command queue in which the command began.
     pub slot: u32,
-    /// The slot of the status queue in which its reply began.
+    /// The slot of the status queue in which the reply began.
     pub reply_slot: Option<u32>,
     pub doorbell: Duration,
-    /// When the last record of the reply was in the ring.
+    /// The time at which the last record of the reply was written to the ring.
     pub posted: Option<Duration>,
-    /// When the host's read pointer was seen past it: see [`crate::Config::watch_replies`].
+    /// The time at which the driver was seen to have read the reply. See
+    /// [`crate::Config::watch_replies`].
     pub taken: Option<Duration>,
-    /// BAR0 reads and writes from its doorbell up to the next command's.
+    /// The BAR0 reads between this command's doorbell and the next. `writes` counts the writes.
     pub reads: u64,
     pub writes: u64,
 }
@@ -131,18 +134,19 @@ pub struct Report {
     pub gsp: GspState,
     pub wpr2_up: bool,
     pub bus_master: bool,
-    /// Whether the function is in D3hot.
+    /// Whether the GPU is in D3hot.
     pub asleep: bool,
-    /// BAR0 reads, those of the ROM included.
+    /// The number of BAR0 reads, including reads of the ROM.
     pub register_reads: u64,
-    /// BAR0 writes. With none, and no reset, the GPU is unchanged.
+    /// The number of BAR0 writes.
     pub register_writes: u64,
     pub rom_reads: u64,
-    /// The words of VRAM that were written and read through BAR0's window.
+    /// The number of VRAM words that were written through BAR0's window.
     pub vram_words_written: u64,
     pub vram_words_read: u64,
-    /// At the last reset, even an ignored one: the longest run of usable VRAM, in bytes, with no
-    /// word that was written back since the reset before. A retired page ends a run.
+    /// The longest run of free VRAM, in bytes, in which the driver stored no marker between the
+    /// last two resets. A word counts only once L2 was written back, and a retired page ends a run.
+    /// An ignored reset updates this field too.
     pub vram_widest_gap: u64,
     /// The size of the free regions of the last boot, without the retired pages.
     pub free_vram_bytes: u64,
@@ -162,38 +166,41 @@ pub struct Report {
     pub bar1_bytes: u64,
     /// The writes to BAR1 that arrived as messages, as all do under the fault `bar1-slow`.
     pub bar1_slow_writes: u64,
-    /// The words of FWSEC's code, data and signatures in the ROM.
+    /// The size of FWSEC's code, data and signatures in the ROM, in 32-bit words.
     pub fwsec_words: u64,
-    /// The bytes of the GSP's image.
+    /// The size of the GSP image in bytes.
     pub image_size: u64,
-    /// Boots that reached a good INIT_DONE.
+    /// The number of boots that ended with a successful INIT_DONE.
     pub boots: u64,
-    /// Resets of the function or its bus by the guest.
+    /// The function level resets and bus resets that the guest asked for.
     pub resets: u64,
-    /// Those of them that took effect.
+    /// The resets of either kind that took effect.
     pub real_resets: u64,
-    /// Those of them that were of the bus.
+    /// The bus resets that the guest asked for.
     pub bus_resets: u64,
     /// The function level resets that took effect.
     pub real_function_resets: u64,
     /// The bus resets that took effect.
     pub real_bus_resets: u64,
-    /// Resets, and losses of power in D3hot, that cut off a healthy running firmware.
+    /// The resets, and power losses in D3hot, that hit a healthy firmware which had not been
+    /// unloaded.
     pub resets_without_unload: u64,
     /// The highest address that the GPU's DMA has ever reached.
     pub highest_address: u64,
-    /// How often the function was put in D3hot.
+    /// The number of times that the GPU was put in D3hot.
     pub sleeps: u64,
-    /// BAR0 accesses that met a frozen link.
+    /// The number of BAR0 accesses while the PCIe link was frozen.
     pub frozen_accesses: u64,
-    /// Writes to the configuration space of a function that has not returned from its reset.
+    /// The number of configuration writes while the GPU had not returned from a reset.
     pub dead_config_writes: u64,
-    /// CrashCat reports that were queued, and the bytes that the host has not taken from the queue.
+    /// The number of crash reports that were queued. `crash_bytes_unread` is how much of them the
+    /// driver has yet to read.
     pub crash_reports: u64,
     pub crash_bytes_unread: u32,
-    /// Loads of the firmware that failed on the bad page.
+    /// The number of firmware loads that failed because of the fault `bad-page`.
     pub bad_page_hits: u64,
-    /// Acknowledgements of ECC errors that came, and those that this firmware still awaits.
+    /// The ECC errors that the driver acknowledged. `ecc_acks_due` counts those that the running
+    /// firmware still waits for.
     pub ecc_acks: u64,
     pub ecc_acks_due: u64,
     pub unloads: u64,
@@ -205,24 +212,25 @@ pub struct Report {
     pub steps: Vec<(Step, Duration)>,
     /// The sum of the delays that the timing profile has imposed.
     pub delays: Duration,
-    /// The same up to the last static info.
+    /// The sum of the imposed delays up to the last static info. No driver can probe faster than
+    /// this.
     pub floor: Duration,
     pub rpcs: Vec<Rpc>,
     /// The faults that have struck, in order. Held faults are not listed.
     pub struck: Vec<Fault>,
-    /// The firmware's objects, and the controls that reached it.
+    /// The firmware's objects, and the controls that the firmware received.
     pub rm: rm::Report,
-    /// When this report was made.
+    /// The time at which this report was made.
     pub now: Duration,
 }
 
 impl Report {
-    /// Whether the driver has done anything but read.
+    /// Returns whether the driver has written a register or reset the GPU.
     pub fn changed(&self) -> bool {
         self.register_writes > 0 || self.resets > 0
     }
 
-    /// When a step was last reached.
+    /// Returns the time at which a step was last reached.
     pub fn time_of(&self, step: Step) -> Option<Duration> {
         self.steps
             .iter()
@@ -230,7 +238,7 @@ impl Report {
             .map(|&(_, time)| time)
     }
 
-    /// The time from the first register access until the driver took the static info.
+    /// Returns the time from the first register access until the driver read the static info.
     pub fn probe_time(&self) -> Option<Duration> {
         self.time_of(Step::StaticInfoTaken)?
             .checked_sub(self.first_access?)

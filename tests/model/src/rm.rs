@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The resource manager (RM) inside the firmware: what answers a command once it is whole.
+//! The resource manager (RM), which is the part of the firmware that answers commands.
 //!
-//! Like the real one it edits a request in place, so the bytes that it has no answer for come back
-//! as they were sent. Unlike the real one it complains about a request that no kernel should pass.
+//! Like the real RM, the model edits a request in place, so the bytes that it does not fill in come
+//! back unchanged. Unlike the real RM, the model complains about a request that a kernel driver
+//! should have rejected.
 
 mod board;
 mod bus;
@@ -50,13 +51,13 @@ const RESET_MARKS: [BoardFault; 2] = [BoardFault::ResetRequired, BoardFault::Dra
 
 /// The system memory that the GPU can reach.
 pub trait Memory {
-    /// Fails with the reason in plain words, which becomes part of a complaint.
+    /// Reads memory. The error explains the failure, and becomes part of a complaint.
     fn read(&self, address: u64, bytes: &mut [u8]) -> Result<(), String>;
-    /// Writes are seen in order, and an aligned one of 8 bytes is seen whole.
+    /// Writes memory. The driver sees writes in order, and an aligned 8-byte write is atomic.
     fn write(&self, address: u64, bytes: &[u8]) -> Result<(), String>;
 }
 
-/// A reply, before it is framed.
+/// RM's reply to a command, before it is split into ring elements.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Answer {
     /// The RPC result. A control's own status is in the payload.
@@ -64,40 +65,40 @@ pub struct Answer {
     pub payload: Vec<u8>,
 }
 
-/// How often one control arrived, whatever came of it.
+/// Statistics of the calls of one control, whether they succeeded or not.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Arrivals {
     pub calls: u64,
-    /// Those of the calls that named the firmware's own client.
+    /// The number of calls that were sent to the firmware's internal client.
     pub on_internal_client: u64,
     pub last_client: u32,
-    /// The bytes of parameters in the last call.
+    /// The size of the last call's parameters in bytes.
     pub last_size: usize,
 }
 
-/// RM's state, and what it has been asked since [`Rm::reset_report`].
+/// RM's state, and the requests that it has received since [`Rm::reset_report`].
 #[derive(Clone, Debug, Default)]
 pub struct Report {
     pub controls: BTreeMap<u32, Arrivals>,
     /// The SHA-256, in hex, of the parameters of each vGPU type upload.
     pub uploads: Vec<String>,
-    /// How often the masks of the NVLinks were synchronised.
+    /// The number of times that the driver synchronised the NVLink masks.
     pub nvlink_syncs: u64,
-    /// Objects that were allocated, clients included.
+    /// The number of objects that were allocated, including clients.
     pub allocations: u64,
-    /// Objects that were still there when the driver unloaded the firmware.
+    /// The number of objects that still existed when the driver unloaded the firmware.
     pub leaked_handles: usize,
-    /// The driver's objects that exist now, clients included.
+    /// The number of the driver's objects that exist now, including clients.
     pub live_handles: usize,
     pub live_clients: usize,
     /// The address of the shared data page, while one is attached.
     pub sensor_page: Option<u64>,
-    /// The `NV00DE_RUSD_POLL_*` groups being polled: 0 while polling is off.
+    /// The `NV00DE_RUSD_POLL_*` groups that are being polled, or 0 while polling is off.
     pub poll_mask: u64,
     pub poll_interval: Duration,
 }
 
-/// What the controls read and change.
+/// The state that the controls read and change.
 struct State {
     board: Board,
     faults: faults::Faults,
@@ -108,19 +109,19 @@ struct State {
     sensors: sensors::Sensors,
     memory_system: MemorySystem,
     objects: Objects,
-    /// How many vGPU types this firmware has been given.
+    /// The number of vGPU types that the driver has uploaded since the firmware booted.
     vgpu_types: usize,
     report: Report,
 }
 
-/// One GPU's resource manager. It outlives boots, as the settings stored on a board do.
+/// One GPU's resource manager. It persists across boots, because a board stores some settings.
 pub struct Rm {
     state: State,
     carveout: Carveout,
     regions: Regions,
-    /// What the next boot reserves beyond the usual.
+    /// The extra bytes of VRAM that the next boot reserves.
     more_reserved: u64,
-    /// Whether the registry has asked for virtual functions.
+    /// Whether the driver's registry has enabled SR-IOV mode.
     sriov_mode: bool,
     complaints: Vec<String>,
 }
@@ -150,7 +151,7 @@ impl Rm {
         }
     }
 
-    /// The firmware starts, with no object of the driver's and with fresh counters.
+    /// Starts the firmware, with no driver objects and with fresh counters.
     pub fn boot(&mut self, carveout: Carveout) {
         self.stop();
         self.carveout = carveout;
@@ -159,7 +160,7 @@ impl Rm {
         self.restart_links();
     }
 
-    /// Makes the next boot reserve so much more than the last, or else the usual amount.
+    /// Makes the next boot reserve `bytes` more than the last boot, or the usual amount for `None`.
     pub(crate) fn reserve_more(&mut self, bytes: Option<u64>) {
         self.more_reserved = bytes.map_or(0, |bytes| self.more_reserved.saturating_add(bytes));
     }
@@ -185,7 +186,7 @@ impl Rm {
         &mut self.state.memory_system
     }
 
-    /// Takes the registry table, whose form has been checked.
+    /// Reads the driver's registry table. The caller must have checked the table's format.
     pub(crate) fn read_registry(&mut self, table: &[u8]) {
         let entries = table.get(8..).unwrap_or_default().chunks(16);
         self.sriov_mode = entries.take(table.size(4)).any(|entry| {
@@ -205,14 +206,14 @@ impl Rm {
         bus::express(&self.state)
     }
 
-    /// The driver has asked the firmware to stop.
+    /// Stops the firmware at the driver's request.
     pub fn unload(&mut self) {
         self.state.report.leaked_handles += self.state.objects.handles();
         self.state.faults.end(BoardFault::EccUncorrected);
         self.stop();
     }
 
-    /// The function is reset, which makes a stored ECC setting live, and pending repairs good.
+    /// Resets the GPU. The stored ECC setting takes effect, and pending repairs are completed.
     pub fn reset(&mut self) {
         self.stop();
         self.state.ecc.reset(&self.state.faults);
@@ -245,7 +246,7 @@ impl Rm {
         state.links.count(&state.board, &state.faults);
     }
 
-    /// The scratch register whose two bits the reset statuses report.
+    /// Returns the scratch register whose bit 0 asks for a reset and bit 1 for a drain and reset.
     pub(crate) fn reset_marks(&self) -> u32 {
         let [reset, drain] = RESET_MARKS.map(|kind| u32::from(self.state.faults.has(kind)));
         drain << 1 | reset | u32::from(self.state.faults.has(BoardFault::BusResetRequired))
@@ -266,7 +267,7 @@ impl Rm {
         self.state.sensors.detach();
     }
 
-    /// Answers any command but those that boot and unload the firmware.
+    /// Answers any command except those that boot and unload the firmware.
     pub fn call(&mut self, function: u32, payload: &[u8], dma: &dyn Memory) -> Answer {
         let mut payload = payload.to_vec();
         let mut params = Params::new(&mut payload);
@@ -288,9 +289,9 @@ impl Rm {
         Answer { result, payload }
     }
 
-    /// Does what is due on the shared data page, and says when to come back.
+    /// Updates the shared data page if that is due, and returns the time of the next update.
     ///
-    /// Call it after each [`Self::call`] too, and only while the firmware runs.
+    /// Call this only while the firmware runs, and also after each [`Self::call`].
     pub fn tick(&mut self, now: Duration, dma: &dyn Memory) -> Option<Duration> {
         let State {
             sensors,
@@ -311,7 +312,7 @@ impl Rm {
         self.state.sensors.set_mode(mode);
     }
 
-    /// Lets `successes` more allocations through, and fails the next for lack of memory.
+    /// Lets `successes` more allocations succeed, and then fails one for lack of memory.
     pub fn fail_allocation_after(&mut self, successes: u32) {
         self.state.objects.fail_after(successes);
     }
@@ -336,7 +337,7 @@ impl Rm {
         self.state.report = Report::default();
     }
 
-    /// Turns an outcome into a status word, and keeps its complaint.
+    /// Converts an outcome to a status code, and records its complaint if it has one.
     fn settle(&mut self, outcome: Outcome, subject: std::fmt::Arguments<'_>) -> u32 {
         let Err(Refusal { status, breach }) = outcome else {
             return 0;

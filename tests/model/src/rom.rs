@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The VBIOS, as the PROM window shows it, and the FWSEC program in it.
+//! The VBIOS as a driver reads it through BAR0, and the FWSEC program that it contains.
 
 mod generate;
 
@@ -18,16 +18,16 @@ const FWSEC_IMAGE: u8 = 0xe0;
 #[derive(Clone)]
 pub(crate) struct Fwsec {
     pub program: Program,
-    /// A bit for each fuse version that has a signature.
+    /// A mask with one bit for each fuse version that has a signature.
     pub versions: u32,
-    /// Where the window shows the id of its entry in the table.
+    /// The offset in the ROM of FWSEC's entry in the table of falcon programs.
     pub entry_at: usize,
-    /// The places in the data of the command's number and of its arguments.
+    /// The offset of the command's number in FWSEC's data. `arguments_at` is that of its arguments.
     pub command_at: usize,
     pub arguments_at: usize,
 }
 
-/// What FWSEC is asked to do.
+/// The command that the driver gives to FWSEC.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Command {
     Frts,
@@ -37,12 +37,12 @@ pub(crate) enum Command {
 #[derive(Default)]
 pub(crate) struct Rom {
     pub window: Vec<u8>,
-    /// Where the images that the PCI standard knows end.
+    /// The offset at which the standard PCI images end and NVIDIA's own images begin.
     pub standard_end: usize,
     pub fwsec: Option<Fwsec>,
 }
 
-/// Where the PCI ROM begins in a dump of the whole flash.
+/// Returns the offset of the PCI ROM in a dump of the whole flash chip.
 fn pci_rom_offset(flash: &[u8]) -> usize {
     match (flash.starts_with(b"NVGI"), flash.byte(5)) {
         (false, _) => 0,
@@ -51,7 +51,8 @@ fn pci_rom_offset(flash: &[u8]) -> usize {
     }
 }
 
-/// The length and the type of an image. NVIDIA's driver knows one by its data structure alone.
+/// Returns the length and type of the image at an offset. Like NVIDIA's driver, this checks only
+/// the signature of the image's PCI data structure.
 fn image(rom: &[u8], at: usize) -> Option<(usize, u8)> {
     let pcir = at + rom.half(at + 0x18);
     matches!(&rom.field(pcir), b"PCIR" | b"NPDS" | b"RGIS").then_some(())?;
@@ -64,14 +65,16 @@ fn image(rom: &[u8], at: usize) -> Option<(usize, u8)> {
     (units > 0).then_some((units * 512, rom.byte(pcir + 0x14) as u8))
 }
 
-/// The offsets of the entries of a table with a header of version, size, entry size and count.
+/// Returns the offsets of a table's entries. The table's header holds a version, the header's size,
+/// the entry size and the entry count.
 fn entries(bytes: &[u8], table: usize) -> impl Iterator<Item = usize> {
     let (first, step) = (table + bytes.byte(table + 1), bytes.byte(table + 2));
     (0..bytes.byte(table + 3)).map(move |index| first + index * step)
 }
 
 impl Fwsec {
-    /// `extension` is the offset of the first FWSEC image.
+    /// Finds FWSEC in the ROM that begins at `start`. `extension` is the offset of the first FWSEC
+    /// image.
     fn find(window: &[u8], start: usize, extension: usize) -> Option<Self> {
         let base = window.part(start, image(window, start)?.0)?;
         let follow = |pointer: usize| match pointer.checked_sub(base.len()) {
@@ -111,7 +114,7 @@ impl Fwsec {
                 program.signature_at = descriptor.size(8);
                 program.engine_mask = descriptor.half(36) as u32;
                 program.ucode_id = descriptor.byte(38) as u32;
-                // The board's fuses are those of the newest version that its ROM supports.
+                // The modelled board has the newest fuse version that its ROM supports.
                 versions = descriptor.half(40) as u32;
                 program.fuse_version = versions.checked_ilog2()?;
                 program.signature = versions.count_ones() as usize - 1;
@@ -148,12 +151,12 @@ impl Fwsec {
         }
     }
 
-    /// Where the command asks for FRTS to end.
+    /// Returns the VRAM address at which the driver asks the FRTS region to end.
     pub fn frts_end(&self, data: &[u8]) -> u64 {
         (u64::from(data.word(self.arguments_at + 32)) + 0x100) << 12
     }
 
-    /// Checks the command's arguments and all other data. Returns the program's hash.
+    /// Checks the command's arguments and the rest of FWSEC's data, and returns the program's hash.
     pub fn check_data(&self, data: &[u8], frts: u64) -> Verdict<String> {
         let at = self.arguments_at;
         let mut arguments = vec![1, 24, 0, 0, 0, 2];
@@ -166,7 +169,7 @@ impl Fwsec {
                 frts,
             )?;
             arguments.extend([1, 20, (frts >> 12) as u32, 0x100, 2]);
-            // NVIDIA's driver copies its structure's padding too.
+            // NVIDIA's driver also copies the padding of its structure, so ignore that word.
             put(&mut data, at + 44, &patched[at + 44..at + 48]);
         }
         for (index, &wanted) in arguments.iter().enumerate() {
@@ -190,7 +193,7 @@ impl Rom {
     pub fn open(config: &Config) -> Result<Self, Error> {
         let (dump, chip) = (config.vbios.as_deref(), config.chip);
         if chip.traits().loader == Loader::Fsp {
-            // No driver reads these chips' ROM, but a mistyped path is still an error.
+            // No driver reads the ROM of these chips, but a mistyped path should still be an error.
             dump.map(read_file).transpose()?;
             return Ok(Self::default());
         }
@@ -223,7 +226,7 @@ impl Rom {
 mod tests {
     use super::*;
 
-    /// A trace lacks what its driver has not read.
+    /// A ROM that is rebuilt from a trace lacks the bytes that the driver did not read.
     #[test]
     fn later_images_need_no_signature() {
         for chip in ["tu102", "ga102", "ad102"].map(|name| name.parse().unwrap()) {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! CPU sequencer programs, and the watch over the host that runs one.
+//! CPU sequencer programs, which are lists of register accesses that the booting firmware asks the
+//! driver to make. The model checks that the driver makes each access.
 
 use std::path::Path;
 
@@ -12,7 +13,7 @@ use crate::{
     Error, Fault, FaultKind, Loader,
 };
 
-/// What the GSP's mailbox 0 holds while the firmware is suspended.
+/// The value of the GSP's mailbox 0 while the firmware is suspended.
 pub(crate) const SUSPENDED: u32 = 0x8000_0000;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -21,7 +22,7 @@ pub(crate) enum Op {
         address: u32,
         value: u32,
     },
-    /// `outcome` is what the host must end up writing.
+    /// A read-modify-write. `outcome` is the value that the driver must write.
     Modify {
         address: u32,
         mask: u32,
@@ -46,7 +47,7 @@ pub(crate) enum Op {
     Unknown(u32),
 }
 
-/// Something that the host did.
+/// An action of the driver that can complete a command of the program.
 #[derive(Clone, Copy)]
 pub(crate) enum Act {
     Read(u32, u32),
@@ -133,7 +134,7 @@ impl Op {
     }
 }
 
-/// Reads a program in the form in which nouveau traces it.
+/// Reads a program from a file in the format of nouveau's debug log.
 pub(crate) fn captured(path: &Path) -> Result<Vec<Op>, Error> {
     let file = read_file(path)?;
     let text = String::from_utf8_lossy(&file);
@@ -155,7 +156,8 @@ pub(crate) fn captured(path: &Path) -> Result<Vec<Op>, Error> {
     }
 }
 
-/// A program with all nine opcodes, about as long as the real ones, that loads from `vram`.
+/// Builds the model's own program, which uses all nine opcodes and is about as long as a real
+/// program. It loads the falcon from the VRAM address `vram`.
 pub(crate) fn own(loader: Loader, vram: u64) -> Vec<Op> {
     let write = |register, value| Op::Write {
         address: GSP_BASE + register,
@@ -216,7 +218,7 @@ pub(crate) const FAULTS: [FaultKind; 7] = [
     FaultKind::SequencerDelay,
 ];
 
-/// A program that the host has been sent.
+/// The driver's progress through a program.
 #[derive(Default)]
 pub(crate) struct Run {
     ops: Vec<Op>,
@@ -224,7 +226,7 @@ pub(crate) struct Run {
 }
 
 impl Run {
-    /// Also returns the event's payload.
+    /// Starts a run of `program`, and also returns the payload of the event that carries it.
     pub fn new(program: &[Op], fault: Option<Fault>) -> (Self, Vec<u8>) {
         let mut ops = program.to_vec();
         let address = GSP_BASE + falcon::SCRATCH;
@@ -268,7 +270,7 @@ impl Run {
     }
 
     fn next(&mut self) -> Option<Op> {
-        // A delay shows in no register.
+        // The model cannot observe a delay, so skip it.
         while let Some(Op::Delay(_)) = self.ops.get(self.done) {
             self.done += 1;
         }
@@ -281,7 +283,7 @@ impl Run {
         }
     }
 
-    /// Demands that everything before the resume has been done.
+    /// Complains unless the driver has carried out every command before the resume.
     pub fn check_finished(&mut self) -> Verdict {
         match self.next() {
             Some(Op::Resume) | None => Ok(()),

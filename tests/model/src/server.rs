@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The GPU behind a vfio-user socket, with a thread for the socket and one for its clock.
+//! Serves the GPU on a vfio-user socket. One thread handles the socket, and another runs delayed
+//! tasks.
 
 use std::{
     fs::{self, File},
@@ -26,12 +27,12 @@ use crate::{
     Config, Error, Fault, Report,
 };
 
-/// A sleep may overrun by this much, so the last of a reply's delay is spent spinning.
+/// A sleep can overrun by this much, so the model spins for the last part of a reply's delay.
 const SPIN: Duration = Duration::from_micros(60);
 
 struct State {
     gpu: Gpu,
-    /// When the clock thread means to wake by itself.
+    /// The time at which the clock thread plans to wake up.
     alarm: Duration,
     stopped: bool,
     hangups: u64,
@@ -49,7 +50,7 @@ impl Shared {
             .expect("a thread of the GPU model has panicked")
     }
 
-    /// Acts on the GPU, and lets it do what follows at once.
+    /// Runs an action on the GPU, and then any tasks that have become due.
     fn with<T>(&self, action: impl FnOnce(&mut Gpu) -> T) -> T {
         let mut state = self.lock();
         let result = action(&mut state.gpu);
@@ -63,7 +64,8 @@ impl Shared {
     }
 
     fn keep_time(&self) {
-        // The default slack of 50 us would blur a 270 us reply; without the right, it does.
+        // The default timer slack of 50 us would distort a 270 us reply. If this call fails,
+        // replies are only less punctual.
         let _ = rustix::thread::set_current_timer_slack(1.try_into().ok());
         let mut state = self.lock();
         while !state.stopped {
@@ -107,9 +109,9 @@ impl Shared {
     }
 }
 
-/// Serves one connection, and returns whether another can follow.
+/// Serves one connection, and returns whether the socket can accept another.
 fn serve_one(server: &Server, backend: &mut dyn ServerBackend) -> bool {
-    // QEMU's exit ends a connection with an error as often as not.
+    // A connection often ends with an error when QEMU exits, so only a failure to accept counts.
     !matches!(server.run(backend), Err(vfio_user::Error::SocketAccept(_)))
 }
 
@@ -145,7 +147,7 @@ impl ServerBackend for Backend<'_> {
         size: u64,
         file: Option<File>,
     ) -> io::Result<()> {
-        // What comes without a file is the guest's ROM, which is no place for DMA.
+        // A mapping without a file is the guest's ROM or a BAR, and the GPU does no DMA to those.
         let Some(file) = file else { return Ok(()) };
         self.0.lock().gpu.memory.map(
             address,
@@ -181,12 +183,12 @@ impl ServerBackend for Backend<'_> {
     ) -> io::Result<()> {
         let trigger = flags & vfio::VFIO_IRQ_SET_ACTION_TRIGGER != 0;
         self.0.with(|gpu| match (index, trigger) {
-            // However many MSI vectors there are, the GPU uses the first.
+            // The GPU uses only the first MSI vector, however many there are.
             (vfio::VFIO_PCI_MSI_IRQ_INDEX, true) if start == 0 => {
                 gpu.lines.msi = files.into_iter().next()
             }
             (vfio::VFIO_PCI_MSIX_IRQ_INDEX, true) => {
-                // A count of 0 takes all of them away.
+                // A count of 0 removes all vectors.
                 let kept = |entry: &u32| count > 0 && entry.wrapping_sub(start) >= count;
                 gpu.lines.msix.retain(|entry, _| kept(entry));
                 gpu.lines.msix.extend((start..=u32::MAX).zip(files));
@@ -262,9 +264,9 @@ fn irq(index: u32, pci: &ConfigSpace) -> IrqInfo {
     }
 }
 
-/// A GPU behind a socket.
+/// A modelled GPU that is being served on a socket.
 ///
-/// Dropping it ends its threads: that of the socket as soon as QEMU has hung up.
+/// Dropping the model stops its threads. The socket's thread ends once QEMU has disconnected.
 pub struct Model {
     shared: Arc<Shared>,
     socket: PathBuf,
@@ -273,7 +275,12 @@ pub struct Model {
 }
 
 impl Model {
-    /// Returns once the socket is listening.
+    /// Starts the model, and returns once the socket is listening.
+    ///
+    /// # Errors
+    ///
+    /// Fails if a firmware file or the VBIOS cannot be read, if the chip cannot have the configured
+    /// VRAM size, or if the socket cannot be created.
     pub fn start(config: Config, socket: &Path) -> Result<Self, Error> {
         let audio = config.audio.then(|| Audio::new(config.chip));
         let gpu = Gpu::new(config)?;
@@ -312,7 +319,7 @@ impl Model {
         Ok(model)
     }
 
-    /// The socket of function 1, if [`Config::audio`] is set.
+    /// Returns the socket of the audio function, if [`Config::audio`] is set.
     pub fn audio_socket(&self) -> Option<&Path> {
         self.audio_socket.as_deref()
     }
@@ -321,12 +328,13 @@ impl Model {
         self.shared.with(|gpu| gpu.inject(fault));
     }
 
-    /// Disarms all faults and ends those that go on. A GSP that has hung or halted stays so.
+    /// Removes all faults, whether pending or in force. A GSP that has hung or halted does not
+    /// recover.
     pub fn clear_faults(&self) {
         self.shared.with(Gpu::clear_faults);
     }
 
-    /// The rules that the driver has broken, in plain words, each once.
+    /// Returns one sentence for each rule that the driver has broken, without repeats.
     pub fn complaints(&self) -> Vec<String> {
         self.shared.with(|gpu| gpu.complaints().clone())
     }
@@ -339,7 +347,7 @@ impl Model {
         self.shared.with(Gpu::report)
     }
 
-    /// How many hosts have used the GPU and then closed their connection.
+    /// Returns how many clients have used the GPU and then disconnected.
     pub fn hangups(&self) -> u64 {
         self.shared.lock().hangups
     }
@@ -349,12 +357,12 @@ impl Model {
         self.shared.with(Gpu::forget_rpcs);
     }
 
-    /// Starts the measurements afresh.
+    /// Resets the report's counters and lists.
     pub fn reset_report(&self) {
         self.shared.with(Gpu::reset_report);
     }
 
-    /// Looks at, or changes, the firmware's RM side.
+    /// Runs an action that inspects or changes the firmware's resource manager.
     pub fn rm<T>(&self, action: impl FnOnce(&mut rm::Rm) -> T) -> T {
         self.shared.with(|gpu| {
             let result = action(gpu.rm());
@@ -370,7 +378,7 @@ impl Drop for Model {
             state.stopped = true;
         }
         self.shared.changed.notify_one();
-        // A connection that ends at once wakes a thread that is waiting for QEMU.
+        // Connecting briefly wakes a thread that is still waiting for QEMU to connect.
         for socket in self.audio_socket.iter().chain([&self.socket]) {
             let _ = UnixStream::connect(socket);
             let _ = fs::remove_file(socket);

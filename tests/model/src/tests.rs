@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The model on trial, under a small driver that can be told to slip.
+//! Tests of the model, which use a small driver that can be told to make mistakes.
 
 mod boot;
 mod crash;
@@ -26,7 +26,7 @@ use std::{
 
 use crate::{Chip, Config};
 
-/// Says that the running test is skipped, in a line that the test harness does not capture.
+/// Prints that the running test is skipped, bypassing the test harness's capture of output.
 fn skip<T>(reason: &str) -> Option<T> {
     let line = format!(
         "\nSKIPPED: {}: {reason}\n",

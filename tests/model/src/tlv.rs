@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Repacks linux-firmware's files as the ones that nova-core 7.3 asks for.
+//! Converts linux-firmware's files to the tag-length-value (TLV) files that nova-core 7.3 loads.
 
 use std::path::Path;
 
@@ -10,7 +10,7 @@ use crate::{
     Chip, Error,
 };
 
-/// "NVFW", then blocks of a tag, a length and a value padded to four bytes.
+/// A TLV file: "NVFW", followed by blocks of a tag, a length and a value padded to four bytes.
 struct Tlv(Vec<u8>);
 
 impl Tlv {
@@ -60,12 +60,12 @@ fn generic_bootloader(file: &[u8]) -> Option<Tlv> {
     )
 }
 
-/// The content of `nvidia/CHIP/gsp/gsp.bin`: the bare image, which many chips share.
+/// Returns the contents of `nvidia/CHIP/gsp/gsp.bin`, which is the bare GSP image.
 pub fn image(firmware_dir: &Path, chip: Chip) -> Result<Vec<u8>, Error> {
     Ok(Firmware::open(firmware_dir, chip)?.image.bytes().to_vec())
 }
 
-/// The name and content of each `.tlv` file that goes beside it.
+/// Returns the name and contents of each `.tlv` file that belongs next to `gsp.bin`.
 pub fn files(firmware_dir: &Path, chip: Chip) -> Result<Vec<(String, Vec<u8>)>, Error> {
     let original = Firmware::open(firmware_dir, chip)?;
     let path = |name| firmware::path(firmware_dir, chip, name);

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A recording of a driver's accesses to a GPU.
+//! Parses a trace, which is a recording of a driver's accesses to a GPU.
 //!
-//! Each line is `R` or `W` for BAR0, or `CR` or `CW` for configuration space, then an offset, a
-//! value, and a width if that is not 4. `RESET` is a reset of the bus, and `I` an interrupt.
+//! A line starts with `R` or `W` for BAR0, or with `CR` or `CW` for configuration space. An offset
+//! and a value follow, and then a width unless the width is 4. The line `RESET` is a bus reset, and
+//! the line `I` is an interrupt.
 
 use std::{
     fmt,
@@ -27,7 +28,7 @@ pub(crate) enum Kind {
     Reset,
 }
 
-/// A line of one of the trace's files.
+/// The file and line of an access in a trace.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Place {
     pub file: PathBuf,
@@ -56,15 +57,17 @@ impl Access {
     }
 }
 
-/// The accesses of one run, from one file or from several that follow each other.
+/// The accesses of one run, read from one file or from several consecutive files.
 pub struct Trace {
     files: Vec<PathBuf>,
     pub(crate) accesses: Vec<Access>,
-    /// Without its header a trace may begin in the middle of a boot, and may lack its polls.
+    /// Whether the trace lacks its header. Such a trace may begin in the middle of a boot, and may
+    /// omit its polls.
     pub(crate) is_excerpt: bool,
 }
 
-/// The inner `None` is a line that changes nothing in a GPU and shows nothing of one.
+/// Parses a line. Returns `None` if the line is malformed, and `Some(None)` if the replay ignores
+/// it.
 fn parse(line: &str) -> Option<Option<(Kind, u32, u64, usize)>> {
     let hex = |text: &str| u64::from_str_radix(text.strip_prefix("0x")?, 16).ok();
     let (kind, at, value, width) = match line.split_whitespace().collect::<Vec<_>>()[..] {
@@ -79,7 +82,7 @@ fn parse(line: &str) -> Option<Option<(Kind, u32, u64, usize)>> {
     let (kind, limit) = match kind {
         "R" => (Some(Kind::Read), 1 << 31),
         "W" => (Some(Kind::Write), 1 << 31),
-        // QEMU answers much of configuration space itself.
+        // QEMU answers many configuration reads itself, so they say nothing about the GPU.
         "CR" => (None, 0x1000),
         "CW" => (Some(Kind::ConfigWrite), 0x1000),
         _ => return None,
@@ -140,14 +143,14 @@ impl Trace {
         accesses.filter(|access| access.kind == Kind::Read)
     }
 
-    /// The first value that a register gave, other than an error.
+    /// Returns the first value that was read from a register, skipping error values.
     fn first(&self, register: u32) -> Option<u32> {
         let reads = self.reads().filter(|read| read.at == register);
         let mut values = reads.map(|read| read.value as u32);
         values.find(|value| !matches!(value >> 16, 0xffff | 0xbadf))
     }
 
-    /// The chip that was traced, if the trace shows its id.
+    /// Returns the traced chip, if the trace contains a read of its id.
     pub fn chip(&self) -> Option<Chip> {
         let id = self.first(0).or(self.first(0xa00))? >> 20 & 0x1ff;
         Chip::ALL
@@ -160,12 +163,12 @@ impl Trace {
         scaled.or(self.first(0x11_83a4).map(u64::from))
     }
 
-    /// Whether the VBIOS had placed a VGA workspace.
+    /// Returns whether the traced GPU's VBIOS had placed a VGA workspace.
     pub fn has_display(&self) -> bool {
         self.first(0x62_5f04).is_some_and(|value| value & 8 != 0)
     }
 
-    /// As much of the ROM as the driver read.
+    /// Returns the parts of the ROM that the driver read.
     pub(crate) fn rom(&self) -> Option<Vec<u8>> {
         let mut rom = None;
         for read in self.reads().filter(|read| PROM.contains(&read.at)) {

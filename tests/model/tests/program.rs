@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The `gpu-model` program, used as its manual says.
+//! Tests of the `gpu-model` program, used as its manual describes.
 
 use std::{
     env,
@@ -32,7 +32,7 @@ fn program() -> Command {
     Command::new(env!("CARGO_BIN_EXE_gpu-model"))
 }
 
-/// The exit status, and all that was printed.
+/// Returns a finished program's exit status and everything that it printed.
 fn told(output: Output) -> (i32, String) {
     let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
     (output.status.code().unwrap(), text)
@@ -67,7 +67,7 @@ fn it_takes_faults_at_start_and_while_running() {
         return;
     };
     let socket = scratch("faults");
-    // The second one must get past the sockets that the first leaves behind.
+    // The second model must replace the sockets that the killed model leaves behind.
     let mut killed = serve(&firmware, &socket, &[]);
     killed.kill().and_then(|()| killed.wait()).unwrap();
     let child = serve(&firmware, &socket, &["--chip", "tu102", "--fault", "vgpu"]);

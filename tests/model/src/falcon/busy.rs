@@ -1,13 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Work that is over in microseconds on silicon, and that a host must wait for all the same.
+//! Short operations that take microseconds on a real GPU, but that a driver must still wait for.
 
 use std::time::{Duration, Instant};
 
-/// A host that was held up for this long between two looks has waited enough.
+/// If this much time passes between two reads, the operation counts as complete.
 const HELD_UP: Duration = Duration::from_millis(2);
 
-/// It lasts for a number of looks, not for a time, which a slow bus would always outlast.
+/// An operation that lasts for a number of reads. A fixed time would not work, because one emulated
+/// read takes longer than the real operation.
 #[derive(Default)]
 pub(super) struct Busy {
     looks: u32,
@@ -19,7 +20,7 @@ impl Busy {
         Self { looks, last: None }
     }
 
-    /// Whether the host finds the work still going on.
+    /// Counts one read by the driver, and returns whether the operation is still in progress.
     pub fn look(&mut self) -> bool {
         if self.looks == 0 || self.last.is_some_and(|last| last.elapsed() > HELD_UP) {
             self.looks = 0;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How code gets into a falcon, and what it then holds.
+//! Loads code into a falcon, word by word or by DMA, and checks the result.
 
 use super::{
     busy::Busy, Block, Falcon, Stage, APERTURES, BLOCK, CHIP_ID, DMA_BASE, DMA_BASE_HIGH,
@@ -13,24 +13,25 @@ use crate::{
     memory::Memory,
 };
 
-/// The queue of DMA commands, as far as the host has seen it.
+/// The state of the falcon's DMA queue, as far as the driver has read it.
 #[derive(Default)]
 pub(super) struct DmaQueue {
     commands: u32,
-    /// Each lasts from a command until the host has seen it end.
+    /// `full` and `working` are set by a command, and cleared once the driver has read their end.
     full: Option<Busy>,
     working: Option<Busy>,
 }
 
 impl DmaQueue {
-    /// Only some commands fill the queue, as each look costs the host a round trip.
+    /// Queues a command. Only every 32nd command fills the queue, since each extra read slows the
+    /// boot.
     fn push(&mut self) {
         self.full = Some(Busy::new(if self.commands % 32 == 0 { 2 } else { 0 }));
         self.working = Some(Busy::new(1));
         self.commands += 1;
     }
 
-    /// The bits for full and for idle.
+    /// Counts one read by the driver, and returns the full bit and the idle bit.
     pub fn look(&mut self) -> u32 {
         self.full.take_if(|full| !full.look());
         if self.full.is_none() {
@@ -54,7 +55,7 @@ impl Falcon {
         Ok(())
     }
 
-    /// Demands a finished reset, with nothing run since.
+    /// Complains unless the falcon has completed a reset and has run nothing since.
     pub fn check_clean(&self) -> Verdict {
         let lack = match self.stage {
             Stage::Clean if self.switch.is_some() => "a wait for the switch to its falcon core",
@@ -83,7 +84,7 @@ impl Falcon {
         Ok(())
     }
 
-    /// Checks that DMA through an aperture can work, and tells where it leads.
+    /// Checks that a DMA aperture is set up correctly, and returns whether it points to VRAM.
     pub fn dma_reads_vram(&self, aperture: u32) -> Verdict<bool> {
         let (name, setting) = (self.name, self.get(APERTURES + 4 * aperture));
         demand!(
@@ -144,7 +145,7 @@ impl Falcon {
         &self.dmem
     }
 
-    /// The lowest offset in IMEM that holds code.
+    /// Returns the lowest offset in IMEM that holds code.
     pub fn lowest_code(&self) -> usize {
         self.imem.iter().take_while(|block| block.is_none()).count() * BLOCK
     }
@@ -157,7 +158,7 @@ impl Falcon {
         )
     }
 
-    /// Checks that `code` is what the falcon would run from a virtual address on.
+    /// Checks that IMEM holds `code` at the given virtual address.
     pub fn check_code(&self, program: &str, address: usize, code: &[u8], secure: bool) -> Verdict {
         for (tag, wanted) in (address / BLOCK..).zip(code.chunks(BLOCK)) {
             let what = || format!("the block of {program}'s code with tag {tag:#x}");

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! BAR1, which maps VRAM directly once the host has put it in physical mode.
+//! BAR1, which maps VRAM directly once the driver has put it in physical mode.
 //!
-//! QEMU maps BAR1's file into the guest, so the model does not see each access. Instead it keeps
-//! every page that the host must not touch unallocated, and complains when such a page appears.
+//! QEMU maps BAR1's file into the guest, so the model does not see each access. Instead, the model
+//! leaves every forbidden page of the file unallocated, and complains when such a page appears.
 
 use std::{io, ops::Range, sync::Arc, time::Duration};
 
@@ -12,7 +12,7 @@ use crate::{sparse_file::SparseFile, FaultKind};
 
 /// The `PENDING` and `OUTSTANDING` bits, which show from Hopper on that the mode is changing.
 const BUSY: u32 = 0b11;
-/// A host whose first read of the mode comes later than this finds the change complete.
+/// If the driver first reads the mode later than this, the change of mode is already complete.
 const BUSY_TIME: Duration = Duration::from_millis(2);
 /// No real BAR1 is larger. `bar-unassigned` makes one that is too large for QEMU to map.
 const LARGEST_MAPPING: u64 = 1 << 40;
@@ -21,7 +21,7 @@ const LARGEST_MAPPING: u64 = 1 << 40;
 struct ModeRegister {
     address: u32,
     virtual_mode: u32,
-    /// Selects system memory unless it is 0.
+    /// The field that selects the target memory. The value 0 selects VRAM.
     target: u32,
     busy: u32,
 }
@@ -47,7 +47,7 @@ enum Mode {
     Unchecked,
     /// BAR1 goes through page tables, which the model does not have.
     Virtual,
-    /// An offset in BAR1 is an address in VRAM. The host may access these ranges.
+    /// An offset in BAR1 is an address in VRAM. The driver may access these ranges.
     Physical(Vec<Range<u64>>),
 }
 
@@ -57,8 +57,8 @@ pub(crate) struct Bar1 {
     pub mappable: bool,
     mode: Mode,
     busy_until: Duration,
-    /// Whether the host has set up page tables for the BARs, as nouveau does. Such a host may use
-    /// BAR1 in virtual mode.
+    /// Whether the driver has set up page tables for the BARs, as nouveau does. Such a driver may
+    /// use BAR1 in virtual mode.
     pub(super) has_page_tables: bool,
 }
 
@@ -136,7 +136,8 @@ impl Gpu {
         }
     }
 
-    /// Checks and keeps what the host did in the old mode, and starts `mode` with an empty file.
+    /// Checks and saves the driver's accesses in the old mode, and starts `mode` with an empty
+    /// file.
     fn switch_bar1(&mut self, mode: Mode) {
         self.check_bar1();
         self.report.bar1_bytes += self.cells.stop_sharing();
@@ -158,7 +159,7 @@ impl Gpu {
         self.bar1.busy_until = Duration::ZERO;
     }
 
-    /// Complains if the host has touched a page of BAR1 that it must leave alone.
+    /// Complains if the driver has touched a page of BAR1 that it must leave alone.
     pub(super) fn check_bar1(&mut self) {
         let allowed = match &self.bar1.mode {
             Mode::Virtual if !self.bar1.has_page_tables => &[][..],

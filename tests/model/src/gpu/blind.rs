@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The GPU without the host's memory, as a trace shows it.
+//! The parts of the GPU that work differently while a trace is replayed.
 //!
-//! It cannot know what is in the queues, so it takes the firmware's own steps from the trace.
+//! A trace holds no system memory, so the model cannot read the queues. The model therefore infers
+//! the firmware's steps from the values that the traced driver read.
 
 use std::time::Duration;
 
@@ -21,16 +22,17 @@ use crate::{
     Config, Error,
 };
 
-/// What a register's value depends on. The mask has the bits that do not depend on the queues.
+/// How a replay compares the reads of a register. The mask selects the bits that do not depend on
+/// the queues.
 pub(crate) enum Nature {
     Steady(u64),
-    /// It changes by itself when some work ends.
+    /// The value changes by itself when some work ends.
     Polled(u64),
-    /// The time, the board or the host's set-up.
+    /// The value depends on the time, the board or the traced machine, and is not compared.
     Unknowable,
 }
 
-/// What a replay has to go on.
+/// What the replayed trace contains.
 #[derive(Clone, Copy)]
 pub(super) struct Blind {
     pub has_rom: bool,
@@ -89,7 +91,7 @@ impl Gpu {
             _ if PROM.contains(&at) || VRAM_WINDOW.contains(&at) || self.mirrored(at).is_some() => {
                 Nature::Unknowable
             }
-            // The GSP's bits in its leaf and at the top of the interrupt tree.
+            // Ignore the GSP's bit in its leaf and at the top of the interrupt tree.
             0xb8_1010 => Nature::Steady(!(1 << 27)),
             0xb8_1600 => Nature::Steady(!4),
             0x11_8128 | 0x11_8234 | HANDOFF | FLASH_GRANT => Nature::Polled(!0),
@@ -100,7 +102,7 @@ impl Gpu {
         }
     }
 
-    /// Takes the step that a traced read shows the firmware to have taken.
+    /// Advances the firmware to the state that a traced read reveals.
     pub fn follow(&mut self, at: u32, value: u32) {
         let suspended = at == GSP_BASE + falcon::MAILBOX0 && value == SUSPENDED;
         let halted = at == GSP_BASE + falcon::RISCV_CONTROL && value == HALTED;
@@ -115,7 +117,7 @@ impl Gpu {
         }
     }
 
-    /// Makes a traced write and, around it, the waits that an excerpt leaves out.
+    /// Repeats a traced write. For an excerpt, this also completes the waits that the trace omits.
     pub fn replay_write(&mut self, at: u32, data: &[u8]) {
         let is_excerpt = self.blind.is_some_and(|blind| blind.is_excerpt);
         let Some((engine, _)) = self.falcon_at(at).filter(|_| is_excerpt) else {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Boot and unload from Turing to Ada: FWSEC on the GSP falcon, and Booter on SEC2.
+//! The boot and unload from Turing to Ada, where FWSEC runs on the GSP's falcon and Booter on the
+//! falcon SEC2.
 
 use std::time::Duration;
 
@@ -28,7 +29,7 @@ pub(super) enum Engine {
     Sec2,
 }
 
-/// A program that has been accepted and is running.
+/// A signed program that the model has accepted and that is now running.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Work {
     Frts,
@@ -39,7 +40,7 @@ pub(super) enum Work {
 }
 
 impl Work {
-    /// The register in which the host sees that it is over.
+    /// Returns the register that the driver polls to see that the program has finished.
     pub fn sign(self) -> u32 {
         match (self, self.engine()) {
             (Self::Resume, _) => HANDOFF,
@@ -78,7 +79,7 @@ impl Gpu {
         }
         match engine {
             Engine::Sec2 => self.hw.load = None,
-            // The firmware has suspended itself, and has asked for this.
+            // The suspended firmware has asked for this reset in its sequencer program.
             Engine::Gsp if self.hw.session.phase == Phase::Sequencing => self.observe(Act::Reset),
             Engine::Gsp if self.hw.session.phase == Phase::Unloaded => {}
             Engine::Gsp => self.stop_firmware(Phase::Off),
@@ -113,14 +114,15 @@ impl Gpu {
             );
             falcon.halt(0);
         } else {
-            // nova-core starts the empty falcon before Booter; a real one halts and keeps its mailboxes.
+            // nova-core starts the empty falcon before Booter. A real falcon then halts and keeps
+            // its mailboxes.
             falcon.halt(falcon.get(MAILBOX0));
         }
         self.observe(Act::Start);
         Ok(())
     }
 
-    /// Returns the command that the GSP falcon holds, and the program's hash.
+    /// Checks the FWSEC in the GSP's falcon, and returns its command and its hash.
     fn check_fwsec(&mut self, booters: &Booters) -> Verdict<(Command, Option<String>)> {
         let falcon = &self.hw.gsp;
         let broken = [FaultKind::RomShort, FaultKind::RomNoFwsec]
@@ -152,7 +154,8 @@ impl Gpu {
         Ok((command, hash))
     }
 
-    /// Checks what shows in the registers. The command does not, so it is the one that is due.
+    /// Checks FWSEC during a replay, and infers its command from the state of WPR2, since a trace
+    /// does not show the command.
     fn guess_fwsec(&self, booters: &Booters, has_rom: bool) -> Verdict<Command> {
         match (&booters.generic, &self.rom.fwsec) {
             (Some(loader), _) => loader.check_in(&self.hw.gsp)?,
@@ -262,7 +265,8 @@ impl Gpu {
         Ok(())
     }
 
-    /// nova-core leaves the falcon core selected where NVIDIA selects RISC-V, and real GPUs boot.
+    /// Checks that the driver has reset the GSP. Either core may be selected: NVIDIA's driver
+    /// selects RISC-V and nova-core does not, and real GPUs boot with both.
     fn check_gsp_waiting(&self, what: &str) -> Verdict {
         self.hw
             .gsp
@@ -270,7 +274,7 @@ impl Gpu {
             .map_err(|_| format!("{what} was started before the GSP had been reset"))
     }
 
-    /// Booter has checked the image.
+    /// Finishes Booter. `libos` is `None` if the model rejected the image.
     pub(super) fn booter_loaded(&mut self, libos: Option<u64>) {
         let Some(libos) = libos else {
             return self.hw.sec2.halt(REJECTED);
@@ -304,7 +308,7 @@ impl Gpu {
         )?;
         self.check_gsp_waiting("the resume")?;
         self.check_os_version();
-        // From GA10x on, NVIDIA's driver writes it again after the resume.
+        // From GA10x on, NVIDIA's driver writes the version again after the resume.
         if self.config.chip.traits().loader == Loader::Dma {
             self.hw.session.os_version = None;
         }

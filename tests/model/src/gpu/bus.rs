@@ -1,25 +1,26 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The GPU as the PCI bus sees it: configuration space, resets, interrupts and DMA windows.
+//! The GPU's side of the PCI bus: configuration space, resets, interrupts and DMA mappings.
 
 use std::{collections::BTreeMap, fs::File, io::Write};
 
 use super::{gsp::Phase, power::Link, Gpu, Task};
 use crate::{bytes::PAGE, pci, FaultKind, Step};
 
-/// An IOMMU unmaps buffers. Anything larger is QEMU taking RAM or the device away.
+/// The largest unmapping that can be a driver's buffer. A larger one means that QEMU is removing
+/// RAM or the device.
 const LARGEST_BUFFER: u64 = 1 << 20;
 
 /// The eventfds through which interrupts reach the guest.
 #[derive(Default)]
 pub(crate) struct Lines {
     pub msi: Option<File>,
-    /// By their entry in the table.
+    /// The MSI-X eventfds, by their entry in the table.
     pub msix: BTreeMap<u32, File>,
     pub pin: Option<File>,
-    /// As in VFIO, the pin masks itself when it fires.
+    /// Whether the INTx pin is masked. As in VFIO, the pin masks itself when it fires.
     pub pin_masked: bool,
-    /// Whether there is a host at their other end.
+    /// Whether the connected client has accessed the GPU.
     pub in_use: bool,
 }
 
@@ -118,7 +119,7 @@ impl Gpu {
         }
     }
 
-    /// A reset of the bus or the machine.
+    /// Handles a secondary bus reset or a reboot of the guest.
     pub fn bus_reset(&mut self) {
         self.retrain_link();
         // QEMU resets each device that it plugs in, which must not undo the faults set at start.
@@ -152,21 +153,21 @@ impl Gpu {
         self.memory.unmap(address, size);
     }
 
-    /// The host has hung up. Returns whether it had read anything.
+    /// Cleans up after QEMU has disconnected, and returns whether QEMU had accessed the GPU.
     pub fn detach(&mut self) -> bool {
         self.unmap(0, u64::MAX);
         self.memory.forget();
         std::mem::take(&mut self.lines).in_use
     }
 
-    /// Carries the falcon's interrupt through the tree to the host.
+    /// Passes the GSP's interrupt through the interrupt tree to the guest.
     pub(super) fn signal(&mut self) {
         let cut_off = self.is_gone() || self.is_frozen() || self.sec_fault.is_some();
         let hw = &mut self.hw;
         hw.tree
             .set_gsp_line(hw.gsp.irq_status & hw.gsp.irq_mask != 0);
         let lost = self.faults.held(FaultKind::LostInterrupts).is_some();
-        // A message that is lost on its way holds back the next one like any other.
+        // A lost MSI blocks the next one until the driver re-arms, just as a delivered MSI does.
         hw.tree.armed &= !(lost && hw.tree.asserted());
         let asserted = hw.tree.asserted() && !lost;
         hw.tree.uses_msix = self.pci.msix_enabled();

@@ -1,8 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The clearing of VRAM after a reset or power-on: the board's part, and then the firmware's.
+//! The clearing of VRAM after a reset or power-on. The board clears its part first, and on some
+//! families the firmware then scrubs the rest.
 //!
-//! Each part takes effect at its end, so that a host which looks too soon finds all the old data.
+//! Each part takes effect only when it ends, so a driver that reads too early finds all the old
+//! data.
 
 use std::{ops::Range, time::Duration};
 
@@ -14,7 +16,7 @@ use crate::{
     Family, FaultKind,
 };
 
-/// Where `clear-part` begins to leave VRAM as it was.
+/// The start of the range that the fault `clear-part` skips.
 const SPARED: u64 = 1 << 30;
 const HIDDEN: u32 = 0xbadf_5040;
 /// NVIDIA's gpu-admin-tools wait this long for the clear after the boot firmware has finished.
@@ -24,13 +26,14 @@ const LONGEST_WAIT: Duration = Duration::from_secs(5);
 #[derive(Default)]
 pub(super) struct Clear {
     board_done: bool,
-    /// The first INIT_DONE since the reset. A later boot scrubs nothing.
+    /// The time of the first INIT_DONE since the reset. Later boots scrub nothing.
     firmware_up: Option<Duration>,
     firmware_done: bool,
 }
 
 impl Gpu {
-    /// The firmware scrubs all below this address, and the board clears the rest.
+    /// Returns the address from which the board clears VRAM. The firmware scrubs everything below
+    /// it.
     fn board_clears_from(&self) -> u64 {
         match self.config.chip.family() {
             Family::Tu10x | Family::Tu11x | Family::Ga10x | Family::Ada => {
@@ -62,7 +65,7 @@ impl Gpu {
         self.hw.clear.firmware_up.get_or_insert(now);
     }
 
-    /// Ends the parts whose time has come.
+    /// Applies each part of the clear whose time has come.
     pub(super) fn settle_clear(&mut self) {
         if self.hw.clear.firmware_done || self.clears_nothing() {
             return;
@@ -93,7 +96,7 @@ impl Gpu {
         }
     }
 
-    /// Returns whether the host must still wait for the clear to reach this address.
+    /// Returns whether the driver must still wait for the clear to reach this address.
     pub(super) fn awaits_clear(&self, address: u64) -> bool {
         let done = match address < self.board_clears_from() {
             true => self.hw.clear.firmware_done,
@@ -115,7 +118,7 @@ impl Gpu {
             return HIDDEN;
         }
         self.settle_clear();
-        // Turing clears several times, and the last begins only as the boot firmware ends.
+        // Turing clears several times, and its flag already reads 1 before the last clear begins.
         let early = matches!(self.config.chip.family(), Family::Tu10x | Family::Tu11x)
             && self.boot_firmware_due().is_none_or(|due| self.now() < due)
             && !self.clears_nothing();
@@ -125,7 +128,8 @@ impl Gpu {
     fn scrub(&self) -> Scrub {
         let (range, left) = match self.board_clears_from() {
             _ if self.clears_nothing() && !self.hw.clear.firmware_done => (0..0, None),
-            // The firmware has no part, and knows nothing of a board that is late.
+            // The firmware scrubs nothing here, so it reports idle even if the board's clear is
+            // late.
             0 => (0..self.vram().size, None),
             end if self.hw.clear.firmware_done => (0..end, None),
             end => {

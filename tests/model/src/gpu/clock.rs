@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The GPU's timers, and the two ways to give them the time of day.
+//! The GPU's timers. A driver sets the time of day directly or, on FSP chips, as an offset.
 
 use super::Gpu;
 use crate::{Family, FaultKind};
@@ -14,14 +14,14 @@ const OFFSET: u32 = 0x11_8df4;
 const OFFSET_HIGH: u32 = 0x11_8df8;
 const NANOSECONDS: u64 = (1 << 61) - 32;
 
-/// The first FSP of Hopper under which the offset may be written.
+/// The first version of Hopper's FSP that lets a driver write the offset.
 const MENDED_FSP: u32 = 0x44c;
 
 #[derive(Default)]
 pub(super) struct Clock {
-    /// How far the time of day is ahead of the secure timer.
+    /// The number of nanoseconds by which the time of day is ahead of the secure timer.
     offset: u64,
-    /// A high word, which counts once its low word has been written.
+    /// The last high word that was written. It takes effect when the low word is written.
     high: u32,
 }
 

@@ -1,6 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The ways in which a running GSP fails, and what it then shows the host.
+//! The crashes and hardware errors of a running GSP, and the evidence that they leave for the
+//! driver.
+//!
+//! The driver finds crash reports through the *wayfinder*, which is NVIDIA's name for the registers
+//! that point to the queue of reports.
 
 use std::time::Duration;
 
@@ -22,10 +26,10 @@ const SYSMEM: u32 = 0;
 const VRAM: u32 = 1;
 const DMEM: u32 = 2;
 const EMEM: u32 = 3;
-/// The group of scratch registers that is the two mailboxes.
+/// The number of the scratch group that consists of the two mailboxes.
 const MAILBOXES: u32 = 1;
 
-/// The queue of reports that the wayfinder leads to.
+/// The queue of crash reports.
 #[derive(Clone, Copy)]
 pub(super) struct CrashQueue {
     aperture: u32,
@@ -34,12 +38,13 @@ pub(super) struct CrashQueue {
     group: u32,
     put: u32,
     get: u32,
-    /// Whether the host has yet to free the mailboxes for the two pointers.
+    /// Whether the driver has yet to release the mailboxes, which will then hold the put and get
+    /// pointers.
     waiting: bool,
 }
 
 impl CrashQueue {
-    /// The register of the wayfinder's first word, and that of the put pointer.
+    /// Returns the register of the wayfinder's first word, and the register of the put pointer.
     fn registers(&self) -> (u32, u32) {
         match self.group {
             MAILBOXES => (MAILBOX0, MAILBOX0),
@@ -56,7 +61,7 @@ impl CrashQueue {
 }
 
 impl Gpu {
-    /// Stops the core, with a code in its mailbox and no report.
+    /// Halts the core with a code in mailbox 0, and without a crash report.
     pub(super) fn halt(&mut self, code: u32) {
         self.die(&format!("model: halted with {code:#x}\n"));
         let falcon = &mut self.hw.gsp;
@@ -73,7 +78,8 @@ impl Gpu {
         self.stop_firmware(Phase::Halted);
     }
 
-    /// Plays a crash as silicon shows it: with the halt cause set and the core still active.
+    /// Simulates a crash. As on real GPUs, the halt interrupt is set but the core still reads as
+    /// active.
     pub(super) fn crash(&mut self, fault: Fault) {
         let containment = match fault.kind {
             FaultKind::CrashContained => crashcat::TASK,
@@ -93,7 +99,7 @@ impl Gpu {
         let flaw = (fault.kind == FaultKind::CrashCorrupt).then(|| fault.or(0));
         match flaw {
             Some(0) => report[0] ^= 0xff,
-            // The size of the second packet.
+            // Corrupt the size of the second packet.
             Some(1) => put(&mut report, 66, &[0xf1, 0xff]),
             _ => {}
         }
@@ -103,7 +109,7 @@ impl Gpu {
         }
     }
 
-    /// Publishes the wayfinder, as the first crash of a boot does.
+    /// Creates the queue and writes the wayfinder, as the first crash after a boot does.
     fn open_crash_queue(&mut self) -> CrashQueue {
         let choice = |kind| self.faults.held(kind).and_then(|fault| fault.argument);
         let provided = self.hw.session.crash_buffer;
@@ -198,7 +204,7 @@ impl Gpu {
         }
     }
 
-    /// Follows the host's part of the protocol, after it has written one of the GSP's registers.
+    /// Checks the driver's side of the crash queue protocol when the driver writes a GSP register.
     pub(super) fn watch_crash_queue(&mut self, register: u32, value: u32) {
         let Some(queue) = &mut self.hw.session.crash_queue else {
             return;
@@ -242,13 +248,13 @@ impl Gpu {
         falcon.set(ECC_INTERRUPT, 2);
         falcon.irq_status |= IRQ_ECC;
         self.hw.session.disturbed = true;
-        // Every memory but EMEM also has its bit among the fatal errors.
+        // An ECC error in any memory except EMEM is also a fatal error.
         if status != ECC_IN_EMEM {
             self.fatal_error(FaultKind::GspFatal.into());
         }
     }
 
-    /// Whether this is one of the GSP's registers that only Blackwell has.
+    /// Returns whether this is one of the GSP's error registers, which only Blackwell has.
     pub(super) fn is_error_register(&self, register: u32) -> bool {
         match register {
             FAULT_SOURCES => self.is_blackwell(),
@@ -272,7 +278,7 @@ impl Gpu {
         Some(())
     }
 
-    /// The firmware leaves its RISC-V core for a while, and its work waits.
+    /// Makes the RISC-V core inactive for a while. Commands wait until the core is back.
     pub(super) fn leave_core(&mut self, time: Duration) {
         self.hw.gsp.away = true;
         self.schedule(time, Task::CoreBack);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the firmware tells the host unasked, laid out as NVIDIA's driver reads it.
+//! The events that the firmware sends on its own, in the formats that NVIDIA's driver reads.
 
 use super::{rpc::Outgoing, Gpu};
 use crate::{
@@ -28,14 +28,14 @@ const NOCAT_RECORD: u32 = 0x1020;
 const FECS_ERROR: u32 = 0x1021;
 const RECOVERY_ACTION: u32 = 0x1022;
 
-/// `ROBUST_CHANNEL_FAST_PATH_ERROR`, with which the firmware ends its reports of an ECC error.
+/// `ROBUST_CHANNEL_FAST_PATH_ERROR`, which ends the firmware's reports of an ECC error.
 const FAST_PATH_ERROR: u32 = 141;
 const PMU_ENGINE: u32 = 0xf3d7_2200;
 
 const HOSTILE_TEXT: &[u8] =
     b"\x1b[2J\x1b]0;title\x07\r\n<0>forged line\n%s%n\"\\\xff\xfe\xc2\x9b\xe2\x80\xae\x08\x7f";
 
-/// An event of `size` bytes that starts with these words.
+/// Builds an event of `size` bytes that starts with the given words.
 fn event(function: u32, size: usize, start: &[u32]) -> Outgoing {
     let mut payload = words(start);
     payload.resize(size, 0);
@@ -75,7 +75,7 @@ fn recovery_action(kind: u32, value: u32) -> Outgoing {
     event(RECOVERY_ACTION, 8, &[kind, (value != 0).into()])
 }
 
-/// `NV2080CtrlNocatJournalInsertRecord`.
+/// A record of the firmware's error journal (`NV2080CtrlNocatJournalInsertRecord`).
 #[derive(Default)]
 struct Nocat<'a> {
     time: u64,
@@ -86,7 +86,7 @@ struct Nocat<'a> {
     error: u64,
     engine: &'a [u8],
     reason: u32,
-    /// The bytes of diagnostics that it claims to hold.
+    /// The number of bytes of diagnostic data that the record claims to hold.
     length: u32,
 }
 
@@ -107,7 +107,7 @@ impl Nocat<'_> {
     }
 }
 
-/// The record of a failed assertion, which healthy firmware posts too.
+/// Builds the record of a failed assertion. Healthy firmware sends such records too.
 pub(super) fn assertion() -> Outgoing {
     let record = Nocat {
         kind: 5,
@@ -118,15 +118,15 @@ pub(super) fn assertion() -> Outgoing {
     record.event()
 }
 
-/// The events that come with every boot and unload.
+/// Returns the events that come with every boot and unload.
 pub(super) fn routine() -> [Outgoing; 2] {
     [assertion(), event(LIBOS_PRINT, 8, &[PMU_ENGINE])]
 }
 
-/// NVIDIA's driver only takes note of these, or passes them on to a client.
+/// Returns the events that NVIDIA's driver only logs or passes on to a client.
 fn idle() -> Vec<Outgoing> {
     vec![
-        // A change of P-state, for a client that has gone.
+        // A P-state change for a client that no longer exists.
         event(POST_EVENT, 32, &[0xc1d0_7fff, 0xcaf0_0001, 33]),
         event(LOAD_SAMPLES, 16 + 72 * 56, &[2, 72 * 56]),
         event(LIBOS_PRINT, 16, &[PMU_ENGINE, 8]),
@@ -137,13 +137,13 @@ fn idle() -> Vec<Outgoing> {
         event(INBAND_DATA, 260, &[16]),
         event(PLATFORM_STATE, 16, &[0, 1]),
         event(TRACE, 8, &[]),
-        // The buffer of context switches is full.
+        // The context switch trace buffer is full.
         event(FECS_ERROR, 8, &[0, 2]),
     ]
 }
 
 impl Gpu {
-    /// Queues the events of a fault. Returns `None` if it is of another sort.
+    /// Queues a fault's events. Returns `None` if the fault is not one that sends events.
     pub(super) fn post_events(&mut self, fault: Fault) -> Option<()> {
         let events = match fault.kind {
             FaultKind::UnknownEvent => vec![Outgoing::event(fault.or(0x1fff), vec![0xa5; 100])],
@@ -179,7 +179,7 @@ impl Gpu {
             FaultKind::RcTriggered => {
                 let kind = fault.or(FAST_PATH_ERROR);
                 self.hw.session.acks_due += u64::from(kind == FAST_PATH_ERROR);
-                // The graphics engine, and no channel.
+                // The error is in the graphics engine, and names no channel.
                 vec![event(RC_TRIGGERED, 48, &[1, u32::MAX, 0, 0, kind])]
             }
             FaultKind::Nocat | FaultKind::NocatInBoot => {
@@ -197,7 +197,7 @@ impl Gpu {
                 (0..fault.or(1)).map(|at| failure(at).event()).collect()
             }
             FaultKind::HostileNocat => {
-                // Each text runs on through the padding behind it.
+                // Each text also fills the padding after its field, so that no zero byte ends it.
                 let text = &HOSTILE_TEXT.repeat(2)[..68];
                 let record = Nocat {
                     kind: 0xff,
@@ -214,7 +214,7 @@ impl Gpu {
         Some(())
     }
 
-    /// Takes `ECC_NOTIFIER_WRITE_ACK`, which gets no reply.
+    /// Handles `ECC_NOTIFIER_WRITE_ACK`, which gets no reply.
     pub(super) fn take_ack(&mut self, payload: &[u8]) -> Verdict {
         expect(
             "the size of an ECC error's acknowledgement",

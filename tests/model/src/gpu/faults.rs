@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The playing of faults, but for those of single boot steps, which lie with their step.
+//! Triggers faults and applies their effects. A fault of a single boot step is handled in that
+//! step's own code instead.
 
 use std::time::Duration;
 
@@ -18,7 +19,7 @@ use crate::{
     Fault, FaultKind, Moment,
 };
 
-/// The faults that are waiting or being held.
+/// The faults that are pending or in force.
 pub(super) struct Armed {
     faults: Vec<Fault>,
     pub struck: Vec<Fault>,
@@ -46,7 +47,8 @@ impl Armed {
         struck
     }
 
-    /// Takes one fault of a kind, so that several fail as many tries.
+    /// Triggers one fault of this kind, if there is one. A fault that is set twice fails two
+    /// attempts.
     pub fn strike(&mut self, kind: FaultKind) -> Option<Fault> {
         let index = self.faults.iter().position(|fault| fault.kind == kind)?;
         let fault = self.faults[index];
@@ -69,7 +71,7 @@ impl Armed {
 
 impl Gpu {
     pub fn inject(&mut self, fault: Fault) {
-        // A clear that is over by now is not the new fault's to spoil.
+        // The new fault must not affect a clear that has already finished.
         self.settle_clear();
         let is_up = self.hw.session.phase == Phase::Running
             || matches!(
@@ -107,9 +109,10 @@ impl Gpu {
         }
     }
 
-    /// Plays the faults that stand for what happened while no driver looked.
+    /// Applies the faults that need no action by the driver, such as a GSP that an earlier kernel
+    /// left running.
     pub(super) fn strike_unprompted(&mut self) {
-        // RM keeps the board's faults from here on.
+        // Hand the board's faults over to RM.
         self.faults.faults.retain(|&fault| {
             let FaultKind::Board(kind) = fault.kind else {
                 return true;
@@ -132,13 +135,13 @@ impl Gpu {
             self.hw.session.logs.clear();
             (self.hw.wpr2, self.hw.sb_run, self.hw.fsp.released) = (Wpr2::Firmware, false, true);
             self.hw.gsp.start_riscv();
-            // As kexec does.
+            // kexec turns bus mastering off.
             self.pci.clear_bus_master();
             self.memory.set_bus_master(false);
         }
     }
 
-    /// Plays the fault that waits for the first register access after a milestone.
+    /// Triggers `off-bus-in-boot` at the first register access after its milestone.
     pub(super) fn strike_at_access(&mut self) {
         let passed = self.report.steps.len();
         let due =
@@ -148,7 +151,7 @@ impl Gpu {
         }
     }
 
-    /// Plays the faults that wait for a command, and returns those that concern its reply.
+    /// Triggers the faults that wait for this command, and returns those that affect its reply.
     pub(super) fn strike_at_command(
         &mut self,
         function: u32,
@@ -173,7 +176,8 @@ impl Gpu {
             return;
         }
         let (session, memory) = (&mut self.hw.session, &self.memory);
-        // A pointer that cannot be written, with bus mastering off, is no fault of the host's.
+        // With bus mastering off a pointer cannot be written. That is not the driver's mistake, so
+        // such errors are ignored below.
         let mut break_pointer = false;
         match fault.kind {
             FaultKind::Hang => self.stop_firmware(Phase::Hung),
@@ -229,7 +233,7 @@ impl Gpu {
         }
     }
 
-    /// Splits a reply into records, and does to them what the faults ask.
+    /// Splits a reply into records, and corrupts or delays them as the faults ask.
     pub(super) fn shape_reply(
         &self,
         mut reply: Record,
@@ -308,7 +312,7 @@ impl Gpu {
         messages
     }
 
-    /// What goes into the status ring next.
+    /// Returns the next message for the status ring.
     pub(super) fn next_message(&mut self) -> Option<Outgoing> {
         let session = &mut self.hw.session;
         let Some(stream) = session.stream else {
@@ -328,7 +332,7 @@ impl Gpu {
         }
     }
 
-    /// The host has taken the notice.
+    /// Starts the lockdown, once the driver has read the notice that announces it.
     pub(super) fn begin_lockdown(&mut self, time: Duration) {
         self.hw.session.lockdown = Some(0);
         self.hw.gsp.irq_status = 0;

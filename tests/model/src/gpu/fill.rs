@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The firmware's fill of VRAM, and the tenant data that a wipe has to remove.
+//! The firmware's control that fills VRAM, and the tenant data that a wipe has to remove.
 
 use std::{ops::Range, time::Duration};
 
@@ -9,7 +9,7 @@ use crate::{bytes::MIB, rm::Fill, FaultKind};
 
 /// The word with which `tenant-data` fills VRAM.
 const TENANT_WORD: u32 = u32::from_le_bytes(*b"TNNT");
-/// A host may give up on a fill that takes longer than this.
+/// A driver may stop waiting for a fill that takes longer than this.
 const HOST_PATIENCE: Duration = Duration::from_secs(1);
 
 impl Gpu {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The flash chip as the host reads it, and the guard that some Ada boards put before it.
+//! The flash chip that holds the ROM. On some Ada boards a driver must request access before
+//! reading it.
 
 use super::Gpu;
 use crate::{Family, Fault, FaultKind};
@@ -44,7 +45,7 @@ impl Gpu {
         }
     }
 
-    /// Beyond its contents a flash chip reads as erased.
+    /// Returns a byte of the flash chip. Bytes beyond the ROM read as erased.
     fn rom_byte(&self, at: usize) -> u8 {
         let cut = self.faults.held(FaultKind::RomShort);
         let hidden = self

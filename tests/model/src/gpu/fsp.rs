@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Boot from Hopper on: the FSP's mailbox, the chain of trust and the FMC.
+//! The boot from Hopper on. The driver sends a chain-of-trust message to the security processor
+//! (FSP), which starts the FMC, which in turn loads the GSP.
 
 use std::{ops::Range, time::Duration};
 
@@ -14,7 +15,7 @@ use crate::{
 };
 
 pub(super) const REGISTERS: Range<u32> = 0x8f_0000..0x8f_4000;
-/// Four words that explain a failure.
+/// Four registers in which the FSP explains a failed boot.
 const SCRATCH: Range<u32> = 0x8f_0320..0x8f_0330;
 const VERSION: u32 = 0x8f_0334;
 const FUSE_CHECK: u32 = 0x8f_033c;
@@ -26,7 +27,7 @@ const ANSWER_HEAD: u32 = 0x8f_2c80;
 pub(super) const ANSWER_TAIL: u32 = 0x8f_2c84;
 
 const EMEM_SIZE: usize = 1024;
-/// The MCTP header of a message in one packet.
+/// The MCTP header of a message that fits in one packet.
 const WHOLE_MESSAGE: u32 = 0xc000_0000;
 const NVIDIA_MESSAGE: u32 = 0x10_de7e;
 const CHAIN_OF_TRUST: u32 = 0x14;
@@ -39,16 +40,16 @@ const NOT_SUPPORTED: u32 = 0xa0;
 pub(super) struct Mailbox {
     emem: Vec<u8>,
     control: u32,
-    /// Head and tail.
+    /// The head and tail of the command queue.
     command: (u32, u32),
     answer: (u32, u32),
-    /// The type of the message in hand, and the error with which it will be answered.
+    /// The type of the message being handled, and the error code of its answer.
     asked: (u32, u32),
     pub boost: bool,
     first_look: Option<Duration>,
     /// The address of the FMC's parameters, if the message was accepted.
     parameters: Option<u64>,
-    /// Whether the host may reach the GSP's registers.
+    /// Whether the FSP lets the driver access the GSP's registers.
     pub released: bool,
 }
 
@@ -77,7 +78,7 @@ impl Mailbox {
             COMMAND_TAIL => self.command.1,
             ANSWER_HEAD => self.answer.0,
             ANSWER_TAIL => self.answer.1,
-            // The falcon's description.
+            // The falcon's hardware configuration registers.
             0x8f_2108 | 0x8f_212c => 0,
             _ => return None,
         })
@@ -85,7 +86,7 @@ impl Mailbox {
 }
 
 impl Gpu {
-    /// Whether the FSP has yet to take somebody else's message from its queue.
+    /// Returns whether another client's message is still in the FSP's queue.
     fn fsp_busy(&mut self) -> bool {
         let now = self.now();
         let fault = self.faults.held(FaultKind::FspBusy);
@@ -154,7 +155,8 @@ impl Gpu {
         }
     }
 
-    /// Checks the queues and the headers of a message of `size` bytes, and returns it.
+    /// Checks the queue pointers and the headers of a message of `size` bytes, and returns the
+    /// message.
     fn take_message(&self, kind: u32, size: usize) -> Verdict<Vec<u8>> {
         let mailbox = &self.hw.fsp;
         demand!(
@@ -184,7 +186,7 @@ impl Gpu {
         Ok(packet.to_vec())
     }
 
-    /// Returns the answer's error.
+    /// Handles a query or a command about boosted clocks, and returns the error code of the answer.
     fn serve_clock_boost(&mut self, kind: u32) -> Verdict<u32> {
         demand!(
             self.config.chip.family() != Family::Hopper,
@@ -212,7 +214,7 @@ impl Gpu {
         Ok(0)
     }
 
-    /// Returns the address of the FMC's parameters.
+    /// Checks the chain-of-trust message, and returns the address of the FMC's parameters.
     fn check_chain_of_trust(&mut self, fmc: &Fmc) -> Verdict<u64> {
         let traits = self.config.chip.traits();
         self.check_prepared("the FMC")?;
@@ -264,7 +266,7 @@ impl Gpu {
         let mut parameters = self.hw.fsp.parameters.take();
         let (mut kind, (asked, mut error)) = (RESPONSE, self.hw.fsp.asked);
         if asked != CHAIN_OF_TRUST {
-            // The faults wait for the boot.
+            // The faults below apply only to the chain-of-trust message.
         } else if let Some(fault) = self.faults.strike(FaultKind::FspError) {
             (parameters, error) = (None, fault.or(0xa1));
         } else if self.faults.strike(FaultKind::FspGarbage).is_some() {
@@ -313,7 +315,7 @@ impl Gpu {
         self.begin_load(parameters.quad(16), parameters.quad(48))
     }
 
-    /// The FMC has checked the image.
+    /// Finishes the FMC. `libos` is `None` if the model rejected the image.
     pub(super) fn fmc_loaded(&mut self, libos: Option<u64>) {
         self.hw.fsp.released = true;
         let fault = self.faults.strike(FaultKind::FmcError);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The life of the GSP's firmware, from its load to its end.
+//! The life cycle of the GSP firmware, from its load to its unload.
 
 use std::{collections::VecDeque, time::Duration};
 
@@ -29,10 +29,10 @@ pub(super) const LOCKDOWN_NOTICE: u32 = 0x101c;
 pub(super) enum Phase {
     #[default]
     Off,
-    /// It waits for the system info and the registry.
+    /// The firmware waits for the system info and the registry.
     Early,
     Starting,
-    /// It is suspended while the host runs the sequencer.
+    /// The firmware is suspended while the driver runs the sequencer program.
     Sequencing,
     Running,
     Unloading,
@@ -55,7 +55,7 @@ impl Phase {
         }
     }
 
-    /// Whether nothing keeps a real GSP from writing to the host's memory.
+    /// Returns whether a real GSP in this phase could write to system memory.
     pub fn may_write(self) -> bool {
         !matches!(
             self,
@@ -68,7 +68,8 @@ impl Phase {
     }
 }
 
-/// Booter or the FMC at work. It is done when its time is over and the image is checked.
+/// A load by Booter or the FMC. It finishes once its time has passed and the image has been
+/// checked.
 pub(super) struct Load {
     libos: u64,
     crash_buffer: Option<(u64, u32)>,
@@ -83,7 +84,7 @@ pub(super) struct Session {
     pub libos: u64,
     pub logs: Vec<Log>,
     pub queue: Queue,
-    /// The address and size of the host's memory for crash reports.
+    /// The address and size of the system memory that the driver provides for crash reports.
     pub crash_buffer: Option<(u64, u32)>,
     pub crash_queue: Option<CrashQueue>,
     pub notify_page: Option<u64>,
@@ -93,18 +94,19 @@ pub(super) struct Session {
     pub internal_client: Option<u32>,
     /// A command whose continuation records are still to come.
     pub partial: Option<Command>,
-    /// A reply whose time has not come.
+    /// A reply that is waiting for its delay to pass.
     pub held: Option<Vec<Outgoing>>,
     pub outbox: VecDeque<Outgoing>,
-    /// Messages in the ring, each with the count of filled slots at its end.
+    /// The messages that the driver has not read yet, each with the total of filled slots at its
+    /// end.
     pub untaken: VecDeque<(u64, Mark)>,
-    /// Whether a fault has struck that may make the host give up on a command.
+    /// Whether a fault has struck that gives the driver a reason to abandon a command.
     pub disturbed: bool,
-    /// The ECC errors that the host has yet to acknowledge.
+    /// The number of ECC errors that the driver has yet to acknowledge.
     pub acks_due: u64,
     pub looks_full: bool,
     pub stream: Option<Fault>,
-    /// During a lockdown, how often the host has used the interrupt registers.
+    /// During a lockdown, the number of the driver's accesses to the interrupt registers.
     pub lockdown: Option<u32>,
 }
 
@@ -207,7 +209,7 @@ impl Gpu {
         for index in 3..self.hw.session.logs.len() {
             self.log(index, "model: this log is in use\n");
         }
-        // The early commands may be waiting, their doorbell having met a stopped GSP.
+        // The driver may have sent its first commands while the GSP was still stopped.
         self.read_commands();
     }
 
@@ -219,7 +221,7 @@ impl Gpu {
         }
     }
 
-    /// The GSP has its two early commands.
+    /// Continues the boot once the system info and the registry have arrived.
     pub(super) fn configured(&mut self) {
         self.hw.session.phase = Phase::Starting;
         match self.firmware.fmc {
@@ -245,7 +247,7 @@ impl Gpu {
     pub(super) fn init_done(&mut self) {
         if let Some(fault) = self.faults.strike(FaultKind::NocatInBoot) {
             self.play(fault);
-            // A failure would drop what is not yet in the ring.
+            // Post the records now, because a boot failure drops unposted messages.
             self.pump();
         }
         let kinds = [
@@ -311,7 +313,7 @@ impl Gpu {
         }
     }
 
-    /// Ends all that the firmware was doing.
+    /// Cancels all of the firmware's work, and leaves the firmware in `phase`.
     pub(super) fn stop_firmware(&mut self, phase: Phase) {
         self.hw.gsp.away = false;
         let session = &mut self.hw.session;
@@ -338,7 +340,7 @@ impl Gpu {
         }
     }
 
-    /// The reply to the unload command is in the ring.
+    /// Stops the firmware, now that the reply to the unload command is in the ring.
     pub(super) fn unloaded(&mut self) {
         if self.faults.strike(FaultKind::UnloadStuck).is_some() {
             return self.stop_firmware(Phase::Hung);

@@ -1,38 +1,41 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a GPU goes through after a reset or power-on, and whether the host can reach it.
+//! The GPU's start-up after a reset or power-on, its sleep, and the state of its PCIe link.
 
 use std::time::Duration;
 
 use super::{faults::Armed, gsp::Phase, Gpu, Hardware};
 use crate::{Family, Fault, FaultKind};
 
-/// Longer than the 100 ms that Linux waits after a reset, so that a driver has to wait too.
+/// The time that the boot firmware needs. It exceeds the 100 ms that Linux waits after a reset, so
+/// a driver has to wait too.
 const RESET_TIME: Duration = Duration::from_millis(130);
-/// Shorter than the 100 ms that PCIe gives a link after a reset of its bus.
+/// The time that the link needs after a bus reset, which is within the 100 ms that PCIe allows.
 const TRAINING_TIME: Duration = Duration::from_millis(90);
 
-/// The state of the GPU's end of the link.
+/// The state of the GPU's PCIe link.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Link {
     Up,
-    /// Nothing answers, not even configuration space.
+    /// The GPU does not answer at all, not even in configuration space.
     OffBus,
-    /// The same, after a reset.
+    /// The GPU has not answered since a reset.
     NeverReturned,
-    /// BAR0 does not answer. The host knows that from the first time on, until the second.
+    /// BAR0 does not answer until the second time. From the first time on, the driver should know
+    /// that, and an access is a complaint.
     Frozen(Duration, Duration),
 }
 
-/// The course of the GPU's start. Each time counts from `since`.
+/// The schedule of the GPU's start-up. Each time counts from `since`.
 pub(super) struct Startup {
-    /// A guest takes long to come to a new GPU, so its first start waits for the first look.
+    /// When the start-up began. The first start-up begins at the driver's first read, because a
+    /// guest takes a long time to find a new GPU.
     since: Option<Duration>,
     firewall: Duration,
     ready: Duration,
     halted: Duration,
     asked: bool,
-    /// Whether the host has seen that the boot firmware is done.
+    /// Whether the driver has read that the boot firmware is done.
     pub ready_seen: bool,
 }
 
@@ -60,7 +63,7 @@ impl Gpu {
         self.rm.end_faults_cured_by_bus_reset();
     }
 
-    /// Loses even what outlasts a reset.
+    /// Turns the GPU off and on, which also clears the state that survives resets.
     pub(super) fn power_cycle(&mut self) {
         self.clear_bus_state();
         self.sec_fault = None;
@@ -68,7 +71,7 @@ impl Gpu {
         self.cells = Default::default();
     }
 
-    /// Loses the state that a reset clears.
+    /// Starts the GPU with the state that it has after a reset.
     pub(super) fn power_on(&mut self) {
         self.stop_firmware(Phase::Off);
         self.disconnect_bar1();
@@ -79,7 +82,7 @@ impl Gpu {
         self.rm.reset();
     }
 
-    /// Notes that the firmware is about to be cut off, if it could still have been unloaded.
+    /// Counts a reset or power loss that hits a firmware which the driver could have unloaded.
     pub(super) fn note_cut_off(&mut self) {
         let session = &self.hw.session;
         let healthy = session.phase == Phase::Running && !session.disturbed;
@@ -95,7 +98,7 @@ impl Gpu {
         self.uptime() < self.hw.startup.firewall
     }
 
-    /// The boot firmware's progress, which is never complete at the first look.
+    /// Returns the boot firmware's progress. The driver's first read never finds the boot complete.
     pub(super) fn readiness(&mut self) -> u32 {
         if self.firmware.fmc.is_some() && self.faults.held(FaultKind::FspBootError).is_some() {
             return 0x09;
@@ -112,14 +115,14 @@ impl Gpu {
         }
     }
 
-    /// When the boot firmware is done, if it has begun and ever will be.
+    /// Returns when the boot firmware finishes, or `None` if it has not started or never finishes.
     pub(super) fn boot_firmware_due(&self) -> Option<Duration> {
         let Startup { since, ready, .. } = self.hw.startup;
         let finishes = self.faults.held(FaultKind::NotReady).is_none();
         finishes.then_some(since? + ready)
     }
 
-    /// Whether the GSP falcon is still running the boot firmware.
+    /// Returns whether the boot firmware (GFW) is still running on the GSP's falcon.
     pub(super) fn gfw_running(&mut self) -> bool {
         self.firmware.booters.is_some() && self.uptime() < self.hw.startup.halted
     }
@@ -140,7 +143,7 @@ impl Gpu {
         self.link = link;
     }
 
-    /// The chip shuts itself off, and leaves the causes in configuration space.
+    /// Shuts the chip down, and records the causes in configuration space.
     pub(super) fn security_fault(&mut self, fault: Fault) {
         let gsp_lockstep = match self.config.chip.family() {
             Family::Hopper => 1 << 6,
@@ -161,14 +164,14 @@ impl Gpu {
         }
     }
 
-    /// The bus has been reset.
+    /// Lets a frozen link recover after a bus reset.
     pub(super) fn retrain_link(&mut self) {
         if self.is_frozen() {
             self.link = Link::Frozen(self.now(), self.now() + TRAINING_TIME);
         }
     }
 
-    /// Whether an access gets through to BAR0.
+    /// Returns whether an access reaches BAR0, and complains if the driver should not have made it.
     pub(super) fn bar0_answers(&mut self) -> bool {
         match self.link {
             Link::OffBus | Link::NeverReturned => return false,

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! BAR0.
+//! Decodes the driver's accesses to BAR0, which holds the GPU's registers.
 
 use std::ops::Range;
 
@@ -21,18 +21,20 @@ const FALCON_SIZE: u32 = 0x2000;
 pub(crate) const PROM: Range<u32> = 0x30_0000..0x40_0000;
 pub(super) const FRTS_RESULT: u32 = 0x1438;
 pub(super) const SB_RESULT: u32 = 0x1454;
-/// Where the firmware and the host note that the GPU needs a reset.
+/// The scratch register in which the firmware or the driver records that the GPU needs a reset.
 const RESET_MARKS: u32 = 0x1478;
 pub(super) const HANDOFF: u32 = 0x11_80f8;
-/// What a register gives that the host may not read.
+/// The value of a register that the driver is not allowed to read.
 const LOCKED: u32 = 0xbadf_4100;
 const ABSENT: u32 = 0xbadf_5040;
-/// What all of BAR0 gives after a security fault.
+/// The value of every register after a security fault.
 const DUMMY: u32 = 0xbadf_0200;
-/// An interrupt handler that is under way when a lockdown begins makes fewer accesses.
+/// The number of accesses that are tolerated during a lockdown, since an interrupt handler may
+/// already be running when the lockdown begins.
 const LOCKDOWN_GRACE: u32 = 8;
 
-/// Registers outside the GSP's boot that nouveau and NVIDIA's driver touch on the way.
+/// Returns whether a register reads 0 and ignores writes. nouveau and NVIDIA's driver touch these
+/// registers, but they play no part in booting the GSP.
 fn is_inert(register: u32) -> bool {
     matches!(
         register,
@@ -42,16 +44,17 @@ fn is_inert(register: u32) -> bool {
         | 0x1400..=0x14fc | 0x1700..=0x1714 | 0x10_fd40 | 0xb8_0f40..=0xb8_0f7c
         // The timer's interrupts, fuses and straps.
         | 0x9100 | 0x9140 | 0x2_1c00 | 0x10_1000
-        // Flushes and TLB invalidation, which are over at once.
+        // Flushes and TLB invalidation, which complete at once.
         | 0x7_0000..=0x7_0010 | 0xb8_30a0..=0xb8_30b0
         // The VGA CRTC's index and data.
         | 0x60_13d4
     )
-        // QEMU keeps the MSI-X table itself.
+        // QEMU emulates the MSI-X table itself.
         || matches!(register & !0xff, pci::MSIX_TABLE | pci::MSIX_PENDING)
 }
 
-/// WPR2's bounds and the VRAM lock count in pages, from bit 4.
+/// Encodes an address as a page number from bit 4 up, the format of WPR2's bounds and the VRAM
+/// lock.
 fn page_field(address: u64) -> u32 {
     (address >> 12 << 4) as u32
 }
@@ -91,7 +94,8 @@ impl Gpu {
         } += 1;
     }
 
-    /// This comes after the access, so that a doorbell counts for the command that it announces.
+    /// Counts an access for the latest command. Call this after a write, so that a doorbell counts
+    /// for the command that it announces.
     fn charge_rpc(&mut self, write: bool) {
         if let Some(rpc) = self.report.rpcs.last_mut() {
             *if write {
@@ -187,10 +191,10 @@ impl Gpu {
         (1 << version) - 1
     }
 
-    /// The first and the last protected page.
+    /// Returns the encoded first and last page of WPR2.
     fn wpr2_bounds(&self) -> (u32, u32) {
         let plan = self.plan();
-        // A real WPR2 ends 128 KiB short of what was asked for.
+        // A real WPR2 ends 128 KiB below the address that was asked for.
         let last = page_field(plan.wpr_end.saturating_sub(0x2_0000));
         match self.hw.wpr2 {
             Wpr2::Down => (0x1fff_fe00, 0),
@@ -212,7 +216,7 @@ impl Gpu {
         self.hw.plain.get(&register).copied().unwrap_or(0)
     }
 
-    /// Checks what must come before any signed program.
+    /// Checks the conditions that must hold before any signed program starts.
     pub(super) fn check_prepared(&self, what: &str) -> Verdict {
         if self.blind.is_some_and(|blind| blind.is_excerpt) {
             return Ok(());
@@ -243,7 +247,7 @@ impl Gpu {
                 self.hw.plain.contains_key(&low),
                 "{what} was started before the flush page was set in {low:#x}"
             );
-            // Up to Ada nouveau keeps the page low, and leaves the high word as a reset does.
+            // Up to Ada, nouveau uses a page at a low address and leaves the high word unwritten.
             let needed = high.filter(|_| traits.loader == Loader::Fsp);
             demand!(
                 needed.is_none_or(|high| self.hw.plain.contains_key(&high)),
@@ -251,7 +255,7 @@ impl Gpu {
             );
             let check = |address| self.memory.word("the flush page", address);
             match traits.loader {
-                // nouveau shifts the address on Hopper too, and real GPUs boot all the same.
+                // nouveau shifts the address on Hopper too, and real GPUs still boot.
                 Loader::Fsp => {
                     check(value).or_else(|cause| check(value << 8).map_err(|_| cause))?
                 }
@@ -270,7 +274,7 @@ impl Gpu {
         }
     }
 
-    /// Whether the host is shut out of one of the GSP's registers.
+    /// Returns whether the driver is locked out of one of the GSP's registers.
     fn locked_out(&mut self, register: u32) -> bool {
         let session = &mut self.hw.session;
         let is_irq = matches!(
@@ -285,7 +289,8 @@ impl Gpu {
             return true;
         }
         let locked = self.firmware.fmc.is_some() && !self.hw.fsp.released;
-        // A host that looks while the FMC works meets the FSP's lock once, and then the lockdown.
+        // While the FMC runs, the driver's first access meets the FSP's lock, and later ones see
+        // the lockdown.
         self.hw.fsp.released |= self.hw.gsp.lockdown;
         locked
     }
@@ -335,7 +340,7 @@ impl Gpu {
         Some(refusal.or(self.timed_out(timeout)).unwrap_or(value))
     }
 
-    /// What a register gives whose unit did not answer, if that fault is held.
+    /// Returns the value of a register whose unit has timed out, if the given fault is in force.
     pub(super) fn timed_out(&self, kind: FaultKind) -> Option<u32> {
         let fault = self.faults.held(kind)?;
         Some(0xbad0_0000 | fault.or(0x100) & 0xf_ffff)
@@ -355,7 +360,7 @@ impl Gpu {
             }
             0x1f_a7c8 if hidden => 0xf8,
             0x1f_a82c | 0x1f_a830 if hidden => LOCKED,
-            // The privilege masks of the boot progress and the VRAM lock let the host in.
+            // The privilege masks allow the driver to read the boot progress and the VRAM lock.
             0x11_8128 | 0x1f_a7c8 => 0xff,
             0x11_8234 if !has_fsp => 0x300 | self.readiness(),
             _ if Some(at) == traits.fsp_ready => self.readiness(),
@@ -454,7 +459,7 @@ impl Gpu {
             Ok(Effect::None) => {}
             Ok(Effect::Reset) => self.falcon_was_reset(engine),
             Ok(Effect::Start) => self.falcon_started(engine),
-            // One mistake in a load would otherwise be reported for every block.
+            // Report only the first mistake of a load, since it would repeat for every block.
             Err(_) if self.falcon(engine).spoiled => {}
             Err(complaint) => {
                 self.falcon(engine).spoiled = true;

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Commands and their replies: order, continuation records and timing.
+//! Receives the driver's commands and sends the replies, checking their order and continuation
+//! records.
 
 use std::time::Duration;
 
@@ -26,14 +27,15 @@ const REGISTRY: u32 = 73;
 const CONTROL: u32 = 76;
 const ALLOC: u32 = 103;
 const ECC_ACK: u32 = 202;
-/// More than any structure of the firmware.
+/// The largest command that is accepted, which is more than any of the firmware's structures needs.
 const MAX_COMMAND: usize = 2 << 20;
 
-/// Why it matters when a message is posted and when it is taken.
+/// Says what the model must record or do when a message is posted or read. A number identifies an
+/// RPC in the report.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Mark {
     None,
-    /// The first record of the reply to the RPC with this number, if there are several.
+    /// The first record of a reply that has several records.
     Begins(usize),
     Ends(usize),
     StaticInfo(usize),
@@ -66,7 +68,7 @@ pub(super) struct Command {
     record: Record,
     size: usize,
     number: usize,
-    /// The faults that wait for its reply.
+    /// The faults that will affect the command's reply.
     faults: Vec<Fault>,
 }
 
@@ -77,7 +79,7 @@ impl Gpu {
             .get_mut(number.checked_sub(self.forgotten_rpcs)?)
     }
 
-    /// A breach of the protocol leaves the firmware stuck.
+    /// Records a complaint about the protocol, if there is one, and then hangs the firmware.
     fn insist(&mut self, verdict: Verdict) {
         if self.judge(verdict).is_none() {
             self.stop_firmware(Phase::Hung);
@@ -142,7 +144,7 @@ impl Gpu {
             function != CONTINUATION,
             "a continuation record came with no command to continue"
         );
-        // No header gives the whole size; it follows from the size of the parameters.
+        // No header holds the total size, so compute it from the size of the parameters.
         let size = match function {
             CONTROL if payload.len() == MAX_PAYLOAD => 24 + payload.size(16),
             ALLOC if payload.len() == MAX_PAYLOAD => 32 + payload.size(20),
@@ -293,7 +295,7 @@ impl Gpu {
         };
         self.rm_tick();
         if size > MAX_PAYLOAD {
-            // NVIDIA's driver expects as many records as it sent.
+            // NVIDIA's driver expects a reply with as many records as its command had.
             answer.payload.resize(size, 0);
         }
         let profile = if self.config.reply_latency.is_some() {
@@ -330,8 +332,8 @@ impl Gpu {
         session
             .outbox
             .extend(session.held.take().into_iter().flatten());
-        // The doorbell has passed for what came meanwhile: an acknowledgement, or the next command
-        // of a host that gave up on this one.
+        // A command that arrived in the meantime has already rung its doorbell, so read it now. It
+        // is an acknowledgement, or the next command of a driver that gave up on this one.
         let waiting = (session.disturbed || session.acks_due > 0) && self.memory.bus_master();
         self.pump();
         if waiting {
@@ -339,10 +341,10 @@ impl Gpu {
         }
     }
 
-    /// Moves messages into the status ring while it has room, and notes those that were taken.
+    /// Notes which messages the driver has read, and posts more while the status ring has room.
     pub(super) fn pump(&mut self) {
         let session = &self.hw.session;
-        // With bus mastering off, what the firmware does unasked just goes nowhere.
+        // With bus mastering off, the firmware's events cannot reach the driver.
         if !self.memory.bus_master() || self.poll_interval().is_none() && session.untaken.is_empty()
         {
             return;
@@ -351,7 +353,7 @@ impl Gpu {
             let verdict = self.note_taken().and_then(|()| self.post());
             self.insist(verdict);
         } else {
-            // The rings may be gone by now.
+            // The driver may have freed the rings by now.
             self.hw.session.untaken.clear();
         }
     }
@@ -417,7 +419,8 @@ impl Gpu {
         Ok(())
     }
 
-    /// How often to look at the host's read pointer, for which there is no doorbell.
+    /// Returns how often to poll the driver's read pointer, since no doorbell announces its
+    /// changes.
     pub(super) fn poll_interval(&self) -> Option<Duration> {
         let session = &self.hw.session;
         let urgent = |(_, mark): &(u64, Mark)| !matches!(mark, Mark::Ends(_));

@@ -1,17 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The scratch registers by which a host can tell that a reset has happened.
+//! The scratch registers with which a driver can tell that a reset has happened.
 //!
-//! NVIDIA's gpu-admin-tools use them so, and leave them alone on Blackwell.
+//! NVIDIA's gpu-admin-tools write these registers before a reset and read them afterwards, on every
+//! family except Blackwell.
 
 use super::Gpu;
 use crate::Family;
 
-/// Any reset clears it.
+/// The scratch register that both kinds of reset clear.
 pub(super) const FUNCTION_SCRATCH: u32 = 0x1458;
 
 impl Gpu {
-    /// Whether this is the register that only a reset of the bus clears.
+    /// Returns whether this is the scratch register that only a bus reset clears.
     pub(super) fn is_bus_scratch(&self, at: u32) -> bool {
         match self.config.chip.family() {
             Family::Ga100 | Family::Ga10x | Family::Ada => at == 0x8_8e10,

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The board's VRAM: its size, where the firmware may lie in it, and a page that is bad.
+//! The size of VRAM, the firmware's place in it, and the errors that a bad page causes.
 
 use super::{faults::Armed, Gpu};
 use crate::{
@@ -24,7 +24,7 @@ pub(super) fn vram(config: &Config, faults: &Armed) -> Vram {
         .filter(|_| !config.chip.traits().has_frts);
     Vram {
         size,
-        // Not on a boundary of 128 KiB, so that the end of WPR2 has to be rounded.
+        // The address is not a multiple of 128 KiB, so a driver has to round the end of WPR2.
         workspace: (config.display && config.chip.has_display())
             .then(|| size.saturating_sub(0x5_0000)),
         lock: lock.map(|fault| size.saturating_sub(u64::from(fault.or(16)) * MIB)),
@@ -44,7 +44,8 @@ impl Gpu {
         Layout::plan(self.config.chip.family(), self.vram(), &self.firmware)
     }
 
-    /// Takes the end that the host has chosen for WPR2, if NVIDIA's driver could have chosen it.
+    /// Accepts the driver's choice for the end of WPR2, if NVIDIA's driver could have made that
+    /// choice.
     pub(super) fn choose_margin(&mut self, wpr_end: u64) {
         self.hw.margin = 0;
         let margin = self.plan().wpr_end.saturating_sub(wpr_end);
@@ -68,7 +69,7 @@ impl Gpu {
         Ok(())
     }
 
-    /// Whether the firmware's load has met the bad page, which leaves its traces.
+    /// Returns whether the firmware's layout covers the bad page, and if so counts an ECC error.
     pub(super) fn meets_bad_page(&mut self) -> bool {
         let (plan, fault) = (self.plan(), self.faults.held(FaultKind::BadPage));
         let page =
@@ -88,7 +89,8 @@ impl Gpu {
         }
     }
 
-    /// The counts of uncorrectable errors, on the chips where NVIDIA's driver reads them.
+    /// Reads a counter of uncorrectable errors, on the chips where NVIDIA's driver reads those
+    /// counters.
     pub(super) fn ecc_counter(&self, at: u32) -> Option<u32> {
         let (dram, is_hopper) = match self.config.chip.family() {
             Family::Tu10x | Family::Tu11x | Family::Ga100 => (0x90_0488, false),
@@ -101,7 +103,7 @@ impl Gpu {
         };
         let is_other = within(dram, FBPA_STRIDE, 4 * 24).is_some()
             || within(0x14_04f8, 0x2000, 0x800).is_some_and(|offset| offset % 0x200 == 0)
-            // The MMU's, and then those of the PCIe blocks.
+            // The counters of the MMU, and on Hopper also those of the PCIe blocks.
             || matches!(at, 0x10_0e78 | 0x10_0e8c | 0x10_0ea0)
             || is_hopper
                 && matches!(at, 0x10_f364 | 0x10_f37c | 0x8_4a54 | 0x8_4a58 | 0x9_13c8 | 0x9_143c);

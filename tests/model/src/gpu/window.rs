@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! BAR0's window into VRAM, and where and when a host may use it.
+//! The 1 MiB window through which BAR0 shows VRAM, and the rules for which VRAM a driver may
+//! access.
 
 use std::ops::Range;
 
@@ -10,7 +11,7 @@ use crate::{bytes::PAGE, FaultKind};
 pub(super) const VRAM_WINDOW: Range<u32> = 0x70_0000..0x80_0000;
 
 impl Gpu {
-    /// The register that aims the window.
+    /// Returns the register that selects which part of VRAM the window shows.
     pub(super) fn window_register(&self) -> u32 {
         match self.firmware.fmc {
             Some(_) => 0x10_fd40,
@@ -18,9 +19,11 @@ impl Gpu {
         }
     }
 
-    /// The words that an access touches: the address, the bytes of it, and those of the access.
+    /// Splits an access into words. Each item has a word's address, the bytes of that word that are
+    /// accessed, and the matching bytes of the access.
     ///
-    /// The register's bits above the base choose other memory or nothing, and so lead beyond VRAM.
+    /// The window register's upper bits select other memory, which the model treats as lying beyond
+    /// the end of VRAM.
     fn words_at(
         &self,
         at: u32,
@@ -63,7 +66,8 @@ impl Gpu {
         }
     }
 
-    /// Complains of the first address alone, as a wrong loop would crowd out all other complaints.
+    /// Complains about an access to VRAM if there is a reason. Only the first address of each kind
+    /// is reported, so that one wrong loop cannot crowd out all other complaints.
     pub(super) fn object(&mut self, verb: &str, address: u64, reason: Option<&str>) {
         // A replay knows neither the regions nor the repairs.
         let Some(reason) = reason.filter(|_| self.blind.is_none()) else {
@@ -130,7 +134,7 @@ impl Gpu {
         self.bars_write(address).unwrap_or("in a reserved region")
     }
 
-    /// Measures how evenly the host has spread the words that a reset now finds in VRAM.
+    /// Records the widest gap between the markers that the driver has stored in VRAM.
     pub(super) fn note_widest_gap(&mut self) {
         self.settle_clear();
         let ranges = self.without_retired_pages(self.rm.regions().general_purpose());

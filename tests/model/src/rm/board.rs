@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A board, and the static info that describes it.
+//! A board, and the static info in which the firmware describes the board to the driver.
 
 use sha2::{Digest, Sha256};
 
@@ -16,13 +16,14 @@ use crate::{Chip, Family};
 #[derive(Clone, Copy, Debug)]
 pub struct Board {
     pub chip: Chip,
-    /// In bytes.
+    /// The size of VRAM in bytes.
     pub vram_size: u64,
-    /// Sets the UUID and the serial number apart from those of other boards.
+    /// A number from which the board's UUID and serial number derive.
     pub serial: u64,
 }
 
-/// Where this boot put the firmware in VRAM. All from the non-WPR heap upward is the firmware's.
+/// The firmware's place in VRAM for one boot. Everything from the non-WPR heap upward belongs to
+/// the firmware.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Carveout {
     pub non_wpr_heap: u64,
@@ -42,7 +43,7 @@ impl Board {
             Feature::Inventory => fitted.inventory,
             Feature::Ecc => fitted.ecc.is_some(),
             Feature::PageRetirement => fitted.ecc.is_some() && turing,
-            // From Ada on, a board has a record of its rows even without ECC.
+            // From Ada on, a board reports remapped rows even if it has no ECC.
             Feature::RowRemapping => {
                 fitted.ecc.is_some() && !turing
                     || matches!(self.chip.family(), Family::Ada | Family::Gb20x)
@@ -58,7 +59,7 @@ impl Board {
         }
     }
 
-    /// Whether a page is taken out of use as soon as an error strikes it.
+    /// Returns whether the firmware takes a page out of use as soon as the page has an error.
     pub(super) fn offlines_pages(&self) -> bool {
         self.has(Feature::PageRetirement) || self.has(Feature::Hbm)
     }
@@ -88,7 +89,7 @@ impl Board {
         std::array::from_fn(|byte| hash[byte])
     }
 
-    /// `GspStaticConfigInfo`.
+    /// Fills in `GspStaticConfigInfo`.
     pub(super) fn static_info(
         &self,
         carveout: Carveout,
@@ -106,10 +107,11 @@ impl Board {
 
         regions.describe(info);
 
-        // sriovCaps and sriovMaxGfid tell of the mode, and say nothing of a board that is not in it.
+        // sriovCaps and sriovMaxGfid are filled in only while SR-IOV mode is on.
         if sriov_mode && fitted.virtual_functions > 0 {
             let functions = fitted.virtual_functions.into();
-            // The first is function 4. Their BARs' sizes follow.
+            // The first virtual function is function 4. The sizes of a virtual function's BARs
+            // follow.
             info.set32s(1120, &[functions, 4]);
             info.set64s(1160, &[256 << 10, 256 << 20, 32 << 20]);
             info.set8(1187, true);

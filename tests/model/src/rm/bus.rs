@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The PCIe link: its speed, its width and its counters.
+//! The controls for the PCIe link's speed, width and counters.
 
 use super::{
     equipment::Equipment,
@@ -11,10 +11,10 @@ use super::{
 use crate::{Chip, Family};
 
 const LANE_ERRORS: usize = 11;
-/// The `NV2080_CTRL_BUS_PEX_COUNTER_*` bits that count power states. The others count trouble.
+/// The `NV2080_CTRL_BUS_PEX_COUNTER_*` bits that count power states. The other bits count errors.
 const HARMLESS: u32 = 0x6c1f_8000;
 
-/// What the configuration space shows of a board.
+/// The PCIe properties of a board that appear in its configuration space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Express {
     pub best: Link,
@@ -23,7 +23,7 @@ pub(crate) struct Express {
 }
 
 impl Express {
-    /// That of a healthy board.
+    /// Returns the properties of a healthy board.
     pub(crate) fn of(chip: Chip) -> Self {
         let fitted = Equipment::of(chip);
         let best = Link {
@@ -52,11 +52,12 @@ pub(crate) struct Link {
 }
 
 pub(super) struct Bus {
-    /// The generation that was last asked for.
+    /// The PCIe generation that the driver last asked for.
     target: u32,
-    /// The eight counters that have an index to read them and one to clear them.
+    /// The eight error counters of `BUS_GET_INFO`. Each has one index that reads it and one that
+    /// clears it.
     link_errors: [u32; 8],
-    /// One for each `NV2080_CTRL_BUS_PEX_COUNTER_*` bit.
+    /// One counter for each `NV2080_CTRL_BUS_PEX_COUNTER_*` bit.
     counters: [u16; 31],
 }
 
@@ -71,12 +72,13 @@ impl Bus {
         bus
     }
 
-    /// Gives the counters values that differ, so that a reader of the wrong one is caught.
+    /// Sets the counters from the faults. Each gets a different value, so a test notices if the
+    /// driver reads the wrong counter.
     pub fn count(&mut self, faults: &Faults) {
         let errors = faults.has(BoardFault::LinkErrors);
         self.link_errors = [4, 3, 2, 1, 7, 6, 0, 5].map(|count| count * u32::from(errors));
         if faults.has(BoardFault::LinkNoise) {
-            // Line code, CRC and correctable errors, as a working RTX 3060 had them.
+            // The line code, CRC and correctable errors that a working RTX 3060 reported.
             for (index, count) in [(0, 3724), (1, 59), (4, 65_535)] {
                 self.link_errors[index] = count;
             }
@@ -87,7 +89,7 @@ impl Bus {
     }
 }
 
-/// What the faults of one kind leave of a speed or a width.
+/// Returns a speed or width of at most `most`, lowered by the faults of one kind.
 fn least(state: &State, kind: BoardFault, most: u32) -> u32 {
     state.faults.arguments(kind).fold(most, u32::min).max(1)
 }
@@ -98,14 +100,14 @@ pub(super) fn express(state: &State) -> Express {
     Express {
         now: Link {
             generation: least(state, BoardFault::LinkSlow, target),
-            // A link has a power of two of them.
+            // The number of lanes is always a power of two.
             lanes: 1 << least(state, BoardFault::LinkNarrow, healthy.now.lanes).ilog2(),
         },
         ..healthy
     }
 }
 
-/// Knows the indices that NVIDIA's driver leaves to the firmware.
+/// Answers `BUS_GET_INFO` for the indices that NVIDIA's driver passes on to the firmware.
 pub(super) fn info(state: &mut State, p: &mut Params<'_>) -> Outcome {
     let Express { best, now, .. } = express(state);
     let link = least(state, BoardFault::LinkCapped, best.generation) - 1;
@@ -114,7 +116,8 @@ pub(super) fn info(state: &mut State, p: &mut Params<'_>) -> Outcome {
     p.answer_list(|index| {
         let index = index as usize;
         Some(match index {
-            // What the link can do, what it does, and what the GPU can do.
+            // The link's highest generation, its current generation, and the GPU's highest
+            // generation.
             0x14 | 0x2d => link << 12 | now << 16 | best << 20,
             0x18..=0x1b => 0,
             0x1c..=0x1f => bus.link_errors[index - 0x1c],
@@ -138,7 +141,7 @@ pub(super) fn counters(state: &mut State, p: &mut Params<'_>) -> Outcome {
     Ok(())
 }
 
-/// Lane 3 has all the lane errors.
+/// Reports the errors of each lane. The model puts all of them on lane 3.
 pub(super) fn lane_counters(state: &mut State, p: &mut Params<'_>) -> Outcome {
     let errors = state.bus.counters[LANE_ERRORS] as u8;
     p.clear();

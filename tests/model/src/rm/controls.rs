@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The controls that the model knows, and the checks that all of them share.
+//! The table of RM controls that the model answers, and the checks that apply to every control.
 
 use super::{
     bus, ecc,
@@ -19,14 +19,14 @@ const ADD_VGPU_TYPE: u32 = 0x2080_4003;
 const SET_PAGE_DIRECTORY: u32 = 0x0080_1813;
 const UNSET_PAGE_DIRECTORY: u32 = 0x0080_1814;
 
-/// The ids of `INTERNAL_*` and `VGPU_MGR_INTERNAL_*`, less their last byte.
+/// The ids of the `INTERNAL_*` and `VGPU_MGR_INTERNAL_*` controls, without their last byte.
 const INTERNAL_INTERFACES: [u32; 2] = [0x20_800a, 0x20_8040];
 
 const COPY_OUT_ON_ERROR: u32 = 1;
 
 type Handler = fn(&mut State, &mut Params<'_>) -> Outcome;
 
-/// Id, size of the parameters, what the board must have, and the answer.
+/// Each control's id, the size of its parameters, the feature that it needs, and its handler.
 #[rustfmt::skip]
 pub(super) const TABLE: &[(u32, usize, Feature, Handler)] = &[
     (0x2080_01a4,      16, Any,             identity::chip_details),
@@ -82,7 +82,7 @@ pub(super) const TABLE: &[(u32, usize, Feature, Handler)] = &[
     (ADD_VGPU_TYPE, 334_344, Vgpu,            partition::add_vgpu_types),
     (0x2080_400a,       1, Vgpu,            partition::migration_support),
     (0x2080_4006,     520, Vgpu,            partition::vgpu_fb_usage),
-    // What drivers ask for themselves.
+    // The controls that drivers send for their own use.
     (0x2080_0137,       4, Any,             identity::gpc_mask),
     (0x2080_0138,       8, Any,             identity::tpc_mask),
     (0x2080_0a1c,      40, Any,             identity::memory_system),
@@ -154,7 +154,8 @@ impl Call {
         let &(_, size, feature, handler) = row.ok_or(Status::NotSupported)?;
         params.expect_len(size)?;
         if self.id == ADD_VGPU_TYPE {
-            // On every board, since it is the test of the transport.
+            // Record the upload on every board, since tests use this large control to check the
+            // transport.
             partition::record_upload(state, params);
         }
         match state.board.has(feature) {
@@ -165,9 +166,11 @@ impl Call {
         }
     }
 
-    /// NVIDIA's driver sends internal controls only where it has found their feature, so nothing
-    /// says that the firmware would look for itself. An upload to a board without SR-IOV is let
-    /// through, as the test of the transport.
+    /// Returns whether it is a mistake to send this control to a board without its feature.
+    ///
+    /// NVIDIA's driver sends an internal control only after finding the feature, so the real
+    /// firmware may not check for itself. A vGPU upload to a board without SR-IOV is allowed,
+    /// because tests use it to check the transport.
     fn presumes_its_feature(&self, state: &State) -> bool {
         let has_sriov = state.board.equipment().virtual_functions > 0;
         INTERNAL_INTERFACES.contains(&(self.id >> 8)) && (self.id != ADD_VGPU_TYPE || has_sriov)

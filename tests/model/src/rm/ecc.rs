@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! ECC: its setting, its counters, and the calls for a reset.
+//! The controls for the ECC setting, the ECC counters, and the statuses that ask for a reset.
 
 use super::{
     equipment::Feature,
@@ -44,7 +44,8 @@ impl Ecc {
         }
     }
 
-    /// Each boot with ECC on meets a few errors, so that there is something to clear.
+    /// Restarts the volatile counts. With ECC on they start above 0, so that clearing them can be
+    /// tested.
     pub fn boot(&mut self) {
         self.volatile = Counts {
             sram_corrected: if self.live { 2 } else { 0 },
@@ -77,7 +78,7 @@ impl Ecc {
     }
 }
 
-/// Gives the stored setting. The live one shows in [`status`].
+/// Reports the stored ECC setting. [`status`] reports the setting that is in force.
 pub(super) fn configuration(state: &mut State, p: &mut Params<'_>) -> Outcome {
     let stored = state.ecc.stored(&state.faults);
     p.set32s(0, &[stored.into(), state.ecc.default.into()]);
@@ -109,7 +110,7 @@ pub(super) fn status(state: &mut State, p: &mut Params<'_>) -> Outcome {
             UNIT_DRAM => (volatile.dram_uncorrected, volatile.dram_corrected),
             _ => continue,
         };
-        // Enabled, scrubbed, supported.
+        // The unit's enabled, scrub complete and supported flags.
         unit.set(0, &[live.into(), live.into(), 1]);
         unit.set64s(8, &[double, double, single, single]);
     }
@@ -117,7 +118,7 @@ pub(super) fn status(state: &mut State, p: &mut Params<'_>) -> Outcome {
     Ok(())
 }
 
-/// A board without ECC answers this and the next too, with no errors.
+/// Reports the errors since the boot. A board without ECC reports 0, as in [`aggregate_counts`].
 pub(super) fn volatile_counts(state: &mut State, p: &mut Params<'_>) -> Outcome {
     p.clear();
     if !state.board.has(Feature::Ecc) {
@@ -141,7 +142,7 @@ pub(super) fn aggregate_counts(state: &mut State, p: &mut Params<'_>) -> Outcome
     p.set64(16, counts.sram_corrected);
     p.set64s(24, &[counts.dram_uncorrected, counts.dram_corrected]);
     if faults.has(BoardFault::SramThreshold) {
-        // One parity error more than NVIDIA's return policy allows, all of them in the L2 cache.
+        // Report one more parity error than NVIDIA's return policy allows, all in the L2 cache.
         p.set64(0, 5);
         p.set64(48, 5);
         p.set8(88, true);

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What each board has and lacks. Neither the chip nor the brand decides that.
+//! The features of each board. They follow from neither the chip nor the brand alone.
 
 use crate::{Chip, Family};
 
-/// Something that only some boards have.
+/// A feature that only some boards have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Feature {
     Any,
@@ -19,15 +19,15 @@ pub(super) enum Feature {
     /// NVIDIA's driver asks the firmware whether there are NVLinks.
     NvlinkDiscovery,
     Mig,
-    /// Virtual functions, on a brand that NVIDIA's vGPU manager runs on.
+    /// The board has virtual functions, and a brand that NVIDIA's vGPU manager accepts.
     Vgpu,
-    /// The machine's own firmware shares out the power, as in a laptop.
+    /// The machine's own firmware manages the GPU's power, as in a laptop.
     PlatformPower,
-    /// The chip-to-chip link, and a place in a rack.
+    /// The board has a chip-to-chip link, and knows its position in a rack.
     Rack,
 }
 
-/// It sets the flags that name a brand, and nothing else.
+/// A board's brand, which affects only the brand flags and vGPU support.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Brand {
     GeForce,
@@ -38,7 +38,7 @@ pub(super) enum Brand {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Mig {
     Absent,
-    /// The static info claims it, but the mode reads "unsupported".
+    /// The static info claims MIG support, but the MIG mode reads "unsupported".
     Withheld,
     Present,
 }
@@ -47,16 +47,17 @@ pub(super) enum Mig {
 pub(super) struct Equipment {
     pub brand: Brand,
     pub inventory: bool,
-    /// ECC's setting from the factory, if there is ECC.
+    /// The factory setting of ECC, or `None` if the board has no ECC.
     pub ecc: Option<bool>,
     /// `NV2080_CTRL_FB_INFO_RAM_TYPE_*`.
     pub ram_type: u32,
     pub memory_sensor: bool,
-    /// The PCIe lanes that it advertises, and how many of them are not wired.
+    /// The number of PCIe lanes that the board advertises, of which `unwired_lanes` are not
+    /// connected.
     pub lanes: u32,
     pub unwired_lanes: u32,
     pub nvlinks: usize,
-    /// How many of them, the last ones, lead nowhere by design.
+    /// The number of NVLinks, counted from the last, that are unconnected by design.
     pub spare_nvlinks: usize,
     pub mig: Mig,
     pub virtual_functions: u16,
@@ -130,7 +131,7 @@ impl Equipment {
     }
 }
 
-/// Boards for servers have no outputs, and so no sound to send through them.
+/// Returns whether a board has an audio function. Server boards have none, as they have no outputs.
 pub(crate) fn has_audio(chip: Chip) -> bool {
     Equipment::of(chip).brand != Brand::Tesla
 }

@@ -1,20 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What can ail a board, as opposed to its firmware, and what a reset does about it.
+//! The faults of a board's hardware, as opposed to its firmware, and what a reset does to each.
 
 use std::time::SystemTime;
 
 use crate::{Fault, FaultKind};
 
 const GET_RESET_STATUS: u32 = 0x2080_01ab;
-/// The controls that read the InfoROM's versions and its inventory, and `NV_ERR_INVALID_DATA`.
+/// The controls that read the InfoROM's versions and inventory.
 const INFOROM_READS: [u32; 4] = [0x2080_0156, 0x2080_014b, 0x2080_013f, 0x2080_0169];
 const INVALID_DATA: u32 = 0x25;
 
 macro_rules! board_faults {
     ($($kind:ident $name:literal $default:literal $help:literal;)+) => {
-        /// A fault of the board. It holds from when it is set, whether or not the firmware runs,
-        /// and shows only on a board that has the part. Counts add to those of a healthy board.
+        /// A fault of the board. The fault is in force from when it is set, whether or not the
+        /// firmware runs, but shows only on a board that has the affected part. A fault's count
+        /// adds to the count of a healthy board.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum BoardFault {
             $(#[doc = $help] $kind,)+
@@ -86,7 +87,7 @@ impl BoardFault {
         self == Self::ControlError
     }
 
-    /// What a reset leaves of it.
+    /// Returns the fault that remains after a reset, or `None` if a reset cures this fault.
     fn after_reset(self) -> Option<Self> {
         match self {
             Self::RowPending => Some(Self::RemappedRows),
@@ -106,15 +107,15 @@ impl BoardFault {
     }
 }
 
-/// A fault that holds.
+/// A board fault that is in force.
 #[derive(Clone, Copy)]
 pub(super) struct Held {
     pub kind: BoardFault,
     pub argument: u32,
-    /// When it was set, in seconds since 1970.
+    /// When the fault was set, in seconds since 1970.
     pub time: u32,
     control: u32,
-    /// No reset cures it.
+    /// Whether the fault survives every reset.
     always: bool,
 }
 
@@ -153,7 +154,7 @@ impl Faults {
         }
     }
 
-    /// Oldest first.
+    /// Returns the faults, oldest first.
     pub fn all(&self) -> impl Iterator<Item = Held> + '_ {
         self.0.iter().copied()
     }
@@ -171,7 +172,7 @@ impl Faults {
         self.arguments(kind).map(u64::from).sum()
     }
 
-    /// The status with which a control is to fail.
+    /// Returns the status with which a fault makes this control fail, if any fault does.
     pub fn status_of(&self, control: u32) -> Option<u32> {
         let named = |held: &&Held| held.kind.names_a_control() && held.control == control;
         let unreadable = self.has(BoardFault::BadInforom) && INFOROM_READS.contains(&control);

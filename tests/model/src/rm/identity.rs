@@ -21,7 +21,7 @@ pub(super) fn chip_details(state: &mut State, p: &mut Params<'_>) -> Outcome {
 pub(super) fn oem_board_info(state: &mut State, p: &mut Params<'_>) -> Outcome {
     let serial = state.board.serial % 1_000_000;
     p.clear();
-    // A GeForce answers too, and has nothing to say.
+    // On a GeForce the control succeeds, with empty fields.
     if !state.board.has(Feature::Inventory) {
         return Ok(());
     }
@@ -55,7 +55,7 @@ pub(super) fn brand_caps(state: &mut State, p: &mut Params<'_>) -> Outcome {
     Ok(())
 }
 
-/// Knows the indices that NVIDIA's driver leaves to the firmware.
+/// Answers `FB_GET_INFO` for the indices that NVIDIA's driver passes on to the firmware.
 pub(super) fn fb_info(state: &mut State, p: &mut Params<'_>) -> Outcome {
     let board = &state.board;
     let partitions = board.memory_partitions();
@@ -158,7 +158,8 @@ pub(super) fn memory_system(state: &mut State, p: &mut Params<'_>) -> Outcome {
 
 pub(super) fn interrupt_table(_: &mut State, p: &mut Params<'_>) -> Outcome {
     const NONE: u32 = u32::MAX;
-    // Engine, stall vector, non-stall vector. Engine 50, the GSP, has to be looked for.
+    // Each engine's number, stall vector and non-stall vector. The GSP (engine 50) is not first, so
+    // a driver has to search for it.
     const ENGINES: [(u16, u32, u32); 3] = [(1, 148, NONE), (50, 155, NONE), (15, NONE, 7)];
 
     p.clear();

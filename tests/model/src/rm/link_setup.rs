@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How a host finds the NVLinks, and agrees with the firmware on those that are in use.
+//! The controls with which a driver discovers the NVLinks and agrees with the firmware on which are
+//! in use.
 //!
-//! `knvlinkStateLoad_IMPL` synchronises the masks, has the firmware process the links that were
-//! disabled for a guest, and synchronises again without any link that is disabled. It keeps a link
-//! that has no bridge, and under MIG it keeps none.
+//! NVIDIA's `knvlinkStateLoad_IMPL` first synchronises the link masks. It then has the firmware
+//! process the links that a hypervisor disabled, and synchronises again without the disabled links.
+//! It keeps links that have no bridge, and under MIG it keeps no links.
 
 use super::{
     faults::Faults,
@@ -17,14 +18,14 @@ const LINKS_PER_CONTROLLER: usize = 6;
 #[derive(Clone, Copy, PartialEq)]
 enum Stage {
     Fresh,
-    /// The host knows what the VBIOS has disabled.
+    /// The driver knows which links the VBIOS has disabled.
     Asked,
-    /// It knows what was disabled for a guest too.
+    /// The driver also knows which links a hypervisor has disabled.
     Processed,
     Agreed,
 }
 
-/// The masks of links, which are settled when the firmware starts.
+/// The masks of discovered and disabled links, which are fixed when the firmware starts.
 pub(super) struct Setup {
     stage: Stage,
     discovered: u64,
@@ -58,7 +59,7 @@ impl Setup {
         }
     }
 
-    /// Refuses an internal question that NVIDIA's driver would not ask about these links.
+    /// Complains about an internal query that NVIDIA's driver would not make about these links.
     pub fn check_question(&self, links: u64) -> Outcome {
         if self.stage != Stage::Agreed {
             return Status::InvalidState
@@ -73,7 +74,7 @@ impl Setup {
     }
 }
 
-/// The links that lead to a peer.
+/// Returns the mask of the links that are connected to a peer.
 pub(super) fn bridged(board: &Board, faults: &Faults) -> u64 {
     let fitted = board.equipment();
     match faults.has(BoardFault::NvlinkUnused) {
@@ -82,7 +83,7 @@ pub(super) fn bridged(board: &Board, faults: &Faults) -> u64 {
     }
 }
 
-/// How NVIDIA's driver learns whether there are links.
+/// Lists the board's links. NVIDIA's driver learns from this control whether there are any.
 pub(super) fn device_info(state: &mut State, p: &mut Params<'_>) -> Outcome {
     let count = state.board.equipment().nvlinks;
     if count == 0 {
@@ -127,7 +128,7 @@ pub(super) fn synchronise(state: &mut State, p: &mut Params<'_>) -> Outcome {
     state.report.nvlink_syncs += 1;
     p.set32(28, setup.init_disabled as u32);
     p.set64(32, setup.vbios_disabled);
-    // None has been initialised, and none is to be trained or put in safe mode.
+    // No link has been initialised, and none needs to be trained or put in safe mode.
     p.set(40, &[0; 6]);
     Ok(())
 }
@@ -143,13 +144,13 @@ pub(super) fn init_disabled(state: &mut State, p: &mut Params<'_>) -> Outcome {
     Ok(())
 }
 
-/// Whether the links train without the host, as they do from Hopper on.
+/// Reports whether the links train without the driver's help, as they do from Hopper on.
 pub(super) fn trains_itself(state: &mut State, p: &mut Params<'_>) -> Outcome {
     p.set8(0, state.board.equipment().nvlinks > 12);
     Ok(())
 }
 
-/// The platform asks for no rate, so the default stays.
+/// Reports that the platform asks for no particular link rate.
 pub(super) fn program_speed(_: &mut State, p: &mut Params<'_>) -> Outcome {
     p.set32(8, 0);
     Ok(())

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! NVLink and the chip-to-chip link.
+//! The controls for the state and the counters of NVLink and of the chip-to-chip link.
 
 use super::{
     equipment::Feature,
@@ -10,10 +10,11 @@ use super::{
     Board, BoardFault, State,
 };
 
-/// The slots that NVIDIA's structures have for links, and for the wider counters of one link.
+/// The number of links in NVIDIA's structures. `V2_COUNTERS` is the number of counters for each
+/// link.
 const SLOTS: usize = 64;
 const V2_COUNTERS: usize = 28;
-/// The first four counters count traffic, and these count errors.
+/// The masks of the counters that count traffic, and of those that count errors.
 const TRAFFIC: u32 = 0xf;
 const ERRORS: u32 = 0x1fff_0f00;
 
@@ -38,7 +39,8 @@ impl Links {
         links
     }
 
-    /// Counter `c` of link `l` starts at `1000 * (l + 1) + c`, if it has anything to count.
+    /// Sets the counters from the faults. Counter `c` of link `l` is `1000 * (l + 1) + c` if it has
+    /// anything to count, and otherwise 0.
     pub fn count(&mut self, board: &Board, faults: &Faults) {
         for (id, link) in self.0.iter_mut().enumerate() {
             let mut counting = 0;
@@ -56,7 +58,7 @@ impl Links {
     }
 }
 
-/// The links in a mask, all of which must be enabled.
+/// Returns the links in a mask. Fails unless all of them are enabled.
 fn select(state: &mut State, mask: u64) -> Outcome<impl Iterator<Item = (usize, &mut Link)>> {
     if mask & !state.link_setup.enabled() != 0 {
         return Err(Status::InvalidArgument.into());
@@ -78,7 +80,7 @@ fn is_down(faults: &Faults, id: usize) -> bool {
         || ails(faults, BoardFault::NvlinkStuck, id)
 }
 
-/// The counter of `NVLINK_GET_COUNTERS` that is the same as one of `NVLINK_GET_COUNTERS_V2`.
+/// Converts a counter's number in `NVLINK_GET_COUNTERS_V2` to its number in `NVLINK_GET_COUNTERS`.
 fn first_version(counter: usize) -> Option<usize> {
     Some(match counter {
         0..=3 => counter,
@@ -92,7 +94,7 @@ fn first_version(counter: usize) -> Option<usize> {
 }
 
 pub(super) fn c2c_info(_: &mut State, p: &mut Params<'_>) -> Outcome {
-    // Up, with 10 links of 10, to a CPU.
+    // The connection is up, uses all 10 links, and leads to a CPU.
     p.set8(0, true);
     p.set32s(4, &[10, 10, 0x3ff, 44_712, 9, 1]);
     Ok(())
@@ -100,7 +102,7 @@ pub(super) fn c2c_info(_: &mut State, p: &mut Params<'_>) -> Outcome {
 
 pub(super) fn platform_info(state: &mut State, p: &mut Params<'_>) -> Outcome {
     p.clear();
-    // A board outside a rack answers too.
+    // On a board outside a rack the control succeeds, with empty fields.
     if !state.board.has(Feature::Rack) {
         return Ok(());
     }
@@ -117,7 +119,7 @@ pub(super) fn link_info(state: &mut State, p: &mut Params<'_>) -> Outcome {
         let mut link = p.element(16, 56, id);
         link.clear();
         let connected = bridged(&state.board, &state.faults) >> id & 1 != 0;
-        // Four lanes, to a peer.
+        // Whether the link is connected to a peer, and its width of four lanes.
         link.set(0, &[0, connected.into(), 0, 4]);
         let states = match (connected, is_down(&state.faults, id)) {
             (_, true) => [FAULT, SUBLINK_OFF, SUBLINK_OFF],
@@ -142,7 +144,7 @@ pub(super) fn counters(state: &mut State, p: &mut Params<'_>) -> Outcome {
     Ok(())
 }
 
-/// The values come packed, in the order of their bits.
+/// Answers `NVLINK_GET_COUNTERS_V2`, which packs the requested values in the order of their bits.
 pub(super) fn counters_v2(state: &mut State, p: &mut Params<'_>) -> Outcome {
     let high = bits(p.u64(16)).map(|bit| bit + 64);
     let wanted: Vec<usize> = bits(p.u64(8)).chain(high).collect();
@@ -192,7 +194,7 @@ pub(super) fn clear_counters(state: &mut State, p: &mut Params<'_>) -> Outcome {
     Ok(())
 }
 
-/// Whatever its kind, the error shows as the link's first fatal count.
+/// Injects an error. Any kind of error adds to the link's first fatal error count.
 pub(super) fn inject_error(state: &mut State, p: &mut Params<'_>) -> Outcome {
     for (_, link) in select(state, p.u64(0))? {
         link.injected = link.injected.saturating_add(1);

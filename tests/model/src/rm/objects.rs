@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Clients and their trees of objects, under the rules of NVIDIA's object server.
+//! RM's clients and their objects, with the handle rules of NVIDIA's resource server.
 
 use std::collections::HashMap;
 
@@ -10,7 +10,7 @@ pub(super) const INTERNAL_CLIENT: u32 = 0xc200_0005;
 pub(super) const INTERNAL_DEVICE: u32 = 0xabcd_0080;
 pub(super) const INTERNAL_SUBDEVICE: u32 = 0xabcd_2080;
 
-/// The top 12 bits of the handles that RM makes up itself.
+/// The top 12 bits of the handles that RM generates itself, which a driver must not use.
 const RM_CLIENTS: u32 = 0xc1e;
 const RM_OBJECTS: [u32; 2] = [0xcaf, 0xc9f];
 
@@ -27,7 +27,7 @@ struct Object {
     parent: u32,
 }
 
-/// The driver's objects, by client. The firmware's own three are not stored.
+/// The driver's objects, by client. The firmware's three internal objects are not stored here.
 #[derive(Default)]
 pub(super) struct Objects {
     clients: HashMap<u32, HashMap<u32, Object>>,
@@ -105,7 +105,7 @@ impl Objects {
         if class != Class::AddressSpace && params.u32(0) != 0 {
             return Status::InvalidArgument.breach(format!("the only {class:?} is instance 0"));
         }
-        // hClientShare: whose address space the device uses.
+        // hClientShare names the client whose address space the device shares.
         if class == Class::Device && params.u32(4) != 0 {
             self.class_of(params.u32(4), params.u32(4))?;
         }
@@ -117,7 +117,7 @@ impl Objects {
 
     fn alloc_client(&mut self, client: u32, parent: u32, object: u32, params: &Params) -> Outcome {
         params.expect_len(120)?;
-        // NVIDIA's driver sends 0 as parent and object, and nouveau the new handle.
+        // NVIDIA's driver sends 0 as the parent and the object, while nouveau sends the new handle.
         let agreed = [parent, object].iter().all(|&it| it == 0 || it == client);
         if !agreed || params.u32(0) != client {
             return Status::InvalidArgument.breach("a new client's handles disagree");
@@ -145,7 +145,7 @@ impl Objects {
         }
     }
 
-    /// Frees an object and all below it.
+    /// Frees an object and all of its descendants.
     pub fn free(&mut self, client: u32, object: u32) -> Outcome {
         if client == INTERNAL_CLIENT {
             return Status::InvalidClient.breach("the firmware's own objects must not be freed");
@@ -153,7 +153,8 @@ impl Objects {
         if self.class_of(client, object)? == Class::Client {
             self.clients.remove(&client);
         } else if let Some(objects) = self.clients.get_mut(&client) {
-            // Below the client, a tree is two levels deep at most.
+            // Objects are at most two levels below their client, so removing the children is
+            // enough.
             objects.retain(|&handle, other| handle != object && other.parent != object);
         }
         Ok(())

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The bytes of a request, and the ways to refuse one.
+//! Access to the fields of a request, and the statuses with which RM refuses a request.
 
-/// `NV_STATUS`, and the one RPC result that is not among them.
+/// The `NV_STATUS` codes that the model uses, and the RPC result for an unknown function.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u32)]
 pub(super) enum Status {
@@ -25,7 +25,7 @@ pub(super) enum Status {
 #[derive(Debug)]
 pub(super) struct Refusal {
     pub status: u32,
-    /// Set if the kernel is to blame, and not the user who chose the parameters.
+    /// The complaint, if the driver is at fault and not the user who chose the parameters.
     pub breach: Option<String>,
 }
 
@@ -41,7 +41,7 @@ impl From<Status> for Refusal {
 }
 
 impl Status {
-    /// Refuses with a complaint.
+    /// Refuses a request with this status, and complains about the driver.
     pub fn breach<T>(self, why: impl Into<String>) -> Outcome<T> {
         Err(Refusal {
             status: self as u32,
@@ -50,7 +50,7 @@ impl Status {
     }
 }
 
-/// A structure of NVIDIA's. Offsets are the model's own constants, used once the size is checked.
+/// The bytes of one of NVIDIA's structures. Check the size first: a field beyond the end panics.
 pub(super) struct Params<'a>(&'a mut [u8]);
 
 impl<'a> Params<'a> {
@@ -69,7 +69,8 @@ impl<'a> Params<'a> {
         }
     }
 
-    /// Parts a header from the parameters whose size it gives at `size_at`.
+    /// Splits a message into its header and its parameters, whose size the header holds at
+    /// `size_at`.
     pub fn split(&mut self, header: usize, size_at: usize) -> Outcome<(Params<'_>, Params<'_>)> {
         let Some((header, rest)) = self.0.split_at_mut_checked(header) else {
             return Status::InvalidParams.breach("the message is shorter than its header");
@@ -79,12 +80,13 @@ impl<'a> Params<'a> {
         Ok((header, rest))
     }
 
-    /// Element `index` of the array at `base`.
+    /// Returns element `index` of the array at offset `base`.
     pub fn element(&mut self, base: usize, size: usize, index: usize) -> Params<'_> {
         Params(&mut self.0[base + index * size..][..size])
     }
 
-    /// A count, which the real firmware may use as it comes.
+    /// Reads a count, and complains if it exceeds `most`. The real firmware may use a count
+    /// unchecked.
     pub fn count(&self, at: usize, most: usize) -> Outcome<usize> {
         match self.u32(at) as usize {
             count if count <= most => Ok(count),
@@ -94,7 +96,7 @@ impl<'a> Params<'a> {
         }
     }
 
-    /// Answers a list of (index, data) pairs that follows its count.
+    /// Fills in the data of a list that consists of a count followed by (index, data) pairs.
     pub fn answer_list(&mut self, mut answer: impl FnMut(u32) -> Option<u32>) -> Outcome {
         for slot in 0..self.count(0, self.len() / 8)? {
             let mut pair = self.element(4, 8, slot);
@@ -151,14 +153,14 @@ impl<'a> Params<'a> {
         }
     }
 
-    /// Fills a field with as much of `text` as leaves room for a terminator.
+    /// Writes a zero-terminated string, which is truncated to fit in `size` bytes.
     pub fn set_text(&mut self, at: usize, size: usize, text: &str) {
         self.0[at..][..size].fill(0);
         self.set(at, &text.as_bytes()[..text.len().min(size - 1)]);
     }
 }
 
-/// The numbers of the bits that are set, lowest first.
+/// Returns the positions of the bits that are set, lowest first.
 pub(super) fn bits(mask: impl Into<u64>) -> impl Iterator<Item = usize> {
     let mask = mask.into();
     (0..64).filter(move |bit| mask >> bit & 1 != 0)

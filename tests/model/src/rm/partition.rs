@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The two ways to share a GPU: MIG and vGPU.
+//! The controls for MIG and vGPU, which are the two ways to share a GPU.
 
 use sha2::{Digest, Sha256};
 
@@ -11,7 +11,8 @@ use super::{
     Board, BoardFault, State,
 };
 
-/// The partition flag (memory size, and compute size from bit 2), GPCs, and eighths of the memory.
+/// Each MIG profile's partition flag, number of GPCs, and eighths of the memory. The flag holds the
+/// memory size and, from bit 2, the compute size.
 const PROFILES: [(u32, u32, u32); 5] = [
     (0, 7, 8),
     (1 | 1 << 2, 4, 4),
@@ -33,7 +34,7 @@ const STRINGS: [(&str, usize, usize); 6] = [
     ("licensedProductName", 700, 128),
 ];
 
-/// Its amounts of VRAM.
+/// The fields of `NVA081_CTRL_VGPU_INFO` that hold an amount of VRAM, with their offsets.
 const AMOUNTS: [(&str, usize); 4] = [
     ("fbLength", 392),
     ("gspHeapSize", 400),
@@ -45,7 +46,7 @@ pub(super) fn mig_is_on(board: &Board, faults: &Faults) -> bool {
     board.has(Feature::Mig) && faults.has(BoardFault::MigOn)
 }
 
-/// NVIDIA's driver asks this of any board.
+/// Reports the MIG mode. NVIDIA's driver sends this control to every board.
 pub(super) fn mig_mode(state: &mut State, p: &mut Params<'_>) -> Outcome {
     const UNSUPPORTED: u32 = 0;
     const ENABLED: u32 = 1;
@@ -92,7 +93,7 @@ pub(super) fn record_upload(state: &mut State, p: &Params<'_>) {
     state.report.uploads.push(format!("{hash:x}"));
 }
 
-/// The real firmware checks none of this, so whatever is wrong here is the kernel's fault.
+/// Accepts vGPU types. The real firmware checks none of these fields, so the driver must.
 pub(super) fn add_vgpu_types(state: &mut State, p: &mut Params<'_>) -> Outcome {
     let count = p.count(4, MOST_TYPES)?;
     let discards = p.bytes(0, 1) != [0];
@@ -117,7 +118,7 @@ pub(super) fn add_vgpu_types(state: &mut State, p: &mut Params<'_>) -> Outcome {
         if !info.bytes(508, 128).chunks(2).any(|unit| unit == [0, 0]) {
             return wrong("adapterName_Unicode has no terminator".into());
         }
-        // The two lists of placements.
+        // Check the counts of the two lists of placements.
         info.count(4956, 32)?;
         info.count(5088, 32)?;
     }
@@ -130,7 +131,7 @@ pub(super) fn migration_support(_: &mut State, p: &mut Params<'_>) -> Outcome {
     Ok(())
 }
 
-/// No vGPU runs.
+/// Reports no usage, since the model runs no vGPU.
 pub(super) fn vgpu_fb_usage(_: &mut State, p: &mut Params<'_>) -> Outcome {
     p.clear();
     Ok(())

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Clocks, load and the firmware's heaps.
+//! The controls for clocks, utilisation and the firmware's heaps.
 
 use super::{
     params::{Outcome, Params, Status},
@@ -9,7 +9,8 @@ use super::{
 
 /// P2, as a bit of `NV2080_CTRL_PERF_PSTATES_*`.
 pub(super) const PSTATE: u32 = 1 << 2;
-/// The encoder, the decoder, the JPEG engine and the optical flow engine, in percent.
+/// The utilisation of the encoder, the decoder, the JPEG engine and the optical flow engine, in
+/// percent.
 pub(super) const VIDEO_LOAD: [u32; 4] = [5, 9, 2, 1];
 pub(super) const GPU_LOAD: u32 = 37;
 pub(super) const MEMORY_LOAD: u32 = 12;
@@ -50,7 +51,8 @@ pub(super) fn video_load(_: &mut State, p: &mut Params<'_>) -> Outcome {
     Ok(())
 }
 
-/// Every engine of every sample names a process and a kernel address, which no user may see.
+/// Reports utilisation samples. Each holds a process name and a kernel address, which the driver
+/// must not pass on to users.
 pub(super) fn load_history(_: &mut State, p: &mut Params<'_>) -> Outcome {
     let loads = [[MEMORY_LOAD, GPU_LOAD].as_slice(), &VIDEO_LOAD].concat();
     for slot in 0..SAMPLES {
@@ -67,7 +69,8 @@ pub(super) fn load_history(_: &mut State, p: &mut Params<'_>) -> Outcome {
     Ok(())
 }
 
-/// Grows with the driver's objects, so that a leak shows here as it would on a GPU.
+/// Returns the bytes of heap in use. Each object adds to it, so a leak shows as it would on a real
+/// GPU.
 fn heap_used(state: &State) -> u64 {
     (24 << 20) + 2048 * state.objects.handles() as u64
 }

@@ -7,14 +7,15 @@ use std::ops::Range;
 use super::{params::Params, Carveout};
 use crate::bytes::{MIB, PAGE};
 
-/// What RM keeps for itself below the carveout: its page tables and the like.
+/// The bytes that RM reserves just below the firmware, for page tables and similar data.
 const RM_RESERVE: u64 = 16 * MIB;
 
 /// The free region that offers neither compression nor isochronous (ISO) use.
 pub(crate) const PLAIN_REGION: Range<u64> = 0x501_0000..0x581_0000;
 
-/// There is one kind for each field that a host could misread. A region is free, and can hold a
-/// tenant's data, unless it is reserved or protected (`memmgrInitBaseFbRegions_FWCLIENT`).
+/// The kinds of region, with one for each field that a driver could misread. A region is free, and
+/// can hold a tenant's data, unless it is reserved or protected
+/// (`memmgrInitBaseFbRegions_FWCLIENT`).
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
     Usable,
@@ -32,7 +33,8 @@ impl Kind {
     }
 }
 
-/// The kind and the end of the lowest regions. No end is a multiple of 1 MiB.
+/// The kind and the end of each of the lowest regions. No end is a multiple of 1 MiB, which catches
+/// a driver that assumes such alignment.
 const LOW: [(Kind, u64); 6] = [
     (Kind::Reserved, 0x31_0000),
     (Kind::Usable, 0x401_0000),
@@ -42,7 +44,7 @@ const LOW: [(Kind, u64); 6] = [
     (Kind::Plain, PLAIN_REGION.end),
 ];
 
-/// The list of the last boot, which is empty before the first.
+/// The regions of the last boot. The list is empty before the first boot.
 #[derive(Default)]
 pub(crate) struct Regions {
     list: Vec<(Kind, Range<u64>)>,
@@ -51,7 +53,7 @@ pub(crate) struct Regions {
 }
 
 impl Regions {
-    /// `more` is what RM takes beyond its usual reserve.
+    /// Divides VRAM into regions. `more` is the number of bytes that RM reserves beyond the usual.
     pub(super) fn new(vram_size: u64, carveout: Carveout, more: u64) -> Self {
         let reserve = carveout.non_wpr_heap.saturating_sub(RM_RESERVE);
         let top = reserve.saturating_sub(more);
@@ -93,12 +95,12 @@ impl Regions {
         self.list.iter().any(closed) && !self.directories.contains(&(address & !(PAGE as u64 - 1)))
     }
 
-    /// Fills in the list of the static info, whose limits are inclusive.
+    /// Writes the regions into the static info, in which each region's limit is inclusive.
     pub(super) fn describe(&self, info: &mut Params<'_>) {
         info.set32(344, self.list.len() as u32);
         for (index, (kind, range)) in self.list.iter().enumerate() {
             let size = range.end - range.start;
-            // Reserved bytes and speed; then compression, isochronous use and protection.
+            // The reserved bytes, the speed, and the flags for compression, ISO and protection.
             let (reserved, speed, flags) = match kind {
                 Kind::Usable => (0, 6, [1, 1, 0]),
                 Kind::Reserved => (size, 6, [1, 1, 0]),

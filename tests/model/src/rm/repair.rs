@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The repairs that memory errors lead to: Turing retires pages, and later chips remap rows.
+//! The controls that report repairs after memory errors. Turing retires pages, and later chips
+//! remap rows.
 
 use std::iter;
 
@@ -10,7 +11,8 @@ use super::{
     BoardFault, State,
 };
 
-/// When the one uncorrected error of a healthy board with ECC struck, and what it cost.
+/// A healthy board with ECC has had one uncorrected error. These are its time, its page and its
+/// row.
 const ERROR_TIME: u32 = 1_700_000_000;
 const FIRST_PAGE: u64 = 0x1_2340;
 const FIRST_ROW: u32 = 0x8000_1234;
@@ -20,23 +22,23 @@ const MOST_ROWS: usize = 512;
 const BANKS: usize = 640;
 const SPARES_PER_BANK: usize = 8;
 
-/// A double bit error, as the source of a retirement and of a remapping.
+/// The codes for a double bit error as the cause of a retired page and of a remapped row.
 const PAGE_SOURCE: u8 = 4;
 const ROW_SOURCE: u8 = 3;
-/// Single bit errors, as that of a remapping.
+/// The code for single bit errors as the cause of a remapped row.
 const CORRECTED_ROW_SOURCE: u8 = 2;
 
 #[derive(Clone, Copy)]
 struct Repair {
     time: u32,
     pending: bool,
-    /// It lies in the same bank as the others of its kind.
+    /// Whether the row lies in the one bank that the fault `bank-full` fills.
     crowded: bool,
-    /// Corrected errors were its cause.
+    /// Whether corrected errors caused the repair.
     corrected: bool,
 }
 
-/// The board's record, oldest first.
+/// Returns the board's repairs, oldest first.
 fn repairs(state: &State) -> Vec<Repair> {
     let old = Repair {
         time: ERROR_TIME,
@@ -105,13 +107,13 @@ pub(super) fn offlined_pages(state: &mut State, p: &mut Params<'_>) -> Outcome {
         );
     }
     p.set32(2048, pages.len() as u32);
-    // The old flag, and the bit for double bit errors in the new one.
+    // Set both the old pending flag and the new flag's bit for double bit errors.
     let pending = u8::from(pages.iter().any(|repair| repair.pending));
     p.set(2052, &[pending, pending << 1]);
     Ok(())
 }
 
-/// The pages that are kept out of use until a reset makes their repair good.
+/// Lists the pages that are out of use until a reset completes their repair.
 pub(super) fn dynamic_offlined_pages(state: &mut State, p: &mut Params<'_>) -> Outcome {
     let offlines = state.board.offlines_pages();
     let record = repairs(state).into_iter().enumerate();
@@ -136,7 +138,7 @@ pub(super) fn remapped_rows(state: &mut State, p: &mut Params<'_>) -> Outcome {
     }
     let rows = repairs(state);
     let pending = rows.iter().any(|repair| repair.pending);
-    // The 512th remapping is a failure too, by NVIDIA's return policy.
+    // NVIDIA's return policy also counts the 512th remapping as a failure.
     let failed = state.faults.has(BoardFault::RowRemapFailed) || rows.len() == MOST_ROWS;
     p.clear();
     p.set32(0, rows.len() as u32);
@@ -154,7 +156,7 @@ pub(super) fn remapped_rows(state: &mut State, p: &mut Params<'_>) -> Outcome {
     Ok(())
 }
 
-/// Counts the banks with no row remapped, one, several, all but one, and all.
+/// Reports how many banks have used none, one, several, all but one, and all of their spare rows.
 pub(super) fn remapper_histogram(state: &mut State, p: &mut Params<'_>) -> Outcome {
     let rows = repairs(state);
     let crowded = rows.iter().filter(|repair| repair.crowded).count();

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The shared data page (`NV00DE_SHARED_DATA`), into which the firmware polls its sensors.
+//! The shared data page (`NV00DE_SHARED_DATA`), to which the firmware writes its sensor readings.
 
 use std::time::Duration;
 
@@ -22,24 +22,24 @@ const POLL_PERF: u64 = 0x02;
 const POLL_POWER: u64 = 0x08;
 const POLL_THERMAL: u64 = 0x10;
 
-/// What a section holds in the middle of a write in [`SensorMode::Churn`].
+/// The value that a section holds in the middle of a write in [`SensorMode::Churn`].
 const HALF_WRITTEN: u32 = 0x0bad_0bad;
 const CHURN_STEP: Duration = Duration::from_millis(1);
 const CHURN_BURST: usize = 32;
 
-/// How the firmware treats the page while polling is on.
+/// How the firmware updates the page while polling is on.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum SensorMode {
-    /// It writes the page at the end of each interval.
+    /// The firmware writes the page at the end of each interval.
     #[default]
     Steady,
-    /// It never writes.
+    /// The firmware never writes the page.
     Silent,
-    /// It writes all the time and often stops half way, with nonsense in place of the values.
+    /// The firmware writes constantly, and often pauses mid-write with invalid values in the page.
     Churn,
 }
 
-/// A timestamp, and the words after it.
+/// A section of the page, which is a timestamp followed by some values.
 struct Section {
     at: u64,
     group: u64,
@@ -50,11 +50,12 @@ const fn section(at: u64, group: u64, words: &'static [u32]) -> Section {
     Section { at, group, words }
 }
 
-/// No two values are alike, so that a reader of the wrong one is caught.
+/// The sections and their readings. All values differ, so a test notices if the driver reads the
+/// wrong one.
 const SECTIONS: [Section; 8] = [
-    // Graphics, memory, video and SM, in MHz.
+    // The graphics, memory, video and SM clocks, in MHz.
     section(72, POLL_CLOCK, &[1695, 9751, 1515, 1680]),
-    // Throttled by the power cap, as a healthy board under load is.
+    // The power cap is limiting the clocks, as on a healthy board under load.
     section(THROTTLE_REASONS, POLL_PERF, &[0x04]),
     section(112, POLL_PERF, &LOADS),
     section(264, POLL_PERF, &[perf::PSTATE]),
@@ -62,12 +63,13 @@ const SECTIONS: [Section; 8] = [
     section(280, POLL_POWER, &[360_000, 350_000]),
     // 45.5 degrees.
     section(296, POLL_THERMAL, &[0x2d80]),
-    // Average, then instant power: the GPU's, the module's, and the memory's or the CPU's.
+    // The average and then the instantaneous power, in mW, of the GPU, the module, and the memory
+    // or CPU.
     section(368, POLL_POWER, &[71_250, 88_000, 16_750]),
     section(392, POLL_POWER, &[73_500, 90_250, 0]),
 ];
 
-/// 52.25 degrees, and what a board without that sensor writes.
+/// The memory's temperature of 52.25 degrees. A board without that sensor writes 0.
 const MEMORY_TEMPERATURE: Section = section(312, POLL_THERMAL, &[0x3440]);
 const NO_MEMORY_TEMPERATURE: Section = section(312, POLL_THERMAL, &[0]);
 
@@ -83,9 +85,9 @@ pub(super) struct Sensors {
     page: Option<u64>,
     mask: u64,
     interval: Option<Duration>,
-    /// When the page is next written. Unknown until the first tick after a change.
+    /// When the page is next written, or `None` until the first tick after a change.
     due: Option<Duration>,
-    /// The last timestamp. They never repeat.
+    /// The last timestamp that was written. Timestamps never repeat.
     stamp: u64,
     half_written: bool,
 }
@@ -164,7 +166,8 @@ impl Sensors {
         };
         if now >= *self.due.get_or_insert(now + period) {
             self.due = Some(now + period);
-            // Polled or not, the firmware may use the page for as long as it is attached.
+            // The firmware may access the page for as long as it is attached, even with polling
+            // off.
             dma.read(page, &mut [0; PAGE_BYTES])?;
             self.stamp = self.stamp.max(now.as_nanos() as u64);
             self.poll(board, faults, page, dma)?;

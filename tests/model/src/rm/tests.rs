@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A stand-in for a driver, with which the modules below examine RM.
+//! A fake driver that the tests of RM share.
 
 mod boards;
 mod controls;
@@ -21,7 +21,7 @@ const CARVEOUT: Carveout = Carveout {
     frts: 0xffe0_0000,
 };
 
-/// Memory from address 0, which remembers each write.
+/// System memory that starts at address 0 and records each write.
 #[derive(Default)]
 struct Ram {
     bytes: RefCell<Vec<u8>>,
@@ -45,7 +45,7 @@ impl Memory for Ram {
     }
 }
 
-/// A structure of `size` bytes that starts with these words.
+/// Builds a structure of `size` bytes that starts with the given words.
 fn words(size: usize, start: &[u32]) -> Vec<u8> {
     let mut bytes = vec![0; size];
     Params::new(&mut bytes).set32s(0, start);
@@ -62,7 +62,7 @@ struct Host {
 }
 
 impl Host {
-    /// A booted GPU with one client, device and subdevice.
+    /// Boots a GPU, and allocates one client, device and subdevice.
     fn new(chip: &str) -> Self {
         let mut host = Self {
             rm: Rm::new(Board {
@@ -96,7 +96,7 @@ impl Host {
         assert_eq!(self.alloc([client, DEVICE, SUBDEVICE, 0x2080], &[0; 4]), 0);
     }
 
-    /// Takes the client, parent, object and class.
+    /// Allocates an object. `header` holds the client, the parent, the object and the class.
     fn alloc(&mut self, header: [u32; 4], params: &[u8]) -> u32 {
         let mut message = words(32, &[&header[..], &[0, params.len() as u32]].concat());
         message.extend(params);

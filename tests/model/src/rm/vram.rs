@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The controls for L2, the scrubber and the fill, whose work is the chip's and not RM's.
+//! The controls that write L2 back, report the scrubber's status and fill VRAM. RM checks each
+//! request, and the [`crate::gpu`] module does the work.
 
 use std::{ops::Range, time::Duration};
 
@@ -9,11 +10,11 @@ use super::{
     State,
 };
 
-/// ALL, CLEAN and WAIT_FB_PULL, as NVIDIA's driver sends them on every chip after it has written
-/// through the window.
+/// The flags ALL, CLEAN and WAIT_FB_PULL, which NVIDIA's driver sends on every chip after writing
+/// through BAR0's window.
 const WRITE_BACK: u32 = 0x31;
 
-/// The scrub that is under way, or else the last.
+/// The range and the remaining time of the current scrub, or the range of the last scrub.
 #[derive(Default)]
 pub(crate) struct Scrub {
     pub range: Range<u64>,
@@ -33,7 +34,7 @@ pub(crate) struct Fill {
     pub accepted: bool,
 }
 
-/// What the chip shows RM for one call, and what RM then wants of it.
+/// The state of VRAM that RM sees during one call, and the work that RM asks for in return.
 #[derive(Default)]
 pub(crate) struct MemorySystem {
     pub scrub: Scrub,

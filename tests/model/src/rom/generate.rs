@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Makes a flash image with the size, the shape and the traps of a real one.
+//! Generates a flash image with the size, the structure and the pitfalls of a real one.
 //!
-//! Its programs are noise, as no falcon runs them.
+//! The programs in the image are random bytes, since the model never runs them.
 
 use std::borrow::Cow;
 
@@ -15,25 +15,26 @@ use crate::{
 const PCI_ROM: usize = 0x9200;
 const DEBUG_FWSEC: u8 = 0x45;
 
-/// A small ROM's images and FWSEC's code are this many times shorter.
+/// The factor by which a small ROM shrinks its images and FWSEC's code.
 const SHRINK: usize = 8;
 
-/// Sizes as on one real board.
+/// The sizes of a ROM's parts, taken from one real board.
 struct Shape {
     /// Each image's type and length.
     images: Cow<'static, [(u8, usize)]>,
     code: usize,
     data: usize,
-    /// With none, the descriptor has version 2.
+    /// The number of FWSEC's signatures. A descriptor without signatures has version 2.
     signatures: usize,
-    /// The place of the table of programs: an image and an offset in it.
+    /// The image that holds the table of falcon programs, and the table's offset in that image.
     table: (usize, usize),
-    /// Where the programs begin in the fourth image.
+    /// The offset in the fourth image at which the programs begin.
     programs: usize,
 }
 
 impl Shape {
-    /// The same parts in the same order. The table stays as near to an end of its image.
+    /// Returns a smaller ROM with the same parts in the same order. The table keeps its distance
+    /// from the nearer end of its image.
     fn shrunk(self) -> Self {
         let shrink = |len: usize| (len / SHRINK).next_multiple_of(512);
         let images = self.images.iter().map(|&(kind, len)| (kind, shrink(len)));
@@ -135,7 +136,7 @@ fn image(chip: Chip, kind: u8, len: usize, last: bool) -> Vec<u8> {
     }
     image[pcir + 10] = 24;
     put(&mut image, pcir + 0x10, &units);
-    // By its PCIR the EFI image is the last; only its NPDE says that more follow.
+    // The EFI image's PCIR marks it as the last image. Only its NPDE says that more images follow.
     put(
         &mut image,
         pcir + 0x14,
@@ -152,7 +153,7 @@ fn image(chip: Chip, kind: u8, len: usize, last: bool) -> Vec<u8> {
     image
 }
 
-/// A descriptor with its signatures, code and data.
+/// Builds FWSEC's descriptor, followed by its signatures, code and data.
 fn fwsec(shape: &Shape, seed: u64) -> Vec<u8> {
     let (code, len) = (shape.code as u32, shape.data as u32);
     let (interface, signature, mapper, arguments) = (28, 0x100, len - 144, len - 64);
@@ -210,7 +211,7 @@ fn fwsec(shape: &Shape, seed: u64) -> Vec<u8> {
     [descriptor, signatures, noise(shape.code, seed + 2), data].concat()
 }
 
-/// The BIT table: the version twice, and then the pointer to the table of programs.
+/// Writes the BIT table: two version tokens, and then the pointer to the table of falcon programs.
 fn write_bit(base: &mut [u8], table: u32) {
     const BIT: usize = 0x1b0;
     base[BIT..0x300].fill(0);
@@ -239,7 +240,7 @@ pub(super) fn flash(chip: Chip, small: bool) -> Vec<u8> {
         .map(|(index, &(kind, len))| image(chip, kind, len, index == last))
         .collect();
 
-    // Pointers count as if the EFI image were not there.
+    // The ROM's pointers are computed as if the EFI image were not there.
     let pointer = |image: usize, offset: usize| {
         let before: usize = shape.images[2..image].iter().map(|image| image.1).sum();
         (shape.images[0].1 + before + offset) as u32

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The test host's boot and unload. A step that fails gives `None`.
+//! The test driver's boot and unload. A step returns `None` if it fails.
 
 use super::host::{quads, Host, Slip};
 use crate::{
@@ -17,7 +17,8 @@ impl Host {
         self.config.chip.traits().loader
     }
 
-    /// All before the first falcon. Returns the addresses of the WPR meta and the LIBOS table.
+    /// Does everything that precedes the first falcon, and returns the addresses of the WPR
+    /// metadata and the LIBOS table.
     pub fn prepare(&mut self) -> Option<(u64, u64)> {
         let traits = self.config.chip.traits();
         self.wait_unless(
@@ -61,7 +62,7 @@ impl Host {
     fn make_meta(&mut self) -> u64 {
         let (firmware, plan) = (self.firmware.clone(), self.plan);
         let (image, loader) = (firmware.image.bytes(), &firmware.bootloader);
-        // The two halves of the image lie in the wrong order.
+        // Store the two halves of the image in reverse order, so that the page tables matter.
         let (first, second) = image.split_at(image.len() / PAGE / 2 * PAGE);
         let (second_at, first_at) = (self.share(second), self.share(first));
         self.store(second_at + 77, &[second[77] ^ self.off_by(Slip::ImagePage)]);
@@ -202,7 +203,7 @@ impl Host {
         }
     }
 
-    /// Returns the answer's error.
+    /// Sends a message to the FSP, and returns the error code of the answer.
     pub fn ask_fsp(&mut self, packet: &[u8]) -> Option<u32> {
         self.write(0x8f_2ac0, 1 << 24);
         packet
@@ -271,7 +272,7 @@ impl Host {
         })?
     }
 
-    /// Takes INIT_DONE, and returns the static info.
+    /// Waits for INIT_DONE, and returns the static info.
     pub fn finish_boot(&mut self) -> Option<Vec<u8>> {
         if self.slip != Slip::NoLastVersion {
             self.write(GSP + 0x80, 0);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Crashes, read as NVIDIA's driver reads them.
+//! Tests of crashes, whose reports are read as NVIDIA's driver reads them.
 
 use super::{
     boot::GSP,
@@ -14,7 +14,7 @@ use crate::{
     GspState,
 };
 
-/// The host's end of the queue.
+/// The driver's end of the crash queue.
 struct Reader {
     wayfinder: u64,
     put: u32,
@@ -66,7 +66,7 @@ impl Reader {
     }
 }
 
-/// The type of each packet.
+/// Returns the type of each packet in a report.
 fn packets(mut report: &[u8]) -> Option<Vec<usize>> {
     let mut types = Vec::new();
     while !report.is_empty() {

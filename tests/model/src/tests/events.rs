@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the firmware does unasked, read as NVIDIA's driver reads it.
+//! Tests of the firmware's events, which are read as NVIDIA's driver reads them.
 
 use std::{thread, time::Duration};
 
@@ -31,7 +31,7 @@ fn nvlink_events_carry_their_arguments() {
         host.model.inject(fault(name));
         assert_eq!(host.receive(function).unwrap().payload, payload, "{name}");
     }
-    // What follows from them is the host's to conclude.
+    // The events do not set the reset marks. The driver has to draw that conclusion itself.
     assert_eq!(host.read(0x1478), 0);
 
     host.model.reset_report();

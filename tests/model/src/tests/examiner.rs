@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The model accepts a good boot, and rejects each kind of bad one.
+//! Tests that the model accepts a correct boot and complains about each kind of mistake.
 
 use std::time::Duration;
 

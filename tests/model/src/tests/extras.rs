@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The steps that NVIDIA's driver takes and the two Linux drivers leave out.
+//! Tests of the steps that NVIDIA's driver takes but nouveau and nova-core omit.
 
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ use crate::{
     Cpu, Platform,
 };
 
-/// The tests' host says that it is x86-64, and gives no page size.
+/// The test driver reports an x86-64 machine, and no page size.
 #[test]
 fn the_system_info_must_describe_the_host() {
     for (cpu, page_size, complaint) in [

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Each fault shows to a host as its description says.
+//! Tests that each fault appears to a driver as its description says.
 
 use super::{boot::GSP, config, examiner::booted, host::Host};
 use crate::{bytes::Fields, Config, Fault, FaultKind, GspState};
@@ -133,7 +133,7 @@ fn replies_can_be_short_late_and_unnumbered() {
     assert!((rpc.posted.unwrap() - rpc.doorbell).as_millis() >= 30);
     assert_eq!(host.call(65, &STATIC_INFO).unwrap().payload.len(), 1656);
 
-    // The unload's reply is made elsewhere.
+    // The reply to the unload is built by separate code, so test it too.
     host.model.inject(fault("late-reply=30@47"));
     host.model.inject(fault("rpc-error=5@47"));
     assert_eq!(host.call(47, &[0; 8]).unwrap().result, 5);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A host for the model: its memory, its bus accesses and its slips.
+//! The test driver's memory and bus accesses, and the mistakes that it can be told to make.
 
 use std::{
     env,
@@ -34,7 +34,7 @@ const RAM: u64 = 0xf000_0000;
 const RAM_SIZE: u64 = 1 << 30;
 const PATIENCE: Duration = Duration::from_secs(60);
 
-/// A mistake for the host to make.
+/// A mistake for the test driver to make.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Slip {
     None,
@@ -84,7 +84,7 @@ pub struct Host {
     pub margin: u64,
     pub slip: Slip,
     pub ring: Ring,
-    /// Its accesses, as the lines of a trace.
+    /// The test driver's accesses, as the lines of a trace.
     pub trace: Vec<String>,
     ram: File,
     free: u64,
@@ -146,7 +146,7 @@ impl Host {
         }
     }
 
-    /// 1 if the host is to make this slip, and otherwise 0.
+    /// Returns 1 if the test driver is to make this mistake, and otherwise 0.
     pub fn off_by(&self, slip: Slip) -> u8 {
         (self.slip == slip && slip != Slip::None).into()
     }
@@ -191,7 +191,7 @@ impl Host {
         self.configure(0x80, 0x8000);
     }
 
-    /// Waits for something, and gives up at the model's first complaint.
+    /// Polls `ready` until it returns a value. Returns `None` at the model's first complaint.
     pub fn wait<T>(&mut self, mut ready: impl FnMut(&mut Self) -> Option<T>) -> Option<T> {
         let start = Instant::now();
         while self.model.complaints().is_empty() {
@@ -212,7 +212,7 @@ impl Host {
         self.wait(|host| (host.read(register) & mask == value).then_some(()))
     }
 
-    /// Enables MSI-X in place of MSI, with a listener on this entry alone.
+    /// Switches from MSI to MSI-X, and listens on this entry only.
     pub fn use_msix(&mut self, entry: u32) {
         let flags = vfio::VFIO_IRQ_SET_DATA_EVENTFD | vfio::VFIO_IRQ_SET_ACTION_TRIGGER;
         let (index, file) = (vfio::VFIO_PCI_MSIX_IRQ_INDEX, self.msi.as_raw_fd());
@@ -222,7 +222,7 @@ impl Host {
         self.configure(0xca, 0x8000);
     }
 
-    /// The MSIs since the last call.
+    /// Returns the number of MSIs since the last call.
     pub fn interrupts(&mut self) -> u64 {
         let mut count = [0; 8];
         self.msi

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The model's own parsing and arithmetic, held to what real boards show.
+//! Tests the model's own parsing and arithmetic against values from real boards.
 
 use std::fs;
 

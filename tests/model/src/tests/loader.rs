@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The test host's ways to get a program onto a falcon.
+//! The test driver's ways to load a program into a falcon.
 
 use super::{
     boot::GSP,
@@ -13,7 +13,7 @@ use crate::{
 };
 
 impl Host {
-    /// Polls, or as a slip looks only once.
+    /// Polls a register, or reads it only once if the test driver is to make the given mistake.
     pub fn wait_unless(&mut self, slip: Slip, register: u32, mask: u32, value: u32) {
         if self.slip == slip {
             self.read(register);

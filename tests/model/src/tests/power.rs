@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Resets, sleep and the link, as a host sees them.
+//! Tests of resets, sleep and the PCIe link.
 
 use std::time::{Duration, Instant};
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Replays the test host's traces, and with memory too those of a real GA106 under nouveau.
+//! Tests that replay the test driver's traces, and the trace of a real GA106 under nouveau.
 
 use std::{env, fs, process};
 
@@ -11,7 +11,8 @@ use super::{
 };
 use crate::{bytes::put, rom::Rom, Config, Replay, Trace};
 
-/// The traced board's ROM is not known. This is another GA106's, with FWSEC cut to the same size.
+/// Returns another GA106's ROM with FWSEC cut to the traced size, since the traced board's ROM is
+/// not known.
 fn rom() -> Option<Vec<u8>> {
     const CODE: usize = 225 * 256;
     let path = corpus("vbios/GA106-rtx3060-94.06.2F.00.BD.rom")?;
@@ -29,7 +30,7 @@ fn rom() -> Option<Vec<u8>> {
     Some(window)
 }
 
-/// Makes the trace's writes, and demands every bit of its reads. Returns how many there were.
+/// Repeats a trace's writes, and checks every bit of its reads. Returns the number of reads.
 fn replay(host: &mut Host, name: &str) -> Option<usize> {
     let text = fs::read_to_string(corpus(&format!("captures/ga106-570.144-{name}.txt"))?).unwrap();
     let hex = |text: &str| u32::from_str_radix(&text[2..], 16).unwrap();
@@ -48,7 +49,7 @@ fn replay(host: &mut Host, name: &str) -> Option<usize> {
             host.write(register, value);
             wait_as_nouveau(host, register, value);
         } else if next != Some((false, register)) {
-            // Of a poll only the end counts, as the number of its reads is a matter of time.
+            // The number of reads in a poll depends on timing, so only the last read is compared.
             assert_eq!(
                 host.read(register),
                 value,
@@ -62,7 +63,7 @@ fn replay(host: &mut Host, name: &str) -> Option<usize> {
     Some(reads)
 }
 
-/// The traces leave out the timed polls.
+/// Waits as nouveau does, since the traces omit the polls.
 fn wait_as_nouveau(host: &mut Host, register: u32, value: u32) {
     let base = register & !0x1fff;
     match (base, register - base, value) {
@@ -90,7 +91,7 @@ fn replay_boot() -> Option<()> {
     });
     fs::remove_file(path).unwrap();
 
-    // Everything goes where the traced kernel had it.
+    // Put everything at the addresses that the traced kernel used.
     let (meta, libos) = host.prepare().unwrap();
     host.store(0xf7ef_e000, &host.load(meta, 256));
     host.store(0xf7fd_f000, &host.load(libos, 0x1000));

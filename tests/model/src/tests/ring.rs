@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The test host's end of the rings.
+//! The test driver's end of the command and status rings.
 
 use super::host::{quads, Host, Slip};
 use crate::{
@@ -27,7 +27,7 @@ fn xor(bytes: &[u8]) -> u32 {
 }
 
 impl Host {
-    /// Returns the address of the page list.
+    /// Creates the rings, and returns the address of their page list.
     pub fn make_rings(&mut self) -> u64 {
         let base = self.allocate(129 * PAGE);
         self.store(base, &quads((0..129).map(|page| base + page * PAGE as u64)));
@@ -89,7 +89,7 @@ impl Host {
         self.word(self.ring.status + 16) != self.ring.read
     }
 
-    /// The next message, or what is wrong with it.
+    /// Returns the next message, or a description of what is wrong with it.
     pub fn try_receive(&mut self) -> Option<Result<Record, &'static str>> {
         self.wait(|host| host.has_message().then_some(()))?;
         let (status, first) = (self.ring.status, self.ring.read);
@@ -123,7 +123,7 @@ impl Host {
         }))
     }
 
-    /// Skips events until a message with this function comes.
+    /// Returns the next message with this function, skipping other events.
     pub fn receive(&mut self, function: u32) -> Option<Record> {
         loop {
             let record = self.try_receive()?.unwrap();

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! VRAM as a host sees it that plants words, resets the function and looks for them.
+//! Tests of VRAM that write marker words, reset the GPU and look for the markers.
 
 use std::ops::Range;
 
@@ -12,11 +12,11 @@ use crate::{
 
 pub const WORD: u32 = 0x1234_5678;
 const GIB: u64 = 1 << 30;
-/// Usable on every board, and the firmware's to scrub where it has a part.
+/// An address that is free on every board, and that lies in the part which the firmware scrubs.
 pub const LOW: u64 = 512 * MIB;
 const EVICT: u32 = 0x2080_0a6c;
 
-/// A host whose GPU has booted, with the static info of its last boot.
+/// A test driver whose GPU has booted, with the static info of the last boot.
 pub struct Wiper {
     pub host: Host,
     info: Vec<u8>,
@@ -113,7 +113,7 @@ impl Wiper {
         self.boot();
     }
 
-    /// Each region, and whether it is usable.
+    /// Returns each region, and whether it is free.
     pub fn regions(&self) -> Vec<(Range<u64>, bool)> {
         let entries = self.info[352..].chunks(48).take(self.info.size(344));
         let usable = |entry: &[u8]| entry.quad(16) == 0 && entry[30] == 0;
@@ -125,7 +125,7 @@ impl Wiper {
         (regions.filter_map(|(range, usable)| usable.then_some(range))).collect()
     }
 
-    /// The highest usable word.
+    /// Returns the address of the highest free word.
     pub fn top(&self) -> u64 {
         self.usable().last().unwrap().end - 4
     }
@@ -263,7 +263,7 @@ fn a_late_clear_keeps_the_old_data_and_ecc_minds_a_look() {
         if has_ecc {
             gpu.host.assert_complaint("before the clear had reached it");
         }
-        // The later fault of a kind counts.
+        // The latest fault of a kind replaces the earlier one.
         gpu.inject(&format!("{name}=50"));
         while gpu.flag() != 1 || gpu.scrubber().1.word(0) != 1 {
             assert!(gpu.host.model.report().now.as_secs() < 300);
@@ -384,7 +384,7 @@ fn the_widest_gap_counts_only_words_that_were_written_back() {
     gpu.cycle();
     assert_eq!(gap(&gpu), 32 * MIB - 4);
 
-    // The one retired page ends a run, and the old words count no more.
+    // The retired page ends a run, and words from before the last reset no longer count.
     places.iter().for_each(|&place| gpu.poke(place));
     gpu.reset();
     assert_eq!(gap(&gpu), gpu.top() + 4 - 0x1234_1000);

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The second socket of a served GPU. It takes a fault or `clear` on each line, and answers each.
+//! The control socket of a served GPU. A client sends one fault, or the word `clear`, on each line,
+//! and gets one line back.
 
 use std::{
     fs,
@@ -54,7 +55,7 @@ impl Control {
         Ok(Self { listener, path })
     }
 
-    /// Serves whoever is waiting.
+    /// Serves every client that is waiting, and returns when there are no more.
     pub fn serve(&self, model: &Model) {
         while let Ok((stream, _)) = self.listener.accept() {
             if let Err(cause) = converse(&stream, model) {

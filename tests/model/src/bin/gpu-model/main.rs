@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The model as a program, for the authors of any driver.
+//! The `gpu-model` program, which lets the authors of any driver use the model.
 
 mod control;
 mod replay;
@@ -17,13 +17,13 @@ use std::{
 use clap::{Parser, Subcommand};
 use gpu_model::{tlv, Chip, Fault, FaultKind};
 
-/// Whether the driver, or the trace, has passed.
+/// Whether the driver or the trace passed, or why the model could not do its work.
 type Outcome = Result<bool, Box<dyn Error>>;
 
-/// Serves a model of an NVIDIA GPU's GSP to QEMU over vfio-user, and examines its driver.
+/// Serves a model of an NVIDIA GPU's GSP to QEMU over vfio-user, and checks the guest's driver.
 ///
-/// Without a command it serves one GPU until QEMU hangs up. The exit status is 1 after a complaint
-/// or a difference, and 2 if the model could not do its work.
+/// Without a command, gpu-model serves one GPU until QEMU disconnects. The exit status is 1 if the
+/// driver broke a rule or a trace differs from the model, and 2 if the model could not do its work.
 #[derive(Parser)]
 #[command(
     version,
@@ -43,7 +43,7 @@ enum Command {
     Chips,
     /// List the faults
     Faults,
-    /// Give faults to a GPU that is being served
+    /// Inject faults into a GPU that is being served
     Inject {
         /// The GPU's socket
         #[arg(long, value_name = "PATH")]
@@ -52,15 +52,15 @@ enum Command {
         #[arg(required = true)]
         faults: Vec<Fault>,
     },
-    /// End the faults of a GPU that is being served
+    /// Remove all faults from a GPU that is being served
     Clear {
         /// The GPU's socket
         #[arg(long, value_name = "PATH")]
         socket: PathBuf,
     },
-    /// Show where the model would have answered a trace otherwise
+    /// Replay a trace, and show the reads that the model answers differently
     Replay(replay::Options),
-    /// Write the firmware files in the form that nova-core 7.3 asks for
+    /// Convert the firmware files to the format that nova-core 7.3 loads
     Tlv {
         /// The chip whose files to write
         #[arg(long)]
@@ -68,7 +68,7 @@ enum Command {
         /// The directory that holds nvidia/CHIP/gsp/*-570.144.bin
         #[arg(long, value_name = "DIR", default_value = "/lib/firmware")]
         firmware: PathBuf,
-        /// The guest's firmware directory, which gets nvidia/CHIP/gsp
+        /// The guest's firmware directory, in which nvidia/CHIP/gsp is created
         output: PathBuf,
     },
 }
@@ -77,7 +77,7 @@ fn about(path: &Path) -> impl Fn(io::Error) -> String + '_ {
     move |cause| format!("{}: {cause}", path.display())
 }
 
-/// A reader that has gone away is no reason to fail.
+/// Prints lines to standard output. A closed pipe is not an error.
 fn print(lines: impl IntoIterator<Item = String>) -> io::Result<()> {
     let mut out = io::stdout().lock();
     match lines

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Replays a trace, and tells how the model differs from it.
+//! The `replay` command, which prints the differences between a trace and the model.
 
 use std::path::PathBuf;
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Serves one GPU, and tells what its driver does.
+//! The default command, which serves one GPU and prints the driver's progress.
 
 use std::{
     fs,
@@ -31,7 +31,7 @@ pub struct Options {
     /// The directory that holds nvidia/CHIP/gsp/*-570.144.bin
     #[arg(long, value_name = "DIR", default_value = "/lib/firmware")]
     firmware: PathBuf,
-    /// A fault from the start, as NAME[=N][@COMMAND][:always]; `gpu-model faults` lists them
+    /// A fault to set at the start, as NAME[=N][@COMMAND][:always]; `gpu-model faults` lists them
     #[arg(long = "fault", value_name = "FAULT", value_delimiter = ',')]
     faults: Vec<Fault>,
     /// A VBIOS dump to serve in place of the generated ROM
@@ -45,7 +45,7 @@ pub struct Options {
     timing: Timing,
 }
 
-/// Removes the socket of a model that was killed, and nothing else.
+/// Removes a socket that a killed model left behind. Any other file is kept.
 fn remove_if_stale(path: &Path) {
     let is_socket = fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket());
     let refused = |error: std::io::Error| error.kind() == ErrorKind::ConnectionRefused;
@@ -54,7 +54,7 @@ fn remove_if_stale(path: &Path) {
     }
 }
 
-/// The arguments as one line, quoted for the shell and for `xargs`.
+/// Returns QEMU's arguments as one line, quoted for the shell and for `xargs`.
 fn qemu_arguments(socket: &Path) -> Result<String, String> {
     let whole = path::absolute(socket).map_err(about(socket))?;
     let is_awkward = |letter: char| letter.is_control() || r#"'"\"#.contains(letter);
@@ -71,7 +71,7 @@ fn qemu_arguments(socket: &Path) -> Result<String, String> {
     .join(" "))
 }
 
-/// How much of the model's account has been told.
+/// The numbers of steps, faults and complaints that have been printed so far.
 #[derive(Default)]
 struct Told {
     steps: usize,
@@ -106,7 +106,7 @@ pub fn run(options: Options) -> Outcome {
         vbios: options.vbios,
         vram_mib: options.vram,
         timing: options.timing,
-        // The arguments that are printed attach one function.
+        // The printed QEMU arguments attach only the GPU's function.
         audio: false,
         ..Config::new(chip, options.firmware)
     };

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What boards have and lack, and how a driver can tell.
+//! Tests of the features that each board has, and of how a driver can detect them.
 
 use super::*;
 use crate::{

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Each of the board's faults shows where NVIDIA's headers say, and a reset cures what it should.
+//! Tests that each board fault shows where NVIDIA's headers say, and that a reset cures the right
+//! ones.
 
 use std::time::SystemTime;
 
@@ -13,19 +14,20 @@ impl Host {
         self.boot();
     }
 
-    /// The number of remapped rows, and the flags.
+    /// Returns the number of remapped rows, and the flags.
     fn rows(&mut self) -> (u32, u8) {
         let rows = self.ask(0x2080_1344, 6152, &[]);
         (word(&rows, 0), rows[4])
     }
 
-    /// The number of retired pages, and the pending bits.
+    /// Returns the number of retired pages, and the pending bits.
     fn pages(&mut self) -> (u32, u8) {
         let pages = self.ask(0x2080_1322, 2056, &[]);
         (word(&pages, 2048), pages[2053])
     }
 
-    /// All that a read-only control or the configuration space tells of the board's health.
+    /// Returns everything that read-only controls and the configuration space say about the board's
+    /// health.
     fn health(&mut self) -> Vec<(u32, Vec<u8>)> {
         let link = format!("{:?}", self.rm.express());
         let mut all = vec![(0, link.into_bytes())];

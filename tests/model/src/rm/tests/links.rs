@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The NVLinks, set up as NVIDIA's driver does it and otherwise.
+//! Tests of setting up the NVLinks, both in NVIDIA's order and in wrong orders.
 
 use super::*;
 
@@ -17,7 +17,7 @@ impl Host {
         host
     }
 
-    /// Returns the links that are left.
+    /// Synchronises the masks as NVIDIA's driver does, and returns the links that remain enabled.
     pub(super) fn synchronise(&mut self) -> u32 {
         let mut links = word(&self.ask(0x2080_0a87, 1056, &[]), 16);
         links &= !word(&self.ask(SYNC, 48, &[links]), 32);

@@ -14,7 +14,7 @@ impl Host {
             .0
     }
 
-    /// Polls these groups every 100 ms, from time 0.
+    /// Starts polling the given groups every 100 ms, from time 0.
     fn polling(chip: &str, mask: u32, mode: SensorMode) -> Self {
         let mut host = Self::new(chip);
         host.rm.set_sensor_mode(mode);
@@ -30,7 +30,7 @@ impl Host {
         next.map(|next| next.as_millis())
     }
 
-    /// The low half of a section's timestamp, and its first word.
+    /// Returns the low half of a section's timestamp, and the section's first word.
     fn section(&self, at: usize) -> (u32, u32) {
         let ram = self.ram.bytes.borrow();
         (word(&ram, PAGE + at), word(&ram, PAGE + at + 8))
