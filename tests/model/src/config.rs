@@ -25,7 +25,7 @@ impl FromStr for Timing {
             "instant" => Ok(Self::Instant),
             "real" => Ok(Self::Real),
             _ => Err(Error::new(format!(
-                "unknown timing {name:?}; it is instant or real"
+                "unknown timing {name:?}; use instant or real"
             ))),
         }
     }

@@ -60,7 +60,7 @@ pub(crate) fn expect_bytes(what: &str, found: &[u8], wanted: &[u8]) -> Verdict {
     expect(&format!("the size of {what}"), found.len(), wanted.len())?;
     let at = found.iter().zip(wanted).take_while(|(a, b)| a == b).count();
     Err(format!(
-        "{what} differs from the original at byte {at:#x}: {:#04x} for {:#04x}",
+        "{what} differs from the original at byte {at:#x}: found {:#04x}, expected {:#04x}",
         found[at], wanted[at]
     ))
 }

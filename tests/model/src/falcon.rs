@@ -405,7 +405,7 @@ impl Falcon {
         self.set(ENGINE, 1);
         demand!(
             asked,
-            "{} was reset without a look at whether it is ready for that",
+            "{} was reset without first reading its ready-for-reset bit",
             self.name
         );
         Ok(Effect::Reset)
@@ -417,7 +417,7 @@ impl Falcon {
             (self.stage, self.scrub) = (Stage::Scrubbing, self.short_work());
             demand!(
                 self.reset_flushed,
-                "{}'s reset was ended without a read, so it may have had no time to spread",
+                "{}'s reset was released without a read-back, so the reset may not have propagated",
                 self.name
             );
         }
@@ -440,7 +440,7 @@ impl Falcon {
         let name = self.name;
         demand!(
             by_alias == self.alias,
-            "{name} was started through the register that CPUCTL bit 6 rules out"
+            "{name} was started through the wrong register: CPUCTL bit 6 selects CPUCTL or its alias"
         );
         demand!(
             !self.running && self.riscv != Riscv::Active,
@@ -456,7 +456,7 @@ impl Falcon {
         );
         demand!(
             self.dma.is_idle(),
-            "{name} was started without a wait for its DMA to finish"
+            "{name} was started without waiting for its DMA to finish"
         );
         self.running = true;
         if !self.is_empty() || self.fetched_from_vram {

@@ -183,7 +183,7 @@ fn refuse_compressed(path: &Path) -> Result<(), Error> {
     match packed.iter().find(|packed| packed.exists()) {
         Some(packed) if !path.exists() => Err(Error::about(
             packed,
-            "the model reads no compressed file; unpack the chip's files into another directory",
+            "the model cannot read compressed files; unpack the chip's files into another directory",
         )),
         _ => Ok(()),
     }

@@ -136,7 +136,7 @@ pub(crate) fn crash_buffer(
     }
     demand!(
         chip.family() == Family::Gb20x,
-        "the WPR meta offers a crash queue, which only GB20x takes"
+        "the WPR meta provides a crash queue, which only GB20x supports"
     );
     demand!(
         (address | u64::from(size)) % 0x400 == 0 && (1..=1 << 20).contains(&size),
@@ -344,15 +344,15 @@ pub(crate) fn check_guest_info(info: &[u8]) -> Verdict {
     for (what, at, wanted) in [
         ("major RPC version", 0, 0x29),
         ("minor RPC version", 4, 0xc),
-        ("room for the version", 8, 256),
-        ("room for the branch", 12, 256),
-        ("room for the title", 16, 256),
+        ("version buffer size", 8, 256),
+        ("branch buffer size", 12, 256),
+        ("title buffer size", 16, 256),
     ] {
         expect(&format!("the guest info's {what}"), info.word(at), wanted)?;
     }
     demand!(
         info[24..].chunks(256).all(|text| text.contains(&0)),
-        "a text of the guest info has no terminator"
+        "a string in the guest info has no terminator"
     );
     demand!(
         info[24..].starts_with(format!("{VERSION}\0").as_bytes()),

@@ -126,7 +126,7 @@ impl Program {
         self.check_vector(falcon, loader.address)?;
         demand!(
             falcon.lowest_code() >= self.code.len(),
-            "the generic bootloader lies where it will put {}, and not at the top of IMEM",
+            "the generic bootloader must be at the top of IMEM, but lies where it will load {}",
             self.name
         );
         let descriptor = falcon.data();
@@ -148,7 +148,7 @@ impl Program {
         }
         demand!(
             !falcon.dma_reads_vram(4)?,
-            "the generic bootloader's DMA is aimed at VRAM"
+            "the generic bootloader's DMA reads from VRAM instead of system memory"
         );
         let (code, data) = (descriptor.quad(36), descriptor.quad(64));
         demand!(

@@ -99,7 +99,7 @@ impl Queue {
         for (index, page) in pages.iter().enumerate() {
             demand!(
                 page % PAGE as u64 == 0 && !pages[..index].contains(page),
-                "entry {index} of the queues' page list, {page:#x}, is unaligned or there twice"
+                "entry {index} of the queues' page list, {page:#x}, is unaligned or listed twice"
             );
             memory.word("the queues", *page)?;
         }
@@ -200,7 +200,7 @@ impl Queue {
             )?;
             demand!(
                 element.word(SLOT_COUNT) <= unread,
-                "the write pointer was moved before it was whole"
+                "the write pointer does not cover all of the command's slots"
             );
             Ok(())
         })())?;
@@ -215,7 +215,7 @@ impl Queue {
             demand!(sum == 0, "bad checksum: its words XOR to {sum:#x}");
             demand!(
                 element[..CHECKSUM] == [0; CHECKSUM],
-                "the bytes kept for encryption are not zero"
+                "the bytes reserved for encryption are not zero"
             );
             expect(
                 "the sequence number",
@@ -223,7 +223,11 @@ impl Queue {
                 self.commands_read,
             )?;
             expect("the RPC version", element.word(RPC_HEADER), RPC_VERSION)?;
-            expect("the pair of results", element.quad(64), u64::MAX)
+            expect(
+                "the value of the two result fields",
+                element.quad(64),
+                u64::MAX,
+            )
         })())?;
 
         self.commands_read = self.commands_read.wrapping_add(1);

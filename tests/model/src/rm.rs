@@ -302,7 +302,7 @@ impl Rm {
         sensors.tick(board, faults, now, dma).unwrap_or_else(|why| {
             sensors.detach();
             self.complaints.push(format!(
-                "the shared data page is attached, but out of reach: {why}"
+                "the shared data page is attached, but cannot be reached by DMA: {why}"
             ));
             None
         })

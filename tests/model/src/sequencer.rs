@@ -144,7 +144,7 @@ pub(crate) fn captured(path: &Path) -> Result<Vec<Op>, Error> {
         .filter(|(line, _)| !line.trim().is_empty());
     let ops = lines.map(|(line, number)| {
         Op::parse(line)
-            .ok_or_else(|| Error::about(path, format!("line {number} is no sequencer command")))
+            .ok_or_else(|| Error::about(path, format!("line {number} is not a sequencer command")))
     });
     let ops = ops.collect::<Result<Vec<_>, _>>()?;
     match ops.last() {

@@ -111,8 +111,9 @@ impl Trace {
             }
             let before = trace.accesses.len();
             for (text, line) in text.lines().zip(1..) {
-                let access = parse(text)
-                    .ok_or_else(|| Error::about(path, format!("line {line} is no access")))?;
+                let access = parse(text).ok_or_else(|| {
+                    Error::about(path, format!("line {line} is not a valid access"))
+                })?;
                 trace
                     .accesses
                     .extend(access.map(|(kind, at, value, width)| Access {

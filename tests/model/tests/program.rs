@@ -107,8 +107,8 @@ fn it_fails_after_a_complaint() {
 fn it_names_what_is_wrong_with_its_input() {
     let trace = scratch("bad.trace");
     for (content, words) in [
-        ("R 0x0 0x1\nR 0x4\n", "line 2 is no access"),
-        ("W 0x0 0x100 1\n", "line 1 is no access"),
+        ("R 0x0 0x1\nR 0x4\n", "line 2 is not a valid access"),
+        ("W 0x0 0x100 1\n", "line 1 is not a valid access"),
         ("# nvgsp-trace 2\n", "not of version 1"),
         ("", "holds no access"),
         ("R 0x0 0x1\n", "give --chip"),

@@ -49,7 +49,7 @@ impl Falcon {
     pub(super) fn check_dma_room(&self, what: &str) -> Verdict {
         demand!(
             self.dma.full.is_none(),
-            "{} got {what} without a wait for room in its DMA queue",
+            "{} got {what} without waiting for room in its DMA queue",
             self.name
         );
         Ok(())
@@ -58,11 +58,11 @@ impl Falcon {
     /// Complains unless the falcon has completed a reset and has run nothing since.
     pub fn check_clean(&self) -> Verdict {
         let lack = match self.stage {
-            Stage::Clean if self.switch.is_some() => "a wait for the switch to its falcon core",
+            Stage::Clean if self.switch.is_some() => "waiting for the switch to its falcon core",
             Stage::Clean => return Ok(()),
             Stage::Used => "a reset",
-            Stage::InReset => "being let out of reset",
-            Stage::Scrubbing => "a wait for its memory to be scrubbed",
+            Stage::InReset => "being released from reset",
+            Stage::Scrubbing => "waiting for its memory to be scrubbed",
         };
         Err(format!("{} was given a program without {lack}", self.name))
     }
@@ -89,7 +89,7 @@ impl Falcon {
         let (name, setting) = (self.name, self.get(APERTURES + 4 * aperture));
         demand!(
             self.get(FBIF_CONTROL) & 0x80 != 0 && self.get(DMA_CONTROL) & 1 == 0,
-            "{name}'s DMA still demands a context: FBIF_CTL bit 7 must be set and DMACTL cleared"
+            "{name}'s DMA still requires a context: FBIF_CTL bit 7 must be set and DMACTL cleared"
         );
         demand!(
             matches!(setting & 7, 4..=6),
@@ -107,7 +107,7 @@ impl Falcon {
         self.check_clean()?;
         demand!(
             command & 0x720 == 0x600,
-            "{name}'s DMA command {command:#x} is no fetch of 256 bytes"
+            "{name}'s DMA command {command:#x} is not a fetch of 256 bytes"
         );
         if self.dma_reads_vram(command >> 12 & 7)? {
             self.fetched_from_vram = true;

@@ -73,7 +73,7 @@ impl Gpu {
             self.hw.session.crash_queue = None;
             if self.hw.tasks.iter().any(|(_, task)| *task == Task::Suspend) {
                 self.complain(
-                    "the GSP was reset without a wait for it to stop after the unload".into(),
+                    "the GSP was reset without waiting for it to stop after the unload".into(),
                 );
             }
         }
@@ -110,7 +110,7 @@ impl Gpu {
         if falcon.fetched_from_vram {
             demand!(
                 self.hw.session.phase == Phase::Sequencing,
-                "the GSP falcon's DMA was aimed at VRAM"
+                "the GSP falcon's DMA reads from VRAM instead of system memory"
             );
             falcon.halt(0);
         } else {
@@ -136,7 +136,7 @@ impl Gpu {
             None => {
                 demand!(
                     self.faults.held(FaultKind::RomNoSignature).is_none(),
-                    "FWSEC was started, but none of its signatures suits the fuses"
+                    "FWSEC was started, but none of its signatures matches the fuses"
                 );
                 fwsec
                     .program

@@ -70,7 +70,7 @@ impl Gpu {
         let stopping = |(_, task): &(_, Task)| matches!(task, Task::Suspend | Task::PowerDown);
         if was_master && !self.pci.bus_master() && self.hw.tasks.iter().any(stopping) {
             self.complain(
-                "bus mastering was ended without a wait for the GSP to stop after the unload"
+                "bus mastering was disabled without waiting for the GSP to stop after the unload"
                     .into(),
             );
         }
@@ -80,7 +80,7 @@ impl Gpu {
             _ => {}
         }
         if self.pci.bus_master() && !was_master && self.hw.session.phase.may_write() {
-            self.complain("bus mastering was enabled while an old GSP still ran, with DMA addresses that are no longer its own".into());
+            self.complain("bus mastering was enabled while an old GSP still ran, so that GSP could write to stale DMA addresses".into());
         }
         self.memory.set_bus_master(self.pci.bus_master());
     }

@@ -57,15 +57,14 @@ impl Gpu {
         let whole = (u64::from(self.hw.clock.high) << 32 | u64::from(value)) & NANOSECONDS;
         let is_old = self.config.chip.family() == Family::Hopper && self.fsp_version() < MENDED_FSP;
         match at {
-            TIME | TIME_HIGH if self.faults.held(FaultKind::TimerLocked).is_some() => {
-                self.complain("the time was written, which its privilege mask forbids".into())
-            }
+            TIME | TIME_HIGH if self.faults.held(FaultKind::TimerLocked).is_some() => self
+                .complain("the time was written, although its privilege mask forbids that".into()),
             TIME_HIGH => self.hw.clock.high = value,
             TIME => self.hw.clock.offset = whole.wrapping_sub(self.secure_time()),
             _ if self.firmware.fmc.is_none() => return None,
-            OFFSET | OFFSET_HIGH if is_old => {
-                self.complain("the timer's offset was written under an FSP that is too old".into())
-            }
+            OFFSET | OFFSET_HIGH if is_old => self.complain(
+                "the timer's offset was written, but this FSP is too old to allow that".into(),
+            ),
             OFFSET_HIGH => self.hw.clock.high = value,
             OFFSET if value & 1 != 0 => self.hw.clock.offset = whole,
             OFFSET => {}

@@ -212,7 +212,7 @@ impl Gpu {
         if queue.waiting && register == DEBUG_INFO && value >> 20 & 7 == 0 {
             queue.waiting = false;
             if self.hw.gsp.mailboxes() != 0 {
-                self.complain("the crash wayfinder's mailboxes were given back uncleared".into());
+                self.complain("the mailboxes that pointed to the crash queue were released without being cleared".into());
             }
             self.schedule(Duration::from_millis(2), Task::CrashReports);
         } else if !queue.waiting && register == queue.registers().1 + 4 {

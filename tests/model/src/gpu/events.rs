@@ -223,7 +223,7 @@ impl Gpu {
         )?;
         demand!(
             self.hw.session.acks_due > 0,
-            "an ECC error was acknowledged that the firmware had not reported"
+            "the driver acknowledged an ECC error that the firmware had not reported"
         );
         self.hw.session.acks_due -= 1;
         self.report.ecc_acks += 1;

@@ -37,7 +37,9 @@ impl Gpu {
     pub(super) fn read_flash(&mut self, at: usize, data: &mut [u8]) {
         self.report.rom_reads += 1;
         if self.flash_grant() & (GUARDED | GRANTED) == GUARDED {
-            self.complain("the ROM was read before the board had granted its flash".into());
+            self.complain(
+                "the ROM was read before the board had granted access to its flash".into(),
+            );
             return data.fill(0xff);
         }
         for (at, byte) in (at..).zip(data) {

@@ -134,7 +134,7 @@ impl Gpu {
 
     fn fsp_asked(&mut self) {
         if self.fsp_busy() {
-            self.complain("the FSP got a message without a wait for its queue to empty".into());
+            self.complain("the FSP got a message without waiting for its queue to empty".into());
         }
         if let kind @ (CAPABILITY_QUERY | CLOCK_BOOST) = self.hw.fsp.emem.word(4) >> 24 {
             let verdict = self.serve_clock_boost(kind);
@@ -161,7 +161,7 @@ impl Gpu {
         let mailbox = &self.hw.fsp;
         demand!(
             !mailbox.has_answer(),
-            "the FSP got a message before its last answer was taken"
+            "the FSP got a message before its last answer was read"
         );
         expect("the head of the FSP's command queue", mailbox.command.0, 0)?;
         expect(
@@ -190,11 +190,11 @@ impl Gpu {
     fn serve_clock_boost(&mut self, kind: u32) -> Verdict<u32> {
         demand!(
             self.config.chip.family() != Family::Hopper,
-            "Hopper's FSP got a message of type {kind:#x}, which came with Blackwell"
+            "Hopper's FSP got a message of type {kind:#x}, which only Blackwell supports"
         );
         demand!(
             self.hw.startup.ready_seen,
-            "the FSP got a message without a wait for its own boot"
+            "the FSP got a message without waiting for its own boot"
         );
         let subject = self.take_message(kind, 12)?.byte(8) as u32;
         let able = self.faults.held(FaultKind::FspNoBoost).is_none();
@@ -205,7 +205,10 @@ impl Gpu {
                 NOT_SUPPORTED
             });
         }
-        demand!(able, "a clock boost was asked of an FSP that has none");
+        demand!(
+            able,
+            "a clock boost was requested, but this FSP does not support it"
+        );
         demand!(
             subject <= 2,
             "the FSP's clock boost has no command {subject}"

@@ -129,7 +129,7 @@ impl Gpu {
         } else if data.len() == 4 && at % 4 == 0 {
             let value = self.read(at).unwrap_or_else(|| {
                 self.complain(format!(
-                    "read of {at:#x}, which is no register of a {}",
+                    "read of {at:#x}, which is not a register of a {}",
                     self.config.chip
                 ));
                 ABSENT
@@ -155,7 +155,7 @@ impl Gpu {
             self.observe(Act::Write(at, data.word(0)));
             if self.write(at, data.word(0)).is_none() {
                 self.complain(format!(
-                    "write to {at:#x}, which is no writable register of a {}",
+                    "write to {at:#x}, which is not a writable register of a {}",
                     self.config.chip
                 ));
             }
@@ -168,7 +168,7 @@ impl Gpu {
     fn odd_access(&mut self, at: u32, len: usize) {
         if !is_inert(at & !3) {
             self.complain(format!(
-                "access of {len} bytes at {at:#x}, where registers take aligned words"
+                "access of {len} bytes at {at:#x}, but registers must be accessed as aligned 32-bit words"
             ));
         }
     }
@@ -228,16 +228,16 @@ impl Gpu {
         );
         demand!(
             self.hw.startup.ready_seen,
-            "{what} was started without a wait for the boot firmware to finish"
+            "{what} was started without waiting for the boot firmware to finish"
         );
         demand!(
             self.held_or_0(FaultKind::Vgpu, 2) == 0,
-            "{what} was started on a virtual GPU, whose firmware is the hypervisor's"
+            "{what} was started on a virtual GPU, whose firmware only the hypervisor may start"
         );
         demand!(
             self.confidential_register().is_none()
                 || self.held_or_0(FaultKind::Confidential, 1) == 0,
-            "{what} was started in its ordinary form, with confidential computing on"
+            "{what} was started for ordinary use, but confidential computing is on"
         );
         let traits = self.config.chip.traits();
         for &(low, high) in traits.flush {

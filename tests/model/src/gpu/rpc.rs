@@ -152,7 +152,7 @@ impl Gpu {
         };
         demand!(
             size <= MAX_COMMAND,
-            "command {function} announces {size} bytes"
+            "command {function} claims to have {size} bytes, which is too large"
         );
         let control = (function == CONTROL).then(|| payload.word(8));
         let number = self.forgotten_rpcs + self.report.rpcs.len();
@@ -220,13 +220,13 @@ impl Gpu {
             (UNLOAD, ..) => {
                 demand!(
                     payload[..] == [0; 8],
-                    "the unload command is not 8 zero bytes: the model saves no state"
+                    "the unload command must be 8 zero bytes, since the model cannot save state for a resume"
                 );
                 self.unload(command.number, &command.faults);
             }
             (_, Phase::Early, _) => {
                 return Err(format!(
-                "command {function} came where the GSP needs the system info and then the registry"
+                "command {function} came too early: the first commands must be the system info and then the registry"
             ))
             }
             (_, Phase::Starting, _) => {
@@ -308,7 +308,7 @@ impl Gpu {
         if record.function == STATIC_INFO {
             self.check_os_version();
             if self.hw.fsp.has_answer() {
-                self.complain("the FSP's answer was never taken from its queue".into());
+                self.complain("the FSP's answer was never read from its queue".into());
             }
             self.hw.session.internal_client = Some(answer.payload.word(1600));
             self.report.floor = self.report.delays + delay - profile;

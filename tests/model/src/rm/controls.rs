@@ -118,13 +118,11 @@ impl Call {
             }
             INIT_USER_SHARED_DATA => state.sensors.attach(params, dma),
             SET_DATA_POLL => state.sensors.set_poll(params),
-            EVICT_L2 if self.client != INTERNAL_CLIENT => {
-                Status::InvalidClient.breach("only the internal client may have L2 written back")
-            }
+            EVICT_L2 if self.client != INTERNAL_CLIENT => Status::InvalidClient
+                .breach("only the internal client may ask for L2 to be written back"),
             EVICT_L2 => vram::evict_l2(state, params),
-            FILL_VRAM if self.client != INTERNAL_CLIENT => {
-                Status::InvalidClient.breach("only the internal client may have VRAM filled")
-            }
+            FILL_VRAM if self.client != INTERNAL_CLIENT => Status::InvalidClient
+                .breach("only the internal client may ask for VRAM to be filled"),
             FILL_VRAM => vram::fill(state, params),
             SET_PAGE_DIRECTORY => self.check_address_space(state, params, 32, 16),
             UNSET_PAGE_DIRECTORY => self.check_address_space(state, params, 8, 0),
@@ -160,8 +158,9 @@ impl Call {
         }
         match state.board.has(feature) {
             true => handler(state, params),
-            false if self.presumes_its_feature(state) => Status::NotSupported
-                .breach(format!("it is internal, and this board lacks {feature:?}")),
+            false if self.presumes_its_feature(state) => Status::NotSupported.breach(format!(
+                "this internal control needs {feature:?}, which the board lacks"
+            )),
             false => Err(Status::NotSupported.into()),
         }
     }

@@ -90,7 +90,9 @@ pub(super) fn configure(state: &mut State, p: &mut Params<'_>) -> Outcome {
         0 => false,
         1 => true,
         other => {
-            return Status::InvalidArgument.breach(format!("{other} would be stored on the board"))
+            return Status::InvalidArgument.breach(format!(
+                "the invalid ECC setting {other} would be stored on the board"
+            ))
         }
     };
     state.faults.end(BoardFault::EccPending);

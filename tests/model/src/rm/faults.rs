@@ -40,46 +40,46 @@ macro_rules! board_faults {
 }
 
 board_faults! {
-    ResetRequired "reset-required" 0 "the reset status is set, until a reset";
-    BusResetRequired "bus-reset-required" 0 "the reset status is set until a bus reset; a function level reset does not clear it";
-    DrainAndReset "drain-and-reset" 0 "a MIG board's drain and reset status is set, until a reset";
-    EccPending "ecc-pending" 0 "the other ECC mode is stored, and goes live at a reset";
-    RowPending "row-pending" 1 "N (1) rows wait for a reset to be remapped";
+    ResetRequired "reset-required" 0 "the board reports that it needs a reset, until it is reset";
+    BusResetRequired "bus-reset-required" 0 "the board reports that it needs a reset, until a bus reset; a function level reset does not help";
+    DrainAndReset "drain-and-reset" 0 "a MIG board reports that it must be drained and reset, until it is reset";
+    EccPending "ecc-pending" 0 "the stored ECC mode is the opposite of the current mode, and takes effect at the next reset";
+    RowPending "row-pending" 1 "N (1) rows are waiting to be remapped at the next reset";
     RemappedRows "remapped-rows" 1 "N (1) more rows have just been remapped for uncorrectable errors";
-    OldRows "old-rows" 1 "the same, long ago";
+    OldRows "old-rows" 1 "N (1) more rows were remapped long ago for uncorrectable errors";
     CorrectedRows "corrected-rows" 1 "N (1) more rows have just been remapped for corrected errors";
-    FailingRows "failing-rows" 0 "each reset finds one more row with uncorrectable errors";
-    BankFull "bank-full" 8 "one bank has used up its spare rows";
+    FailingRows "failing-rows" 0 "each reset remaps one more row for uncorrectable errors";
+    BankFull "bank-full" 8 "one bank has used N (8) of its 8 spare rows";
     RowRemapFailed "row-remap-failed" 0 "a row could not be remapped";
-    NoRemapRecord "no-remap-record" 0 "no record of remapped rows is found, which is healthy";
-    PagePending "page-pending" 1 "N (1) pages wait for a reset to be retired";
+    NoRemapRecord "no-remap-record" 0 "the board has no record of remapped rows, which is healthy";
+    PagePending "page-pending" 1 "N (1) pages are waiting to be retired at the next reset";
     RetiredPages "retired-pages" 1 "N (1) more pages were retired long ago";
     RecentPages "recent-pages" 1 "N (1) more pages have just been retired";
     SramThreshold "sram-threshold" 0 "the SRAM's uncorrected errors have exceeded the threshold";
-    LifetimeCorrected "lifetime-corrected" 1 "the board has met N (1) more corrected DRAM errors";
-    LifetimeMillions "lifetime-millions" 54_700 "the same for N (54700) million";
-    LifetimeUncorrected "lifetime-uncorrected" 1 "the board has met N (1) more uncorrected ones";
-    EccUncorrected "ecc-uncorrected" 1 "the same, and they are in this firmware's counts too";
-    EccPoison "ecc-poison" 0 "the ECC status tells of a fatal poison error, until a reset";
-    MigOn "mig-on" 0 "MIG is on, so that the firmware enables no NVLink when it next starts";
+    LifetimeCorrected "lifetime-corrected" 1 "the lifetime count of corrected DRAM errors is higher by N (1)";
+    LifetimeMillions "lifetime-millions" 54_700 "the lifetime count of corrected DRAM errors is higher by N (54700) million";
+    LifetimeUncorrected "lifetime-uncorrected" 1 "the lifetime count of uncorrected DRAM errors is higher by N (1)";
+    EccUncorrected "ecc-uncorrected" 1 "N (1) uncorrected DRAM errors raise the lifetime count, and the volatile count until an unload or a reset";
+    EccPoison "ecc-poison" 0 "the ECC status reports a fatal poison error, until a reset";
+    MigOn "mig-on" 0 "MIG is on, so the firmware enables no NVLink at its next boot";
     OtherVbios "other-vbios" 1 "the VBIOS's revision is higher by N (1)";
     BadInforom "bad-inforom" 0 "the InfoROM's versions and inventory cannot be read";
     LinkNarrow "link-narrow" 4 "the PCIe link has trained to N (4) lanes";
     LinkSlow "link-slow" 1 "the PCIe link has trained to generation N (1)";
-    LinkCapped "link-capped" 2 "the PCIe link can reach no more than generation N (2), whatever its ends can";
+    LinkCapped "link-capped" 2 "the PCIe link is limited to generation N (2), although the GPU supports more";
     LinkErrors "link-errors" 0 "the PCIe link has counted errors, until a reset";
-    LinkNoise "link-noise" 0 "it has counted thousands of correctable ones, until a reset, which is healthy";
+    LinkNoise "link-noise" 0 "the PCIe link has counted thousands of correctable errors, until a reset; healthy boards do this too";
     NvlinkDown "nvlink-down" 0 "NVLink N (0) is in its fault state, until a reset";
     NvlinkStuck "nvlink-stuck" 0 "NVLink N (0) is in its fault state until a bus reset; a function level reset does not cure it";
     NvlinkAllDown "nvlink-all-down" 0 "every NVLink is in its fault state until a reset; if N (0) is 1, reading their counters fails with 0x40";
     NvlinkErrors "nvlink-errors" 0 "NVLink N (0) has counted errors, until a reset";
     NvlinkFatal "nvlink-fatal" 0 "NVLink N (0) has a fatal error on record";
-    NvlinkUnused "nvlink-unused" 0 "no NVLink leads anywhere, which is healthy";
-    NvlinkDisabled "nvlink-disabled" 0x3 "the VBIOS disables the NVLinks in the mask N (0x3) when the firmware next starts";
-    NvlinkInitDisabled "nvlink-init-disabled" 0xc "the same for those in N (0xc), which a hypervisor has disabled";
+    NvlinkUnused "nvlink-unused" 0 "no NVLink is connected to a peer, which is healthy";
+    NvlinkDisabled "nvlink-disabled" 0x3 "the VBIOS disables the NVLinks in the mask N (0x3) at the firmware's next boot";
+    NvlinkInitDisabled "nvlink-init-disabled" 0xc "a hypervisor disables the NVLinks in the mask N (0xc) at the firmware's next boot";
     NoNvlinkRecord "no-nvlink-record" 0 "the board records no fatal NVLink errors, which is healthy";
-    ThermalSlowdown "thermal-slowdown" 0x60 "the clocks are held down for the reasons N (0x60)";
-    ControlError "control-error" 0x65 "the control after @ (the reset status) fails with N (0x65)";
+    ThermalSlowdown "thermal-slowdown" 0x60 "the clocks are throttled for the reasons in the mask N (0x60)";
+    ControlError "control-error" 0x65 "the control whose id follows @ fails with status N (0x65); without @, the reset status control fails";
 }
 
 impl BoardFault {

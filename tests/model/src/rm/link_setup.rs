@@ -115,10 +115,11 @@ pub(super) fn synchronise(state: &mut State, p: &mut Params<'_>) -> Outcome {
     let setup = &mut state.link_setup;
     let (kept, claimed) = (p.u64(0), u64::from(p.u32(24)));
     if (kept | u64::from(p.u32(8)) | p.u64(16)) & !setup.discovered != 0 {
-        return Status::InvalidArgument.breach("a mask has NVLinks that were not discovered");
+        return Status::InvalidArgument.breach("a mask contains NVLinks that were not discovered");
     }
     if claimed & !bridged(&state.board, &state.faults) != 0 {
-        return Status::InvalidArgument.breach("an NVLink that has no bridge is said to have one");
+        return Status::InvalidArgument
+            .breach("the mask of bridged NVLinks contains a link that has no bridge");
     }
     setup.stage = match setup.stage {
         Stage::Fresh | Stage::Asked => Stage::Asked,
@@ -136,7 +137,8 @@ pub(super) fn synchronise(state: &mut State, p: &mut Params<'_>) -> Outcome {
 pub(super) fn init_disabled(state: &mut State, p: &mut Params<'_>) -> Outcome {
     let setup = &mut state.link_setup;
     if setup.stage == Stage::Fresh {
-        return Status::InvalidState.breach("it came before the masks were first synchronised");
+        return Status::InvalidState
+            .breach("this control was sent before the NVLink masks were first synchronised");
     }
     setup.init_disabled |= u64::from(p.u32(0)) & setup.discovered;
     setup.stage = Stage::Processed;

@@ -90,14 +90,16 @@ impl Objects {
         };
         params.expect_len(size)?;
         if client == INTERNAL_CLIENT {
-            return Status::InvalidClient.breach("the firmware's own client takes no new objects");
+            return Status::InvalidClient
+                .breach("no object may be allocated under the firmware's internal client");
         }
         let found = self.class_of(client, parent)?;
         if found != parent_class {
             return Status::InvalidParent.breach(format!("a {found:?} cannot hold a {class:?}"));
         }
         if object == 0 || object == client || RM_OBJECTS.contains(&(object >> 20)) {
-            return Status::InvalidHandle.breach(format!("{object:#x} cannot name an object"));
+            return Status::InvalidHandle
+                .breach(format!("{object:#x} is not a valid handle for an object"));
         }
         if self.clients[&client].contains_key(&object) {
             return Status::DuplicateHandle.breach(format!("object {object:#x} exists already"));
@@ -120,10 +122,12 @@ impl Objects {
         // NVIDIA's driver sends 0 as the parent and the object, while nouveau sends the new handle.
         let agreed = [parent, object].iter().all(|&it| it == 0 || it == client);
         if !agreed || params.u32(0) != client {
-            return Status::InvalidArgument.breach("a new client's handles disagree");
+            return Status::InvalidArgument
+                .breach("the handles in the request for a new client do not match");
         }
         if client == 0 || client >> 20 == RM_CLIENTS {
-            return Status::InvalidHandle.breach(format!("{client:#x} cannot name a client"));
+            return Status::InvalidHandle
+                .breach(format!("{client:#x} is not a valid handle for a client"));
         }
         if client == INTERNAL_CLIENT || self.clients.contains_key(&client) {
             return Status::DuplicateHandle.breach(format!("client {client:#x} exists already"));

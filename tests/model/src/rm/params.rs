@@ -65,7 +65,9 @@ impl<'a> Params<'a> {
     pub fn expect_len(&self, size: usize) -> Outcome {
         match self.len() {
             len if len == size => Ok(()),
-            len => Status::InvalidParams.breach(format!("{len} bytes came where {size} belong")),
+            len => {
+                Status::InvalidParams.breach(format!("the size is {len} bytes, but must be {size}"))
+            }
         }
     }
 
@@ -90,9 +92,9 @@ impl<'a> Params<'a> {
     pub fn count(&self, at: usize, most: usize) -> Outcome<usize> {
         match self.u32(at) as usize {
             count if count <= most => Ok(count),
-            count => {
-                Status::InvalidArgument.breach(format!("a count of {count} overruns {most} slots"))
-            }
+            count => Status::InvalidArgument.breach(format!(
+                "a count of {count} exceeds the {most} entries of its list"
+            )),
         }
     }
 

@@ -99,7 +99,7 @@ pub(super) fn add_vgpu_types(state: &mut State, p: &mut Params<'_>) -> Outcome {
     let discards = p.bytes(0, 1) != [0];
     let total = count + if discards { 0 } else { state.vgpu_types };
     if total > MOST_TYPES {
-        let why = format!("it makes {total} vGPU types, and the firmware holds {MOST_TYPES}");
+        let why = format!("the upload makes {total} vGPU types, but the limit is {MOST_TYPES}");
         return Status::InvalidArgument.breach(why);
     }
     for slot in 0..count {
@@ -112,7 +112,7 @@ pub(super) fn add_vgpu_types(state: &mut State, p: &mut Params<'_>) -> Outcome {
         }
         for (name, at) in AMOUNTS {
             if info.u64(at) > state.board.vram_size {
-                return wrong(format!("{name} is more than the VRAM"));
+                return wrong(format!("{name} exceeds the size of VRAM"));
             }
         }
         if !info.bytes(508, 128).chunks(2).any(|unit| unit == [0, 0]) {

@@ -77,7 +77,7 @@ fn heap_used(state: &State) -> u64 {
 
 pub(super) fn rm_heap(state: &mut State, p: &mut Params<'_>) -> Outcome {
     if p.u32(0) != 0 {
-        return Status::InvalidArgument.breach("gfid names a virtual function, and there is none");
+        return Status::InvalidArgument.breach("gfid names a virtual function, but none exists");
     }
     let used = heap_used(state);
     p.set64s(8, &[HEAP_SIZE, HEAP_SIZE.saturating_sub(used)]);

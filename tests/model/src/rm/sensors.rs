@@ -129,7 +129,8 @@ impl Sensors {
             return Status::InvalidArgument.breach(format!("page {address:#x} is not aligned"));
         }
         if let Err(why) = dma.read(address, &mut [0; PAGE_BYTES]) {
-            return Status::InvalidArgument.breach(format!("the page is out of reach: {why}"));
+            return Status::InvalidArgument
+                .breach(format!("the page cannot be reached by DMA: {why}"));
         }
         self.page = Some(address);
         Ok(())
@@ -139,7 +140,7 @@ impl Sensors {
         p.expect_len(16)?;
         let mask = p.u64(0);
         if mask != 0 && self.page.is_none() {
-            return Status::InvalidState.breach("polling is asked for, but no page is attached");
+            return Status::InvalidState.breach("polling was requested, but no page is attached");
         }
         self.mask = mask;
         self.due = None;

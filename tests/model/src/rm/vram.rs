@@ -51,7 +51,7 @@ pub(super) fn evict_l2(state: &mut State, p: &mut Params<'_>) -> Outcome {
     p.expect_len(4)?;
     if p.u32(0) != WRITE_BACK {
         return Status::InvalidArgument.breach(format!(
-            "the flags are {:#x}, but L2 is written back with {WRITE_BACK:#x}",
+            "the flags are {:#x}, but writing L2 back needs {WRITE_BACK:#x}",
             p.u32(0)
         ));
     }

@@ -80,20 +80,20 @@ rejections! {
     rejects_a_wrong_sequence_number: SeqNum on ["ga102"] "the sequence number is 0x1, but must be 0x0";
     rejects_booter_before_frts: NoFrts on ["ga102"] "before FWSEC-FRTS";
     rejects_unload_before_sb: NoSb on ["ga102"] "before FWSEC-SB";
-    rejects_a_start_before_readiness: NoReadyWait on ["ga102", "gh100"] "without a wait for the boot firmware";
-    rejects_a_load_while_scrubbing: NoScrubWait on ["tu102", "ga102"] "a wait for its memory to be scrubbed";
-    rejects_a_reset_without_a_look: NoLookBeforeReset on ["ga102"] "whether it is ready for that";
-    rejects_a_reset_without_a_read: NoReadInReset on ["tu102"] "no time to spread";
-    rejects_a_load_while_switching: NoSwitchWait on ["ga102"] "a wait for the switch";
-    rejects_dma_into_a_full_queue: NoRoomWait on ["ga102"] "a wait for room";
-    rejects_a_start_during_dma: NoIdleWait on ["ga102"] "a wait for its DMA to finish";
-    rejects_a_reset_during_the_unload: NoSuspendWait on ["ga102"] "a wait for it to stop";
+    rejects_a_start_before_readiness: NoReadyWait on ["ga102", "gh100"] "without waiting for the boot firmware";
+    rejects_a_load_while_scrubbing: NoScrubWait on ["tu102", "ga102"] "waiting for its memory to be scrubbed";
+    rejects_a_reset_without_a_look: NoLookBeforeReset on ["ga102"] "its ready-for-reset bit";
+    rejects_a_reset_without_a_read: NoReadInReset on ["tu102"] "may not have propagated";
+    rejects_a_load_while_switching: NoSwitchWait on ["ga102"] "waiting for the switch";
+    rejects_dma_into_a_full_queue: NoRoomWait on ["ga102"] "waiting for room";
+    rejects_a_start_during_dma: NoIdleWait on ["ga102"] "waiting for its DMA to finish";
+    rejects_a_reset_during_the_unload: NoSuspendWait on ["ga102"] "waiting for it to stop";
     rejects_a_missing_high_dma_base: NoHighDmaBase on ["ga102"] "high word of the DMA base was not written";
     rejects_a_missing_high_mailbox: NoHighMailbox on ["ga102"] "mailbox 1 was not written";
     rejects_a_missing_high_flush_page: NoHighFlushPage on ["gh100", "gb202"] "high word of the flush page";
     rejects_a_missing_app_version: NoFirstVersion on ["ga102"] "app version was not written";
     rejects_a_missing_app_version_after_the_resume: NoLastVersion on ["ga102"] "app version was not written";
-    rejects_an_fsp_answer_that_is_left: FspAnswerLeft on ["gh100"] "never taken from its queue";
+    rejects_an_fsp_answer_that_is_left: FspAnswerLeft on ["gh100"] "never read from its queue";
     rejects_a_missing_flush_page: NoFlushPage on ["ga102", "gb100"] "before the flush page was set";
     rejects_a_skipped_sequencer_command: SkippedCommand on ["ga102"] "command 4 of the sequencer";
     rejects_dma_to_unmapped_memory: UnmappedMeta on ["ga102", "gh100"] "the WPR meta at 0x1000, which is not mapped";
@@ -120,7 +120,7 @@ fn rejects_a_message_for_a_busy_fsp() {
     };
     assert_ne!(host.read(0x8f_2c00), host.read(0x8f_2c04));
     host.boot();
-    host.assert_complaint("a wait for its queue to empty");
+    host.assert_complaint("waiting for its queue to empty");
 }
 
 pub fn booted(config: Config) -> Host {
@@ -138,7 +138,7 @@ fn rejects_an_unknown_register() {
     };
     let mut host = Host::new(config);
     host.write(GSP + 0x3e8, 1);
-    host.assert_complaint("write to 0x1103e8, which is no writable register of a tu102");
+    host.assert_complaint("write to 0x1103e8, which is not a writable register of a tu102");
 }
 
 #[test]

@@ -34,8 +34,8 @@ fn faults_read_back_as_they_print() {
     );
     for (text, words) in [
         ("hnag", "unknown fault"),
-        ("hang=", "no 32-bit number"),
-        ("vram@76", "cannot wait"),
+        ("hang=", "not a 32-bit number"),
+        ("vram@76", "cannot be tied"),
     ] {
         assert!(text
             .parse::<Fault>()

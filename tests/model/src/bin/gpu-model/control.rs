@@ -36,7 +36,7 @@ pub fn send(socket: &Path, lines: impl IntoIterator<Item = String>) -> Result<()
         writeln!(&stream, "{line}").map_err(about(socket))?;
         match answers.next().transpose().map_err(about(socket))? {
             Some(answer) if answer == DONE => {}
-            answer => return Err(answer.unwrap_or("the model has ended".into())),
+            answer => return Err(answer.unwrap_or("the model has exited".into())),
         }
     }
     Ok(())

@@ -66,7 +66,7 @@ fn an_internal_control_needs_its_feature() {
         host.ask(id, size, &[]);
         let mut host = Host::new(without);
         assert_eq!(host.control(id, &vec![0; size]).0, 0x56);
-        host.complained(&format!("lacks {feature}"));
+        host.complained(&format!("needs {feature}"));
     }
     let upload = Host::new("ad102").control(0x2080_4003, &vec![0; 334_344]);
     assert_eq!(upload.0, 0x56);

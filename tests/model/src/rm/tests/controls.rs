@@ -11,7 +11,7 @@ fn sizes_and_targets_are_exact() {
     let mut host = Host::new("gb100");
     for &(id, size, ..) in TABLE {
         assert_eq!(host.control(id, &vec![0; size + 1]).0, 0x3a);
-        host.complained(&format!("{size} belong"));
+        host.complained(&format!("must be {size}"));
         assert_eq!(host.control_on(CLIENT, CLIENT, id, &vec![0; size]).0, 0x56);
         host.complained("sent to a Client");
     }
@@ -98,13 +98,13 @@ fn counters_clear() {
 fn what_the_kernel_must_stop_is_a_complaint() {
     let mut host = Host::new("ga100");
     for (id, size, at, value, text) in [
-        (0x2080_1303, 460, 0, 58, "overruns 57"),
-        (0x2080_0810, 124, 0, 16, "overruns 15"),
-        (0x2080_1823, 420, 0, 53, "overruns 52"),
+        (0x2080_1303, 460, 0, 58, "exceeds the 57"),
+        (0x2080_0810, 124, 0, 16, "exceeds the 15"),
+        (0x2080_1823, 420, 0, 53, "exceeds the 52"),
         (0x2080_0134, 4, 0, 2, "stored on the board"),
         (0x2080_012f, 1464, 1460, 1, "grRouteInfo"),
         (0x2080_3602, 88, 0, 1, "gfid"),
-        (0x2080_4003, 334_344, 4, 65, "overruns 64"),
+        (0x2080_4003, 334_344, 4, 65, "exceeds the 64"),
     ] {
         let mut params = vec![0; size];
         params[at] = value;

@@ -69,7 +69,7 @@ fn each_boot_needs_every_step_of_the_synchronisation() {
     let mut host = Host::booted_with("ga102", &["nvlink-disabled=1"]);
     host.synchronise();
     host.boot();
-    host.refused(INIT_DISABLED, 8, &[], "before the masks");
+    host.refused(INIT_DISABLED, 8, &[], "before the NVLink masks");
     for (id, size, links) in [(SYNC, 48, 0xe), (INIT_DISABLED, 8, 0), (SYNC, 48, 0xf)] {
         host.ask(id, size, &[links]);
         host.refused(LINK_INFO, 3600, &[2], "not been synchronised");

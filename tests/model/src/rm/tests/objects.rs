@@ -27,15 +27,25 @@ fn handles_follow_the_rules() {
     let internal = INTERNAL_CLIENT;
     for (header, size, status, text) in [
         ([CLIENT, 0, 0, 0], 120, 0x19, "exists already"),
-        ([0xc1e0_0009, 0, 0, 0], 120, 0x33, "cannot name a client"),
-        ([9, 8, 9, 0], 120, 0x1f, "disagree"),
+        ([0xc1e0_0009, 0, 0, 0], 120, 0x33, "handle for a client"),
+        ([9, 8, 9, 0], 120, 0x1f, "do not match"),
         ([9, 0, 0, 0], 108, 0x3a, "108 bytes"),
         ([9, 9, 1, 0x80], 56, 0x23, "no client"),
-        ([internal, internal, 1, 0x80], 56, 0x23, "own client"),
+        ([internal, internal, 1, 0x80], 56, 0x23, "internal client"),
         ([CLIENT, CLIENT, DEVICE, 0x80], 56, 0x19, "exists already"),
-        ([CLIENT, CLIENT, 0, 0x80], 56, 0x33, "cannot name"),
-        ([CLIENT, CLIENT, CLIENT, 0x80], 56, 0x33, "cannot name"),
-        ([CLIENT, CLIENT, 0xcaf0_0001, 0x80], 56, 0x33, "cannot name"),
+        ([CLIENT, CLIENT, 0, 0x80], 56, 0x33, "handle for an object"),
+        (
+            [CLIENT, CLIENT, CLIENT, 0x80],
+            56,
+            0x33,
+            "handle for an object",
+        ),
+        (
+            [CLIENT, CLIENT, 0xcaf0_0001, 0x80],
+            56,
+            0x33,
+            "handle for an object",
+        ),
         ([CLIENT, CLIENT, 1, 0x2080], 4, 0x36, "cannot hold"),
     ] {
         let own_handle = if header[3] == 0 { header[0] } else { 0 };

@@ -92,7 +92,7 @@ fn the_page_must_stay_mapped_until_it_is_detached() {
     let mut host = Host::polling("ga102", 0, SensorMode::Steady);
     host.ram.bytes.take();
     assert_eq!(host.tick(100), None);
-    host.complained("out of reach");
+    host.complained("cannot be reached by DMA");
 
     let mut host = Host::polling("ga102", 0x3f, SensorMode::Steady);
     assert_eq!(host.internal(ATTACH, 8, &[0]), 0);
@@ -101,5 +101,5 @@ fn the_page_must_stay_mapped_until_it_is_detached() {
     assert_eq!(host.internal(POLL, 16, &[1]), 0x40);
     host.complained("no page");
     assert_eq!(host.internal(ATTACH, 8, &[PAGE as u32]), 0x1f);
-    host.complained("out of reach");
+    host.complained("cannot be reached by DMA");
 }
