@@ -8,7 +8,7 @@
 //! any driver.
 //!
 //! In this crate, the *host* is the machine that runs the driver, even if that machine is a QEMU
-//! guest. `Documentation/model.rst` explains NVIDIA's terms, such as WPR2 and FWSEC.
+//! guest. `Documentation/glossary.rst` explains NVIDIA's terms, such as WPR2 and FWSEC.
 
 mod audio;
 mod bytes;
