@@ -45,7 +45,7 @@ use crate::{
     rm::{self, Rm},
     rom::{Fwsec, Rom},
     sequencer::{self, Op},
-    Config, Error, Fault, FaultKind, Layout, Report, Step, Timing,
+    Config, Error, Fault, FaultKind, Layout, Progress, Report, Step, Timing,
 };
 pub(crate) use blind::Nature;
 use gsp::Session;
@@ -322,6 +322,14 @@ impl Gpu {
             now: self.now(),
             rm: self.rm.report(),
             ..self.report.clone()
+        }
+    }
+
+    pub fn progress(&self) -> Progress {
+        Progress {
+            steps: self.report.steps.clone(),
+            struck: self.faults.struck.clone(),
+            now: self.now(),
         }
     }
 

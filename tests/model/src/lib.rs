@@ -44,6 +44,6 @@ pub use config::{Config, Cpu, Platform, Timing};
 pub use error::Error;
 pub use fault::{Fault, FaultKind, Moment};
 pub use replay::{Difference, Replay};
-pub use report::{Extras, GspState, Handover, Layout, Report, Rpc, Step};
+pub use report::{Extras, GspState, Handover, Layout, Progress, Report, Rpc, Step};
 pub use server::Model;
 pub use trace::{Place, Trace};

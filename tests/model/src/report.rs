@@ -128,6 +128,14 @@ pub struct Rpc {
     pub writes: u64,
 }
 
+/// The fields of a [`Report`] that tell what has happened so far.
+#[derive(Clone, Debug)]
+pub struct Progress {
+    pub steps: Vec<(Step, Duration)>,
+    pub struck: Vec<Fault>,
+    pub now: Duration,
+}
+
 /// The GPU's state, and the measurements since the last [`crate::Model::reset_report`].
 #[derive(Clone, Debug, Default)]
 pub struct Report {

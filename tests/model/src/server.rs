@@ -24,7 +24,7 @@ use crate::{
     pci::{self, ConfigSpace},
     rm,
     sparse_file::SparseFile,
-    Config, Error, Fault, Report,
+    Config, Error, Fault, Progress, Report,
 };
 
 /// A sleep can overrun by this much, so the model spins for the last part of a reply's delay.
@@ -343,6 +343,15 @@ impl Model {
         self.shared.with(|gpu| std::mem::take(gpu.complaints()))
     }
 
+    /// Returns the steps and faults so far. Unlike [`Self::report`], this is always quick.
+    pub fn progress(&self) -> Progress {
+        self.shared.with(|gpu| gpu.progress())
+    }
+
+    /// Returns the GPU's state and the measurements.
+    ///
+    /// With the fault `tenant-data` and BAR1 in physical mode, this reads all of BAR1's memory,
+    /// and the GPU does not answer the driver in the meantime.
     pub fn report(&self) -> Report {
         self.shared.with(Gpu::report)
     }

@@ -27,7 +27,7 @@ impl Gpu {
         }
         let range = overlap(&fill.range, &(0..self.vram().size));
         let len = range.end.saturating_sub(range.start);
-        if self.faults.held(FaultKind::FillLies).is_none() {
+        if len > 0 && self.faults.held(FaultKind::FillLies).is_none() {
             self.report.fills += 1;
             self.report.fill_bytes += len;
             self.fill_bytes(range, fill.byte);

@@ -224,6 +224,7 @@ fn the_fill_must_be_well_formed_and_keep_to_the_free_regions() {
         (0x400_0000..0x500_0000, "filled in a reserved region"),
         (RETIRED - MIB..RETIRED + MIB, "filled in a retired page"),
         (1 << 40..1 << 41, "filled beyond its end"),
+        (u64::MAX - 1..u64::MAX, "filled beyond its end"),
         (LOW..LOW, "the length is 0"),
     ] {
         gpu.wrong_control(FILL, &fill_params(range, 0), complaint);

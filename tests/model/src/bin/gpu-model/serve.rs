@@ -82,18 +82,18 @@ struct Told {
 impl Told {
     fn catch_up(&mut self, model: &Model) {
         model.forget_rpcs();
-        let (report, complaints) = (model.report(), model.take_complaints());
-        for (step, time) in &report.steps[self.steps..] {
+        let (progress, complaints) = (model.progress(), model.take_complaints());
+        for (step, time) in &progress.steps[self.steps..] {
             eprintln!("[{:8.3}] {step:?}", time.as_secs_f64());
         }
-        let now = report.now.as_secs_f64();
-        for fault in &report.struck[self.faults..] {
+        let now = progress.now.as_secs_f64();
+        for fault in &progress.struck[self.faults..] {
             eprintln!("[{now:8.3}] fault: {fault}");
         }
         for complaint in &complaints {
             eprintln!("[{now:8.3}] complaint: {complaint}");
         }
-        (self.steps, self.faults) = (report.steps.len(), report.struck.len());
+        (self.steps, self.faults) = (progress.steps.len(), progress.struck.len());
         self.complaints += complaints.len();
     }
 }
