@@ -31,7 +31,7 @@ pub(crate) fn read_file(path: &Path) -> Result<Vec<u8>, Error> {
 }
 
 /// The result of checking the driver. The error is the text of the complaint.
-pub(crate) type Verdict<T = ()> = Result<T, String>;
+pub(crate) type CheckResult<T = ()> = Result<T, String>;
 
 /// Returns a complaint from the enclosing function unless the condition holds.
 macro_rules! demand {
@@ -44,7 +44,7 @@ macro_rules! demand {
 pub(crate) use demand;
 
 /// Complains unless a number that the driver supplied has the wanted value.
-pub(crate) fn expect<T: PartialEq + fmt::LowerHex>(what: &str, found: T, wanted: T) -> Verdict {
+pub(crate) fn expect<T: PartialEq + fmt::LowerHex>(what: &str, found: T, wanted: T) -> CheckResult {
     demand!(
         found == wanted,
         "{what} is {found:#x}, but must be {wanted:#x}"
@@ -53,7 +53,7 @@ pub(crate) fn expect<T: PartialEq + fmt::LowerHex>(what: &str, found: T, wanted:
 }
 
 /// Complains unless the bytes that the driver supplied equal the original bytes.
-pub(crate) fn expect_bytes(what: &str, found: &[u8], wanted: &[u8]) -> Verdict {
+pub(crate) fn expect_bytes(what: &str, found: &[u8], wanted: &[u8]) -> CheckResult {
     if found == wanted {
         return Ok(());
     }

@@ -12,7 +12,7 @@ use std::collections::HashMap;
 
 use crate::{
     bytes::{put, Fields},
-    error::{demand, Verdict},
+    error::{demand, CheckResult},
     memory::Memory,
     Family, Loader,
 };
@@ -140,17 +140,17 @@ pub(crate) struct Falcon {
     dma: DmaQueue,
     pub fetched_from_vram: bool,
     /// Whether the falcon has fetched code during a replay, in which memory is not available.
-    pub fetched_blind: bool,
+    pub fetched_in_replay: bool,
     pub running: bool,
     /// Whether the driver has broken a rule since the last reset. If so, no program will run.
-    pub spoiled: bool,
+    pub load_failed: bool,
     /// Whether a secure program has locked `CPUCTL`, so that only its alias can start the falcon.
     pub alias: bool,
     pub riscv: Riscv,
     /// Whether the driver has read that the RISC-V core is active.
     pub riscv_seen: bool,
     /// Whether the RISC-V core reads as inactive for a while, although the firmware is healthy.
-    pub away: bool,
+    pub core_inactive: bool,
     pub lockdown: bool,
     pub irq_status: u32,
     pub irq_mask: u32,
@@ -180,13 +180,13 @@ impl Falcon {
             prompt: false,
             dma: DmaQueue::default(),
             fetched_from_vram: false,
-            fetched_blind: false,
+            fetched_in_replay: false,
             running: false,
-            spoiled: false,
+            load_failed: false,
             alias: false,
             riscv: Riscv::Off,
             riscv_seen: false,
-            away: false,
+            core_inactive: false,
             lockdown: false,
             irq_status: 0,
             irq_mask: 0,
@@ -278,14 +278,14 @@ impl Falcon {
             }
             (HWCFG2, true) => HAS_RISCV,
             (HWCFG2, false) => {
-                let may_reset = self.stage == Stage::Scrubbing || self.look_before_reset();
+                let may_reset = self.stage == Stage::Scrubbing || self.poll_ready_for_reset();
                 u32::from(may_reset) << 31
                     | u32::from(self.lockdown) << 13
                     | u32::from(self.scrubbing()) << 12
                     | HAS_RISCV
             }
             (CORE_SELECT, false) => {
-                self.switch.take_if(|switch| !switch.look());
+                self.switch.take_if(|switch| !switch.poll());
                 self.get(CORE_SELECT) & !u32::from(self.switch.is_some())
             }
             (ENGINE, _) => {
@@ -296,7 +296,7 @@ impl Falcon {
             (CPU_CONTROL, _) => HALTED | u32::from(self.alias) << 6,
             (0x108, _) => 0x8042_0100,
             (0x12c, _) => 0xca10_1136,
-            (DMA_COMMAND, _) => self.get(DMA_COMMAND) & !3 | self.dma.look(),
+            (DMA_COMMAND, _) => self.get(DMA_COMMAND) & !3 | self.dma.poll(),
             (DMEM_DATA, _) => {
                 let at = self.step(DMEM_CONTROL, READ_INCREMENTS);
                 self.dmem.word(at)
@@ -308,7 +308,7 @@ impl Falcon {
             // These registers read 0 on a board that is not a debug board.
             (0x408 | 0xc08, _) => 0,
             (0x1240, true) | (RISCV_CONTROL, false) => {
-                let active = active && !self.away;
+                let active = active && !self.core_inactive;
                 self.riscv_seen |= active;
                 match old {
                     true => active.into(),
@@ -331,7 +331,12 @@ impl Falcon {
     }
 
     /// Writes a register. Returns `None` if the falcon has no such register.
-    pub fn write(&mut self, register: u32, value: u32, memory: &Memory) -> Option<Verdict<Effect>> {
+    pub fn write(
+        &mut self,
+        register: u32,
+        value: u32,
+        memory: &Memory,
+    ) -> Option<CheckResult<Effect>> {
         let register = self.canonical(register)?;
         let done = match register {
             IRQ_CLEAR => {
@@ -384,18 +389,18 @@ impl Falcon {
     }
 
     fn scrubbing(&mut self) -> bool {
-        if self.stage == Stage::Scrubbing && !self.scrub.look() {
+        if self.stage == Stage::Scrubbing && !self.scrub.poll() {
             self.stage = Stage::Clean;
         }
         self.stage == Stage::Scrubbing
     }
 
     /// Returns whether the falcon is ready for a reset. The driver's first read always says no.
-    fn look_before_reset(&mut self) -> bool {
+    fn poll_ready_for_reset(&mut self) -> bool {
         std::mem::replace(&mut self.reset_asked, true)
     }
 
-    fn enter_reset(&mut self) -> Verdict<Effect> {
+    fn enter_reset(&mut self) -> CheckResult<Effect> {
         // A real falcon may never become ready, so the driver only has to ask.
         let asked = self.reset_asked || self.loader != Loader::Dma;
         *self = Self {
@@ -411,7 +416,7 @@ impl Falcon {
         Ok(Effect::Reset)
     }
 
-    fn leave_reset(&mut self) -> Verdict {
+    fn leave_reset(&mut self) -> CheckResult {
         self.set(ENGINE, 0);
         if self.stage == Stage::InReset {
             (self.stage, self.scrub) = (Stage::Scrubbing, self.short_work());
@@ -425,18 +430,18 @@ impl Falcon {
     }
 
     /// Returns a register's value, or complains if the driver has not written it since the reset.
-    pub fn written(&self, register: u32, what: &str) -> Verdict<u32> {
+    pub fn written(&self, register: u32, what: &str) -> CheckResult<u32> {
         let value = self.registers.get(&register).copied();
         value.ok_or_else(|| format!("{}'s {what} was not written after its reset", self.name))
     }
 
     /// Returns the 64-bit address that the driver has written to the two mailboxes.
-    pub fn argument(&self) -> Verdict<u64> {
+    pub fn argument(&self) -> CheckResult<u64> {
         let high = self.written(MAILBOX1, "mailbox 1")?;
         Ok(u64::from(high) << 32 | u64::from(self.written(MAILBOX0, "mailbox 0")?))
     }
 
-    fn start(&mut self, by_alias: bool) -> Verdict<Effect> {
+    fn start(&mut self, by_alias: bool) -> CheckResult<Effect> {
         let name = self.name;
         demand!(
             by_alias == self.alias,

@@ -6,7 +6,6 @@
 //! once it is due.
 
 mod bar1;
-mod blind;
 mod booter;
 mod bus;
 mod cells;
@@ -21,6 +20,7 @@ mod fsp;
 mod gsp;
 mod power;
 mod registers;
+mod replay_mode;
 mod rpc;
 mod scratch;
 mod vram;
@@ -34,7 +34,7 @@ use std::{
 
 use crate::{
     bytes::MIB,
-    error::Verdict,
+    error::CheckResult,
     falcon::{self, Falcon},
     firmware::Firmware,
     handover::ImageCheck,
@@ -47,10 +47,10 @@ use crate::{
     sequencer::{self, Op},
     Config, Error, Fault, FaultKind, Layout, Progress, Report, Step, Timing,
 };
-pub(crate) use blind::Nature;
 use gsp::Session;
 use power::{Link, Startup};
 pub(crate) use registers::PROM;
+pub(crate) use replay_mode::Comparison;
 
 pub(crate) const GSP_BASE: u32 = 0x11_0000;
 const SEC2_BASE: u32 = 0x84_0000;
@@ -98,7 +98,7 @@ impl Task {
     fn is_awaited_at(self, register: u32) -> bool {
         let core = GSP_BASE + falcon::RISCV_CONTROL;
         match self {
-            Self::Falcon(work) => register == work.sign(),
+            Self::Falcon(work) => register == work.completion_register(),
             Self::FspAnswer => register == fsp::ANSWER_TAIL,
             Self::Suspend => register == GSP_BASE + falcon::MAILBOX0 || register == core,
             Self::PowerDown => register == core,
@@ -156,7 +156,7 @@ pub(crate) struct Gpu {
     pub bar1: bar1::Bar1,
     hw: Hardware,
     rm: Rm,
-    faults: faults::Armed,
+    faults: faults::FaultSet,
     link: Link,
     cells: cells::Cells,
     /// Whether `tenant-data` has ever struck.
@@ -175,7 +175,7 @@ pub(crate) struct Gpu {
     epoch: Instant,
     /// The time that a replay has skipped instead of waiting.
     skipped: Duration,
-    blind: Option<blind::Blind>,
+    replay_mode: Option<replay_mode::ReplayMode>,
     report: Report,
     /// The number of RPCs that have been dropped from the report.
     forgotten_rpcs: usize,
@@ -222,7 +222,7 @@ impl Gpu {
             )));
         }
         let firmware = Arc::new(Firmware::open(&config.firmware_dir, chip)?);
-        let faults = faults::Armed::new(&config.faults);
+        let faults = faults::FaultSet::new(&config.faults);
         let plan = Layout::plan(chip.family(), vram::vram(&config, &faults), &firmware);
         let held = |kind, default| faults.held(kind).map(|fault| fault.or(default));
         let quirks = pci::Quirks {
@@ -265,12 +265,12 @@ impl Gpu {
             image_check: None,
             epoch: Instant::now(),
             skipped: Duration::ZERO,
-            blind: None,
+            replay_mode: None,
             report: Report::default(),
             forgotten_rpcs: 0,
             complaints: Vec::new(),
         };
-        gpu.strike_unprompted();
+        gpu.apply_immediate_faults();
         Ok(gpu)
     }
 
@@ -284,7 +284,7 @@ impl Gpu {
         }
     }
 
-    fn judge<T>(&mut self, verdict: Verdict<T>) -> Option<T> {
+    fn record_complaint<T>(&mut self, verdict: CheckResult<T>) -> Option<T> {
         verdict.map_err(|complaint| self.complain(complaint)).ok()
     }
 
@@ -296,7 +296,7 @@ impl Gpu {
         &mut self.complaints
     }
 
-    fn reach(&mut self, step: Step) {
+    fn record_step(&mut self, step: Step) {
         self.report.steps.push((step, self.now()));
     }
 
@@ -349,7 +349,7 @@ impl Gpu {
     }
 
     /// Returns the delay that the timing profile gives to work that takes `real` on a real GPU.
-    fn impose(&mut self, real: Duration) -> Duration {
+    fn profile_delay(&mut self, real: Duration) -> Duration {
         let delay = if self.config.timing == Timing::Real {
             real
         } else {
@@ -364,19 +364,19 @@ impl Gpu {
     }
 
     fn schedule_real(&mut self, real: Duration, task: Task) {
-        let delay = self.impose(real);
+        let delay = self.profile_delay(real);
         self.schedule(delay, task);
     }
 
     /// Schedules a task that is still unfinished at the driver's first poll, which forces the
     /// driver to wait.
     fn schedule_awaited(&mut self, real: Duration, task: Task) {
-        let delay = self.impose(real);
+        let delay = self.profile_delay(real);
         self.hw.awaited = Some((self.now() + delay, task));
         self.schedule(delay + UNWATCHED_TIME, task);
     }
 
-    fn note_look(&mut self, register: u32) {
+    fn note_poll(&mut self, register: u32) {
         let hw = &mut self.hw;
         if let Some((due, task)) = hw.awaited.take_if(|(_, task)| task.is_awaited_at(register)) {
             let mut entries = hw.tasks.iter_mut();
@@ -410,7 +410,7 @@ impl Gpu {
                 Task::Loaded => self.load_time_over(),
                 Task::Sequencer => self.post_sequencer(),
                 Task::InitDone => self.init_done(),
-                Task::OnceSeen(fault, limit) => self.play_once_seen(fault, limit),
+                Task::OnceSeen(fault, limit) => self.apply_fault_once_seen(fault, limit),
                 Task::CrashReports => self.announce_reports(),
                 Task::CoreBack => self.return_to_core(),
                 Task::Reply => self.release_reply(),

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use crate::{
     bytes::{Fields, PAGE},
     config::{Cpu, Platform},
-    error::{demand, expect, expect_bytes, Verdict},
+    error::{demand, expect, expect_bytes, CheckResult},
     firmware::{Firmware, Image, VERSION},
     memory::Memory,
     pci::{ConfigSpace, LINK_CAPABILITIES},
@@ -25,7 +25,7 @@ pub(crate) struct ImageCheck {
 
 impl ImageCheck {
     /// Returns the first `count` entries of the page tables that are stored in `pages`.
-    fn entries(&self, level: u32, pages: &[u64], count: usize) -> Verdict<Vec<u64>> {
+    fn entries(&self, level: u32, pages: &[u64], count: usize) -> CheckResult<Vec<u64>> {
         let what = format!("level {level} of the radix-3 tables");
         let mut entries = Vec::with_capacity(count);
         for &page in pages {
@@ -41,7 +41,7 @@ impl ImageCheck {
         Ok(entries)
     }
 
-    pub fn run(&self) -> Verdict {
+    pub fn run(&self) -> CheckResult {
         let image = self.image.bytes();
         let count = image.len().div_ceil(PAGE);
         let middle = self.entries(0, &[self.root], 1)?;
@@ -70,7 +70,7 @@ pub(crate) fn check_meta(
     plan: &Layout,
     firmware: &Firmware,
     memory: &Arc<Memory>,
-) -> Verdict<(Layout, ImageCheck)> {
+) -> CheckResult<(Layout, ImageCheck)> {
     let bootloader = &firmware.bootloader;
     for (what, at, wanted) in [
         ("magic", 0, 0xdc3a_ae21_371a_60b3),
@@ -113,7 +113,7 @@ pub(crate) fn check_meta(
 }
 
 /// Checks the flags in the WPR metadata, and returns whether they ask for boosted clocks.
-pub(crate) fn check_flags(meta: &[u8], margin: u64, has_fsp: bool) -> Verdict<bool> {
+pub(crate) fn check_flags(meta: &[u8], margin: u64, has_fsp: bool) -> CheckResult<bool> {
     let boost = meta.byte(241) & usize::from(!has_fsp);
     expect("the WPR meta's count of partitions", meta.byte(240), 0)?;
     expect(
@@ -129,7 +129,7 @@ pub(crate) fn crash_buffer(
     meta: &[u8],
     chip: Chip,
     memory: &Memory,
-) -> Verdict<Option<(u64, u32)>> {
+) -> CheckResult<Option<(u64, u32)>> {
     let (address, size) = (meta.quad(224), meta.word(232));
     if (address, size) == (0, 0) {
         return Ok(None);
@@ -155,7 +155,7 @@ pub(crate) struct Log {
 }
 
 impl Log {
-    fn open(name: &'static str, address: u64, size: u64, memory: &Memory) -> Verdict<Self> {
+    fn open(name: &'static str, address: u64, size: u64, memory: &Memory) -> CheckResult<Self> {
         let pages = size / PAGE as u64;
         demand!(
             (address | size) % PAGE as u64 == 0 && (1..512).contains(&pages),
@@ -180,7 +180,7 @@ impl Log {
     }
 
     /// Appends text to the log. Real records are binary, and only NVIDIA can decode them.
-    pub fn append(&mut self, text: &str, memory: &Memory) -> Verdict {
+    pub fn append(&mut self, text: &str, memory: &Memory) -> CheckResult {
         for chunk in text.as_bytes().chunks(8) {
             let mut word = [0; 8];
             word[..chunk.len()].copy_from_slice(chunk);
@@ -200,7 +200,7 @@ pub(crate) fn open_libos(
     address: u64,
     has_kernel_log: bool,
     memory: &Memory,
-) -> Verdict<(Vec<Log>, Queue)> {
+) -> CheckResult<(Vec<Log>, Queue)> {
     demand!(
         address != 0,
         "the GSP was started without the LIBOS table's address"
@@ -239,7 +239,7 @@ pub(crate) fn open_libos(
         let (address, size) = region(name)?;
         Log::open(name, address, size, memory)
     });
-    let logs = logs.collect::<Verdict<_>>()?;
+    let logs = logs.collect::<CheckResult<_>>()?;
 
     let (address, size) = region("RMARGS")?;
     demand!(size >= 72, "RMARGS has {size} bytes, but needs 72");
@@ -252,7 +252,7 @@ pub(crate) fn open_libos(
     Ok((logs, Queue::open(&arguments, memory)?))
 }
 
-pub(crate) fn check_system_info(info: &[u8], config: &ConfigSpace, mirror: u32) -> Verdict {
+pub(crate) fn check_system_info(info: &[u8], config: &ConfigSpace, mirror: u32) -> CheckResult {
     expect("the size of the system info", info.len(), 928)?;
     for (what, found, wanted) in [
         ("config mirror", info.word(80), mirror),
@@ -298,7 +298,7 @@ pub(crate) fn check_system_info(info: &[u8], config: &ConfigSpace, mirror: u32) 
 
 /// Checks the BAR addresses in the system info. NVIDIA's driver reports the addresses that its own
 /// kernel sees, even in a VM.
-pub(crate) fn check_bars(info: &[u8], config: &ConfigSpace) -> Verdict {
+pub(crate) fn check_bars(info: &[u8], config: &ConfigSpace) -> CheckResult {
     // nova-core always reads BARs 1 and 3, which are empty behind a 64-bit BAR0.
     let left_out = config.has_wide_bar0() && info.quad(8) | info.quad(16) == 0;
     let given = if left_out { 1 } else { 3 };
@@ -311,7 +311,7 @@ pub(crate) fn check_bars(info: &[u8], config: &ConfigSpace) -> Verdict {
 
 /// Checks the system info's `oorArch` and `hostPageSize` against the driver's machine. The caller
 /// must have checked the size of `info`.
-pub(crate) fn check_platform(info: &[u8], platform: Platform) -> Verdict {
+pub(crate) fn check_platform(info: &[u8], platform: Platform) -> CheckResult {
     let architecture = match platform.cpu {
         Cpu::X86_64 => 0,
         Cpu::Arm64 => 3,
@@ -330,7 +330,7 @@ pub(crate) fn check_platform(info: &[u8], platform: Platform) -> Verdict {
 
 /// Returns the address of the page in which the firmware reports finished operations, if the system
 /// info provides one.
-pub(crate) fn notify_page(info: &[u8], memory: &Memory) -> Verdict<Option<u64>> {
+pub(crate) fn notify_page(info: &[u8], memory: &Memory) -> CheckResult<Option<u64>> {
     match info.quad(48) {
         0 => Ok(None),
         address => memory
@@ -339,7 +339,7 @@ pub(crate) fn notify_page(info: &[u8], memory: &Memory) -> Verdict<Option<u64>> 
     }
 }
 
-pub(crate) fn check_guest_info(info: &[u8]) -> Verdict {
+pub(crate) fn check_guest_info(info: &[u8]) -> CheckResult {
     expect("the size of the guest info", info.len(), 792)?;
     for (what, at, wanted) in [
         ("major RPC version", 0, 0x29),
@@ -361,7 +361,7 @@ pub(crate) fn check_guest_info(info: &[u8]) -> Verdict {
     Ok(())
 }
 
-pub(crate) fn check_registry(table: &[u8]) -> Verdict {
+pub(crate) fn check_registry(table: &[u8]) -> CheckResult {
     expect("the registry's size field", table.size(0), table.len())?;
     let names = 8 + 16 * table.size(4);
     demand!(

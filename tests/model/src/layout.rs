@@ -6,7 +6,7 @@
 use crate::{
     bytes::{Fields, MIB},
     chip::Traits,
-    error::{demand, expect, Verdict},
+    error::{demand, expect, CheckResult},
     firmware::Firmware,
     Family, Layout, Loader,
 };
@@ -106,7 +106,7 @@ impl Layout {
 
     /// Checks the layout in the driver's WPR metadata against this plan, and returns the driver's
     /// layout.
-    pub(crate) fn check(&self, meta: &[u8], has_fsp: bool) -> Verdict<Self> {
+    pub(crate) fn check(&self, meta: &[u8], has_fsp: bool) -> CheckResult<Self> {
         demand!(
             self.reserved_start > 0,
             "{} MiB of VRAM cannot hold the firmware",

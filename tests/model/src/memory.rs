@@ -16,7 +16,7 @@ use std::{
 use vm_memory::{FileOffset, MmapRegion, VolatileMemory, VolatileSlice};
 
 use crate::{
-    error::{demand, Verdict},
+    error::{demand, CheckResult},
     rm,
 };
 
@@ -40,7 +40,7 @@ pub(crate) struct Memory {
     map: RwLock<Map>,
     bus_master: AtomicBool,
     /// Whether a trace is being replayed. A trace holds no memory, so every address reads as 0.
-    blind: AtomicBool,
+    replay_mode: AtomicBool,
     address_bits: u32,
     highest_address: AtomicU64,
 }
@@ -50,18 +50,18 @@ impl Memory {
         Self {
             map: RwLock::default(),
             bus_master: AtomicBool::new(false),
-            blind: AtomicBool::new(false),
+            replay_mode: AtomicBool::new(false),
             address_bits,
             highest_address: AtomicU64::new(0),
         }
     }
 
-    pub fn go_blind(&self) {
-        self.blind.store(true, Ordering::Relaxed);
+    pub fn enter_replay_mode(&self) {
+        self.replay_mode.store(true, Ordering::Relaxed);
     }
 
-    pub fn is_blind(&self) -> bool {
-        self.blind.load(Ordering::Relaxed)
+    pub fn is_replaying(&self) -> bool {
+        self.replay_mode.load(Ordering::Relaxed)
     }
 
     pub fn highest_address(&self) -> u64 {
@@ -157,7 +157,7 @@ impl Memory {
         len: usize,
         write: bool,
         mut copy: impl FnMut(VolatileSlice, usize),
-    ) -> Verdict {
+    ) -> CheckResult {
         demand!(
             self.bus_master(),
             "DMA to {what} at {address:#x} with bus mastering off"
@@ -167,7 +167,7 @@ impl Memory {
             address >> bits == 0,
             "{what} at {address:#x} is beyond the chip's {bits} address bits"
         );
-        if self.is_blind() {
+        if self.is_replaying() {
             return Ok(());
         }
         let map = self.map.read().unwrap();
@@ -197,25 +197,25 @@ impl Memory {
         Ok(())
     }
 
-    pub fn read_into(&self, what: &str, address: u64, bytes: &mut [u8]) -> Verdict {
+    pub fn read_into(&self, what: &str, address: u64, bytes: &mut [u8]) -> CheckResult {
         self.pieces(what, address, bytes.len(), false, |piece, at| {
             piece.copy_to(&mut bytes[at..]);
         })
     }
 
-    pub fn read(&self, what: &str, address: u64, len: usize) -> Verdict<Vec<u8>> {
+    pub fn read(&self, what: &str, address: u64, len: usize) -> CheckResult<Vec<u8>> {
         let mut bytes = vec![0; len];
         self.read_into(what, address, &mut bytes)?;
         Ok(bytes)
     }
 
-    pub fn write(&self, what: &str, address: u64, bytes: &[u8]) -> Verdict {
+    pub fn write(&self, what: &str, address: u64, bytes: &[u8]) -> CheckResult {
         self.pieces(what, address, bytes.len(), true, |piece, at| {
             piece.copy_from(&bytes[at..])
         })
     }
 
-    pub fn word(&self, what: &str, address: u64) -> Verdict<u32> {
+    pub fn word(&self, what: &str, address: u64) -> CheckResult<u32> {
         let mut bytes = [0; 4];
         self.read_into(what, address, &mut bytes)?;
         Ok(u32::from_le_bytes(bytes))
@@ -223,11 +223,11 @@ impl Memory {
 }
 
 impl rm::Memory for Memory {
-    fn read(&self, address: u64, bytes: &mut [u8]) -> Verdict {
+    fn read(&self, address: u64, bytes: &mut [u8]) -> CheckResult {
         self.read_into("RM's buffer", address, bytes)
     }
 
-    fn write(&self, address: u64, bytes: &[u8]) -> Verdict {
+    fn write(&self, address: u64, bytes: &[u8]) -> CheckResult {
         // An 8-byte copy is atomic only if its source is aligned too.
         #[repr(align(8))]
         struct Aligned([u8; 8]);

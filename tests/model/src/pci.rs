@@ -5,7 +5,7 @@
 
 use crate::{
     bytes::{put, words, Fields},
-    rm::{Express, Link},
+    rm::{Link, PcieInfo},
     Chip, Config, Family,
 };
 
@@ -34,7 +34,7 @@ const HAS_MNOC: u32 = 1 << 19;
 
 /// Returns whether Linux or QEMU makes this write itself when it releases a function or resets its
 /// bus. The driver is not to blame for such a write.
-pub(crate) fn is_farewell(at: usize, data: &[u8]) -> bool {
+pub(crate) fn is_teardown_write(at: usize, data: &[u8]) -> bool {
     match at {
         COMMAND | MASKED_MSI..EXPRESS => true,
         _ if at & !3 == MSIX => true,
@@ -122,9 +122,9 @@ fn link_bits(link: Link) -> u32 {
 
 /// Returns the registers that the GPU and the audio function have in common.
 fn common(chip: Chip, vectors: Vectors) -> Vec<Field> {
-    let Express {
+    let PcieInfo {
         best: link, now, ..
-    } = Express::of(chip);
+    } = PcieInfo::of(chip);
     let after_power = if vectors.msi > 1 { MASKED_MSI } else { MSI } as u32;
     let after_express = if vectors.msix > 0 { MSIX as u32 } else { 0 };
     let mut fields = vec![
@@ -180,7 +180,7 @@ fn common(chip: Chip, vectors: Vectors) -> Vec<Field> {
 /// Adds the SR-IOV capability at the offset where NVIDIA's driver reads it. The virtual functions
 /// cannot be enabled.
 fn add_sriov(fields: &mut Vec<Field>, chip: Chip) {
-    let functions = u32::from(Express::of(chip).virtual_functions);
+    let functions = u32::from(PcieInfo::of(chip).virtual_functions);
     if functions == 0 {
         return;
     }

@@ -4,7 +4,7 @@
 
 use crate::{
     bytes::{digest, put, Fields},
-    error::{demand, expect, expect_bytes, Verdict},
+    error::{demand, expect, expect_bytes, CheckResult},
     falcon::{self, Falcon, BLOCK, MEMORY},
     firmware::GenericLoader,
     memory::Memory,
@@ -30,7 +30,7 @@ pub(crate) struct Program {
 }
 
 impl GenericLoader {
-    pub fn check_in(&self, falcon: &Falcon) -> Verdict {
+    pub fn check_in(&self, falcon: &Falcon) -> CheckResult {
         falcon.check_code("the generic bootloader", self.address, &self.code, false)
     }
 }
@@ -64,14 +64,14 @@ impl Program {
     /// Returns whether the falcon holds this program's secure code.
     pub fn is_in(&self, falcon: &Falcon) -> bool {
         let secure = &self.code[self.secure_at..];
-        !falcon.fetched_blind
+        !falcon.fetched_in_replay
             && falcon
                 .check_code(self.name, self.secure_at, secure, true)
                 .is_ok()
     }
 
     /// Checks code that the driver wrote word by word. The falcon runs all of that code.
-    pub fn check_written(&self, falcon: &Falcon) -> Verdict {
+    pub fn check_written(&self, falcon: &Falcon) -> CheckResult {
         falcon.check_code(self.name, 0, &self.code[..self.secure_at], false)?;
         falcon.check_code(
             self.name,
@@ -83,7 +83,7 @@ impl Program {
     }
 
     /// Checks code that the falcon fetched by DMA. The boot ROM runs only the secure part.
-    pub fn check_fetched(&self, falcon: &Falcon) -> Verdict {
+    pub fn check_fetched(&self, falcon: &Falcon) -> CheckResult {
         falcon.check_code(
             self.name,
             self.secure_at,
@@ -109,7 +109,7 @@ impl Program {
         self.check_vector(falcon, self.secure_at)
     }
 
-    fn check_vector(&self, falcon: &Falcon, wanted: usize) -> Verdict {
+    fn check_vector(&self, falcon: &Falcon, wanted: usize) -> CheckResult {
         let vector = falcon.written(falcon::BOOT_VECTOR, "boot vector")? as usize;
         expect(&format!("the boot vector of {}", self.name), vector, wanted)
     }
@@ -121,7 +121,7 @@ impl Program {
         loader: &GenericLoader,
         falcon: &Falcon,
         memory: &Memory,
-    ) -> Verdict<Vec<u8>> {
+    ) -> CheckResult<Vec<u8>> {
         loader.check_in(falcon)?;
         self.check_vector(falcon, loader.address)?;
         demand!(
@@ -167,7 +167,7 @@ impl Program {
 
     /// Checks that `found` equals `patched` with the right signature inserted, and returns the
     /// program's hash.
-    pub fn check_data(&self, found: &[u8], mut patched: Vec<u8>) -> Verdict<String> {
+    pub fn check_data(&self, found: &[u8], mut patched: Vec<u8>) -> CheckResult<String> {
         let (name, found) = (self.name, &found[..patched.len()]);
         if let Some(wanted) = self.signatures.get(self.signature) {
             let given = &found[self.signature_at..][..wanted.len()];

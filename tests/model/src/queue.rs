@@ -4,7 +4,7 @@
 
 use crate::{
     bytes::{put, words, Fields, PAGE},
-    error::{demand, expect, Verdict},
+    error::{demand, expect, CheckResult},
     memory::Memory,
 };
 
@@ -76,7 +76,7 @@ pub(crate) struct Queue {
 
 impl Queue {
     /// Checks the driver's half of the queues, and writes the GSP's header.
-    pub fn open(arguments: &[u8], memory: &Memory) -> Verdict<Self> {
+    pub fn open(arguments: &[u8], memory: &Memory) -> CheckResult<Self> {
         let count = 1 + 2 * RING_PAGES;
         expect("the queues' page count", arguments.size(8), count)?;
         expect(
@@ -133,7 +133,7 @@ impl Queue {
         self.commands.iter().chain(&self.status).copied()
     }
 
-    fn host_pointer(&self, what: &str, at: u64, memory: &Memory) -> Verdict<u32> {
+    fn host_pointer(&self, what: &str, at: u64, memory: &Memory) -> CheckResult<u32> {
         let pointer = memory.word("the command queue", self.commands[0] + at)?;
         demand!(
             pointer < SLOTS,
@@ -142,7 +142,7 @@ impl Queue {
         Ok(pointer)
     }
 
-    pub fn show_read_pointer(&self, pointer: u32, memory: &Memory) -> Verdict {
+    pub fn show_read_pointer(&self, pointer: u32, memory: &Memory) -> CheckResult {
         memory.write(
             "the status queue",
             self.status[0] + READ_POINTER,
@@ -150,7 +150,7 @@ impl Queue {
         )
     }
 
-    pub fn show_write_pointer(&self, pointer: u32, memory: &Memory) -> Verdict {
+    pub fn show_write_pointer(&self, pointer: u32, memory: &Memory) -> CheckResult {
         memory.write(
             "the status queue",
             self.status[0] + WRITE_POINTER,
@@ -159,7 +159,7 @@ impl Queue {
     }
 
     /// Moves the read pointer so that the command ring appears full to the driver.
-    pub fn look_full(&self, memory: &Memory) -> Verdict {
+    pub fn look_full(&self, memory: &Memory) -> CheckResult {
         self.show_read_pointer(
             (self.host_pointer("write", WRITE_POINTER, memory)? + 1) % SLOTS,
             memory,
@@ -167,14 +167,14 @@ impl Queue {
     }
 
     /// Returns the number of command slots that the GSP has not read yet.
-    pub fn unread(&self, memory: &Memory) -> Verdict<u32> {
+    pub fn unread(&self, memory: &Memory) -> CheckResult<u32> {
         Ok(
             (self.host_pointer("write", WRITE_POINTER, memory)? + SLOTS - self.command_slot)
                 % SLOTS,
         )
     }
 
-    pub fn receive(&mut self, memory: &Memory) -> Verdict<Option<Record>> {
+    pub fn receive(&mut self, memory: &Memory) -> CheckResult<Option<Record>> {
         let unread = self.unread(memory)?;
         if unread == 0 {
             return Ok(None);
@@ -183,11 +183,11 @@ impl Queue {
         let slot = |index: usize| self.commands[1 + (first as usize + index) % SLOTS as usize];
         let mut element = memory.read("the command queue", slot(0), PAYLOAD)?;
         let (length, function) = (element.size(LENGTH), element.word(60));
-        let judge = |verdict: Verdict| {
+        let record_complaint = |verdict: CheckResult| {
             verdict.map_err(|cause| format!("command {function} in slot {first}: {cause}"))
         };
         let size = RPC_HEADER + length;
-        judge((|| {
+        record_complaint((|| {
             expect("the RPC signature", element.word(SIGNATURE), RPC_SIGNATURE)?;
             demand!(
                 (PAYLOAD..=PAYLOAD + MAX_PAYLOAD).contains(&size),
@@ -210,7 +210,7 @@ impl Queue {
         for (index, chunk) in element.chunks_mut(PAGE).enumerate() {
             memory.read_into("the command queue", slot(index), chunk)?;
         }
-        judge((|| {
+        record_complaint((|| {
             let sum = checksum(&element);
             demand!(sum == 0, "bad checksum: its words XOR to {sum:#x}");
             demand!(
@@ -247,7 +247,7 @@ impl Queue {
     }
 
     /// Reads the driver's read pointer, and frees the status slots that it has passed.
-    pub fn follow_host(&mut self, memory: &Memory) -> Verdict {
+    pub fn follow_host(&mut self, memory: &Memory) -> CheckResult {
         let pointer = self.host_pointer("read", READ_POINTER, memory)?;
         let behind = u64::from((self.status_slot() + SLOTS - pointer) % SLOTS);
         demand!(
@@ -264,7 +264,7 @@ impl Queue {
         record: &Record,
         damage: Option<Damage>,
         memory: &Memory,
-    ) -> Verdict<bool> {
+    ) -> CheckResult<bool> {
         let size = PAYLOAD + record.payload.len();
         let slots = size.div_ceil(PAGE);
         if self.filled - self.freed + slots as u64 >= SLOTS.into() {

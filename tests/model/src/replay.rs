@@ -6,15 +6,15 @@ use std::{collections::HashSet, time::Duration};
 
 use crate::{
     bytes::Fields,
-    gpu::{Gpu, Nature},
+    gpu::{Comparison, Gpu},
     trace::{Access, Kind, Place},
     Config, Error, Trace,
 };
 
 /// More reads than any of the model's short operations needs to complete.
-const LOOKS: usize = 5;
+const MAX_POLLS: usize = 5;
 /// More time than any of the model's long operations needs to complete.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A read that the model answers differently from the traced GPU.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -55,7 +55,7 @@ fn read(gpu: &mut Gpu, at: u32, width: usize) -> u64 {
 /// Repeats a read until the model agrees with the trace, and returns the model's last answer.
 fn poll(gpu: &mut Gpu, access: &Access, mask: u64) -> u64 {
     let mut value = 0;
-    for _ in 0..LOOKS {
+    for _ in 0..MAX_POLLS {
         value = read(gpu, access.at, access.width);
         if (value ^ access.value) & mask == 0 {
             break;
@@ -68,15 +68,15 @@ fn poll(gpu: &mut Gpu, access: &Access, mask: u64) -> u64 {
 /// be compared are copied from the trace.
 fn answer(gpu: &mut Gpu, access: &Access, ends_poll: bool) -> Option<u64> {
     gpu.follow(access.at, access.value as u32);
-    let (value, mask) = match gpu.nature(access.at) {
-        Nature::Unknowable => return None,
-        Nature::Steady(mask) => (read(gpu, access.at, access.width), mask),
+    let (value, mask) = match gpu.comparison_for(access.at) {
+        Comparison::Skipped => return None,
+        Comparison::Steady(mask) => (read(gpu, access.at, access.width), mask),
         // The number of reads in a poll depends on timing, so only the last read is compared.
-        Nature::Polled(mask) => match poll(gpu, access, mask) {
+        Comparison::Polled(mask) => match poll(gpu, access, mask) {
             _ if !ends_poll => return None,
             value if (value ^ access.value) & mask == 0 => (value, mask),
             _ => {
-                gpu.skip(PATIENCE);
+                gpu.skip(TIMEOUT);
                 (poll(gpu, access, mask), mask)
             }
         },
@@ -102,7 +102,7 @@ impl Trace {
     /// Replays the trace on a GPU with the given configuration. [`Self::chip`], [`Self::vram_mib`]
     /// and [`Self::has_display`] tell what the traced GPU was like.
     pub fn replay(&self, config: Config) -> Result<Replay, Error> {
-        let mut gpu = Gpu::blind(config, self.rom(), self.is_excerpt)?;
+        let mut gpu = Gpu::for_replay(config, self.rom(), self.is_excerpt)?;
         let mut replay = Replay {
             left_out: gpu.left_out(),
             ..Replay::default()

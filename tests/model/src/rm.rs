@@ -29,7 +29,7 @@ mod vram;
 use std::{collections::BTreeMap, mem, time::Duration};
 
 pub use board::{Board, Carveout};
-pub(crate) use bus::{Express, Link};
+pub(crate) use bus::{Link, PcieInfo};
 pub(crate) use equipment::has_audio;
 pub use faults::BoardFault;
 use objects::{Objects, INTERNAL_CLIENT};
@@ -202,7 +202,7 @@ impl Rm {
         state.link_setup = link_setup::Setup::new(&state.board, &state.faults);
     }
 
-    pub(crate) fn express(&self) -> Express {
+    pub(crate) fn express(&self) -> PcieInfo {
         bus::express(&self.state)
     }
 
@@ -285,7 +285,7 @@ impl Rm {
             UPDATE_BAR_PDE => params.expect_len(24),
             _ => Err(Status::UnknownFunction.into()),
         };
-        let result = self.settle(outcome, format_args!("RPC function {function}"));
+        let result = self.status_code(outcome, format_args!("RPC function {function}"));
         Answer { result, payload }
     }
 
@@ -338,7 +338,7 @@ impl Rm {
     }
 
     /// Converts an outcome to a status code, and records its complaint if it has one.
-    fn settle(&mut self, outcome: Outcome, subject: std::fmt::Arguments<'_>) -> u32 {
+    fn status_code(&mut self, outcome: Outcome, subject: std::fmt::Arguments<'_>) -> u32 {
         let Err(Refusal { status, breach }) = outcome else {
             return 0;
         };
@@ -387,7 +387,7 @@ impl Rm {
             flags,
         };
         let outcome = call.serve(&mut self.state, &mut params, dma);
-        let status = self.settle(outcome, format_args!("control {id:#010x}"));
+        let status = self.status_code(outcome, format_args!("control {id:#010x}"));
         header.set32(12, status);
         Ok(())
     }

@@ -6,7 +6,7 @@ mod generate;
 
 use crate::{
     bytes::{put, words, Fields},
-    error::{expect, read_file, Verdict},
+    error::{expect, read_file, CheckResult},
     program::Program,
     Chip, Config, Error, Family, Loader,
 };
@@ -141,7 +141,7 @@ impl Fwsec {
         (program.code.len() + program.data.len() + signatures) as u64 / 4
     }
 
-    pub fn command(&self, data: &[u8]) -> Verdict<Command> {
+    pub fn command(&self, data: &[u8]) -> CheckResult<Command> {
         match data.word(self.command_at) {
             0x15 => Ok(Command::Frts),
             0x19 => Ok(Command::Sb),
@@ -157,7 +157,7 @@ impl Fwsec {
     }
 
     /// Checks the command's arguments and the rest of FWSEC's data, and returns the program's hash.
-    pub fn check_data(&self, data: &[u8], frts: u64) -> Verdict<String> {
+    pub fn check_data(&self, data: &[u8], frts: u64) -> CheckResult<String> {
         let at = self.arguments_at;
         let mut arguments = vec![1, 24, 0, 0, 0, 2];
         let mut data = data.to_vec();

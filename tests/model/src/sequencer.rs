@@ -7,7 +7,7 @@ use std::path::Path;
 
 use crate::{
     bytes::words,
-    error::{read_file, Verdict},
+    error::{read_file, CheckResult},
     falcon::{self, HALTED},
     gpu::GSP_BASE,
     Error, Fault, FaultKind, Loader,
@@ -49,7 +49,7 @@ pub(crate) enum Op {
 
 /// An action of the driver that can complete a command of the program.
 #[derive(Clone, Copy)]
-pub(crate) enum Act {
+pub(crate) enum DriverAction {
     Read(u32, u32),
     Write(u32, u32),
     Reset,
@@ -104,7 +104,7 @@ impl Op {
         })
     }
 
-    fn is_done_by(self, act: Act) -> bool {
+    fn is_done_by(self, act: DriverAction) -> bool {
         match (self, act) {
             (
                 Self::Write { address, value }
@@ -113,7 +113,7 @@ impl Op {
                     outcome: value,
                     ..
                 },
-                Act::Write(to, written),
+                DriverAction::Write(to, written),
             ) => (address, value) == (to, written),
             (
                 Self::Poll {
@@ -122,13 +122,13 @@ impl Op {
                     value,
                     ..
                 },
-                Act::Read(from, read),
+                DriverAction::Read(from, read),
             ) => address == from && read & mask == value,
-            (Self::Store { address, .. }, Act::Read(from, _)) => address == from,
-            (Self::WaitForHalt, Act::Read(from, read)) => {
+            (Self::Store { address, .. }, DriverAction::Read(from, _)) => address == from,
+            (Self::WaitForHalt, DriverAction::Read(from, read)) => {
                 from == GSP_BASE + falcon::CPU_CONTROL && read & HALTED != 0
             }
-            (Self::Reset, Act::Reset) | (Self::Start, Act::Start) => true,
+            (Self::Reset, DriverAction::Reset) | (Self::Start, DriverAction::Start) => true,
             _ => false,
         }
     }
@@ -277,14 +277,14 @@ impl Run {
         self.ops.get(self.done).copied()
     }
 
-    pub fn observe(&mut self, act: Act) {
+    pub fn observe(&mut self, act: DriverAction) {
         if self.next().is_some_and(|op| op.is_done_by(act)) {
             self.done += 1;
         }
     }
 
     /// Complains unless the driver has carried out every command before the resume.
-    pub fn check_finished(&mut self) -> Verdict {
+    pub fn check_finished(&mut self) -> CheckResult {
         match self.next() {
             Some(Op::Resume) | None => Ok(()),
             Some(op) => Err(format!(

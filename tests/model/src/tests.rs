@@ -3,16 +3,16 @@
 //! Tests of the model, which use a small driver that can be told to make mistakes.
 
 mod boot;
+mod boot_checks;
 mod crash;
 mod events;
-mod examiner;
-mod extras;
 mod faults;
 mod host;
-mod known;
 mod loader;
+mod optional_steps;
 mod overwrite;
 mod power;
+mod real_boards;
 mod replay;
 mod ring;
 mod vram;

@@ -33,13 +33,13 @@ fn program() -> Command {
 }
 
 /// Returns a finished program's exit status and everything that it printed.
-fn told(output: Output) -> (i32, String) {
+fn status_and_output(output: Output) -> (i32, String) {
     let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
     (output.status.code().unwrap(), text)
 }
 
 fn run(command: &mut Command) -> (i32, String) {
-    told(command.output().unwrap())
+    status_and_output(command.output().unwrap())
 }
 
 fn serve(firmware: &OsString, socket: &Path, more: &[&str]) -> Child {
@@ -82,7 +82,7 @@ fn it_takes_faults_at_start_and_while_running() {
     assert_eq!(order(&["clear"]).0, 0);
     assert_eq!(read(&mut client, 4), 0);
     drop(client);
-    let (status, text) = told(child.wait_with_output().unwrap());
+    let (status, text) = status_and_output(child.wait_with_output().unwrap());
     assert_eq!((status, socket.exists()), (0, false), "{text}");
     let (status, text) = order(&["clear"]);
     assert!(status == 2 && text.contains("no GPU is being served"));
@@ -96,7 +96,7 @@ fn it_fails_after_a_complaint() {
     let socket = scratch("complaint");
     let child = serve(&firmware, &socket, &["--chip", "tu102"]);
     read(&mut Client::new(&socket).unwrap(), 0x12_3450);
-    let (status, text) = told(child.wait_with_output().unwrap());
+    let (status, text) = status_and_output(child.wait_with_output().unwrap());
     assert!(
         status == 1 && text.contains("complaint: read of 0x123450"),
         "{text}"

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     bytes::put,
-    error::{demand, expect, expect_bytes, Verdict},
+    error::{demand, expect, expect_bytes, CheckResult},
     memory::Memory,
 };
 
@@ -32,10 +32,10 @@ impl DmaQueue {
     }
 
     /// Counts one read by the driver, and returns the full bit and the idle bit.
-    pub fn look(&mut self) -> u32 {
-        self.full.take_if(|full| !full.look());
+    pub fn poll(&mut self) -> u32 {
+        self.full.take_if(|full| !full.poll());
         if self.full.is_none() {
-            self.working.take_if(|working| !working.look());
+            self.working.take_if(|working| !working.poll());
         }
         u32::from(self.full.is_some()) | u32::from(self.is_idle()) << 1
     }
@@ -46,7 +46,7 @@ impl DmaQueue {
 }
 
 impl Falcon {
-    pub(super) fn check_dma_room(&self, what: &str) -> Verdict {
+    pub(super) fn check_dma_room(&self, what: &str) -> CheckResult {
         demand!(
             self.dma.full.is_none(),
             "{} got {what} without waiting for room in its DMA queue",
@@ -56,7 +56,7 @@ impl Falcon {
     }
 
     /// Complains unless the falcon has completed a reset and has run nothing since.
-    pub fn check_clean(&self) -> Verdict {
+    pub fn check_clean(&self) -> CheckResult {
         let lack = match self.stage {
             Stage::Clean if self.switch.is_some() => "waiting for the switch to its falcon core",
             Stage::Clean => return Ok(()),
@@ -67,7 +67,7 @@ impl Falcon {
         Err(format!("{} was given a program without {lack}", self.name))
     }
 
-    pub(super) fn write_code(&mut self, value: u32) -> Verdict {
+    pub(super) fn write_code(&mut self, value: u32) -> CheckResult {
         self.check_clean()?;
         let at = self.step(IMEM_CONTROL, WRITE_INCREMENTS);
         let (tag, secure) = (
@@ -85,7 +85,7 @@ impl Falcon {
     }
 
     /// Checks that a DMA aperture is set up correctly, and returns whether it points to VRAM.
-    pub fn dma_reads_vram(&self, aperture: u32) -> Verdict<bool> {
+    pub fn dma_reads_vram(&self, aperture: u32) -> CheckResult<bool> {
         let (name, setting) = (self.name, self.get(APERTURES + 4 * aperture));
         demand!(
             self.get(FBIF_CONTROL) & 0x80 != 0 && self.get(DMA_CONTROL) & 1 == 0,
@@ -98,7 +98,7 @@ impl Falcon {
         Ok(setting & 3 == 0)
     }
 
-    pub(super) fn fetch(&mut self, command: u32, memory: &Memory) -> Verdict {
+    pub(super) fn fetch(&mut self, command: u32, memory: &Memory) -> CheckResult {
         let name = self.name;
         self.set(DMA_COMMAND, command);
         let room = self.check_dma_room("a DMA command");
@@ -124,7 +124,7 @@ impl Falcon {
             u64::from(high & 0x1ff) << 40 | u64::from(self.written(DMA_BASE, "DMA base")?) << 8;
         let mut bytes = [0; BLOCK];
         memory.read_into("a falcon program", base + from as u64, &mut bytes)?;
-        self.fetched_blind = memory.is_blind();
+        self.fetched_in_replay = memory.is_replaying();
         if command & 0x10 != 0 {
             self.imem[to / BLOCK] = Some(Block {
                 tag: from / BLOCK,
@@ -150,7 +150,7 @@ impl Falcon {
         self.imem.iter().take_while(|block| block.is_none()).count() * BLOCK
     }
 
-    pub fn check_chip_id(&self, boot0: u32) -> Verdict {
+    pub fn check_chip_id(&self, boot0: u32) -> CheckResult {
         expect(
             &format!("the chip id in {}'s FALCON_RM register", self.name),
             self.get(CHIP_ID),
@@ -159,7 +159,13 @@ impl Falcon {
     }
 
     /// Checks that IMEM holds `code` at the given virtual address.
-    pub fn check_code(&self, program: &str, address: usize, code: &[u8], secure: bool) -> Verdict {
+    pub fn check_code(
+        &self,
+        program: &str,
+        address: usize,
+        code: &[u8],
+        secure: bool,
+    ) -> CheckResult {
         for (tag, wanted) in (address / BLOCK..).zip(code.chunks(BLOCK)) {
             let what = || format!("the block of {program}'s code with tag {tag:#x}");
             let mut blocks = self.imem.iter().flatten().filter(|block| block.tag == tag);
@@ -173,7 +179,7 @@ impl Falcon {
                 what(),
                 if secure { "" } else { "not " }
             );
-            if !self.fetched_blind {
+            if !self.fetched_in_replay {
                 expect_bytes(&what(), &block.bytes[..wanted.len()], wanted)?;
             }
         }

@@ -174,7 +174,7 @@ impl Gpu {
                 Mode::Virtual => "while BAR1 was not in physical mode",
                 _ => self.why_not_writable(address),
             };
-            self.object("accessed through BAR1", address, Some(reason));
+            self.complain_about_vram("accessed through BAR1", address, Some(reason));
             self.bar1.file.fill(gap, 0);
         }
     }

@@ -12,12 +12,12 @@ use super::{
     SEC2_BASE,
 };
 use crate::{
-    error::{demand, expect, Verdict},
+    error::{demand, expect, CheckResult},
     falcon::{Falcon, CPU_CONTROL, MAILBOX0},
     firmware::Booters,
     program::Program,
     rom::Command,
-    sequencer::Act,
+    sequencer::DriverAction,
     FaultKind, Loader, Step,
 };
 
@@ -41,7 +41,7 @@ pub(super) enum Work {
 
 impl Work {
     /// Returns the register that the driver polls to see that the program has finished.
-    pub fn sign(self) -> u32 {
+    pub fn completion_register(self) -> u32 {
         match (self, self.engine()) {
             (Self::Resume, _) => HANDOFF,
             (_, Engine::Gsp) => GSP_BASE + CPU_CONTROL,
@@ -80,7 +80,9 @@ impl Gpu {
         match engine {
             Engine::Sec2 => self.hw.load = None,
             // The suspended firmware has asked for this reset in its sequencer program.
-            Engine::Gsp if self.hw.session.phase == Phase::Sequencing => self.observe(Act::Reset),
+            Engine::Gsp if self.hw.session.phase == Phase::Sequencing => {
+                self.observe(DriverAction::Reset)
+            }
             Engine::Gsp if self.hw.session.phase == Phase::Unloaded => {}
             Engine::Gsp => self.stop_firmware(Phase::Off),
         }
@@ -89,7 +91,7 @@ impl Gpu {
     pub(super) fn falcon_started(&mut self, engine: Engine) {
         let firmware = self.firmware.clone();
         let verdict = match (&firmware.booters, engine) {
-            _ if self.falcon(engine).spoiled => return self.falcon(engine).halt(REJECTED),
+            _ if self.falcon(engine).load_failed => return self.falcon(engine).halt(REJECTED),
             (None, _) => {
                 Err("the GSP falcon was started on a chip where only the FSP may do that".into())
             }
@@ -97,12 +99,12 @@ impl Gpu {
             (Some(_), Engine::Sec2) if self.hw.sec2.alias => self.run_resume(),
             (Some(booters), Engine::Sec2) => self.run_booter(booters),
         };
-        if self.judge(verdict).is_none() {
+        if self.record_complaint(verdict).is_none() {
             self.falcon(engine).halt(REJECTED);
         }
     }
 
-    fn run_on_gsp(&mut self, booters: &Booters) -> Verdict {
+    fn run_on_gsp(&mut self, booters: &Booters) -> CheckResult {
         let falcon = &mut self.hw.gsp;
         if !falcon.is_empty() {
             return self.run_fwsec(booters);
@@ -118,12 +120,12 @@ impl Gpu {
             // its mailboxes.
             falcon.halt(falcon.get(MAILBOX0));
         }
-        self.observe(Act::Start);
+        self.observe(DriverAction::Start);
         Ok(())
     }
 
     /// Checks the FWSEC in the GSP's falcon, and returns its command and its hash.
-    fn check_fwsec(&mut self, booters: &Booters) -> Verdict<(Command, Option<String>)> {
+    fn check_fwsec(&mut self, booters: &Booters) -> CheckResult<(Command, Option<String>)> {
         let falcon = &self.hw.gsp;
         let broken = [FaultKind::RomShort, FaultKind::RomNoFwsec]
             .iter()
@@ -156,7 +158,7 @@ impl Gpu {
 
     /// Checks FWSEC during a replay, and infers its command from the state of WPR2, since a trace
     /// does not show the command.
-    fn guess_fwsec(&self, booters: &Booters, has_rom: bool) -> Verdict<Command> {
+    fn guess_fwsec(&self, booters: &Booters, has_rom: bool) -> CheckResult<Command> {
         match (&booters.generic, &self.rom.fwsec) {
             (Some(loader), _) => loader.check_in(&self.hw.gsp)?,
             (None, Some(fwsec)) if has_rom => fwsec.program.check_fetched(&self.hw.gsp)?,
@@ -170,14 +172,14 @@ impl Gpu {
         })
     }
 
-    fn run_fwsec(&mut self, booters: &Booters) -> Verdict {
+    fn run_fwsec(&mut self, booters: &Booters) -> CheckResult {
         if self.hw.session.phase == Phase::Sequencing {
             self.stop_firmware(Phase::Off);
         }
         self.check_prepared("FWSEC")?;
         self.hw.gsp.check_chip_id(self.boot0())?;
-        let (command, hash) = match self.blind {
-            Some(blind) => (self.guess_fwsec(booters, blind.has_rom)?, None),
+        let (command, hash) = match self.replay_mode {
+            Some(replay_mode) => (self.guess_fwsec(booters, replay_mode.has_rom)?, None),
             None => self.check_fwsec(booters)?,
         };
         if command == Command::Sb {
@@ -195,14 +197,14 @@ impl Gpu {
             "FWSEC-FRTS was started with WPR2 already up"
         );
         self.report.handover.fwsec_frts = hash;
-        self.reach(Step::FrtsStarted);
+        self.record_step(Step::FrtsStarted);
         if self.faults.strike(FaultKind::FwsecHang).is_none() {
             self.schedule_awaited(FWSEC_TIME, Task::Falcon(Work::Frts));
         }
         Ok(())
     }
 
-    fn check_booter(&self, program: &Program, written: bool) -> Verdict<String> {
+    fn check_booter(&self, program: &Program, written: bool) -> CheckResult<String> {
         let falcon = &self.hw.sec2;
         self.check_prepared(program.name)?;
         falcon.check_chip_id(self.boot0())?;
@@ -211,13 +213,13 @@ impl Gpu {
         } else {
             program.check_fetched(falcon)
         }?;
-        if falcon.fetched_blind {
+        if falcon.fetched_in_replay {
             return Ok(String::new());
         }
         program.check_data(falcon.data(), program.data.clone())
     }
 
-    fn run_booter(&mut self, booters: &Booters) -> Verdict {
+    fn run_booter(&mut self, booters: &Booters) -> CheckResult {
         let written = booters.generic.is_some();
         let argument = self.hw.sec2.mailboxes();
         if let Some(scrubber) = booters
@@ -258,7 +260,7 @@ impl Gpu {
         self.check_gsp_waiting("booter_load")?;
         self.begin_load(self.hw.sec2.argument()?, self.hw.gsp.argument()?)?;
         self.report.handover.booter_load = Some(hash);
-        self.reach(Step::BooterStarted);
+        self.record_step(Step::BooterStarted);
         if self.faults.strike(FaultKind::BooterHang).is_none() {
             self.schedule_real(BOOTER_TIME, Task::Loaded);
         }
@@ -267,7 +269,7 @@ impl Gpu {
 
     /// Checks that the driver has reset the GSP. Either core may be selected: NVIDIA's driver
     /// selects RISC-V and nova-core does not, and real GPUs boot with both.
-    fn check_gsp_waiting(&self, what: &str) -> Verdict {
+    fn check_gsp_waiting(&self, what: &str) -> CheckResult {
         self.hw
             .gsp
             .check_clean()
@@ -294,7 +296,7 @@ impl Gpu {
         self.hw.sec2.halt(0);
     }
 
-    fn run_resume(&mut self) -> Verdict {
+    fn run_resume(&mut self) -> CheckResult {
         let session = &mut self.hw.session;
         demand!(
             session.phase == Phase::Sequencing,
@@ -330,20 +332,20 @@ impl Gpu {
                     (self.hw.wpr2, self.hw.sb_run) = (Wpr2::Frts, false);
                 }
                 self.hw.plain.insert(FRTS_RESULT, code << 16);
-                self.reach(Step::FrtsDone);
+                self.record_step(Step::FrtsDone);
             }
             Work::Sb => {
                 self.hw
                     .plain
                     .insert(SB_RESULT, error(FaultKind::SbError, 0xbe) & 0xffff);
-                self.reach(Step::SbDone);
+                self.record_step(Step::SbDone);
             }
             Work::Scrub => self.hw.scrubbed = error(FaultKind::ScrubberError, 1) == 0,
             Work::Unload => {
                 mailbox = error(FaultKind::BooterUnloadError, 0x31);
                 if mailbox == 0 {
                     self.hw.wpr2 = Wpr2::Down;
-                    self.reach(Step::Wpr2Down);
+                    self.record_step(Step::Wpr2Down);
                 }
             }
             Work::Resume => {
@@ -352,7 +354,7 @@ impl Gpu {
                 if mailbox == 0 {
                     self.hw.gsp.start_riscv();
                     self.hw.session.phase = Phase::Starting;
-                    self.reach(Step::SequencerDone);
+                    self.record_step(Step::SequencerDone);
                     self.schedule_real(INIT_TIME / 2, Task::InitDone);
                 }
             }

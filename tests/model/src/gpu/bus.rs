@@ -50,7 +50,7 @@ impl Gpu {
     pub fn config_write(&mut self, at: usize, data: &[u8]) {
         if self.link == Link::NeverReturned {
             self.report.dead_config_writes += 1;
-            if !pci::is_farewell(at, data) {
+            if !pci::is_teardown_write(at, data) {
                 self.complain(
                     "configuration space was written before the function had returned from its reset"
                         .into(),
@@ -92,9 +92,9 @@ impl Gpu {
 
     fn reset(&mut self, kind: ResetKind) {
         self.report.resets += 1;
-        self.reach(Step::Reset);
+        self.record_step(Step::Reset);
         self.reset_config();
-        self.note_cut_off();
+        self.count_missed_unload();
         let holds = |fault| self.faults.held(fault).is_some();
         let ignored = holds(FaultKind::ResetIgnored)
             || kind == ResetKind::Function && holds(FaultKind::FlrIgnored);

@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// The start of the range that the fault `clear-part` skips.
-const SPARED: u64 = 1 << 30;
+const CLEAR_PART_START: u64 = 1 << 30;
 const HIDDEN: u32 = 0xbadf_5040;
 /// NVIDIA's gpu-admin-tools wait this long for the clear after the boot firmware has finished.
 /// NVIDIA's driver does not wait at all, so the model demands no more.
@@ -44,7 +44,7 @@ impl Gpu {
     }
 
     fn lateness(&self, kind: FaultKind) -> Duration {
-        Duration::from_millis(self.held_or_0(kind, 2000).into())
+        Duration::from_millis(self.argument_or_0(kind, 2000).into())
     }
 
     fn board_clear_due(&self) -> Option<Duration> {
@@ -86,11 +86,15 @@ impl Gpu {
         if self.faults.held(FaultKind::ClearLies).is_some() || self.window_blind {
             return;
         }
-        let word = self.held_or_0(FaultKind::ClearPattern, 0xdead_beef);
-        let resume = SPARED + u64::from(self.held_or_0(FaultKind::ClearPart, 64)) * MIB;
+        let word = self.argument_or_0(FaultKind::ClearPattern, 0xdead_beef);
+        let resume =
+            CLEAR_PART_START + u64::from(self.argument_or_0(FaultKind::ClearPart, 64)) * MIB;
         let skips_plain = self.faults.held(FaultKind::ClearSkipsPlain).is_some();
         let plain = skips_plain.then_some(PLAIN_REGION);
-        let skipped: Vec<_> = plain.into_iter().chain(Some(SPARED..resume)).collect();
+        let skipped: Vec<_> = plain
+            .into_iter()
+            .chain(Some(CLEAR_PART_START..resume))
+            .collect();
         for part in outside(&skipped, range) {
             self.cells.fill(part, word);
         }

@@ -15,7 +15,7 @@ const OFFSET_HIGH: u32 = 0x11_8df8;
 const NANOSECONDS: u64 = (1 << 61) - 32;
 
 /// The first version of Hopper's FSP that lets a driver write the offset.
-const MENDED_FSP: u32 = 0x44c;
+const FIRST_FSP_WITH_OFFSET: u32 = 0x44c;
 
 #[derive(Default)]
 pub(super) struct Clock {
@@ -35,7 +35,7 @@ impl Gpu {
     }
 
     pub(super) fn fsp_version(&self) -> u32 {
-        MENDED_FSP - u32::from(self.faults.held(FaultKind::FspOld).is_some())
+        FIRST_FSP_WITH_OFFSET - u32::from(self.faults.held(FaultKind::FspOld).is_some())
     }
 
     pub(super) fn read_clock(&self, at: u32) -> Option<u32> {
@@ -55,7 +55,8 @@ impl Gpu {
 
     pub(super) fn write_clock(&mut self, at: u32, value: u32) -> Option<()> {
         let whole = (u64::from(self.hw.clock.high) << 32 | u64::from(value)) & NANOSECONDS;
-        let is_old = self.config.chip.family() == Family::Hopper && self.fsp_version() < MENDED_FSP;
+        let is_old = self.config.chip.family() == Family::Hopper
+            && self.fsp_version() < FIRST_FSP_WITH_OFFSET;
         match at {
             TIME | TIME_HIGH if self.faults.held(FaultKind::TimerLocked).is_some() => self
                 .complain("the time was written, although its privilege mask forbids that".into()),

@@ -63,7 +63,7 @@ impl CrashQueue {
 impl Gpu {
     /// Halts the core with a code in mailbox 0, and without a crash report.
     pub(super) fn halt(&mut self, code: u32) {
-        self.die(&format!("model: halted with {code:#x}\n"));
+        self.log_and_halt(&format!("model: halted with {code:#x}\n"));
         let falcon = &mut self.hw.gsp;
         falcon.riscv = Riscv::Halted;
         falcon.irq_status |= IRQ_HALT;
@@ -71,9 +71,9 @@ impl Gpu {
         falcon.set(MAILBOX1, 0xc0de);
     }
 
-    fn die(&mut self, last_words: &str) {
+    fn log_and_halt(&mut self, message: &str) {
         for index in 0..self.hw.session.logs.len() {
-            self.log(index, last_words);
+            self.log(index, message);
         }
         self.stop_firmware(Phase::Halted);
     }
@@ -87,7 +87,7 @@ impl Gpu {
             _ => UNCONTAINED,
         };
         if crashcat::is_fatal(containment) {
-            self.die("model: crashed\n");
+            self.log_and_halt("model: crashed\n");
         }
         self.hw.gsp.irq_status |= IRQ_HALT;
         if fault.kind == FaultKind::CrashSilent {
@@ -105,7 +105,7 @@ impl Gpu {
         }
         self.queue_report(&report);
         if let Some(flaw) = flaw {
-            self.spoil_wayfinder(flaw);
+            self.corrupt_wayfinder(flaw);
         }
     }
 
@@ -155,7 +155,7 @@ impl Gpu {
                 match queue.aperture {
                     SYSMEM if self.memory.bus_master() => {
                         let verdict = self.memory.write("the crash queue", at, quad);
-                        self.judge(verdict);
+                        self.record_complaint(verdict);
                     }
                     VRAM => {
                         self.cells.store(at, quad.word(0));
@@ -186,7 +186,7 @@ impl Gpu {
         }
     }
 
-    fn spoil_wayfinder(&mut self, flaw: u32) {
+    fn corrupt_wayfinder(&mut self, flaw: u32) {
         let Some(queue) = self.hw.session.crash_queue else {
             return;
         };
@@ -247,7 +247,7 @@ impl Gpu {
         falcon.set(ECC_STATUS, status);
         falcon.set(ECC_INTERRUPT, 2);
         falcon.irq_status |= IRQ_ECC;
-        self.hw.session.disturbed = true;
+        self.hw.session.may_abandon_command = true;
         // An ECC error in any memory except EMEM is also a fatal error.
         if status != ECC_IN_EMEM {
             self.fatal_error(FaultKind::GspFatal.into());
@@ -280,12 +280,12 @@ impl Gpu {
 
     /// Makes the RISC-V core inactive for a while. Commands wait until the core is back.
     pub(super) fn leave_core(&mut self, time: Duration) {
-        self.hw.gsp.away = true;
+        self.hw.gsp.core_inactive = true;
         self.schedule(time, Task::CoreBack);
     }
 
     pub(super) fn return_to_core(&mut self) {
-        self.hw.gsp.away = false;
+        self.hw.gsp.core_inactive = false;
         match self.hw.session.phase {
             Phase::Starting => self.finish_init(),
             _ if self.memory.bus_master() => self.read_commands(),

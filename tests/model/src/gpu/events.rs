@@ -5,7 +5,7 @@
 use super::{rpc::Outgoing, Gpu};
 use crate::{
     bytes::{put, words},
-    error::{demand, expect, Verdict},
+    error::{demand, expect, CheckResult},
     Fault, FaultKind,
 };
 
@@ -215,7 +215,7 @@ impl Gpu {
     }
 
     /// Handles `ECC_NOTIFIER_WRITE_ACK`, which gets no reply.
-    pub(super) fn take_ack(&mut self, payload: &[u8]) -> Verdict {
+    pub(super) fn take_ack(&mut self, payload: &[u8]) -> CheckResult {
         expect(
             "the size of an ECC error's acknowledgement",
             payload.len(),

@@ -20,12 +20,12 @@ use crate::{
 };
 
 /// The faults that are pending or in force.
-pub(super) struct Armed {
+pub(super) struct FaultSet {
     faults: Vec<Fault>,
     pub struck: Vec<Fault>,
 }
 
-impl Armed {
+impl FaultSet {
     pub fn new(faults: &[Fault]) -> Self {
         Self {
             faults: faults.to_vec(),
@@ -81,12 +81,12 @@ impl Gpu {
         let at_once = fault.kind.moment() == Moment::Now && fault.command.is_none() && is_up;
         if at_once {
             self.faults.struck.push(fault);
-            self.play(fault);
+            self.apply_fault(fault);
         }
         if !at_once || fault.always {
             self.faults.faults.push(fault);
         }
-        self.strike_unprompted();
+        self.apply_immediate_faults();
     }
 
     pub fn clear_faults(&mut self) {
@@ -111,7 +111,7 @@ impl Gpu {
 
     /// Applies the faults that need no action by the driver, such as a GSP that an earlier kernel
     /// left running.
-    pub(super) fn strike_unprompted(&mut self) {
+    pub(super) fn apply_immediate_faults(&mut self) {
         // Hand the board's faults over to RM.
         self.faults.faults.retain(|&fault| {
             let FaultKind::Board(kind) = fault.kind else {
@@ -147,7 +147,7 @@ impl Gpu {
         let due =
             |fault: &Fault| fault.kind == FaultKind::OffBusInBoot && passed >= fault.or(1) as usize;
         if !self.is_gone() && !self.faults.strike_all(due).is_empty() {
-            self.play(FaultKind::OffBus.into());
+            self.apply_fault(FaultKind::OffBus.into());
         }
     }
 
@@ -164,14 +164,14 @@ impl Gpu {
         });
         for &fault in &struck {
             if self.hw.session.phase.is_working() {
-                self.play(fault);
+                self.apply_fault(fault);
             }
         }
         struck.retain(|fault| fault.kind.moment() == Moment::Call);
         struck
     }
 
-    pub(super) fn play(&mut self, fault: Fault) {
+    pub(super) fn apply_fault(&mut self, fault: Fault) {
         if self.post_events(fault).is_some() {
             return;
         }
@@ -208,14 +208,14 @@ impl Gpu {
             }
             FaultKind::RingFull => {
                 session.looks_full = session.queue.look_full(memory).is_ok();
-                session.disturbed = true;
+                session.may_abandon_command = true;
                 if fault.argument.is_some() {
                     self.schedule(fault.millis(0), Task::EndRingFull);
                 }
             }
             FaultKind::EventStream => {
                 session.stream = Some(fault);
-                session.disturbed |= fault.argument == Some(1);
+                session.may_abandon_command |= fault.argument == Some(1);
             }
             FaultKind::Lockdown => {
                 let mark = Mark::Lockdown(fault.millis(100));
@@ -225,7 +225,7 @@ impl Gpu {
                 });
             }
             FaultKind::InterruptStorm => self.storm(self.now() + fault.millis(2000)),
-            _ => session.disturbed = true,
+            _ => session.may_abandon_command = true,
         }
         if break_pointer {
             self.stop_firmware(Phase::Hung);

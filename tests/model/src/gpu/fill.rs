@@ -10,7 +10,7 @@ use crate::{bytes::MIB, rm::Fill, FaultKind};
 /// The word with which `tenant-data` fills VRAM.
 const TENANT_WORD: u32 = u32::from_le_bytes(*b"TNNT");
 /// A driver may stop waiting for a fill that takes longer than this.
-const HOST_PATIENCE: Duration = Duration::from_secs(1);
+const DRIVER_TIMEOUT: Duration = Duration::from_secs(1);
 
 impl Gpu {
     /// Carries out a fill that RM was asked for, and returns how long it delays the reply.
@@ -19,7 +19,7 @@ impl Gpu {
     pub(super) fn fill(&mut self, fill: Fill) -> Duration {
         if let Some(gap) = outside(&self.writable_ranges(), fill.range.clone()).first() {
             let reason = self.why_not_writable(gap.start);
-            self.object("filled", gap.start, Some(reason));
+            self.complain_about_vram("filled", gap.start, Some(reason));
         }
         if !fill.accepted {
             self.faults.count_down(FaultKind::FillRetry, 3);
@@ -32,9 +32,9 @@ impl Gpu {
             self.report.fill_bytes += len;
             self.fill_bytes(range, fill.byte);
         }
-        let millis_per_mib = u64::from(self.held_or_0(FaultKind::FillSlow, 10));
+        let millis_per_mib = u64::from(self.argument_or_0(FaultKind::FillSlow, 10));
         let delay = Duration::from_millis(millis_per_mib * len.div_ceil(MIB));
-        self.hw.session.disturbed |= delay > HOST_PATIENCE;
+        self.hw.session.may_abandon_command |= delay > DRIVER_TIMEOUT;
         delay
     }
 

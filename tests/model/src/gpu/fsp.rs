@@ -8,7 +8,7 @@ use std::{ops::Range, time::Duration};
 use super::{gsp::Phase, Gpu, Task, Wpr2, BOOTER_TIME, FWSEC_TIME, LOAD_FAILED, REJECTED};
 use crate::{
     bytes::{digest, put, words, Fields, MIB},
-    error::{demand, expect, expect_bytes, Verdict},
+    error::{demand, expect, expect_bytes, CheckResult},
     falcon::Riscv,
     firmware::Fmc,
     layout, Family, FaultKind, Step,
@@ -138,17 +138,17 @@ impl Gpu {
         }
         if let kind @ (CAPABILITY_QUERY | CLOCK_BOOST) = self.hw.fsp.emem.word(4) >> 24 {
             let verdict = self.serve_clock_boost(kind);
-            self.hw.fsp.asked = (kind, self.judge(verdict).unwrap_or(REJECTED));
+            self.hw.fsp.asked = (kind, self.record_complaint(verdict).unwrap_or(REJECTED));
             return self.schedule_awaited(Duration::ZERO, Task::FspAnswer);
         }
-        self.reach(Step::FspAsked);
+        self.record_step(Step::FspAsked);
         if self.faults.strike(FaultKind::FspSilent).is_some() {
             return;
         }
         let firmware = self.firmware.clone();
         if let Some(fmc) = &firmware.fmc {
             let verdict = self.check_chain_of_trust(fmc);
-            self.hw.fsp.parameters = self.judge(verdict);
+            self.hw.fsp.parameters = self.record_complaint(verdict);
             let error = self.hw.fsp.parameters.map_or(REJECTED, |_| 0);
             self.hw.fsp.asked = (CHAIN_OF_TRUST, error);
             self.schedule_awaited(FWSEC_TIME, Task::FspAnswer);
@@ -157,7 +157,7 @@ impl Gpu {
 
     /// Checks the queue pointers and the headers of a message of `size` bytes, and returns the
     /// message.
-    fn take_message(&self, kind: u32, size: usize) -> Verdict<Vec<u8>> {
+    fn take_message(&self, kind: u32, size: usize) -> CheckResult<Vec<u8>> {
         let mailbox = &self.hw.fsp;
         demand!(
             !mailbox.has_answer(),
@@ -187,7 +187,7 @@ impl Gpu {
     }
 
     /// Handles a query or a command about boosted clocks, and returns the error code of the answer.
-    fn serve_clock_boost(&mut self, kind: u32) -> Verdict<u32> {
+    fn serve_clock_boost(&mut self, kind: u32) -> CheckResult<u32> {
         demand!(
             self.config.chip.family() != Family::Hopper,
             "Hopper's FSP got a message of type {kind:#x}, which only Blackwell supports"
@@ -218,7 +218,7 @@ impl Gpu {
     }
 
     /// Checks the chain-of-trust message, and returns the address of the FMC's parameters.
-    fn check_chain_of_trust(&mut self, fmc: &Fmc) -> Verdict<u64> {
+    fn check_chain_of_trust(&mut self, fmc: &Fmc) -> CheckResult<u64> {
         let traits = self.config.chip.traits();
         self.check_prepared("the FMC")?;
         demand!(
@@ -256,7 +256,7 @@ impl Gpu {
         let image = self
             .memory
             .read("the FMC", packet.quad(12), fmc.image.len())?;
-        if self.blind.is_none() {
+        if self.replay_mode.is_none() {
             expect_bytes("the FMC", &image, &fmc.image)?;
         }
 
@@ -291,16 +291,16 @@ impl Gpu {
         self.hw.gsp.start_riscv();
         self.hw.gsp.lockdown = true;
         let verdict = self.run_fmc(parameters);
-        if self.judge(verdict).is_none() {
+        if self.record_complaint(verdict).is_none() {
             self.fmc_loaded(None);
         } else if self.faults.strike(FaultKind::LockdownStuck).is_none() {
             self.schedule_real(BOOTER_TIME, Task::Loaded);
         }
     }
 
-    fn run_fmc(&mut self, address: u64) -> Verdict {
+    fn run_fmc(&mut self, address: u64) -> CheckResult {
         let parameters = self.memory.read("the FMC's parameters", address, 80)?;
-        if self.blind.is_some() {
+        if self.replay_mode.is_some() {
             return self.begin_load(0, 0);
         }
         for (what, found, wanted) in [

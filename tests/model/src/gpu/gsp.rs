@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     bytes::{digest, Fields, MIB},
-    error::Verdict,
+    error::CheckResult,
     falcon::{Riscv, MAILBOX0},
     handover::{self, Log},
     queue::Queue,
@@ -99,9 +99,9 @@ pub(super) struct Session {
     pub outbox: VecDeque<Outgoing>,
     /// The messages that the driver has not read yet, each with the total of filled slots at its
     /// end.
-    pub untaken: VecDeque<(u64, Mark)>,
+    pub unread_messages: VecDeque<(u64, Mark)>,
     /// Whether a fault has struck that gives the driver a reason to abandon a command.
-    pub disturbed: bool,
+    pub may_abandon_command: bool,
     /// The number of ECC errors that the driver has yet to acknowledge.
     pub acks_due: u64,
     pub looks_full: bool,
@@ -111,9 +111,9 @@ pub(super) struct Session {
 }
 
 impl Gpu {
-    pub(super) fn begin_load(&mut self, meta: u64, libos: u64) -> Verdict {
+    pub(super) fn begin_load(&mut self, meta: u64, libos: u64) -> CheckResult {
         let meta = self.memory.read("the WPR meta", meta, 256)?;
-        if self.blind.is_some() {
+        if self.replay_mode.is_some() {
             self.hw.load = Some(Load {
                 libos,
                 crash_buffer: None,
@@ -151,11 +151,11 @@ impl Gpu {
         Ok(())
     }
 
-    pub fn image_checked(&mut self, number: u64, verdict: Verdict) {
+    pub fn image_checked(&mut self, number: u64, verdict: CheckResult) {
         if let (Some(load), true) = (&mut self.hw.load, number == self.loads) {
             load.accepted = Some(verdict.is_ok());
             self.report.handover.image = self
-                .judge(verdict)
+                .record_complaint(verdict)
                 .map(|()| self.firmware.image.digest.clone());
             self.finish_load();
         }
@@ -190,8 +190,8 @@ impl Gpu {
             libos,
             ..Session::default()
         };
-        self.reach(Step::GspStarted);
-        if self.blind.is_some() {
+        self.record_step(Step::GspStarted);
+        if self.replay_mode.is_some() {
             if self.firmware.fmc.is_some() {
                 self.hw.session.phase = Phase::Running;
             }
@@ -200,7 +200,7 @@ impl Gpu {
         self.report.extras.time = Duration::from_nanos(self.wall_time());
         let has_kernel_log = self.config.chip.traits().loader != Loader::Pio;
         let verdict = handover::open_libos(libos, has_kernel_log, &self.memory);
-        let Some((logs, queue)) = self.judge(verdict) else {
+        let Some((logs, queue)) = self.record_complaint(verdict) else {
             return self.halt(REJECTED);
         };
         self.report.extras.logs = logs.iter().map(|log| log.name).collect();
@@ -241,12 +241,12 @@ impl Gpu {
             .extend([events::assertion(), Outgoing::event(RUN_SEQUENCER, payload)]);
         (session.run, session.phase) = (run, Phase::Sequencing);
         self.hw.gsp.set(MAILBOX0, SUSPENDED);
-        self.reach(Step::SequencerPosted);
+        self.record_step(Step::SequencerPosted);
     }
 
     pub(super) fn init_done(&mut self) {
         if let Some(fault) = self.faults.strike(FaultKind::NocatInBoot) {
-            self.play(fault);
+            self.apply_fault(fault);
             // Post the records now, because a boot failure drops unposted messages.
             self.pump();
         }
@@ -256,7 +256,7 @@ impl Gpu {
             FaultKind::CoreAwayInBoot,
         ];
         match kinds.into_iter().find_map(|kind| self.faults.strike(kind)) {
-            Some(fault) => self.play_once_seen(fault, self.now() + Duration::from_secs(1)),
+            Some(fault) => self.apply_fault_once_seen(fault, self.now() + Duration::from_secs(1)),
             None => self.finish_init(),
         }
     }
@@ -272,7 +272,7 @@ impl Gpu {
             .map_or(0, |fault| fault.or(0x62));
         if done.record.result == 0 {
             self.report.boots += 1;
-            self.reach(Step::InitDone);
+            self.record_step(Step::InitDone);
         }
         let Layout {
             non_wpr_heap, frts, ..
@@ -309,13 +309,13 @@ impl Gpu {
             self.memory.bus_master(),
         ) {
             let verdict = log.append(text, &self.memory);
-            self.judge(verdict);
+            self.record_complaint(verdict);
         }
     }
 
     /// Cancels all of the firmware's work, and leaves the firmware in `phase`.
     pub(super) fn stop_firmware(&mut self, phase: Phase) {
-        self.hw.gsp.away = false;
+        self.hw.gsp.core_inactive = false;
         let session = &mut self.hw.session;
         session.phase = phase;
         session.outbox.clear();
@@ -330,12 +330,12 @@ impl Gpu {
             .retain(|(_, task)| matches!(task, Task::Falcon(_) | Task::FspAnswer | Task::Loaded));
     }
 
-    pub(super) fn play_once_seen(&mut self, fault: Fault, limit: Duration) {
+    pub(super) fn apply_fault_once_seen(&mut self, fault: Fault, limit: Duration) {
         if !self.hw.gsp.riscv_seen && self.now() < limit {
             return self.schedule(Duration::from_millis(1), Task::OnceSeen(fault, limit));
         }
-        self.play(fault);
-        if self.hw.session.phase == Phase::Starting && !self.hw.gsp.away {
+        self.apply_fault(fault);
+        if self.hw.session.phase == Phase::Starting && !self.hw.gsp.core_inactive {
             self.finish_init();
         }
     }
@@ -351,10 +351,10 @@ impl Gpu {
 
     pub(super) fn suspend(&mut self) {
         self.stop_firmware(Phase::Unloaded);
-        let others = self.held_or_0(FaultKind::UnloadMailbox, 1);
+        let others = self.argument_or_0(FaultKind::UnloadMailbox, 1);
         self.hw.gsp.set(MAILBOX0, SUSPENDED | others);
         self.report.unloads += 1;
-        self.reach(Step::Unloaded);
+        self.record_step(Step::Unloaded);
         if self.firmware.fmc.is_some() {
             self.schedule_awaited(Duration::ZERO, Task::PowerDown);
         }
@@ -363,6 +363,6 @@ impl Gpu {
     pub(super) fn power_down(&mut self) {
         self.hw.gsp.riscv = Riscv::Halted;
         self.hw.wpr2 = Wpr2::Down;
-        self.reach(Step::Wpr2Down);
+        self.record_step(Step::Wpr2Down);
     }
 }

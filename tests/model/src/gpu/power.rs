@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use super::{faults::Armed, gsp::Phase, Gpu, Hardware};
+use super::{faults::FaultSet, gsp::Phase, Gpu, Hardware};
 use crate::{Family, Fault, FaultKind};
 
 /// The time that the boot firmware needs. It exceeds the 100 ms that Linux waits after a reset, so
@@ -40,7 +40,7 @@ pub(super) struct Startup {
 }
 
 impl Startup {
-    pub fn new(faults: &Armed, since: Option<Duration>) -> Self {
+    pub fn new(faults: &FaultSet, since: Option<Duration>) -> Self {
         let time = |kind, default| faults.held(kind).map(|fault| fault.millis(default));
         let firewall = time(FaultKind::BarFirewall, 1500);
         let usual = since.or(firewall).map_or(Duration::ZERO, |_| RESET_TIME);
@@ -83,9 +83,9 @@ impl Gpu {
     }
 
     /// Counts a reset or power loss that hits a firmware which the driver could have unloaded.
-    pub(super) fn note_cut_off(&mut self) {
+    pub(super) fn count_missed_unload(&mut self) {
         let session = &self.hw.session;
-        let healthy = session.phase == Phase::Running && !session.disturbed;
+        let healthy = session.phase == Phase::Running && !session.may_abandon_command;
         self.report.resets_without_unload += u64::from(healthy);
     }
 
@@ -194,7 +194,7 @@ impl Gpu {
     pub(super) fn fall_asleep(&mut self) {
         self.report.sleeps += 1;
         if self.faults.strike(FaultKind::PowerLoss).is_some() {
-            self.note_cut_off();
+            self.count_missed_unload();
             self.power_cycle();
             self.hw.unpowered = true;
         }

@@ -10,10 +10,10 @@ use super::{
 };
 use crate::{
     bytes::{Fields, MIB},
-    error::{demand, Verdict},
+    error::{demand, CheckResult},
     falcon::{self, Effect},
     layout, pci,
-    sequencer::Act,
+    sequencer::DriverAction,
     Family, FaultKind, Loader,
 };
 
@@ -28,14 +28,14 @@ pub(super) const HANDOFF: u32 = 0x11_80f8;
 const LOCKED: u32 = 0xbadf_4100;
 const ABSENT: u32 = 0xbadf_5040;
 /// The value of every register after a security fault.
-const DUMMY: u32 = 0xbadf_0200;
+const AFTER_SEC_FAULT: u32 = 0xbadf_0200;
 /// The number of accesses that are tolerated during a lockdown, since an interrupt handler may
 /// already be running when the lockdown begins.
 const LOCKDOWN_GRACE: u32 = 8;
 
 /// Returns whether a register reads 0 and ignores writes. nouveau and NVIDIA's driver touch these
 /// registers, but they play no part in booting the GSP.
-fn is_inert(register: u32) -> bool {
+fn is_ignored_register(register: u32) -> bool {
     matches!(
         register,
         // Byte order, and the master interrupt and enable registers.
@@ -96,7 +96,7 @@ impl Gpu {
 
     /// Counts an access for the latest command. Call this after a write, so that a doorbell counts
     /// for the command that it announces.
-    fn charge_rpc(&mut self, write: bool) {
+    fn count_access_for_rpc(&mut self, write: bool) {
         if let Some(rpc) = self.report.rpcs.last_mut() {
             *if write {
                 &mut rpc.writes
@@ -113,12 +113,12 @@ impl Gpu {
 
     pub fn bar0_read(&mut self, at: u32, data: &mut [u8]) {
         self.note_access(false);
-        self.charge_rpc(false);
+        self.count_access_for_rpc(false);
         if !self.bar0_answers() {
             data.fill(0xff);
         } else if self.sec_fault.is_some() {
             for (byte, at) in data.iter_mut().zip(at as usize..) {
-                *byte = DUMMY.to_le_bytes()[at % 4];
+                *byte = AFTER_SEC_FAULT.to_le_bytes()[at % 4];
             }
         } else if PROM.contains(&at) {
             self.read_flash((at - PROM.start) as usize, data);
@@ -134,11 +134,11 @@ impl Gpu {
                 ));
                 ABSENT
             });
-            self.observe(Act::Read(at, value));
-            self.note_look(at);
+            self.observe(DriverAction::Read(at, value));
+            self.note_poll(at);
             data.copy_from_slice(&value.to_le_bytes());
         } else {
-            self.odd_access(at, data.len());
+            self.check_unaligned_access(at, data.len());
             data.fill(0);
         }
     }
@@ -152,7 +152,7 @@ impl Gpu {
         } else if let Some(offset) = self.mirrored(at) {
             self.config_write(offset, data);
         } else if data.len() == 4 && at % 4 == 0 {
-            self.observe(Act::Write(at, data.word(0)));
+            self.observe(DriverAction::Write(at, data.word(0)));
             if self.write(at, data.word(0)).is_none() {
                 self.complain(format!(
                     "write to {at:#x}, which is not a writable register of a {}",
@@ -160,13 +160,13 @@ impl Gpu {
                 ));
             }
         } else {
-            self.odd_access(at, data.len());
+            self.check_unaligned_access(at, data.len());
         }
-        self.charge_rpc(true);
+        self.count_access_for_rpc(true);
     }
 
-    fn odd_access(&mut self, at: u32, len: usize) {
-        if !is_inert(at & !3) {
+    fn check_unaligned_access(&mut self, at: u32, len: usize) {
+        if !is_ignored_register(at & !3) {
             self.complain(format!(
                 "access of {len} bytes at {at:#x}, but registers must be accessed as aligned 32-bit words"
             ));
@@ -217,8 +217,11 @@ impl Gpu {
     }
 
     /// Checks the conditions that must hold before any signed program starts.
-    pub(super) fn check_prepared(&self, what: &str) -> Verdict {
-        if self.blind.is_some_and(|blind| blind.is_excerpt) {
+    pub(super) fn check_prepared(&self, what: &str) -> CheckResult {
+        if self
+            .replay_mode
+            .is_some_and(|replay_mode| replay_mode.is_excerpt)
+        {
             return Ok(());
         }
         demand!(
@@ -231,12 +234,12 @@ impl Gpu {
             "{what} was started without waiting for the boot firmware to finish"
         );
         demand!(
-            self.held_or_0(FaultKind::Vgpu, 2) == 0,
+            self.argument_or_0(FaultKind::Vgpu, 2) == 0,
             "{what} was started on a virtual GPU, whose firmware only the hypervisor may start"
         );
         demand!(
             self.confidential_register().is_none()
-                || self.held_or_0(FaultKind::Confidential, 1) == 0,
+                || self.argument_or_0(FaultKind::Confidential, 1) == 0,
             "{what} was started for ordinary use, but confidential computing is on"
         );
         let traits = self.config.chip.traits();
@@ -295,7 +298,7 @@ impl Gpu {
         locked
     }
 
-    pub(super) fn held_or_0(&self, kind: FaultKind, default: u32) -> u32 {
+    pub(super) fn argument_or_0(&self, kind: FaultKind, default: u32) -> u32 {
         self.faults.held(kind).map_or(0, |fault| fault.or(default))
     }
 
@@ -354,9 +357,9 @@ impl Gpu {
         Some(match at {
             0x0 => self.boot0(),
             0xa00 => self.chip_id() << 20 | 0xa_1000,
-            0x4 => self.held_or_0(FaultKind::Vgpu, 2) << 16,
+            0x4 => self.argument_or_0(FaultKind::Vgpu, 2) << 16,
             _ if Some(at) == self.confidential_register() => {
-                self.held_or_0(FaultKind::Confidential, 1)
+                self.argument_or_0(FaultKind::Confidential, 1)
             }
             0x1f_a7c8 if hidden => 0xf8,
             0x1f_a82c | 0x1f_a830 if hidden => LOCKED,
@@ -399,7 +402,7 @@ impl Gpu {
             _ if self.is_bus_scratch(at) => self.bus_scratch,
             _ if self.is_flush_register(at) => self.plain(at),
             _ if has_fsp && fsp::REGISTERS.contains(&at) => self.fsp_read(at)?,
-            _ if is_inert(at) => 0,
+            _ if is_ignored_register(at) => 0,
             _ => (self.hw.tree.read(at))
                 .or(self.read_clock(at))
                 .or(self.ecc_counter(at))?,
@@ -422,7 +425,7 @@ impl Gpu {
             _ if self.firmware.fmc.is_some() && fsp::REGISTERS.contains(&at) => {
                 self.fsp_write(at, value)?
             }
-            _ if is_inert(at) => {}
+            _ if is_ignored_register(at) => {}
             _ => (self.hw.tree.write(at, value)).or_else(|| self.write_clock(at, value))?,
         }
         Some(())
@@ -460,16 +463,16 @@ impl Gpu {
             Ok(Effect::Reset) => self.falcon_was_reset(engine),
             Ok(Effect::Start) => self.falcon_started(engine),
             // Report only the first mistake of a load, since it would repeat for every block.
-            Err(_) if self.falcon(engine).spoiled => {}
+            Err(_) if self.falcon(engine).load_failed => {}
             Err(complaint) => {
-                self.falcon(engine).spoiled = true;
+                self.falcon(engine).load_failed = true;
                 self.complain(complaint);
             }
         }
         Some(())
     }
 
-    pub(super) fn observe(&mut self, act: Act) {
+    pub(super) fn observe(&mut self, act: DriverAction) {
         if self.hw.session.phase == Phase::Sequencing {
             self.hw.session.run.observe(act);
         }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::{events, gsp::Phase, Gpu, Task, REPLY_TIME, UNLOAD_TIME};
 use crate::{
     bytes::Fields,
-    error::{demand, expect, Verdict},
+    error::{demand, expect, CheckResult},
     falcon::IRQ_MESSAGE,
     handover,
     queue::{Damage, Record, MAX_PAYLOAD},
@@ -80,14 +80,14 @@ impl Gpu {
     }
 
     /// Records a complaint about the protocol, if there is one, and then hangs the firmware.
-    fn insist(&mut self, verdict: Verdict) {
-        if self.judge(verdict).is_none() {
+    fn hang_on_complaint(&mut self, verdict: CheckResult) {
+        if self.record_complaint(verdict).is_none() {
             self.stop_firmware(Phase::Hung);
         }
     }
 
     pub(super) fn doorbell(&mut self) {
-        if self.blind.is_none() {
+        if self.replay_mode.is_none() {
             self.pump();
             self.read_commands();
         }
@@ -95,10 +95,10 @@ impl Gpu {
 
     pub(super) fn read_commands(&mut self) {
         let verdict = self.try_read_commands();
-        self.insist(verdict);
+        self.hang_on_complaint(verdict);
     }
 
-    fn try_read_commands(&mut self) -> Verdict {
+    fn try_read_commands(&mut self) -> CheckResult {
         loop {
             let now = self.now();
             let session = &mut self.hw.session;
@@ -106,14 +106,16 @@ impl Gpu {
                 session.phase,
                 Phase::Early | Phase::Starting | Phase::Running
             ) || session.looks_full
-                || self.hw.gsp.away
+                || self.hw.gsp.core_inactive
             {
                 return Ok(());
             }
             if session.held.is_some() {
                 // NVIDIA's driver acknowledges an ECC error even while it waits for a reply.
                 let allowed = session.acks_due;
-                if !session.disturbed && u64::from(session.queue.unread(&self.memory)?) > allowed {
+                if !session.may_abandon_command
+                    && u64::from(session.queue.unread(&self.memory)?) > allowed
+                {
                     self.complain(
                         "a second command was sent while the first was unanswered".into(),
                     );
@@ -138,7 +140,12 @@ impl Gpu {
         }
     }
 
-    fn begin_command(&mut self, record: Record, slot: u32, doorbell: Duration) -> Verdict<Command> {
+    fn begin_command(
+        &mut self,
+        record: Record,
+        slot: u32,
+        doorbell: Duration,
+    ) -> CheckResult<Command> {
         let (function, payload) = (record.function, &record.payload);
         demand!(
             function != CONTINUATION,
@@ -176,7 +183,7 @@ impl Gpu {
         })
     }
 
-    fn continue_command(mut command: Command, record: Record) -> Verdict<Command> {
+    fn continue_command(mut command: Command, record: Record) -> CheckResult<Command> {
         let (function, missing) = (
             command.record.function,
             command.size - command.record.payload.len(),
@@ -195,7 +202,7 @@ impl Gpu {
         Ok(command)
     }
 
-    fn execute(&mut self, command: Command, arrival: Duration) -> Verdict {
+    fn execute(&mut self, command: Command, arrival: Duration) -> CheckResult {
         let (function, payload) = (command.record.function, &command.record.payload);
         let session = &mut self.hw.session;
         match (function, session.phase, session.has_system_info) {
@@ -247,13 +254,16 @@ impl Gpu {
     }
 
     fn unload(&mut self, number: usize, faults: &[Fault]) {
-        self.reach(Step::UnloadAsked);
+        self.record_step(Step::UnloadAsked);
         if self.faults.strike(FaultKind::UnloadUnanswered).is_some() {
             return self.stop_firmware(Phase::Hung);
         }
         // A real GPU's reply to this command carried sequence 0.
         let reply = Outgoing::event(UNLOAD, Vec::new()).record;
-        let (marks, mut delay) = ((Mark::None, Mark::Unload(number)), self.impose(UNLOAD_TIME));
+        let (marks, mut delay) = (
+            (Mark::None, Mark::Unload(number)),
+            self.profile_delay(UNLOAD_TIME),
+        );
         let reply = self.shape_reply(reply, marks, faults, &mut delay);
         self.hw
             .tasks
@@ -301,7 +311,7 @@ impl Gpu {
         let profile = if self.config.reply_latency.is_some() {
             Duration::ZERO
         } else {
-            self.impose(REPLY_TIME)
+            self.profile_delay(REPLY_TIME)
         };
         let mut delay = self.config.reply_latency.unwrap_or(profile) + work_time;
         let mut mark = Mark::Ends(number);
@@ -334,7 +344,8 @@ impl Gpu {
             .extend(session.held.take().into_iter().flatten());
         // A command that arrived in the meantime has already rung its doorbell, so read it now. It
         // is an acknowledgement, or the next command of a driver that gave up on this one.
-        let waiting = (session.disturbed || session.acks_due > 0) && self.memory.bus_master();
+        let waiting =
+            (session.may_abandon_command || session.acks_due > 0) && self.memory.bus_master();
         self.pump();
         if waiting {
             self.read_commands();
@@ -345,26 +356,27 @@ impl Gpu {
     pub(super) fn pump(&mut self) {
         let session = &self.hw.session;
         // With bus mastering off, the firmware's events cannot reach the driver.
-        if !self.memory.bus_master() || self.poll_interval().is_none() && session.untaken.is_empty()
+        if !self.memory.bus_master()
+            || self.poll_interval().is_none() && session.unread_messages.is_empty()
         {
             return;
         }
         if session.phase.is_working() {
             let verdict = self.note_taken().and_then(|()| self.post());
-            self.insist(verdict);
+            self.hang_on_complaint(verdict);
         } else {
             // The driver may have freed the rings by now.
-            self.hw.session.untaken.clear();
+            self.hw.session.unread_messages.clear();
         }
     }
 
-    fn note_taken(&mut self) -> Verdict {
+    fn note_taken(&mut self) -> CheckResult {
         let session = &mut self.hw.session;
         session.queue.follow_host(&self.memory)?;
         let count = session
-            .untaken
+            .unread_messages
             .partition_point(|(end, _)| *end <= session.queue.freed);
-        for (_, mark) in session.untaken.drain(..count).collect::<Vec<_>>() {
+        for (_, mark) in session.unread_messages.drain(..count).collect::<Vec<_>>() {
             let now = self.now();
             if let Mark::Ends(number) | Mark::StaticInfo(number) = mark {
                 self.rpc(number)
@@ -372,7 +384,7 @@ impl Gpu {
                     .for_each(|rpc| rpc.taken = Some(now));
             }
             match mark {
-                Mark::StaticInfo(_) => self.reach(Step::StaticInfoTaken),
+                Mark::StaticInfo(_) => self.record_step(Step::StaticInfoTaken),
                 Mark::Lockdown(time) => self.begin_lockdown(time),
                 _ => {}
             }
@@ -380,7 +392,7 @@ impl Gpu {
         Ok(())
     }
 
-    fn post(&mut self) -> Verdict {
+    fn post(&mut self) -> CheckResult {
         while let Some(message) = self.next_message() {
             let (now, session) = (self.now(), &mut self.hw.session);
             let slot = session.queue.status_slot();
@@ -397,7 +409,7 @@ impl Gpu {
             self.report.events += u64::from(message.record.function > 0x1000);
             if !matches!(message.mark, Mark::None | Mark::Begins(_)) {
                 session
-                    .untaken
+                    .unread_messages
                     .push_back((session.queue.filled, message.mark));
             }
             if let Mark::Begins(number)
@@ -411,7 +423,7 @@ impl Gpu {
                 }
             }
             match message.mark {
-                Mark::StaticInfo(_) => self.reach(Step::StaticInfoAnswered),
+                Mark::StaticInfo(_) => self.record_step(Step::StaticInfoAnswered),
                 Mark::Unload(_) => self.unloaded(),
                 _ => {}
             }
@@ -424,13 +436,13 @@ impl Gpu {
     pub(super) fn poll_interval(&self) -> Option<Duration> {
         let session = &self.hw.session;
         let urgent = |(_, mark): &(u64, Mark)| !matches!(mark, Mark::Ends(_));
-        if !session.phase.is_working() || !self.memory.bus_master() || self.blind.is_some() {
+        if !session.phase.is_working() || !self.memory.bus_master() || self.replay_mode.is_some() {
             None
-        } else if self.config.watch_replies && !session.untaken.is_empty() {
+        } else if self.config.watch_replies && !session.unread_messages.is_empty() {
             Some(Duration::from_micros(15))
         } else if !session.outbox.is_empty()
             || session.stream.is_some()
-            || session.untaken.iter().any(urgent)
+            || session.unread_messages.iter().any(urgent)
         {
             Some(Duration::from_micros(150))
         } else {

@@ -2,10 +2,10 @@
 
 //! The size of VRAM, the firmware's place in it, and the errors that a bad page causes.
 
-use super::{faults::Armed, Gpu};
+use super::{faults::FaultSet, Gpu};
 use crate::{
     bytes::MIB,
-    error::{demand, Verdict},
+    error::{demand, CheckResult},
     layout::{Vram, SCRUBBED},
     Config, Family, FaultKind, Layout,
 };
@@ -13,7 +13,7 @@ use crate::{
 const FBPA_STRIDE: u32 = 0x4000;
 const POISON_VECTOR: u32 = 135;
 
-pub(super) fn vram(config: &Config, faults: &Armed) -> Vram {
+pub(super) fn vram(config: &Config, faults: &FaultSet) -> Vram {
     let mib = config.vram_mib.unwrap_or(config.chip.vram_mib());
     let size = faults
         .held(FaultKind::Vram)
@@ -58,7 +58,7 @@ impl Gpu {
         }
     }
 
-    pub(super) fn check_scrubbed(&self) -> Verdict {
+    pub(super) fn check_scrubbed(&self) -> CheckResult {
         let plan = self.plan();
         let depth = plan.vram_size - plan.reserved_start;
         demand!(

@@ -43,7 +43,7 @@ impl Gpu {
         self.settle_clear();
         for (address, of_word, of_data) in self.words_at(at, data.len()) {
             self.report.vram_words_read += 1;
-            self.object("read", address, self.bars_read(address));
+            self.complain_about_vram("read", address, self.read_violation(address));
             let word = match self.window_blind {
                 true => 0,
                 false => self.cells.read(address),
@@ -57,7 +57,7 @@ impl Gpu {
         let dropped = self.window_blind || self.faults.held(FaultKind::WindowReadOnly).is_some();
         for (address, of_word, of_data) in self.words_at(at, data.len()) {
             self.report.vram_words_written += 1;
-            self.object("written", address, self.bars_write(address));
+            self.complain_about_vram("written", address, self.write_violation(address));
             if !dropped && address < self.vram().size {
                 let mut bytes = self.cells.read(address).to_le_bytes();
                 bytes[of_word].copy_from_slice(&data[of_data]);
@@ -68,9 +68,9 @@ impl Gpu {
 
     /// Complains about an access to VRAM if there is a reason. Only the first address of each kind
     /// is reported, so that one wrong loop cannot crowd out all other complaints.
-    pub(super) fn object(&mut self, verb: &str, address: u64, reason: Option<&str>) {
+    pub(super) fn complain_about_vram(&mut self, verb: &str, address: u64, reason: Option<&str>) {
         // A replay knows neither the regions nor the repairs.
-        let Some(reason) = reason.filter(|_| self.blind.is_none()) else {
+        let Some(reason) = reason.filter(|_| self.replay_mode.is_none()) else {
             return;
         };
         let breach = format!("VRAM was {verb} {reason}");
@@ -79,7 +79,7 @@ impl Gpu {
         }
     }
 
-    fn bars_access(&self, address: u64) -> Option<&'static str> {
+    fn access_violation(&self, address: u64) -> Option<&'static str> {
         if address >= self.vram().size {
             Some("beyond its end")
         } else if self.rm.regions().is_reserved(address) {
@@ -91,13 +91,13 @@ impl Gpu {
         }
     }
 
-    fn bars_write(&self, address: u64) -> Option<&'static str> {
+    fn write_violation(&self, address: u64) -> Option<&'static str> {
         let pending = self.rm.repair_pending();
-        (self.bars_access(address))
+        (self.access_violation(address))
             .or(pending.then_some("while a row's remapping or a page's retirement was pending"))
     }
 
-    fn bars_read(&self, address: u64) -> Option<&'static str> {
+    fn read_violation(&self, address: u64) -> Option<&'static str> {
         let vram = self.vram();
         // nouveau looks for a copy of the VBIOS in the VGA workspace.
         let is_vbios = (vram.workspace).is_some_and(|start| (start..vram.size).contains(&address));
@@ -106,7 +106,7 @@ impl Gpu {
         }
         let too_soon =
             self.rm.ecc_is_on() && !self.cells.is_cached(address) && self.awaits_clear(address);
-        (self.bars_access(address))
+        (self.access_violation(address))
             .or(too_soon.then_some("with ECC on, before the clear had reached it"))
     }
 
@@ -131,7 +131,8 @@ impl Gpu {
 
     /// Explains why an address is not in [`Self::writable_ranges`].
     pub(super) fn why_not_writable(&self, address: u64) -> &'static str {
-        self.bars_write(address).unwrap_or("in a reserved region")
+        self.write_violation(address)
+            .unwrap_or("in a reserved region")
     }
 
     /// Records the widest gap between the markers that the driver has stored in VRAM.

@@ -16,13 +16,13 @@ const HARMLESS: u32 = 0x6c1f_8000;
 
 /// The PCIe properties of a board that appear in its configuration space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Express {
+pub(crate) struct PcieInfo {
     pub best: Link,
     pub now: Link,
     pub virtual_functions: u16,
 }
 
-impl Express {
+impl PcieInfo {
     /// Returns the properties of a healthy board.
     pub(crate) fn of(chip: Chip) -> Self {
         let fitted = Equipment::of(chip);
@@ -64,7 +64,7 @@ pub(super) struct Bus {
 impl Bus {
     pub fn new(board: &Board, faults: &Faults) -> Self {
         let mut bus = Self {
-            target: Express::of(board.chip).best.generation,
+            target: PcieInfo::of(board.chip).best.generation,
             link_errors: [0; 8],
             counters: [0; 31],
         };
@@ -90,18 +90,18 @@ impl Bus {
 }
 
 /// Returns a speed or width of at most `most`, lowered by the faults of one kind.
-fn least(state: &State, kind: BoardFault, most: u32) -> u32 {
+fn limited_by_faults(state: &State, kind: BoardFault, most: u32) -> u32 {
     state.faults.arguments(kind).fold(most, u32::min).max(1)
 }
 
-pub(super) fn express(state: &State) -> Express {
-    let healthy = Express::of(state.board.chip);
-    let target = least(state, BoardFault::LinkCapped, state.bus.target);
-    Express {
+pub(super) fn express(state: &State) -> PcieInfo {
+    let healthy = PcieInfo::of(state.board.chip);
+    let target = limited_by_faults(state, BoardFault::LinkCapped, state.bus.target);
+    PcieInfo {
         now: Link {
-            generation: least(state, BoardFault::LinkSlow, target),
+            generation: limited_by_faults(state, BoardFault::LinkSlow, target),
             // The number of lanes is always a power of two.
-            lanes: 1 << least(state, BoardFault::LinkNarrow, healthy.now.lanes).ilog2(),
+            lanes: 1 << limited_by_faults(state, BoardFault::LinkNarrow, healthy.now.lanes).ilog2(),
         },
         ..healthy
     }
@@ -109,8 +109,8 @@ pub(super) fn express(state: &State) -> Express {
 
 /// Answers `BUS_GET_INFO` for the indices that NVIDIA's driver passes on to the firmware.
 pub(super) fn info(state: &mut State, p: &mut Params<'_>) -> Outcome {
-    let Express { best, now, .. } = express(state);
-    let link = least(state, BoardFault::LinkCapped, best.generation) - 1;
+    let PcieInfo { best, now, .. } = express(state);
+    let link = limited_by_faults(state, BoardFault::LinkCapped, best.generation) - 1;
     let (best, now) = (best.generation - 1, now.generation - 1);
     let bus = &mut state.bus;
     p.answer_list(|index| {

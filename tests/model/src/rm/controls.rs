@@ -158,7 +158,7 @@ impl Call {
         }
         match state.board.has(feature) {
             true => handler(state, params),
-            false if self.presumes_its_feature(state) => Status::NotSupported.breach(format!(
+            false if self.requires_feature_check(state) => Status::NotSupported.breach(format!(
                 "this internal control needs {feature:?}, which the board lacks"
             )),
             false => Err(Status::NotSupported.into()),
@@ -170,7 +170,7 @@ impl Call {
     /// NVIDIA's driver sends an internal control only after finding the feature, so the real
     /// firmware may not check for itself. A vGPU upload to a board without SR-IOV is allowed,
     /// because tests use it to check the transport.
-    fn presumes_its_feature(&self, state: &State) -> bool {
+    fn requires_feature_check(&self, state: &State) -> bool {
         let has_sriov = state.board.equipment().virtual_functions > 0;
         INTERNAL_INTERFACES.contains(&(self.id >> 8)) && (self.id != ADD_VGPU_TYPE || has_sriov)
     }

@@ -60,7 +60,7 @@ impl Setup {
     }
 
     /// Complains about an internal query that NVIDIA's driver would not make about these links.
-    pub fn check_question(&self, links: u64) -> Outcome {
+    pub fn check_query(&self, links: u64) -> Outcome {
         if self.stage != Stage::Agreed {
             return Status::InvalidState
                 .breach("the masks of the NVLinks have not been synchronised");
@@ -75,7 +75,7 @@ impl Setup {
 }
 
 /// Returns the mask of the links that are connected to a peer.
-pub(super) fn bridged(board: &Board, faults: &Faults) -> u64 {
+pub(super) fn connected_links(board: &Board, faults: &Faults) -> u64 {
     let fitted = board.equipment();
     match faults.has(BoardFault::NvlinkUnused) {
         true => 0,
@@ -117,7 +117,7 @@ pub(super) fn synchronise(state: &mut State, p: &mut Params<'_>) -> Outcome {
     if (kept | u64::from(p.u32(8)) | p.u64(16)) & !setup.discovered != 0 {
         return Status::InvalidArgument.breach("a mask contains NVLinks that were not discovered");
     }
-    if claimed & !bridged(&state.board, &state.faults) != 0 {
+    if claimed & !connected_links(&state.board, &state.faults) != 0 {
         return Status::InvalidArgument
             .breach("the mask of bridged NVLinks contains a link that has no bridge");
     }

@@ -5,7 +5,7 @@
 use super::{
     equipment::Feature,
     faults::Faults,
-    link_setup::bridged,
+    link_setup::connected_links,
     params::{bits, Outcome, Params, Status},
     Board, BoardFault, State,
 };
@@ -44,10 +44,10 @@ impl Links {
     pub fn count(&mut self, board: &Board, faults: &Faults) {
         for (id, link) in self.0.iter_mut().enumerate() {
             let mut counting = 0;
-            if bridged(board, faults) >> id & 1 != 0 {
+            if connected_links(board, faults) >> id & 1 != 0 {
                 counting |= TRAFFIC;
             }
-            if ails(faults, BoardFault::NvlinkErrors, id) {
+            if link_has_fault(faults, BoardFault::NvlinkErrors, id) {
                 counting |= ERRORS;
             }
             link.counters = [0; 32];
@@ -70,14 +70,14 @@ fn select(state: &mut State, mask: u64) -> Outcome<impl Iterator<Item = (usize, 
     Ok(links.filter(move |(id, _)| mask >> id & 1 != 0))
 }
 
-fn ails(faults: &Faults, kind: BoardFault, id: usize) -> bool {
+fn link_has_fault(faults: &Faults, kind: BoardFault, id: usize) -> bool {
     faults.arguments(kind).any(|link| link as usize == id)
 }
 
 fn is_down(faults: &Faults, id: usize) -> bool {
     faults.has(BoardFault::NvlinkAllDown)
-        || ails(faults, BoardFault::NvlinkDown, id)
-        || ails(faults, BoardFault::NvlinkStuck, id)
+        || link_has_fault(faults, BoardFault::NvlinkDown, id)
+        || link_has_fault(faults, BoardFault::NvlinkStuck, id)
 }
 
 /// Converts a counter's number in `NVLINK_GET_COUNTERS_V2` to its number in `NVLINK_GET_COUNTERS`.
@@ -113,12 +113,12 @@ pub(super) fn platform_info(state: &mut State, p: &mut Params<'_>) -> Outcome {
 }
 
 pub(super) fn link_info(state: &mut State, p: &mut Params<'_>) -> Outcome {
-    state.link_setup.check_question(p.u64(0))?;
+    state.link_setup.check_query(p.u64(0))?;
     p.set32(8, 156_250);
     for id in bits(p.u64(0)) {
         let mut link = p.element(16, 56, id);
         link.clear();
-        let connected = bridged(&state.board, &state.faults) >> id & 1 != 0;
+        let connected = connected_links(&state.board, &state.faults) >> id & 1 != 0;
         // Whether the link is connected to a peer, and its width of four lanes.
         link.set(0, &[0, connected.into(), 0, 4]);
         let states = match (connected, is_down(&state.faults, id)) {
@@ -167,7 +167,7 @@ pub(super) fn fatal_errors(state: &mut State, p: &mut Params<'_>) -> Outcome {
     if state.faults.has(BoardFault::NoNvlinkRecord) {
         return Err(Status::NotSupported.into());
     }
-    let recorded = ails(&state.faults, BoardFault::NvlinkFatal, id);
+    let recorded = link_has_fault(&state.faults, BoardFault::NvlinkFatal, id);
     p.set64(8, u64::MAX >> 1);
     p.set(16, &[0; 63]);
     p.set8(16, injected.saturating_add(recorded.into()));

@@ -2,7 +2,7 @@
 
 //! The test driver's boot and unload. A step returns `None` if it fails.
 
-use super::host::{quads, Host, Slip};
+use super::host::{quads, Host, Mistake};
 use crate::{
     bytes::{put, words, Fields, PAGE},
     program::Program,
@@ -22,19 +22,26 @@ impl Host {
     pub fn prepare(&mut self) -> Option<(u64, u64)> {
         let traits = self.config.chip.traits();
         self.wait_unless(
-            Slip::NoReadyWait,
+            Mistake::NoReadyWait,
             traits.fsp_ready.unwrap_or(0x11_8234),
             0xff,
             0xff,
         );
-        self.configure(4, if self.slip == Slip::NoBusMaster { 2 } else { 6 });
+        self.configure(
+            4,
+            if self.mistake == Mistake::NoBusMaster {
+                2
+            } else {
+                6
+            },
+        );
         let page = self.allocate(PAGE) >> if traits.loader == Loader::Fsp { 0 } else { 8 };
-        for &(low, high) in if self.slip == Slip::NoFlushPage {
+        for &(low, high) in if self.mistake == Mistake::NoFlushPage {
             &[]
         } else {
             traits.flush
         } {
-            high.filter(|_| self.slip != Slip::NoHighFlushPage)
+            high.filter(|_| self.mistake != Mistake::NoHighFlushPage)
                 .into_iter()
                 .for_each(|high| self.write(high, (page >> 32) as u32));
             self.write(low, page as u32);
@@ -50,7 +57,7 @@ impl Host {
         self.send(72, &info)?;
         self.send(73, &words(&[8, 0]))?;
         Some((
-            if self.slip == Slip::UnmappedMeta {
+            if self.mistake == Mistake::UnmappedMeta {
                 0x1000
             } else {
                 meta
@@ -65,14 +72,17 @@ impl Host {
         // Store the two halves of the image in reverse order, so that the page tables matter.
         let (first, second) = image.split_at(image.len() / PAGE / 2 * PAGE);
         let (second_at, first_at) = (self.share(second), self.share(first));
-        self.store(second_at + 77, &[second[77] ^ self.off_by(Slip::ImagePage)]);
+        self.store(
+            second_at + 77,
+            &[second[77] ^ self.off_by(Mistake::ImagePage)],
+        );
         let pages = |at: u64, len: usize| (at..at + len as u64).step_by(PAGE);
         let mut table = quads(pages(first_at, first.len()).chain(pages(second_at, second.len())));
         for _ in 0..2 {
             table = quads(pages(self.share(&table), table.len()));
         }
         let mut signature = firmware.signature.clone();
-        signature[0] ^= self.off_by(Slip::ImageSignature);
+        signature[0] ^= self.off_by(Mistake::ImageSignature);
         let place = |address| if firmware.fmc.is_some() { 0 } else { address };
         let mut meta = quads([
             0xdc3a_ae21_371a_60b3,
@@ -89,7 +99,7 @@ impl Host {
             place(plan.reserved_start),
             place(plan.non_wpr_heap),
             plan.non_wpr_heap_size,
-            place(plan.wpr_start) + (u64::from(self.off_by(Slip::Wpr2Start)) << 20),
+            place(plan.wpr_start) + (u64::from(self.off_by(Mistake::Wpr2Start)) << 20),
             place(plan.heap),
             plan.heap_size,
             place(plan.image),
@@ -103,7 +113,7 @@ impl Host {
         ]);
         meta.resize(256, 0);
         put(&mut meta, 244, &words(&[plan.pmu_reserve as u32]));
-        meta[241] = 2 * (u8::from(self.margin > 0) - self.off_by(Slip::NoMarginFlag));
+        meta[241] = 2 * (u8::from(self.margin > 0) - self.off_by(Mistake::NoMarginFlag));
         if self.config.chip.family() == Family::Gb20x {
             put(&mut meta, 224, &quads([self.allocate(PAGE), PAGE as u64]));
         }
@@ -114,7 +124,7 @@ impl Host {
         let mut table = Vec::new();
         for name in [b"\0LOGINIT", b"\0LOGINTR", b"\0\0\0LOGRM", b"\0LOGMNOC"] {
             let log = self.allocate(0x1_0000);
-            let pages = 16 - usize::from(self.off_by(Slip::LogPages));
+            let pages = 16 - usize::from(self.off_by(Mistake::LogPages));
             self.store(log + 8, &quads((log..).step_by(PAGE).take(pages)));
             table.extend([u64::from_be_bytes(*name), log, 0x1_0000, 0x101]);
         }
@@ -128,11 +138,11 @@ impl Host {
         self.share(&quads(table))
     }
 
-    pub fn signed(&self, program: &Program, slip: Slip) -> Program {
+    pub fn signed(&self, program: &Program, mistake: Mistake) -> Program {
         let mut signed = program.clone();
         if !program.signatures.is_empty() {
             let index =
-                (program.signature + usize::from(self.off_by(slip))) % program.signatures.len();
+                (program.signature + usize::from(self.off_by(mistake))) % program.signatures.len();
             put(
                 &mut signed.data,
                 program.signature_at,
@@ -144,8 +154,9 @@ impl Host {
 
     pub fn fwsec(&self, command: u32) -> Program {
         let fwsec = self.rom.fwsec.as_ref().unwrap();
-        let mut program = self.signed(&fwsec.program, Slip::FwsecSignature);
-        let frts = (self.plan.frts >> 12) as u32 - u32::from(self.off_by(Slip::FrtsAddress)) * 0x20;
+        let mut program = self.signed(&fwsec.program, Mistake::FwsecSignature);
+        let frts =
+            (self.plan.frts >> 12) as u32 - u32::from(self.off_by(Mistake::FrtsAddress)) * 0x20;
         let arguments = [1, 24, 0, 0, 0, 2, 1, 20, frts, 0x100, 2];
         put(&mut program.data, fwsec.command_at, &command.to_le_bytes());
         put(
@@ -170,7 +181,7 @@ impl Host {
                 rest.split_at_checked(*[3, 4, 6, 2, 3, 1, 1, 1, 1].get(rest[0] as usize)?)?;
             match *command {
                 [0, address @ ..0x100_0000, value] => self.write(address, value),
-                [1, ..] if self.slip == Slip::SkippedCommand => {}
+                [1, ..] if self.mistake == Mistake::SkippedCommand => {}
                 [1, address, mask, value] => {
                     let old = self.read(address);
                     self.write(address, old & !mask | value);
@@ -215,7 +226,7 @@ impl Host {
         self.poll(0x8f_2c84, !0, 16)?;
         self.write(0x8f_2ac0, 1 << 25);
         let answer = [0; 5].map(|_| self.read(0x8f_2ac4));
-        if self.slip != Slip::FspAnswerLeft {
+        if self.mistake != Mistake::FspAnswerLeft {
             self.write(0x8f_2c84, 0);
         }
         self.write(0x8f_2c80, 0);
@@ -223,16 +234,19 @@ impl Host {
     }
 
     fn boot_through_booter(&mut self, meta: u64, libos: u64) -> Option<()> {
-        if self.plan.frts_size > 0 && self.slip != Slip::NoFrts {
+        if self.plan.frts_size > 0 && self.mistake != Mistake::NoFrts {
             self.run(GSP, &self.fwsec(0x15), 0)?;
             (self.read(0x1438) == 0 && self.read(0x1f_a828) != 0).then_some(())?;
         }
         self.reset_falcon(GSP, true);
         self.write_mailboxes(GSP, libos);
-        let mut booter = self.signed(&self.firmware.booters.as_ref()?.load, Slip::BooterSignature);
-        booter.code[0x1234] ^= self.off_by(Slip::BooterCode);
+        let mut booter = self.signed(
+            &self.firmware.booters.as_ref()?.load,
+            Mistake::BooterSignature,
+        );
+        booter.code[0x1234] ^= self.off_by(Mistake::BooterCode);
         self.run(SEC2, &booter, meta)?;
-        if self.slip != Slip::NoFirstVersion {
+        if self.mistake != Mistake::NoFirstVersion {
             self.write(GSP + 0x80, 0);
         }
         self.core_active().then_some(())?;
@@ -263,7 +277,7 @@ impl Host {
         ] {
             put(&mut packet, at, part);
         }
-        packet[44] ^= self.off_by(Slip::FmcHash);
+        packet[44] ^= self.off_by(Mistake::FmcHash);
         (self.ask_fsp(&packet)? == 0).then_some(())?;
         self.wait(|host| {
             let (state, mailbox) = (host.read(GSP + 0xf4), host.read(GSP + 0x40));
@@ -274,7 +288,7 @@ impl Host {
 
     /// Waits for INIT_DONE, and returns the static info.
     pub fn finish_boot(&mut self) -> Option<Vec<u8>> {
-        if self.slip != Slip::NoLastVersion {
+        if self.mistake != Mistake::NoLastVersion {
             self.write(GSP + 0x80, 0);
         }
         (self.receive(0x1001)?.result == 0).then_some(())?;
@@ -297,7 +311,7 @@ impl Host {
 
     pub fn unload(&mut self) -> Option<()> {
         self.call(47, &[0; 8])?;
-        if self.slip != Slip::NoSuspendWait {
+        if self.mistake != Mistake::NoSuspendWait {
             self.poll(GSP + 0x40, !0, 0x8000_0000)?;
         }
         self.take_wpr2_down()
@@ -308,14 +322,14 @@ impl Host {
         let Some(booters) = &firmware.booters else {
             return self.poll(GSP + 0x1388, 0x10, 0x10);
         };
-        if self.slip != Slip::NoSb {
+        if self.mistake != Mistake::NoSb {
             self.run(GSP, &self.fwsec(0x19), 0)?;
         }
         match self.read(0x1f_a828) {
             0 => Some(()),
             _ => self.run(
                 SEC2,
-                &self.signed(&booters.unload, Slip::None),
+                &self.signed(&booters.unload, Mistake::None),
                 0xff_0000_00ff,
             ),
         }

@@ -4,8 +4,8 @@
 
 use super::{
     boot::GSP,
+    boot_checks::booted,
     config,
-    examiner::booted,
     faults::{fault, with, STATIC_INFO},
     host::Host,
 };

@@ -5,8 +5,8 @@
 use std::{thread, time::Duration};
 
 use super::{
+    boot_checks::booted,
     config,
-    examiner::booted,
     faults::{fault, with, STATIC_INFO},
     host::{quads, Host},
 };

@@ -2,7 +2,7 @@
 
 //! Tests that each fault appears to a driver as its description says.
 
-use super::{boot::GSP, config, examiner::booted, host::Host};
+use super::{boot::GSP, boot_checks::booted, config, host::Host};
 use crate::{bytes::Fields, Config, Fault, FaultKind, GspState};
 
 pub const STATIC_INFO: [u8; 1656] = [0; 1656];

@@ -32,11 +32,11 @@ use crate::{
 /// RAM straddles 4 GiB. The captures use the part below, and buffers come from the part above.
 const RAM: u64 = 0xf000_0000;
 const RAM_SIZE: u64 = 1 << 30;
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A mistake for the test driver to make.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Slip {
+pub enum Mistake {
     None,
     FwsecSignature,
     BooterSignature,
@@ -82,7 +82,7 @@ pub struct Host {
     pub rom: Rom,
     pub plan: Layout,
     pub margin: u64,
-    pub slip: Slip,
+    pub mistake: Mistake,
     pub ring: Ring,
     /// The test driver's accesses, as the lines of a trace.
     pub trace: Vec<String>,
@@ -134,7 +134,7 @@ impl Host {
             margin: 0,
             rom: Rom::open(&config).unwrap(),
             firmware: firmware.into(),
-            slip: Slip::None,
+            mistake: Mistake::None,
             ring: Ring::default(),
             trace: vec!["# nvgsp-trace 1".into()],
             free: 1 << 32,
@@ -147,8 +147,8 @@ impl Host {
     }
 
     /// Returns 1 if the test driver is to make this mistake, and otherwise 0.
-    pub fn off_by(&self, slip: Slip) -> u8 {
-        (self.slip == slip && slip != Slip::None).into()
+    pub fn off_by(&self, mistake: Mistake) -> u8 {
+        (self.mistake == mistake && mistake != Mistake::None).into()
     }
 
     pub fn read(&mut self, register: u32) -> u32 {
@@ -199,7 +199,7 @@ impl Host {
                 return Some(value);
             }
             assert!(
-                start.elapsed() < PATIENCE,
+                start.elapsed() < TIMEOUT,
                 "the model is stuck: {:?}",
                 self.model.report()
             );
@@ -281,7 +281,7 @@ impl Host {
                 .is_some_and(|first| first.contains(words)),
             "{} with {:?}: no {words:?} in {complaints:?}",
             self.config.chip,
-            self.slip
+            self.mistake
         );
     }
 }

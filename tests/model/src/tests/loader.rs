@@ -4,7 +4,7 @@
 
 use super::{
     boot::GSP,
-    host::{quads, Host, Slip},
+    host::{quads, Host, Mistake},
 };
 use crate::{
     bytes::{words, Fields},
@@ -14,8 +14,8 @@ use crate::{
 
 impl Host {
     /// Polls a register, or reads it only once if the test driver is to make the given mistake.
-    pub fn wait_unless(&mut self, slip: Slip, register: u32, mask: u32, value: u32) {
-        if self.slip == slip {
+    pub fn wait_unless(&mut self, mistake: Mistake, register: u32, mask: u32, value: u32) {
+        if self.mistake == mistake {
             self.read(register);
         } else {
             self.poll(register, mask, value);
@@ -23,20 +23,20 @@ impl Host {
     }
 
     pub fn reset_falcon(&mut self, base: u32, riscv: bool) {
-        if self.slip != Slip::NoLookBeforeReset {
+        if self.mistake != Mistake::NoLookBeforeReset {
             self.read(base + 0xf4);
         }
         self.write(base + 0x3c0, 1);
-        if self.slip != Slip::NoReadInReset {
+        if self.mistake != Mistake::NoReadInReset {
             self.read(base + 0x3c0);
         }
         self.write(base + 0x3c0, 0);
         if self.loader() == Loader::Pio {
-            self.wait_unless(Slip::NoScrubWait, base + 0x10c, 6, 0);
+            self.wait_unless(Mistake::NoScrubWait, base + 0x10c, 6, 0);
         } else {
-            self.wait_unless(Slip::NoScrubWait, base + 0xf4, 1 << 12, 0);
+            self.wait_unless(Mistake::NoScrubWait, base + 0xf4, 1 << 12, 0);
             self.write(base + 0x1668, if riscv { 0x111 } else { 0 });
-            self.wait_unless(Slip::NoSwitchWait, base + 0x1668, 1, 1);
+            self.wait_unless(Mistake::NoSwitchWait, base + 0x1668, 1, 1);
         }
         let chip = self.read(0);
         self.write(base + 0x84, chip);
@@ -46,7 +46,7 @@ impl Host {
 
     pub fn write_mailboxes(&mut self, base: u32, value: u64) {
         self.write(base + 0x40, value as u32);
-        if self.slip != Slip::NoHighMailbox {
+        if self.mistake != Mistake::NoHighMailbox {
             self.write(base + 0x44, (value >> 32) as u32);
         }
     }
@@ -70,16 +70,16 @@ impl Host {
     fn fetch(&mut self, base: u32, command: u32, skip: usize, bytes: &[u8]) {
         let address = self.share(bytes);
         self.write(base + 0x110, (address >> 8) as u32);
-        if self.slip != Slip::NoHighDmaBase {
+        if self.mistake != Mistake::NoHighDmaBase {
             self.write(base + 0x128, (address >> 40) as u32);
         }
         for from in (skip..bytes.len()).step_by(256) {
             self.write(base + 0x114, (from - skip) as u32);
             self.write(base + 0x11c, from as u32);
             self.write(base + 0x118, command);
-            self.wait_unless(Slip::NoRoomWait, base + 0x118, 1, 0);
+            self.wait_unless(Mistake::NoRoomWait, base + 0x118, 1, 0);
         }
-        if self.slip != Slip::NoIdleWait {
+        if self.mistake != Mistake::NoIdleWait {
             self.poll(base + 0x118, 2, 2);
         }
     }
@@ -144,11 +144,11 @@ impl Host {
         };
         self.write(
             base + 0x104,
-            vector as u32 + u32::from(self.off_by(Slip::BootVector)) * 256,
+            vector as u32 + u32::from(self.off_by(Mistake::BootVector)) * 256,
         );
         self.write_mailboxes(base, argument);
         self.write(base + 0x100, 2);
-        if self.slip != Slip::NoHaltWait {
+        if self.mistake != Mistake::NoHaltWait {
             self.poll(base + 0x100, 0x10, 0x10)?;
         }
         (self.read(base + 0x40) == 0).then_some(())

@@ -9,8 +9,8 @@ use vfio_user::Client;
 
 use super::{
     boot::GSP,
+    boot_checks::booted,
     config,
-    examiner::booted,
     faults::{fault, with},
     host::{quads, Host},
 };

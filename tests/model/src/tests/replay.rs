@@ -7,7 +7,7 @@ use std::{env, fs, process};
 use super::{
     boot::{GSP, SEC2},
     config, corpus,
-    host::{Host, Slip},
+    host::{Host, Mistake},
 };
 use crate::{bytes::put, rom::Rom, Config, Replay, Trace};
 
@@ -96,7 +96,7 @@ fn replay_boot() -> Option<()> {
     host.store(0xf7ef_e000, &host.load(meta, 256));
     host.store(0xf7fd_f000, &host.load(libos, 0x1000));
     let fwsec = host.fwsec(0x15);
-    let booter = host.signed(&host.firmware.booters.as_ref().unwrap().load, Slip::None);
+    let booter = host.signed(&host.firmware.booters.as_ref().unwrap().load, Mistake::None);
     for (address, program) in [(0xf7ee_0000, fwsec), (0xfffd_0000, booter)] {
         host.store(address, &[program.code, program.data].concat());
     }

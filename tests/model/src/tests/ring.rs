@@ -2,7 +2,7 @@
 
 //! The test driver's end of the command and status rings.
 
-use super::host::{quads, Host, Slip};
+use super::host::{quads, Host, Mistake};
 use crate::{
     bytes::{put, words, Fields, PAGE},
     queue::{Record, MAX_PAYLOAD},
@@ -55,7 +55,7 @@ impl Host {
             ((host.word(host.ring.status + 32) + 62 - host.ring.write) % 63 >= slots).then_some(())
         })?;
         let (number, length) = (
-            self.ring.sent + u32::from(self.off_by(Slip::SeqNum)),
+            self.ring.sent + u32::from(self.off_by(Mistake::SeqNum)),
             32 + payload.len() as u32,
         );
         let header = words(&[
@@ -74,7 +74,7 @@ impl Host {
         ]);
         let mut element = [&[0; 32][..], &header, payload].concat();
         element.resize(element.len().next_multiple_of(8), 0);
-        let sum = xor(&element) ^ u32::from(self.off_by(Slip::Checksum));
+        let sum = xor(&element) ^ u32::from(self.off_by(Mistake::Checksum));
         put(&mut element, 32, &sum.to_le_bytes());
         for (index, chunk) in (self.ring.write..).zip(element.chunks(PAGE)) {
             self.store(slot(self.ring.commands, index), chunk);

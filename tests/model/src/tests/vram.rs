@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 
-use super::{config, examiner::booted, faults::fault, host::Host};
+use super::{boot_checks::booted, config, faults::fault, host::Host};
 use crate::{
     bytes::{words, Fields, MIB},
     Config, Family, Loader,

@@ -17,7 +17,7 @@ use crate::about;
 
 pub const CLEAR: &str = "clear";
 const DONE: &str = "ok";
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub fn path(socket: &Path) -> PathBuf {
     let mut path = socket.as_os_str().to_owned();
@@ -29,7 +29,7 @@ pub fn send(socket: &Path, lines: impl IntoIterator<Item = String>) -> Result<()
     let stream = UnixStream::connect(path(socket))
         .map_err(|cause| format!("no GPU is being served at {}: {cause}", socket.display()))?;
     stream
-        .set_read_timeout(Some(2 * PATIENCE))
+        .set_read_timeout(Some(2 * TIMEOUT))
         .map_err(about(socket))?;
     let mut answers = BufReader::new(&stream).lines();
     for line in lines {
@@ -58,7 +58,7 @@ impl Control {
     /// Serves every client that is waiting, and returns when there are no more.
     pub fn serve(&self, model: &Model) {
         while let Ok((stream, _)) = self.listener.accept() {
-            if let Err(cause) = converse(&stream, model) {
+            if let Err(cause) = serve_client(&stream, model) {
                 eprintln!("gpu-model: {}", about(&self.path)(cause));
             }
         }
@@ -71,9 +71,9 @@ impl Drop for Control {
     }
 }
 
-fn converse(mut stream: &UnixStream, model: &Model) -> io::Result<()> {
-    stream.set_read_timeout(Some(PATIENCE))?;
-    stream.set_write_timeout(Some(PATIENCE))?;
+fn serve_client(mut stream: &UnixStream, model: &Model) -> io::Result<()> {
+    stream.set_read_timeout(Some(TIMEOUT))?;
+    stream.set_write_timeout(Some(TIMEOUT))?;
     for line in BufReader::new(stream.take(1 << 20)).lines() {
         let outcome = match line?.trim() {
             CLEAR => {

@@ -73,14 +73,14 @@ fn qemu_arguments(socket: &Path) -> Result<String, String> {
 
 /// The numbers of steps, faults and complaints that have been printed so far.
 #[derive(Default)]
-struct Told {
+struct Printed {
     steps: usize,
     faults: usize,
     complaints: usize,
 }
 
-impl Told {
-    fn catch_up(&mut self, model: &Model) {
+impl Printed {
+    fn print_new(&mut self, model: &Model) {
         model.forget_rpcs();
         let (progress, complaints) = (model.progress(), model.take_complaints());
         for (step, time) in &progress.steps[self.steps..] {
@@ -117,17 +117,17 @@ pub fn run(options: Options) -> Outcome {
     print([arguments])?;
     eprintln!("gpu-model: a {chip} waits for QEMU at {}", socket.display());
 
-    let mut told = Told::default();
+    let mut printed = Printed::default();
     loop {
         let over = model.hangups() > 0;
         control.serve(&model);
-        told.catch_up(&model);
+        printed.print_new(&model);
         if over {
             eprintln!(
                 "gpu-model: QEMU has hung up; complaints: {}",
-                told.complaints
+                printed.complaints
             );
-            return Ok(told.complaints == 0);
+            return Ok(printed.complaints == 0);
         }
         thread::sleep(Duration::from_millis(20));
     }

@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use super::{
     boot::SEC2,
+    boot_checks::booted,
     config,
-    examiner::booted,
     faults::{fault, with},
-    host::{Host, Slip},
+    host::{Host, Mistake},
 };
 use crate::{
     bytes::{put, words, MIB},
@@ -67,7 +67,7 @@ fn a_margin_needs_its_flag_and_on_ada_the_scrubber() {
         return;
     };
     host.set_margin(200 * MIB);
-    host.slip = Slip::NoMarginFlag;
+    host.mistake = Mistake::NoMarginFlag;
     host.boot();
     host.assert_complaint("flags in the WPR meta");
 
@@ -87,7 +87,7 @@ fn a_margin_needs_its_flag_and_on_ada_the_scrubber() {
         .scrubber
         .as_ref()
         .unwrap();
-    host.run(SEC2, &host.signed(scrubber, Slip::None), 0)
+    host.run(SEC2, &host.signed(scrubber, Mistake::None), 0)
         .unwrap();
     assert_eq!(host.read(0x11_80fc) >> 29, 3);
     assert!(host.boot().is_some());

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::{
     boot::GSP,
     config,
-    host::{Host, Slip},
+    host::{Host, Mistake},
 };
 use crate::{
     bytes::{words, Fields},
@@ -50,13 +50,13 @@ fn each_chip_tells_its_id() {
 }
 
 macro_rules! rejections {
-    ($($name:ident: $slip:ident on [$($chip:literal),+] $words:literal;)+) => {$(
+    ($($name:ident: $mistake:ident on [$($chip:literal),+] $words:literal;)+) => {$(
         #[test]
         fn $name() {
             for chip in [$($chip),+] {
                 let Some(config) = config(chip) else { return };
                 let mut host = Host::new(config);
-                host.slip = Slip::$slip;
+                host.mistake = Mistake::$mistake;
                 let outcome = host.boot().and_then(|_| host.unload());
                 host.assert_complaint($words);
                 assert_eq!(outcome, None);
@@ -106,7 +106,7 @@ fn no_program_is_over_at_the_first_look() {
         return;
     };
     host.prepare().unwrap();
-    host.slip = Slip::NoHaltWait;
+    host.mistake = Mistake::NoHaltWait;
     host.run(GSP, &host.fwsec(0x15), 0);
     assert_eq!([0x1f_a828, GSP + 0x100].map(|at| host.read(at)), [0, 0]);
     assert_eq!(host.read(GSP + 0x100), 0x10);

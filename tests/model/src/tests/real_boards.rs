@@ -4,7 +4,7 @@
 
 use std::fs;
 
-use super::{config, corpus, examiner::booted};
+use super::{boot_checks::booted, config, corpus};
 use crate::{bytes::digest, rom::Rom, Chip, Config};
 
 #[test]
