@@ -8,7 +8,10 @@ endif
 obj-$(CONFIG_NVGSP) += nvgsp.o
 nvgsp-y := src/nvgsp.o $(patsubst $(src)/%.c,%.o,$(sort $(wildcard $(src)/src/sys/*.c)))
 
-ccflags-y += -I$(src)/bindings
+# The module has the version of the tools, which is set in Cargo.toml.
+nvgsp-version := $(shell sed -n 's/^version = //p' $(src)/Cargo.toml)
+
+ccflags-y += -I$(src)/bindings -DNVGSP_VERSION='$(nvgsp-version)'
 
 # Our headers need no more than the kernel's own uAPI headers.
 nvgsp-clang-flags = -nostdlibinc -D__EXPORTED_HEADERS__ $(filter %/uapi,$(LINUXINCLUDE))

@@ -22,7 +22,7 @@ programs = $(call cargo,build) --workspace $(addprefix --bin ,$(1))
 
 IN_ROOT := scripts/in-root
 BINDINGS := scripts/bindgen $(shell find bindings -type f)
-DRIVER := Kbuild Kconfig $(BINDINGS) $(shell find src 2>/dev/null)
+DRIVER := Cargo.toml Kbuild Kconfig $(BINDINGS) $(shell find src 2>/dev/null)
 
 # Each holds the path of a cache entry, and changes only when that does.
 # The script of the same name makes the entry.

@@ -6,12 +6,16 @@
  */
 
 #include <linux/ctype.h>
+#include <linux/module.h>
 #include <linux/moduleparam.h>
 #include <linux/pci.h>
 #include <linux/string.h>
 #include <linux/sysfs.h>
 
 #include "helpers.h"
+
+/* Rust's module! macro has no key for a version. */
+MODULE_VERSION(NVGSP_VERSION);
 
 static unsigned int max_scope = 3;
 module_param(max_scope, uint, 0444);

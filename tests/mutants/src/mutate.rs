@@ -114,7 +114,14 @@ pub fn build(table: &[Mutant], work: &Path) -> Result<PathBuf> {
         fs::remove_dir_all(&copy)?;
     }
     fs::create_dir_all(&copy)?;
-    let sources = ["Kbuild", "Kconfig", "bindings", "scripts", "src"];
+    let sources = [
+        "Cargo.toml",
+        "Kbuild",
+        "Kconfig",
+        "bindings",
+        "scripts",
+        "src",
+    ];
     run(Command::new("cp").arg("-a").args(sources).arg(&copy))?;
     for (file, text) in mutated_files(table)? {
         fs::write(copy.join("src").join(file), text)?;

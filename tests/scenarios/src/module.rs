@@ -23,6 +23,7 @@ pub fn register(suite: &mut Suite) {
         );
     }
     suite.stock("declares_its_firmware", declares_its_firmware);
+    suite.stock("has_the_version_of_gspctl", has_the_version_of_gspctl);
     suite.stock("holds_no_tests", holds_no_tests);
     suite.debug("ignores_older_gpu", ignores_older_gpu);
     suite.on(
@@ -30,6 +31,13 @@ pub fn register(suite: &mut Suite) {
         "ignores_virtual_function",
         ignores_virtual_function,
     );
+}
+
+fn has_the_version_of_gspctl(guest: &Guest) -> Result<()> {
+    guest.insmod("")?;
+    let version = guest.read("/sys/module/nvgsp/version")?;
+    assert_eq!(guest.sh("gspctl --version")?, format!("gspctl {version}"));
+    Ok(())
 }
 
 /// The files that a chip needs, under `/lib/firmware`.

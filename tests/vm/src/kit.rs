@@ -28,14 +28,16 @@ pub fn machine() -> Machine {
     }
 }
 
-/// The commit of the checkout, if git can tell.
+/// Returns the project's version and, if git can tell, the commit, as in `0.4.0+a83fe17`.
 pub fn version() -> String {
+    let version = env!("CARGO_PKG_VERSION");
     let mut git = Command::new("git");
-    git.args(["describe", "--always", "--dirty"]);
+    git.args(["describe", "--always", "--dirty", "--exclude=*"]);
     let output = git.current_dir(checkout()).output().ok();
     let output = output.filter(|output| output.status.success());
-    output.map_or(env!("CARGO_PKG_VERSION").into(), |output| {
-        String::from_utf8_lossy(&output.stdout).trim().into()
+    output.map_or(version.into(), |output| {
+        let commit = String::from_utf8_lossy(&output.stdout);
+        format!("{version}+{}", commit.trim())
     })
 }
 
