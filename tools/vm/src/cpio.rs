@@ -3,9 +3,10 @@
 //! Writes an initramfs: an uncompressed cpio archive in the "newc" format.
 
 use anyhow::{ensure, Context, Result};
+use cpio::newc;
 use std::collections::HashSet;
 use std::fs::{self, File};
-use std::io::{self, BufWriter, Read, Write};
+use std::io::{self, BufWriter, Read};
 use std::path::{Path, PathBuf};
 
 const DIRECTORY: u32 = 0o040_755;
@@ -22,7 +23,7 @@ impl Archive {
     /// Begins one where `file` stands. The kernel unpacks archives that follow each other.
     pub fn new(file: File) -> Self {
         Self {
-            out: BufWriter::new(file),
+            out: BufWriter::with_capacity(1 << 18, file),
             paths: HashSet::from(["/".into()]),
         }
     }
@@ -78,9 +79,8 @@ impl Archive {
         Ok(())
     }
 
-    pub fn finish(mut self) -> Result<File> {
-        self.record(b"TRAILER!!!", 0, 0, io::empty())?;
-        Ok(self.out.into_inner()?)
+    pub fn finish(self) -> Result<File> {
+        Ok(newc::trailer(self.out)?.into_inner()?)
     }
 
     fn entry(&mut self, path: &Path, mode: u32, content: &[u8]) -> Result<()> {
@@ -94,22 +94,15 @@ impl Archive {
         if let Some(parent) = path.parent() {
             self.entry(parent, DIRECTORY, &[])?;
         }
-        let name = path.strip_prefix("/")?.as_os_str().as_encoded_bytes();
-        self.record(name, mode, size, content)
-    }
-
-    fn record(&mut self, name: &[u8], mode: u32, size: u64, content: impl Read) -> Result<()> {
-        let inode = u32::try_from(self.paths.len())?;
-        let (size, name_size) = (u32::try_from(size)?, (name.len() + 1).try_into()?);
-        let fields = [inode, mode, 0, 0, 1, 0, size, 0, 0, 0, 0, name_size, 0];
-        let fields = fields.map(|field| format!("{field:08x}")).concat();
-        let header = [b"070701", fields.as_bytes(), name, b"\0"].concat();
-        let padding = |length: usize| &[0; 3][..length.wrapping_neg() % 4];
-        self.out.write_all(&header)?;
-        self.out.write_all(padding(header.len()))?;
-        // A file goes from one descriptor to the other, and not through our memory.
-        let copied = io::copy(&mut content.take(size.into()), &mut self.out)?;
-        ensure!(copied == u64::from(size), "it has shrunk meanwhile");
-        Ok(self.out.write_all(padding(size as usize))?)
+        let name = path.strip_prefix("/")?.to_str();
+        let name = name.with_context(|| format!("the name {} is not UTF-8", path.display()))?;
+        let header = newc::Builder::new(name)
+            .ino(self.paths.len().try_into()?)
+            .mode(mode);
+        let mut entry = header.write(&mut self.out, size.try_into()?);
+        let copied = io::copy(&mut content.take(size), &mut entry)?;
+        ensure!(copied == size, "the file shrank while it was copied");
+        entry.finish()?;
+        Ok(())
     }
 }

@@ -3,9 +3,12 @@
 //! `man` and `completions`, both made from the command line's definition.
 
 use crate::output::Output;
-use clap::{builder::StyledStr, Arg, Command};
+use clap::Command;
+use clap_mangen::roff::{bold, roman, Roff};
+use clap_mangen::Man;
 use nvgsp_host::failure::Kind;
 use serde_json::json;
+use std::io::{self, Write};
 
 const DESCRIPTION: &str = "\
 gspctl talks to the firmware (GSP) of the NVIDIA GPUs that the nvgsp driver holds. \
@@ -33,83 +36,69 @@ const EXAMPLES: [(&str, &str); 5] = [
     ("gspctl dump --save gpu.dump", "Keep the dump of a failure."),
 ];
 
-fn roff(text: &str) -> String {
-    text.replace('\\', "\\e")
-        .replace('-', "\\-")
-        .replace('\'', "\\(aq")
-        .replace('`', "\"")
+/// Returns the roff text that one of `Man`'s methods writes.
+fn render(man: &Man, section: fn(&Man, &mut dyn Write) -> io::Result<()>) -> String {
+    let mut text = Vec::new();
+    // Writing to memory cannot fail.
+    let _ = section(man, &mut text);
+    String::from_utf8_lossy(&text).into_owned()
 }
 
-fn item(term: &str, meaning: &str) -> String {
-    format!(".TP\n\\fB{}\\fR\n{}\n", roff(term), roff(meaning))
-}
-
-fn plain(text: Option<&StyledStr>) -> String {
-    text.map(ToString::to_string).unwrap_or_default()
-}
-
-fn argument(arg: &Arg) -> String {
-    let short = arg
-        .get_short()
-        .map(|letter| format!("-{letter}, "))
-        .unwrap_or_default();
-    let values: Vec<String> = arg
-        .get_possible_values()
-        .iter()
-        .map(|value| value.get_name().into())
-        .collect();
-    let mut help = plain(arg.get_help());
-    if !values.is_empty() {
-        help += &format!(" ({})", values.join(", "));
+/// Returns a list of terms in bold type, each with its meaning.
+fn list(items: impl IntoIterator<Item = (String, String)>) -> String {
+    let mut roff = Roff::new();
+    for (term, meaning) in items {
+        roff.control("TP", []).text([bold(term)]);
+        roff.text([roman(meaning)]);
     }
-    item(&format!("{short}{arg}"), &help)
+    roff.render()
 }
 
+/// Describes every command below `parent`, with its options. `clap_mangen` would give each command
+/// a page of its own, and `gspctl man` prints a single page.
 fn commands(parent: &Command, path: &str) -> String {
     let mut page = String::new();
-    for command in parent
-        .get_subcommands()
-        .filter(|command| command.get_name() != "help")
-    {
+    for command in parent.get_subcommands().filter(|c| !c.is_hide_set()) {
         let path = format!("{path} {}", command.get_name());
-        page += &item(&path, &plain(command.get_about()));
-        let own = command
-            .get_arguments()
-            .filter(|arg| !arg.is_global_set() && arg.get_id() != "help");
-        let arguments: String = own.map(argument).collect();
-        if !arguments.is_empty() {
-            page += &format!(".RS\n{arguments}.RE\n");
+        let about = command.get_about().map(ToString::to_string);
+        page += &list([(path.clone(), about.unwrap_or_default())]);
+        let man = Man::new(command.clone().disable_help_flag(true));
+        let options = render(&man, Man::render_options_section);
+        if options.contains(".SH OPTIONS") {
+            page += &(options.replace(".SH OPTIONS", ".RS") + ".RE\n");
         }
         page += &commands(command, &path);
     }
     page
 }
 
-pub fn man(mut cli: Command) -> Output {
-    cli.build();
-    let exits = Kind::ALL.map(|kind| item(&(kind as u8).to_string(), kind.describe().1));
-    let sections = [
-        ("NAME", format!("gspctl \\- {}\n", plain(cli.get_about()))),
-        (
-            "SYNOPSIS",
-            "\\fBgspctl\\fR [\\fIOPTIONS\\fR] \\fICOMMAND\\fR\n".into(),
-        ),
-        ("DESCRIPTION", roff(DESCRIPTION) + "\n"),
-        ("OPTIONS", cli.get_arguments().map(argument).collect()),
-        ("COMMANDS", commands(&cli, "gspctl")),
-        ("EXIT STATUS", item("0", "Success") + &exits.concat()),
-        (
-            "EXAMPLES",
-            EXAMPLES.map(|(line, meaning)| item(line, meaning)).concat(),
-        ),
-    ];
-    let title = format!(
-        ".TH GSPCTL 8 \"\" \"nvgsp {}\"\n",
-        env!("CARGO_PKG_VERSION")
-    );
-    let page = sections.iter().fold(title, |page, (name, body)| {
-        format!("{page}.SH {name}\n{body}")
-    });
+/// Returns the man page, gspctl(8).
+pub fn man(cli: Command) -> Output {
+    let commands = commands(&cli, "gspctl");
+    let man = Man::new(cli.long_about(DESCRIPTION))
+        .title("GSPCTL")
+        .section("8")
+        // Without quotes, roff would take the source for the date.
+        .date("\"\"")
+        .source(concat!("nvgsp ", env!("CARGO_PKG_VERSION")));
+    let failures = Kind::ALL.map(|kind| (kind as u8, kind.describe().1));
+    let exits = [(0, "Success")].into_iter().chain(failures);
+    let page = [
+        render(&man, Man::render_title),
+        render(&man, Man::render_name_section),
+        render(&man, Man::render_synopsis_section),
+        render(&man, Man::render_description_section),
+        render(&man, Man::render_options_section),
+        format!(".SH COMMANDS\n{commands}"),
+        ".SH EXIT STATUS\n".into(),
+        list(exits.map(|(code, meaning)| (code.to_string(), meaning.into()))),
+        ".SH EXAMPLES\n".into(),
+        list(EXAMPLES.map(|(line, meaning)| (line.into(), meaning.into()))),
+    ]
+    .concat();
+    // Each piece begins with the same definitions, which the page needs only once.
+    let preamble = Roff::new().render();
+    let page = preamble.clone() + &page.replace(&preamble, "");
     Output::new(json!({ "man": page }), page)
 }
 
