@@ -65,7 +65,7 @@ SETTINGS := CHIP VBIOS VRAM FAULT GPUS CMD PEER KERNEL FILTER DEVICE TRACE MODUL
 $(foreach name,$(SETTINGS),$(eval $(call verbatim,$(name))))
 MAKEOVERRIDES :=
 
-.PHONY: run shell trial kit check-kit test
+.PHONY: run shell trial kit check-kit quick test
 run: ## Boot, load nvgsp, print "gspctl info" or run CMD='shell line'
 shell: ## The same, but stay in the guest's shell, where "fault NAME" injects one
 ##  Both take CHIP=ga102[,...] VBIOS=file VRAM=MiB GPUS=n FAULT=name|list
@@ -83,6 +83,9 @@ check-kit: ## Run that kit in a guest, on the model passed through by vfio-pci
 kit check-kit:
 	$(call programs,vm vm-kit vm-agent nvgsp-trial)
 	@$(CARGO_OUT)/vm-kit $@
+
+quick: ## Run the unit tests and boot one GPU, without the debug kernel
+	@$(MAKE) test FILTER=host::,boot::chip::ga102
 
 test: ## Run every test, or those with FILTER=text in their names
 	@[ -n "$$NVGSP_FILTER" ] || $(MAKE) --jobs=3 test-parts

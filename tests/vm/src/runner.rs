@@ -4,6 +4,7 @@
 
 mod host;
 mod kunit;
+mod longer;
 mod suite;
 mod tally;
 mod worker;
@@ -56,7 +57,8 @@ fn run(register: fn(&mut Suite), tally: &Tally) -> Result<()> {
     let mut scenarios = suite.into_scenarios()?;
     scenarios.retain(|scenario| filter.takes(&scenario.name));
 
-    let mut rest = filter.unmatched(scenarios.iter().map(|s| s.name.as_str()));
+    let names = scenarios.iter().map(|scenario| scenario.name.as_str());
+    let mut rest = filter.unmatched(names.chain(["longer::"]));
     if rest.0.iter().any(|part| !part.starts_with("kunit")) {
         let names = host::run(&rest, jobs()?, tally)?;
         rest = rest.unmatched(names.iter().map(String::as_str));
@@ -67,6 +69,9 @@ fn run(register: fn(&mut Suite), tally: &Tally) -> Result<()> {
     }
 
     worker::run(scenarios, jobs()?, tally)?;
+    if filter.takes("longer::") {
+        longer::skip_all(tally)?;
+    }
     ensure!(!tally.is_empty(), "no test has {text:?} in its name");
     Ok(())
 }
