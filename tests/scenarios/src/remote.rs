@@ -4,6 +4,7 @@
 
 mod gb20x;
 mod nested;
+mod vfio;
 
 use crate::handover;
 use anyhow::{ensure, Context, Result};
@@ -18,6 +19,7 @@ use std::{env, fs};
 use vm::{parts, remote::FakeHost, Guest, Suite};
 
 pub fn register(suite: &mut Suite) {
+    suite.stock("vfio_pci", vfio::check);
     suite.stock("same_as_native", same_as_native);
     suite.stock("confined", confined);
     suite.stock("a_sick_gpu_hides_no_other", sick);

@@ -23,6 +23,7 @@ mod qemu;
 pub mod remote;
 pub mod runner;
 mod session;
+pub mod vfio_host;
 
 pub use driver::Driver;
 pub use files::Files;

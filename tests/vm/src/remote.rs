@@ -17,7 +17,7 @@ use tempfile::TempDir;
 pub type Extra<'a> = &'a dyn Fn(&[Address]) -> Vec<String>;
 
 /// The guest's files, made once.
-fn guest_files() -> Result<PathBuf> {
+pub fn guest_files() -> Result<PathBuf> {
     static FOLDER: LazyLock<Result<PathBuf, String>> = LazyLock::new(|| {
         let folder = checkout().join("build/test-guest");
         kit::write_guest(&folder)

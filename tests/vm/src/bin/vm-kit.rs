@@ -11,9 +11,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 use std::{env, fs};
-use vm::foreign::Tree;
 use vm::{
-    kit, parts, share, Driver, Gpu, Guest, Job, Kernel, Machine, Output, Parts, SHARE_OPTIONS,
+    kit, parts, share, vfio_host, Driver, Gpu, Guest, Job, Kernel, Machine, Output, Parts,
+    SHARE_OPTIONS,
 };
 
 /// A VGA-class GPU would be the boot display of the guest, which the launcher refuses.
@@ -23,12 +23,6 @@ const DEADLINE: Duration = Duration::from_secs(1800);
 const WITH_KVM: &str = "export NVGSP_ACCEL=kvm";
 const SIGINT: u8 = 2;
 
-const QEMU: &str = r#"#!/bin/sh
-echo $$ >/tmp/qemu.pid
-lib=/toolchain/usr/lib/x86_64-linux-gnu
-QEMU_MODULE_DIR=$lib/qemu exec $lib/ld-linux-x86-64.so.2 --library-path $lib \
-    /toolchain/usr/bin/qemu-system-x86_64 -L /toolchain/usr/share/qemu -L /toolchain/usr/share/seabios "$@"
-"#;
 /// The guest has no sudo. This one has a root shell that waits on a pipe run its arguments.
 const SUDO: &str = r#"#!/bin/sh
 echo "$*" >/tmp/sudo.in
@@ -70,45 +64,21 @@ impl Host {
             ("cache", cache()?),
         ];
 
-        let mut parts = Parts::build(&Machine {
-            test_programs: false,
-            stock_modules: true,
-            shares: vec!["toolchain"],
+        let machine = Machine {
             qemu_arguments: shares
                 .iter()
                 .flat_map(|(tag, path)| share(tag, path))
                 .collect(),
-            // Room for a guest of `make run`. With 3 GiB, this one dies when it uses its KVM.
-            memory_mib: 2560,
-            iommu: true,
-            slots: 1,
             firmware: Some(vec![CHIP.into()]),
-            ..Machine::new(Kernel::Stock)
-        })?;
-        let tree = Tree::stock(&parts);
-        let kvm = tree.find("kvm_amd").context("the kernel has no kvm-amd")?;
-        let (_, load_kvm) = tree.add(&mut parts, kvm)?;
-
+            ..vfio_host::machine()
+        };
         let config = Config {
             audio: true,
-            passed_through: true,
-            ..Config::new(CHIP.parse()?, parts.firmware_dir())
+            ..Config::new(CHIP.parse()?, parts::firmware_dir(&parts::toolchain()?))
         };
-        let console = directory().join("console.log");
-        let guest = Guest::boot(&parts, &[config], &console)?;
-        guest.put("/bin/qemu-system-x86_64", QEMU)?;
+        let guest = vfio_host::boot(&machine, config, &directory().join("console.log"))?;
         guest.put("/bin/sudo", SUDO)?;
-        guest.sh(load_kvm)?;
-        guest.sh(format!(
-            "set -e; modprobe -a 9pnet_virtio 9p
-             for tag in toolchain kit; do
-                 mkdir /$tag
-                 mount -t 9p -o {SHARE_OPTIONS} $tag /$tag
-             done
-             chmod 755 /bin/qemu-system-x86_64 /bin/sudo
-             chmod 666 /dev/kvm
-             mkfifo -m 666 /tmp/sudo.in /tmp/sudo.out"
-        ))?;
+        guest.sh("chmod 755 /bin/sudo && mkfifo -m 666 /tmp/sudo.in /tmp/sudo.out")?;
         let gpu = guest.gpus().remove(0);
         guest.load(Driver::Nvgsp, &gpu)?;
         Ok(Self { guest, gpu })
