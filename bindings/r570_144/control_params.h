@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
- * The parameters that the policy inspects. They are packed so that it can do
- * so in place, however the buffer is aligned.
+ * The control parameters that the fwctl policy inspects. They are packed so
+ * that the policy can read them in place, however the buffer is aligned.
  */
 #ifndef NVGSP_R570_144_CONTROL_PARAMS_H
 #define NVGSP_R570_144_CONTROL_PARAMS_H
@@ -58,7 +58,7 @@ struct rm_offlined_pages {			/* NV: NV2080_CTRL_FB_GET_DYNAMIC_OFFLINED_PAGES_PA
 	__u8 pad0[7];
 } __attribute__((packed));
 
-/* In these two, bit n of @mask asks for @counters[n]. */
+/* In the next two structures, bit n of @mask requests @counters[n]. */
 struct rm_pcie_errors {				/* NV: NV2080_CTRL_BUS_GET_PEX_COUNTERS_PARAMS */
 	__u32 mask;				/* NV: pexCounterMask */
 	__u8 opaque0[10];
@@ -161,7 +161,7 @@ struct rm_load_sample {				/* NV: NV2080_CTRL_PERF_GPUMON_PERFMON_UTIL_SAMPLE */
 
 #define RM_SAMPLE_KIND_LOAD			2		/* NV, unlisted: NV2080_CTRL_GPUMON_SAMPLE_TYPE_PERFMON_UTIL */
 
-/* @size is that of @samples, in bytes. */
+/* @size is the size of @samples in bytes. */
 struct rm_load_history {			/* NV: NV2080_CTRL_PERF_GET_GPUMON_PERFMON_UTIL_SAMPLES_V2_PARAMS */
 	__u8 kind;				/* NV: type */
 	__u8 pad0[3];

@@ -25,8 +25,9 @@ struct rm_poll_telemetry {			/* NV: NV2080_CTRL_INTERNAL_USER_SHARED_DATA_SET_DA
 };
 
 /*
- * Each section starts with a stamp, which is 0 until the first write. From
- * RM_STAMP_SEQUENCE_BASE up it is a count, not a time, and is odd during a write.
+ * Each section starts with a stamp, which is 0 until the first write. A stamp
+ * below RM_STAMP_SEQUENCE_BASE is a time. A higher stamp is a sequence count,
+ * which is odd while the section is being written.
  */
 static const __u64 RM_STAMP_SEQUENCE_BASE = 0xff00000000000000ULL; /* NV: RUSD_SEQ_START */
 static const __u64 RM_STAMP_WRITING = 0xffffffffffffffffULL; /* NV: RUSD_TIMESTAMP_WRITE_IN_PROGRESS */
@@ -62,7 +63,7 @@ struct rm_load {				/* NV: RUSD_PERF_DEVICE_UTILIZATION */
 	struct rm_engine_load engines[4];	/* NV: info/RUSD_PERF_DEVICE_UTILIZATION_INFO.engUtil */
 };
 
-/* Bit n of @mask stands for Pn. */
+/* Bit n of @mask stands for performance state Pn. */
 struct rm_pstate {				/* NV: RUSD_PERF_CURRENT_PSTATE */
 	__u64 stamp;				/* NV: lastModifiedTimestamp */
 	__u32 mask;				/* NV: currentPstate */

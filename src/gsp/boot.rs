@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The steps that start the firmware, and those that stop it.
+//! Boots the GSP's firmware, and cleans up after the firmware has been unloaded.
 
 pub(crate) mod sequencer;
 
@@ -39,36 +39,39 @@ use image::Image;
 use layout::Heap;
 use sequencer::Resume;
 
-/// From the start of the firmware to its INIT_DONE, which has been seen to take 1.4 s.
+/// How long the firmware may take from its start to its INIT_DONE event. It has been seen to take
+/// 1.4 s.
 const INIT_TIMEOUT: Delta = Delta::from_secs(20);
-/// Set in mailbox 0 once the firmware has stopped on purpose.
+/// The bit that the firmware sets in mailbox 0 when it has stopped in response to an unload.
 const SUSPENDED: u32 = 0x8000_0000;
-/// How often the firmware is moved down in VRAM to escape bad memory.
+/// The maximum number of times that a boot is retried lower in VRAM to avoid faulty memory.
 const MAX_RETRIES: u32 = 3;
 
-/// The addresses from which the firmware finds everything else.
+/// The DMA addresses of the two structures through which the firmware finds all its other inputs.
 #[derive(Clone, Copy)]
 struct Handover {
     wpr_meta: u64,
     libos: u64,
 }
 
-/// One of the two ways to start a GSP.
+/// A way to start the GSP: through Booter (Turing to Ada) or through FSP (Hopper and later).
 trait Method: Send {
-    /// Waits for the board's own firmware, which runs after every reset, and checks its findings.
+    /// Waits for the board's boot firmware, which runs after every reset, and checks its result.
     fn wait_until_ready(&mut self, gpu: &Gpu) -> Result;
 
-    /// What FSP has failed in, if that is why [`Self::wait_until_ready`] has just failed.
+    /// Takes FSP's boot failure, if that is what made [`Self::wait_until_ready`] fail.
     fn take_fsp_failure(&mut self) -> Option<BootFailure> {
         None
     }
 
-    /// Gets from an idle board whatever takes long and needs no write. The image loads meanwhile.
+    /// Does the slow, read-only preparation on an idle GPU, such as reading the flash. This runs in
+    /// parallel with the loading of the firmware image.
     fn survey(&mut self, _gpu: &Gpu, _times: &Times) -> Result {
         Ok(())
     }
 
-    /// Plans the use of VRAM in `meta`, lower for each `retry`, and makes everything ready.
+    /// Writes the VRAM layout to `meta`, and prepares everything that [`Self::start`] needs. Each
+    /// `retry` places the firmware lower in VRAM.
     fn prepare(
         &mut self,
         gpu: &Gpu,
@@ -77,10 +80,10 @@ trait Method: Send {
         retry: u32,
     ) -> Result;
 
-    /// Brings WPR2 up and starts the firmware in it.
+    /// Creates WPR2, the protected region of VRAM, and starts the firmware in it.
     fn start(&mut self, gpu: &Gpu, times: &Times, handover: Handover) -> Result;
 
-    /// Takes WPR2 down, after the firmware has been told to unload.
+    /// Removes WPR2. The firmware must already have been told to unload.
     fn tear_down(&self, gpu: &Gpu) -> Result;
 }
 
@@ -99,13 +102,15 @@ fn refuse_layout(gpu: &Gpu, cause: layout::Error) -> Error {
     }
 }
 
-/// What only one boot needs. It may be dropped once the firmware runs, or DMA has stopped.
+/// The DMA buffers that are needed only during a boot. They may be freed once the firmware is
+/// running, or once DMA has been stopped.
 pub(super) struct Payload {
     _image: Image,
     _bootloader: Buffer,
 }
 
-/// What every boot of one GPU needs. It may be dropped once DMA has stopped.
+/// The files and DMA buffers that every boot of one GPU reuses. They may be freed only after DMA
+/// has been stopped.
 pub(super) struct Bootstrap {
     method: KBox<dyn Method>,
     bootloader: Firmware,
@@ -114,12 +119,13 @@ pub(super) struct Bootstrap {
     wpr_meta: Buffer,
     libos: Buffer,
     rm_arguments: Buffer,
-    /// How often bad VRAM has driven the firmware lower. Later boots stay down there.
+    /// How many times faulty VRAM has forced the firmware to a lower address. Later boots start at
+    /// that lower address.
     retry: u32,
 }
 
 impl Bootstrap {
-    /// Loads and checks the small files.
+    /// Loads and validates all of the chip's firmware files except the large GSP image.
     #[inline(never)]
     pub(super) fn new(gpu: &Gpu) -> Result<Self> {
         let page = || Buffer::zeroed(&gpu.pci, PAGE);
@@ -142,7 +148,8 @@ impl Bootstrap {
         })
     }
 
-    /// What the sequencer needs, which is the same for every boot.
+    /// Returns the values that the sequencer needs to restart the GSP. They are the same for every
+    /// boot.
     pub(super) fn resume(&self) -> Resume {
         Resume {
             arguments: self.libos.address(),
@@ -150,8 +157,10 @@ impl Bootstrap {
         }
     }
 
-    /// Does all that can be refused for a bad file or ROM. The GPU is changed only if it is found
-    /// in use, and then only after every file has been checked. `report` hears of that reset.
+    /// Prepares a boot, including every step that can fail because of a bad firmware file or VBIOS.
+    ///
+    /// If an earlier firmware still occupies the GPU, this resets the GPU and passes the outcome to
+    /// `report`. That happens only after every file has been validated.
     #[inline(never)]
     pub(super) fn prepare(
         &mut self,
@@ -206,19 +215,20 @@ impl Bootstrap {
         reset::reset(gpu, &mut *self.method, first, locked, report)
     }
 
-    /// Whether bad memory keeps the firmware from its usual place in VRAM.
+    /// Returns whether the firmware has been moved lower in VRAM to avoid faulty memory.
     pub(super) fn avoids_bad_vram(&self) -> bool {
         self.retry > 0
     }
 
-    /// What FSP has failed in, if that is why [`Self::prepare`] has just failed.
+    /// Takes FSP's boot failure, if that is what made [`Self::prepare`] fail.
     pub(super) fn take_fsp_failure(&mut self) -> Option<BootFailure> {
         self.method.take_fsp_failure()
     }
 
-    /// Has the next boot put the firmware lower in VRAM, because this one has met bad memory.
+    /// Makes the next boot place the firmware lower in VRAM, after a boot that hit faulty memory.
     ///
-    /// If that has been done too often, it says so instead, and the next boot starts from the top.
+    /// Returns false if all retries are used up. The GPU's error message then advises a repair, and
+    /// the next boot starts at the top of VRAM again.
     pub(super) fn move_lower(&mut self, gpu: &Gpu) -> bool {
         self.retry = (self.retry + 1) % (MAX_RETRIES + 1);
         match self.retry {
@@ -235,7 +245,8 @@ impl Bootstrap {
         self.retry > 0
     }
 
-    /// Starts the firmware, and waits until it has initialised. `logs` are its log buffers, by name.
+    /// Starts the firmware, and waits until it has initialised. `logs` yields the name and the
+    /// buffer of each of the firmware's logs.
     #[inline(never)]
     pub(super) fn start<'a>(
         &mut self,
@@ -272,7 +283,8 @@ impl Bootstrap {
 
         let gsp = Falcon::gsp(gpu);
         gsp.set_app_version(self.app_version);
-        // A quick firmware may already have stopped again, to wait for its sequencer.
+        // A fast firmware may already have stopped again, to wait for the host to run its sequencer
+        // program.
         if gsp.riscv()? != Riscv::Active && !queue.has_message() {
             let mailbox = Code(gsp.mailbox0()?);
             return Err(fail!(
@@ -293,9 +305,10 @@ impl Bootstrap {
         }
     }
 
-    /// Waits for a firmware that has answered the unload command to stop.
+    /// Waits for the firmware to stop, after it has replied to the unload command.
     pub(super) fn wait_for_suspend(&self, gpu: &Gpu) -> Result {
-        // The mailbox began with this in it, which may have the bit too.
+        // The mailbox initially held the low half of this address, which may also have the
+        // `SUSPENDED` bit set.
         let (argument, _) = split(self.libos.address());
         gpu.wait_for("the GSP to stop after its unload", falcon::TIMEOUT, || {
             let mailbox = Falcon::gsp(gpu).mailbox0()?;
@@ -304,13 +317,13 @@ impl Bootstrap {
         })
     }
 
-    /// Takes WPR2 down.
+    /// Removes WPR2 after an unload, and checks that it is gone.
     pub(super) fn tear_down(&self, gpu: &Gpu) -> Result {
         self.method.tear_down(gpu)?;
         if !gpu.poll(Delta::from_millis(100), || Ok(!memory::wpr2_is_up(gpu)?))? {
             return Err(fail!(gpu, EIO, "WPR2 is still up after the unload"));
         }
-        // Not before, since another try at the steps above would need it.
+        // The flush page is cleared last, because a retry of the steps above would need it.
         memory::set_flush_page(gpu, 0);
         Ok(())
     }

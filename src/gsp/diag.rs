@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How a failure is noticed, and what it leaves: logs, crash reports, Xids and the dump.
+//! Detects firmware failures, and keeps the evidence: logs, crash reports, Xids and the dump.
 
 pub(crate) mod dump;
 pub(crate) mod history;
@@ -22,7 +22,7 @@ use logs::Logs;
 use nocat::Journal;
 use xids::Xids;
 
-/// All of that for one GPU. It outlives any one boot of the firmware.
+/// The diagnostic state of one GPU. It is kept across boots of the firmware.
 #[pin_data]
 pub(crate) struct Diagnostics {
     pub(crate) logs: Logs,
@@ -52,7 +52,7 @@ impl Diagnostics {
         Arc::pin_init(diagnostics, GFP_KERNEL)
     }
 
-    /// Makes ready for a firmware that is about to start.
+    /// Resets the per-boot state before the firmware is started.
     pub(super) fn restart(&self) -> Result {
         self.xids.restart();
         self.history.recovery.restart();

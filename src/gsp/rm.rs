@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The firmware's resource manager, RM: its objects, and the commands that act on them.
+//! Commands for the firmware's resource manager (RM), which allocate, free and control its objects.
 
 pub(crate) mod board;
 pub(crate) mod clients;
@@ -36,7 +36,8 @@ fn allocation(tree: Tree, class_id: u32, parent: u32, object: u32) -> raw::rm_al
     }
 }
 
-/// Asks what the firmware knows of the GPU. The inner error is its refusal.
+/// Fetches the firmware's static description of the GPU. The inner error is the status with which
+/// the firmware refused the command.
 pub(super) fn static_info(
     queue: &mut Queue,
     deadline: Deadline,
@@ -53,16 +54,17 @@ pub(super) fn static_info(
     Ok(status.is_ok().then_some(info).ok_or(status))
 }
 
-/// The use of a running firmware's RM, for commands that share one deadline.
+/// Sends commands to the resource manager of a running firmware. All commands share one deadline.
 pub(crate) struct Rm<'a> {
     pub(super) queue: &'a mut Queue,
-    /// The firmware's own objects.
+    /// The handles of the firmware's internal client, device and subdevice.
     pub(super) internal: Tree,
     pub(super) deadline: Deadline,
 }
 
 impl Rm<'_> {
-    /// Sends a control. `params` is replaced by the reply's if the status is 0.
+    /// Sends a control to `object`, and returns the firmware's status. On success, the reply
+    /// overwrites `params`.
     pub(super) fn control(
         &mut self,
         object: Object,
@@ -101,7 +103,8 @@ impl Rm<'_> {
         Ok(status)
     }
 
-    /// Sends one of the driver's own controls, for which a refusal is an error.
+    /// Sends a control for the driver itself to the firmware's internal subdevice, and converts a
+    /// failure status to an errno.
     pub(super) fn own_control(
         &mut self,
         control: u32,
@@ -111,7 +114,7 @@ impl Rm<'_> {
             .into_result()
     }
 
-    /// Asks for the vector on which the GSP interrupts the host.
+    /// Returns the number of the GPU's interrupt vector on which the GSP interrupts the host.
     pub(super) fn interrupt_vector(&mut self) -> Result<u32> {
         let mut table = KBox::<raw::rm_interrupt_table>::zeroed(GFP_KERNEL)?;
         self.own_control(raw::RM_GET_INTERRUPT_TABLE, &mut *table)?;
@@ -127,7 +130,7 @@ impl Rm<'_> {
         Status::of(result, raw::RM_OK)
     }
 
-    /// Allocates the root of `tree`.
+    /// Allocates the client object of `tree` in the firmware.
     fn allocate_client(&mut self, tree: Tree) -> Result<Status> {
         let client = tree.client.0;
         let mut params = raw::rm_client_params {
@@ -139,7 +142,7 @@ impl Rm<'_> {
         self.allocate(head, params.as_mut_bytes())
     }
 
-    /// Allocates the rest of `tree`. After an error a part of that may exist.
+    /// Allocates the device and subdevice of `tree`. After an error, the device may exist.
     fn allocate_devices(&mut self, tree: Tree) -> Result {
         let (client, device, subdevice) = (tree.client.0, tree.device.0, tree.subdevice.0);
         let mut params = raw::rm_device_params {
@@ -160,7 +163,7 @@ impl Rm<'_> {
         Status::of(result, head.status)
     }
 
-    /// Frees a client, and with it all that is under it.
+    /// Frees the client of `tree`, which also frees its device and subdevice.
     fn free_tree(&mut self, tree: Tree) -> Result<Status> {
         let client = tree.client.0;
         let mut head = raw::rm_free {
@@ -172,7 +175,7 @@ impl Rm<'_> {
         Status::of(result, head.status)
     }
 
-    /// Sends a command whose reply brings nothing back but a verdict.
+    /// Sends a command whose reply carries only a status, and returns the RPC result code.
     fn call(&mut self, function: u32, head: &mut [u8], body: &mut [u8]) -> Result<u32> {
         let command = Command {
             function,

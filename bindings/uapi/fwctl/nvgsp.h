@@ -7,15 +7,15 @@
 
 #include <linux/types.h>
 
-/* Private: upstream has not assigned a device type. */
+/* A private value, because upstream Linux has not assigned a device type. */
 #define FWCTL_DEVICE_TYPE_NVGSP 0x10de
 
 /**
  * struct fwctl_rpc_nvgsp - input and output of FWCTL_RPC
- * @control: The raw RM control id.
- * @status: In: 0. Out: the firmware's NV_STATUS.
- * @params: Exactly that control's parameter structure. Unless @status comes
- *          back as 0, the output holds the parameters as they were sent.
+ * @control: NVIDIA's id for the resource manager (RM) control to send.
+ * @status: Must be 0 on input. On output, the firmware's NV_STATUS result.
+ * @params: The control's parameter structure, of exactly its size. If @status
+ *          comes back nonzero, the parameters are returned unchanged.
  */
 struct fwctl_rpc_nvgsp {
 	__u32 control;
@@ -23,16 +23,16 @@ struct fwctl_rpc_nvgsp {
 	__u8 params[];
 };
 
-/* The control changes nothing when it is sent at its least scope. */
+/* The control changes nothing when it is sent at its minimum scope. */
 #define NVGSP_CONTROL_READ_ONLY 0x1
-/* Some values of its fields are refused, or need a higher scope. */
+/* Some values of the control's parameters are refused, or need a higher scope. */
 #define NVGSP_CONTROL_CONDITIONAL 0x2
 
 /**
  * struct fwctl_info_nvgsp_control - a control that FWCTL_RPC accepts
- * @id: The raw RM control id.
- * @size: Exact size of its parameters.
- * @scope: The least &enum fwctl_rpc_scope that may send it.
+ * @id: NVIDIA's id for the control.
+ * @size: Exact size of the control's parameters, in bytes.
+ * @scope: The lowest &enum fwctl_rpc_scope at which the control may be sent.
  * @flags: NVGSP_CONTROL_* bits.
  */
 struct fwctl_info_nvgsp_control {
@@ -44,21 +44,21 @@ struct fwctl_info_nvgsp_control {
 
 /**
  * struct fwctl_info_nvgsp - device data of FWCTL_INFO
- * @controls_offset: Where the table of controls starts, from this structure.
- * @control_size: Distance between the table's entries.
- * @num_controls: Number of entries.
+ * @controls_offset: Offset of the table of controls from this structure's start.
+ * @control_size: Size of each entry in the table, in bytes.
+ * @num_controls: Number of entries in the table.
  * @max_scope: The highest scope that the administrator allows.
  * @chip_id: Architecture and implementation, such as 0x172.
  * @chip_revision: Major and minor revision, such as 0xa1.
- * @vram_size: In bytes.
- * @uuid: All zero if the firmware reports none.
- * @chip: Such as "GA102".
+ * @vram_size: Size of VRAM in bytes.
+ * @uuid: The GPU's UUID, or all zero if the firmware reports none.
+ * @chip: The chip's name, such as "GA102".
  * @firmware: Version of the firmware image that the driver loaded.
  * @name: The board's name, as the firmware reports it.
  *
  * Strings are NUL-terminated printable ASCII. This structure and the table's
- * entries may both grow at the end, so walk the table by @controls_offset and
- * @control_size.
+ * entries may both grow at the end, so use @controls_offset and @control_size
+ * to find the entries.
  */
 struct fwctl_info_nvgsp {
 	__u32 controls_offset;
@@ -74,23 +74,24 @@ struct fwctl_info_nvgsp {
 	char name[64];
 };
 
-/* In &nvgsp_xid.xid: the numbers for which there was no record left. */
+/* The &nvgsp_xid.xid of the record that counts all Xids without their own. */
 #define NVGSP_XID_OTHER 0xffffffff
 
 /**
- * struct nvgsp_xid - the Xids of one number, in the sysfs file "xids"
- * @xid: The number.
+ * struct nvgsp_xid - the record of one Xid number in the sysfs file "xids"
+ * @xid: The Xid number, which is NVIDIA's code for a kind of GPU error.
  * @reserved: 0.
- * @count: How many there have been since the probe.
- * @count_since_boot: How many since the firmware last booted.
- * @first_ns: When the first came, in nanoseconds since 1970.
- * @last_ns: When the last came.
- * @text: That of the last: printable ASCII, NUL-terminated. A nonfatal report
- *        of Xids 144 to 150 does not replace the text of a fatal one.
+ * @count: How often this Xid has occurred since the probe.
+ * @count_since_boot: How often it has occurred since the firmware last booted.
+ * @first_ns: Time of the first occurrence, in nanoseconds since 1970.
+ * @last_ns: Time of the latest occurrence, in nanoseconds since 1970.
+ * @text: Message of the latest occurrence, as NUL-terminated printable ASCII.
+ *        For Xids 144 to 150, a nonfatal report does not replace the message of
+ *        a fatal report.
  *
- * The file has one for each number, in order of first appearance. So has
- * "xids_since_reset", in which @count and @first_ns go back to the GPU's last
- * reset rather than to the probe.
+ * The file has one record for each Xid number, in order of first occurrence.
+ * The file "xids_since_reset" has the same format, but its @count and @first_ns
+ * cover the time since the GPU's last reset instead of since the probe.
  */
 struct nvgsp_xid {
 	__u32 xid;
@@ -107,7 +108,7 @@ struct nvgsp_xid {
 
 /**
  * struct nvgsp_dump_header - start of a device coredump
- * @magic: NVGSP_DUMP_MAGIC, unterminated.
+ * @magic: NVGSP_DUMP_MAGIC, without a terminating NUL.
  * @version: NVGSP_DUMP_VERSION, little-endian.
  * @num_sections: How many sections follow, little-endian.
  */
@@ -119,18 +120,23 @@ struct nvgsp_dump_header {
 
 /**
  * struct nvgsp_dump_section - start of one section of a device coredump
- * @name: NUL-padded. Readers skip names that they do not know.
+ * @name: The section's name, padded with NULs. Readers skip unknown sections.
  * @size: Bytes of data that follow, little-endian. Zeros then pad the data to
  *        a multiple of 8.
  * @reserved: 0.
  *
- * "state" is text, one "key: value" a line. "rpcs" is text, one message a line
- * as "key=value" words, oldest first. "crashes" is text of the same kind, one
- * crash report a line, and "crashcat" is those reports as the firmware wrote
- * them. "xids" is an array of &struct nvgsp_xid, little-endian. The sections
- * whose names start with "log" are the firmware's log buffers as they were.
- * "nocat" is the first and the latest entries of the firmware's journal of
- * errors, as "key=value" words; the value of "text" runs to the line's end.
+ * A dump has these sections:
+ *
+ * - "state" is text with one "key: value" pair on each line.
+ * - "rpcs" is text with one line of "key=value" pairs for each recent message
+ *   to or from the firmware, oldest first.
+ * - "crashes" is text with one line of "key=value" pairs for each crash report.
+ * - "crashcat" holds the same crash reports in the firmware's binary format.
+ * - "xids" is an array of &struct nvgsp_xid, little-endian.
+ * - Each section whose name starts with "log" is a copy of a firmware log.
+ * - "nocat" is text with one line of "key=value" pairs for each of the first
+ *   and the latest entries in the firmware's error journal. The value of the
+ *   key "text" extends to the end of the line.
  */
 struct nvgsp_dump_section {
 	char name[16];

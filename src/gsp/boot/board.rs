@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Finding the board ready and unused, and making it so by a reset.
+//! Checks that the GPU is ready and unused before a boot, and resets it if it is in use.
 
 use kernel::prelude::*;
 
@@ -15,21 +15,23 @@ use crate::{
     sys::pci::DeviceLocked,
 };
 
-/// What a board that can be driven is doing.
+/// Whether a GPU is free to be booted.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Found {
     Idle,
-    /// An earlier firmware still has WPR2.
+    /// WPR2, the firmware's protected region of VRAM, still exists from an earlier boot.
     InUse,
 }
 
-/// Waits for the board, checks it, and has `method` survey it if it is idle. This only reads.
+/// Waits until the GPU is ready, and returns whether it is in use. If the GPU is idle, this also
+/// runs the read-only preparation of `method`. Nothing is written to the GPU.
 pub(super) fn inspect(gpu: &Gpu, times: &Times, method: &mut dyn Method) -> Result<Found> {
     times.step("board", || {
         gpu.wait_until_reachable()?;
         method.wait_until_ready(gpu)
     })?;
-    // WPR2's registers are next to this one, and it is the better one to blame.
+    // Read the VRAM size first. Its register is next to WPR2's, and gives the clearer error if they
+    // are all unreadable.
     memory::vram_size(gpu)?;
     match memory::wpr2(gpu)? {
         Wpr2::Down => method.survey(gpu, times).map(|()| Found::Idle),
@@ -42,7 +44,8 @@ pub(super) fn inspect(gpu: &Gpu, times: &Times, method: &mut dyn Method) -> Resu
     }
 }
 
-/// Takes a board that was found in use from its firmware.
+/// Resets a GPU that an earlier firmware still occupies, and checks that the GPU is idle
+/// afterwards.
 pub(super) fn reclaim(
     gpu: &Gpu,
     times: &Times,

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Starting and stopping the GSP from Hopper on: FSP starts the FMC, which does the rest.
+//! Starts and stops the GSP on Hopper and later. FSP, the GPU's security processor, starts NVIDIA's
+//! FMC program, which then loads and starts the firmware.
 
 use kernel::{prelude::*, time::Delta};
 
@@ -20,9 +21,10 @@ use crate::{
 
 /// FSP's status once it has finished booting.
 pub(super) const FSP_READY: u32 = 0xff;
-/// Training HBM alone can take three seconds, and boards with much VRAM need over four in all.
+/// How long FSP may take to boot. Training the HBM memory alone can take three seconds, and boards
+/// with much VRAM need more than four seconds in total.
 const READY_TIMEOUT: Delta = Delta::from_secs(10);
-/// The FMC scrubs and fills WPR2 within this.
+/// How long the FMC may take to clear WPR2 and load the firmware into it.
 const FMC_TIMEOUT: Delta = Delta::from_secs(15);
 
 pub(super) struct FspMethod {
@@ -34,7 +36,7 @@ pub(super) struct FspMethod {
 }
 
 impl FspMethod {
-    /// Loads and checks the FMC.
+    /// Loads and validates the FMC file.
     pub(super) fn load(gpu: &Gpu, chip: FspBoot) -> Result<KBox<dyn Method>> {
         let file = Name::Fmc.load(gpu)?;
         let fmc = Fmc::parse(file.data()).map_err(|cause| Name::Fmc.refuse(gpu, cause))?;
@@ -55,7 +57,7 @@ impl FspMethod {
         )?)
     }
 
-    /// Waits for FSP's own boot, and says how that has failed.
+    /// Waits for FSP to boot. Returns the failure if FSP times out or its fuse check fails.
     fn wait_for_fsp(&self, gpu: &Gpu) -> Result<Option<BootFailure>> {
         let status = || gpu.read_at(self.chip.ready_register);
         if !gpu.poll(READY_TIMEOUT, || Ok(status()? == FSP_READY))? {
@@ -71,16 +73,18 @@ impl FspMethod {
         }
     }
 
-    /// Whether the FMC has let the host in. An error is the FMC's.
+    /// Returns whether the FMC has finished and given the host access to the GSP's registers. Fails
+    /// if the FMC has reported an error.
     fn fmc_is_done(&self, gpu: &Gpu) -> Result<bool> {
         let gsp = Falcon::gsp(gpu);
-        // Read first: an FMC that fails may lift the lockdown after it has left its code.
+        // Read this before the mailbox. A failing FMC may end the lockdown after it has written its
+        // error code, and the opposite order could mistake that for success.
         let locked_down = gsp.is_locked_down()?;
         match gsp.mailbox0()? {
             0 => Ok(!locked_down),
-            // The FMC has not yet taken its argument.
+            // The mailboxes still hold the FMC's argument, so the FMC has not read it yet.
             low if (low, gsp.mailbox1()?) == split(self.params.address()) => Ok(false),
-            // It took its argument between our two reads.
+            // The FMC consumed its argument between the reads of the two mailboxes.
             low if low != gsp.mailbox0()? => Ok(false),
             code => Err(fail!(
                 gpu,
@@ -99,7 +103,7 @@ impl Method for FspMethod {
             return Err(fail!(gpu, failure.errno(), "{failure}"));
         }
 
-        // FSP sets this as it boots.
+        // FSP writes the confidential computing mode to this register while it boots.
         let (register, modes) = self.chip.confidential;
         match gpu.read_at(register)? {
             value if is_denied(value) || value & modes == 0 => Ok(()),
@@ -161,7 +165,7 @@ impl Method for FspMethod {
     }
 
     fn tear_down(&self, gpu: &Gpu) -> Result {
-        // The firmware takes WPR2 down by itself.
+        // On these chips the firmware removes WPR2 itself.
         gpu.wait_for("the GSP to halt after its unload", falcon::TIMEOUT, || {
             Ok(Falcon::gsp(gpu).riscv()? == Riscv::Halted)
         })

@@ -23,19 +23,19 @@ use crate::{
     sys::time::wall_clock_ns,
 };
 
-/// Of how many crashes the time is kept.
+/// The number of recent crashes whose times are kept.
 const TIMED_CRASHES: usize = 16;
 /// This many crashes are a fault, although a reset has followed each of them.
 const CRASH_LIMIT: u64 = 5;
 
-/// The plain figures of a history. Times are in nanoseconds since 1970.
+/// The counters and times of a history. Times are in nanoseconds since 1970.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Summary {
     pub(crate) start: u64,
     pub(crate) resets: u64,
     pub(crate) last_reset: Option<Reset>,
     pub(crate) crashes: u64,
-    /// The newest is the last.
+    /// The times of the latest crashes, with the newest last.
     crash_times: [Option<u64>; TIMED_CRASHES],
     pub(crate) since_reset: SinceReset,
     /// Names the newest fault, or is 0 if user space has stored every fault.
@@ -74,7 +74,7 @@ impl Summary {
         self.unread = wall_clock_ns().max(self.unread.saturating_add(1));
     }
 
-    /// When the latest crashes were, oldest first.
+    /// Returns the times of the latest crashes, oldest first.
     pub(crate) fn crash_times(&self) -> impl Iterator<Item = u64> + '_ {
         self.crash_times.iter().copied().flatten()
     }
@@ -83,7 +83,7 @@ impl Summary {
 /// The history of the board at one PCI address.
 #[pin_data]
 pub(crate) struct History {
-    /// Those since the last reset.
+    /// The Xids since the last reset.
     pub(crate) xids: Arc<Table>,
     pub(crate) recovery: Recovery,
     #[pin]
@@ -109,7 +109,8 @@ impl History {
         *self.summary.lock()
     }
 
-    /// A firmware has booted on the board that has `uuid`. Another board gets a new history.
+    /// Records a successful boot on the board with `uuid`. If a different board was at this address
+    /// before, the history starts again.
     pub(crate) fn note_boot(&self, uuid: [u8; 16], around_bad_vram: bool) {
         let mut summary = self.summary.lock();
         if summary.uuid.is_some_and(|known| known != uuid) {
@@ -121,7 +122,7 @@ impl History {
         summary.since_reset.bad_vram |= around_bad_vram;
     }
 
-    /// A firmware that ran has failed.
+    /// Records that a running firmware has failed.
     pub(crate) fn note_crash(&self) {
         let mut summary = self.summary.lock();
         summary.crashes = summary.crashes.saturating_add(1);

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the firmware says that the GPU needs in order to be fit again.
+//! Tracks the recovery action that the firmware requests for the GPU, such as a reset or a reboot.
 //!
-//! It is worked out as in NVIDIA's `_gpuRefreshRecoveryActionInLock`. Acting on it is left to user
-//! space, which knows whether the GPU's peers can be drained.
+//! The action is derived as in NVIDIA's `_gpuRefreshRecoveryActionInLock`. User space carries it
+//! out, because only user space knows whether the work on the GPU's peers can be stopped.
 
 use kernel::{
     prelude::*,
@@ -16,7 +16,8 @@ use crate::{
     sys::notify,
 };
 
-/// A request for a reboot is about the host, so it shows on every GPU and outlives a reset.
+/// Whether any firmware has asked for a host reboot. This applies to every GPU, and no reset clears
+/// it.
 static REBOOT: Atomic<bool> = Atomic::new(false);
 
 /// `NV2080_CTRL_GPU_RECOVERY_ACTION`.
@@ -30,7 +31,7 @@ pub(crate) enum Action {
 }
 
 impl Action {
-    /// The variable of a uevent.
+    /// Returns the uevent variable that announces this action.
     pub(crate) fn uevent(self) -> &'static CStr {
         match self {
             Self::None => c"NVGSP_RECOVERY_ACTION=none",
@@ -41,12 +42,13 @@ impl Action {
         }
     }
 
-    /// The name in sysfs and the log.
+    /// Returns the action's name for sysfs and the kernel log.
     pub(crate) fn name(self) -> &'static str {
         notify::uevent_value(self.uevent())
     }
 
-    /// The number and the words that watchers of the log match in Xid 154.
+    /// Returns the action's number and description as they appear in Xid 154, where log monitors
+    /// match them.
     pub(crate) fn in_xid(self) -> &'static str {
         match self {
             Self::None => "0x0 (None)",
@@ -58,9 +60,9 @@ impl Action {
     }
 }
 
-/// One of the marks for a reset that the GPU keeps.
+/// Tracks one of the bits in the GPU's `RESET_MARKS` register, each of which requests a reset.
 struct Mark {
-    /// Whether it was there at the last look in this boot.
+    /// Whether the bit was set when it was last read during the current boot.
     seen: Atomic<bool>,
     stands: Atomic<bool>,
 }
@@ -73,8 +75,10 @@ impl Mark {
         }
     }
 
-    /// A firmware can take a mark back. One that has vanished between two boots, as it may in a
-    /// sleep, still stands.
+    /// Records whether the bit is set now.
+    ///
+    /// A bit that is cleared while the firmware runs withdraws the request. A bit that vanishes
+    /// between two boots, as it may during a system sleep, does not.
     fn update(&self, is_there: bool) {
         if self.seen.xchg(is_there, Relaxed) || is_there {
             self.stands.store(is_there, Relaxed);
@@ -92,7 +96,7 @@ pub(super) fn write_reset_mark(gpu: &Gpu, set: bool) -> Result<bool> {
     Ok(changes)
 }
 
-/// What one GPU's firmware has asked for since the last reset.
+/// The recovery actions that one GPU's firmware has requested since the last reset.
 pub(crate) struct Recovery {
     reset: Mark,
     drain_and_reset: Mark,
@@ -119,7 +123,7 @@ impl Recovery {
         self.drain_peers.store(false, Relaxed);
     }
 
-    /// Takes note of the firmware's event, and says whether it is of a known kind.
+    /// Applies a recovery action event from the firmware. Returns false if its kind is unknown.
     pub(crate) fn note(&self, gpu: &Gpu, event: raw::gsp_recovery_action) -> Result<bool> {
         match event.kind {
             raw::GSP_RECOVERY_REFRESH => {}
@@ -130,14 +134,16 @@ impl Recovery {
         self.refresh(gpu).map(|()| true)
     }
 
-    /// Marks the GPU for a reset, where the firmware and whichever driver comes next see it too.
+    /// Requests a reset by setting the GPU's register bit, which the firmware and the next driver
+    /// can also see.
     pub(crate) fn mark_for_reset(&self, gpu: &Gpu) -> Result {
         write_reset_mark(gpu, true)?;
         self.reset.update(true);
         Ok(())
     }
 
-    /// Reads the marks for a reset. They are on the GPU, and outlive a firmware that was unloaded.
+    /// Reads the GPU's register bits that request a reset. These bits survive an unload of the
+    /// firmware.
     pub(crate) fn refresh(&self, gpu: &Gpu) -> Result {
         let marks = gpu.read::<regs::RESET_MARKS>()?;
         if !is_denied(marks.into()) {
@@ -149,7 +155,8 @@ impl Recovery {
         Ok(())
     }
 
-    /// The action now. A GPU that has `failed` needs a reset whatever its firmware said.
+    /// Returns the most severe action that is currently requested. If the GPU has `failed`, this is
+    /// at least a reset.
     pub(crate) fn action(&self, failed: bool) -> Action {
         if REBOOT.load(Relaxed) {
             Action::Reboot

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Xids, NVIDIA's numbered errors: counting each, and logging it as log watchers expect.
+//! Counts Xids, which are NVIDIA's numbered GPU errors, and logs them in the format that log
+//! monitors expect.
 
 use core::fmt::Display;
 
@@ -32,19 +33,19 @@ pub(crate) const GSP_ERROR: u32 = 120;
 /// `GPU_RECOVERY_ACTION_CHANGED`.
 pub(crate) const ACTION_CHANGED: u32 = 154;
 
-/// Every Xid that NVIDIA has defined is below this, and is sure of a record.
+/// Every Xid number that NVIDIA has defined is below this limit, and always gets its own record.
 const DEFINED: u32 = 256;
-/// How many other numbers get one.
+/// How many Xid numbers from [`DEFINED`] up get their own record. Any more share one record.
 const SPARE: usize = 32;
 const RECORDS: usize = DEFINED as usize + SPARE + 1;
 
-/// The most that [`Table::show`] writes.
+/// The maximum number of bytes that [`Table::show`] writes.
 pub(crate) const SIZE: usize = RECORDS * size_of::<raw::nvgsp_xid>();
 
-/// A record for each number that has come.
+/// A table with one record for each Xid number that has occurred.
 #[pin_data]
 pub(crate) struct Table {
-    /// Allocated in full, since an Xid may come just when memory is short.
+    /// Allocated in advance, because an Xid may arrive when memory is short.
     #[pin]
     records: Mutex<KVVec<raw::nvgsp_xid>>,
 }
@@ -106,7 +107,7 @@ impl Table {
         self.records.lock().clear();
     }
 
-    /// Forgets all that came before the firmware's present boot.
+    /// Discards the Xids from before the firmware's current boot.
     pub(super) fn keep_this_boot(&self) {
         self.records.lock().retain(|record| {
             if record.count > record.count_since_boot {
@@ -116,7 +117,8 @@ impl Table {
         });
     }
 
-    /// Writes the records. The driver is only for little-endian machines, as its firmware is.
+    /// Writes the records in binary. They are little-endian, because the driver builds only for
+    /// little-endian machines.
     pub(crate) fn show(&self, out: &mut Cursor<'_>) -> Result {
         out.push(self.records.lock().as_bytes());
         Ok(())
@@ -149,8 +151,8 @@ impl Xids {
         self.history.xids.restart();
     }
 
-    /// Counts an Xid. The first of its number in a boot is always logged, and repeats within a
-    /// limit. `text` is printable.
+    /// Counts and logs an Xid. The first Xid of each number in a boot is always logged, and repeats
+    /// are rate-limited. `text` must contain only printable characters.
     #[inline(never)]
     pub(crate) fn record(&self, xid: u32, text: impl Display) {
         let now = wall_clock_ns();
@@ -178,7 +180,7 @@ impl Xids {
         notify::sysfs(&self.gpu.pci, c"xid_count");
     }
 
-    /// How many there have been since the probe.
+    /// Returns the number of Xids since the probe.
     pub(crate) fn total(&self) -> u64 {
         let records = self.since_probe.records.lock();
         records
@@ -186,7 +188,7 @@ impl Xids {
             .fold(0, |sum, record| sum.saturating_add(record.count))
     }
 
-    /// Writes the records of those.
+    /// Writes the records of the Xids since the probe.
     pub(crate) fn show(&self, out: &mut Cursor<'_>) -> Result {
         self.since_probe.show(out)
     }
