@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 
-# Out of tree there is no Kconfig to ask.
+# An out-of-tree build does not run Kconfig, so always build the module.
 ifdef KBUILD_EXTMOD
 CONFIG_NVGSP := m
 endif
@@ -13,7 +13,7 @@ nvgsp-version := $(shell sed -n 's/^version = //p' $(src)/Cargo.toml)
 
 ccflags-y += -I$(src)/bindings -DNVGSP_VERSION='$(nvgsp-version)'
 
-# Our headers need no more than the kernel's own uAPI headers.
+# The headers that bindgen reads include only the kernel's uAPI headers.
 nvgsp-clang-flags = -nostdlibinc -D__EXPORTED_HEADERS__ $(filter %/uapi,$(LINUXINCLUDE))
 
 quiet_cmd_nvgsp_bindgen = BINDGEN $@
@@ -24,7 +24,8 @@ $(obj)/bindings.rs: $(src)/bindings/bindgen-flags $(src)/scripts/bindgen \
 		    $(wildcard $(addprefix $(src)/bindings/,*.h */*.h */*/*.h)) FORCE
 	$(call if_changed,nvgsp_bindgen)
 
-# The declarations of src/sys/*.c, whose kernel types are those of the kernel crate.
+# These headers declare the functions in src/sys/*.c. Their bindings reuse the
+# kernel crate's types, so bindgen generates only the nvgsp_* items.
 sys-headers := $(sort $(wildcard $(src)/src/sys/*.h))
 
 quiet_cmd_nvgsp_helpers = BINDGEN $@

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Whether a PCI function answers, and is a GPU that can be driven. Nothing here changes it.
+//! Checks that a PCI function responds and is a supported GPU. Nothing here writes to the device.
 
 use core::{fmt, ops::RangeInclusive};
 
@@ -12,22 +12,24 @@ use super::{
 };
 use crate::sys::pci::Function;
 
-/// After a reset or power-on, Blackwell's firewall hides BAR0 until FSP has come far enough.
+/// How long to wait for BAR0 to respond. After a reset or power-on, Blackwell blocks access to BAR0
+/// until its security processor (FSP) has booted far enough.
 const FIREWALL_TIMEOUT: Delta = Delta::from_secs(10);
 
-/// PCI device ids of the GH100 and GB100 that share a module with a Grace CPU.
+/// The PCI device IDs of the GH100 and GB100 GPUs that share a module with a Grace CPU.
 ///
-/// Their VRAM is a NUMA node of the host, and they reach host memory over that coherent link.
-/// NVIDIA's driver sets up both, and fails without them.
+/// The VRAM of these GPUs is a NUMA node of the host, and they access host memory over a coherent
+/// link to the CPU. NVIDIA's driver sets up both, and fails without them.
 const BESIDE_GRACE: [RangeInclusive<u16>; 2] = [0x2340..=0x237f, 0x2940..=0x297f];
 
-/// From Hopper on, a GPU that suspects tampering shuts itself off until it loses power. This holds
-/// its bits for the causes, if it is known where they are.
+/// The state of a Hopper or later GPU that has detected tampering and shut down until its next
+/// power cycle. Holds the GPU's cause bits, if the driver knows where to read them.
 #[derive(Clone, Copy)]
 pub(crate) struct SecurityFault(pub(super) Option<u32>);
 
 impl SecurityFault {
-    /// What every register then reads (`NV_XAL_EP_SCPM_PRI_DUMMY_DATA_PATTERN_INIT`).
+    /// The value that every register reads in this state
+    /// (`NV_XAL_EP_SCPM_PRI_DUMMY_DATA_PATTERN_INIT`).
     pub(super) const READS: u32 = 0xbadf_0200;
 }
 
@@ -41,19 +43,19 @@ impl fmt::Display for SecurityFault {
     }
 }
 
-/// Why a function is of no use.
+/// The reason why the driver cannot use a PCI function.
 pub(super) enum Refusal {
     OffTheBus,
-    /// Not even configuration space answers.
+    /// Even PCI configuration space does not respond.
     Dead,
     Firewall,
     SecurityFault,
-    /// A register's name, and what it reads.
+    /// The GPU denied access to the register with this name, which read this value.
     Denied(&'static str, u32),
     Chip(Unsupported),
-    /// What `BOOT_1` reads.
+    /// The function is a virtual GPU. Holds the value of `BOOT_1`.
     Virtual(u32),
-    /// The PCI device id.
+    /// The GPU belongs to a Grace system. Holds its PCI device ID.
     Grace(u16),
 }
 
@@ -95,7 +97,8 @@ impl fmt::Display for Refusal {
     }
 }
 
-/// Waits until BAR0 answers. Until the deadline only dead configuration space ends the wait.
+/// Waits until BAR0 responds. Fails at once if configuration space stops responding, and otherwise
+/// after [`FIREWALL_TIMEOUT`].
 pub(super) fn wait_for_registers(pci: &Function) -> Result<(), Refusal> {
     let answers = poll(FIREWALL_TIMEOUT, || match pci.is_present() {
         true => Ok(pci.read(regs::BOOT_0::OFFSET) != u32::MAX),
@@ -104,7 +107,7 @@ pub(super) fn wait_for_registers(pci: &Function) -> Result<(), Refusal> {
     answers.then_some(()).ok_or(Refusal::Firewall)
 }
 
-/// Finds out which chip the function is.
+/// Returns the function's chip, or the reason why the driver cannot use it.
 pub(super) fn identify(pci: &Function) -> Result<Chip, Refusal> {
     let id = pci.bound().device_id();
     if BESIDE_GRACE.iter().any(|ids| ids.contains(&id)) {

@@ -74,7 +74,8 @@ pub(crate) struct ScratchCanary(());
 impl ScratchCanary {
     const VALUE: u32 = 1;
 
-    /// Writes the value. Returns `None` if the GPU has no such register, or does not keep it.
+    /// Writes the canary value to the register. Returns `None` if the GPU has no such register, or
+    /// if the value does not read back.
     pub(crate) fn set(gpu: &Gpu) -> Option<Self> {
         Self::read(gpu)?;
         gpu.write(RESET_WITNESS::from(Self::VALUE));

@@ -1,7 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-/*
- * What needs the insides of struct pci_dev.
- */
+/* PCI helpers that need access to the fields of struct pci_dev. */
 
 #include <linux/pci.h>
 
@@ -18,7 +16,7 @@ void nvgsp_pci_stop_dma(struct pci_dev *pdev)
 		pci_clear_master(pdev);
 		pci_wait_for_pending_transaction(pdev);
 	} else {
-		/* Or a resume would make it a bus master again. */
+		/* Clear the flag by hand, or a resume would enable bus mastering again. */
 		pdev->is_busmaster = 0;
 	}
 }
@@ -49,7 +47,7 @@ int nvgsp_pci_reset_by(struct pci_dev *pdev, u8 method)
 	memcpy(allowed, pdev->reset_methods, sizeof(allowed));
 	memcpy(pdev->reset_methods, narrowed, sizeof(narrowed));
 	err = __pci_reset_function_locked(pdev);
-	/* sysfs writes the list without a lock. A newer setting stays. */
+	/* sysfs writes the list without a lock. Keep a value that was written meanwhile. */
 	if (!memcmp(pdev->reset_methods, narrowed, sizeof(narrowed)))
 		memcpy(pdev->reset_methods, allowed, sizeof(allowed));
 	return err;

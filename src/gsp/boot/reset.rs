@@ -2,8 +2,8 @@
 
 //! Resets a GPU, and looks for evidence on the GPU that the reset took place.
 //!
-//! The kernel's return value is no evidence. A hypervisor hides a failed reset from its VM, and a
-//! port that does not report its link as active makes a successful bus reset look failed.
+//! The kernel's return value does not prove the outcome. A hypervisor hides a failed reset from its
+//! VM, and a port that does not report its link as active makes a successful bus reset look failed.
 
 use kernel::prelude::*;
 
@@ -32,7 +32,8 @@ enum Canary {
 }
 
 impl Canary {
-    /// Chooses the most telling state that the GPU has. Blackwell has no scratch register for this.
+    /// Chooses the state that best shows a reset of this GPU. The scratch register is preferred,
+    /// but Blackwell does not have one.
     fn choose(gpu: &Gpu) -> Option<Self> {
         if !gpu.is_present() {
             return None;
@@ -59,15 +60,15 @@ impl Canary {
         match self {
             Self::Scratch(scratch) => scratch.saw_reset(gpu),
             Self::Wpr2 => {
-                // WPR2's registers mean nothing until the board's own firmware has finished.
+                // WPR2's registers are not valid until the board's boot firmware has finished.
                 boot.wait_until_ready(gpu).ok()?;
                 let wpr2 = memory::wpr2(gpu).ok()?;
                 (wpr2 != Wpr2::Hidden).then_some(wpr2 == Wpr2::Down)
             }
-            // NVIDIA does not document that every reset clears the mailbox, so a value that has
-            // stayed proves nothing.
+            // NVIDIA does not document that every reset clears the mailbox, so an unchanged value
+            // does not prove that there was no reset.
             Self::Mailbox => is_blank(Falcon::gsp(gpu).mailbox0().ok()?).then_some(true),
-            // FSP may have booted again before we look.
+            // A ready FSP proves nothing, because it may already have booted again.
             Self::FspReady(register) => {
                 let status = gpu.read_at(*register).ok()?;
                 (status != FSP_READY && !is_denied(status)).then_some(true)
@@ -76,7 +77,8 @@ impl Canary {
     }
 }
 
-/// Returns whether a GSP register is zero, or is behind the lock that FSP sets at each reset.
+/// Returns whether a GSP register reads zero, or reads the "access denied" value that it has while
+/// FSP locks it after a reset.
 fn is_blank(value: u32) -> bool {
     value == 0 || value >> 8 == 0xbadf41
 }
@@ -145,7 +147,8 @@ pub(super) fn reset(
     Ok(unavailable)
 }
 
-/// Runs one method, and waits until the GPU's registers answer. The inner result is the kernel's.
+/// Resets the GPU with `method`, and waits until its registers respond. The inner result is what
+/// the kernel's PCI core returned.
 fn run(gpu: &Gpu, method: ResetMethod, locked: &DeviceLocked<'_>) -> Result<Result> {
     let was_present = gpu.pci.is_present();
     let status = gpu.pci.reset(method, locked);

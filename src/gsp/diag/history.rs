@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What has happened to a GPU, kept for longer than the driver is bound to it.
+//! The history of a GPU's faults and resets, which is kept even while the driver is unbound.
 //!
-//! Booting the firmware again cures nothing in the hardware, so a fault is forgotten only after a
-//! verified reset. The history ends with the module. A fault that user space has not yet stored is
-//! therefore left on the GPU itself, as its mark for a reset, whenever the driver lets go of it.
+//! Restarting the firmware does not fix a hardware fault, so a fault stays in the history until a
+//! verified reset. The history is lost when the module is unloaded. Whenever the driver releases a
+//! GPU with a fault that user space has not yet stored, it therefore sets the GPU's own "reset
+//! required" bit.
 
 use kernel::{
     prelude::*,
@@ -25,7 +26,7 @@ use crate::{
 
 /// The number of recent crashes whose times are kept.
 const TIMED_CRASHES: usize = 16;
-/// This many crashes are a fault, although a reset has followed each of them.
+/// The number of firmware crashes that counts as a fault, even though a reset followed each crash.
 const CRASH_LIMIT: u64 = 5;
 
 /// The counters and times of a history. Times are in nanoseconds since 1970.
@@ -38,7 +39,7 @@ pub(crate) struct Summary {
     /// The times of the latest crashes, with the newest last.
     crash_times: [Option<u64>; TIMED_CRASHES],
     pub(crate) since_reset: SinceReset,
-    /// Names the newest fault, or is 0 if user space has stored every fault.
+    /// A token that identifies the newest fault, or 0 if user space has stored every fault.
     pub(crate) unread: u64,
     uuid: Option<[u8; 16]>,
 }
@@ -46,18 +47,18 @@ pub(crate) struct Summary {
 /// The part of a history that a verified reset clears.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct SinceReset {
-    /// A firmware has been booted around bad VRAM.
+    /// A boot had to move the firmware to avoid faulty VRAM.
     pub(crate) bad_vram: bool,
     /// An NVLink has failed on a chip whose function level reset does not cover NVLink.
     pub(crate) needs_bus_reset: bool,
-    /// The uncorrected ECC errors that firmwares had counted when they were unloaded.
+    /// The sum of the firmware's counts of uncorrected ECC errors, read before each unload.
     pub(crate) uncorrected_errors: u64,
     /// The board's lifetime count of uncorrected ECC errors right after the reset.
     pub(crate) lifetime_baseline: Option<u64>,
-    /// Nothing has run on the GPU since the reset, so the baseline can still be taken.
+    /// Nothing has run on the GPU since the reset, so `lifetime_baseline` can still be read.
     is_fresh: bool,
     fatal_xid: bool,
-    /// The GPU's mark for a reset was set only to outlive the module.
+    /// The driver set the GPU's "reset required" bit only so that a fault survives a module unload.
     marked: bool,
 }
 
@@ -69,7 +70,8 @@ impl Summary {
         }
     }
 
-    /// Gives `unread` a new value. A time is unlikely to be that of an earlier history too.
+    /// Gives `unread` a new value. The value is a timestamp, so that it is unlikely to match a
+    /// token from an earlier history.
     fn note_unread(&mut self) {
         self.unread = wall_clock_ns().max(self.unread.saturating_add(1));
     }
@@ -88,7 +90,7 @@ pub(crate) struct History {
     pub(crate) recovery: Recovery,
     #[pin]
     summary: Mutex<Summary>,
-    /// This is left on the GPU while others may reset it.
+    /// The value left in the GPU's scratch register to detect a reset by other software.
     #[pin]
     canary: Mutex<Option<ScratchCanary>>,
 }
@@ -137,7 +139,8 @@ impl History {
         summary.note_unread();
     }
 
-    /// Notes that the recovery action may have changed.
+    /// Records that the recovery action may have changed, so that user space has something to
+    /// store.
     pub(crate) fn note_action(&self) {
         self.summary.lock().note_unread();
     }
@@ -146,7 +149,8 @@ impl History {
         self.summary.lock().since_reset.needs_bus_reset = gpu.chip.nvlink_needs_bus_reset();
     }
 
-    /// Keeps the count of uncorrected ECC errors of a firmware that is about to be unloaded.
+    /// Adds the firmware's count of uncorrected ECC errors to the history, before an unload loses
+    /// it.
     pub(crate) fn note_uncorrected_errors(&self, count: u64) {
         if count > 0 {
             let mut summary = self.summary.lock();
@@ -156,7 +160,8 @@ impl History {
         }
     }
 
-    /// Takes the lifetime baseline from `read`, if this is the first boot after a verified reset.
+    /// Stores the board's lifetime ECC error count from `read` as the baseline, if this is the
+    /// first boot after a verified reset.
     pub(crate) fn take_lifetime_baseline(&self, read: impl FnOnce() -> Option<u64>) {
         let is_fresh = core::mem::take(&mut self.summary.lock().since_reset.is_fresh);
         if is_fresh {
@@ -181,7 +186,8 @@ impl History {
         }
     }
 
-    /// Notes that user space has stored the history as it was when `unread` had that value.
+    /// Records that user space has stored the faults up to the token `unread`. This has no effect
+    /// if a newer fault has occurred since.
     pub(crate) fn acknowledge(&self, unread: u64) {
         let mut summary = self.summary.lock();
         if summary.unread == unread {
@@ -189,7 +195,8 @@ impl History {
         }
     }
 
-    /// Marks the GPU for a reset if it has a fault that would be lost with the module.
+    /// Sets the GPU's "reset required" bit if it has a fault that user space has not stored, and
+    /// that unloading the module would lose.
     pub(crate) fn mark_unread_fault(&self, gpu: &Gpu) {
         let summary = self.summary();
         let is_faulty = summary.since_reset.fatal_xid
@@ -203,7 +210,8 @@ impl History {
         }
     }
 
-    /// Undoes [`Self::mark_unread_fault`] before a boot, since the history still has the fault.
+    /// Clears the bit that [`Self::mark_unread_fault`] set. This is done before a boot, because the
+    /// history still holds the fault.
     pub(crate) fn unmark(&self, gpu: &Gpu) -> Result {
         if self.summary().since_reset.marked {
             recovery::write_reset_mark(gpu, false)?;
@@ -212,13 +220,15 @@ impl History {
         Ok(())
     }
 
-    /// Sets a canary before others get the GPU. The kernel does not say how their resets end.
+    /// Writes a canary value to the GPU before other software can reset it. The kernel does not
+    /// tell the driver whether such a reset worked.
     pub(crate) fn set_canary(&self, gpu: &Gpu) {
         self.summary.lock().since_reset.is_fresh = false;
         *self.canary.lock() = ScratchCanary::set(gpu);
     }
 
-    /// Returns whether the canary shows a reset, and counts that reset.
+    /// Returns whether the GPU has been reset since [`Self::set_canary`], or `None` if that is
+    /// unknown. A detected reset is recorded as verified.
     pub(crate) fn check_canary(&self, gpu: &Gpu) -> Option<bool> {
         let saw_reset = self.canary.lock().as_ref()?.saw_reset(gpu)?;
         if saw_reset {

@@ -20,7 +20,7 @@ use crate::{
 /// it.
 static REBOOT: Atomic<bool> = Atomic::new(false);
 
-/// `NV2080_CTRL_GPU_RECOVERY_ACTION`.
+/// The action that the GPU needs in order to recover (`NV2080_CTRL_GPU_RECOVERY_ACTION`).
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Action {
     None,
@@ -86,7 +86,7 @@ impl Mark {
     }
 }
 
-/// Sets or clears the GPU's mark for a reset, and returns whether that changed the mark.
+/// Sets or clears the GPU's "reset required" bit, and returns whether the bit changed.
 pub(super) fn write_reset_mark(gpu: &Gpu, set: bool) -> Result<bool> {
     let marks = gpu.read::<regs::RESET_MARKS>()?;
     let changes = !is_denied(marks.into()) && marks.reset() != set;

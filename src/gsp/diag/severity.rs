@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which Xids leave a GPU in need of a reset.
+//! Lists the Xids after which a GPU needs a reset.
 //!
-//! User space judges a GPU. The driver needs this list only to know which faults must not be lost
-//! when it lets go of a GPU. A host test keeps the list equal to that of gspctl.
+//! User space decides whether a GPU is healthy. The driver uses this list only to know which faults
+//! it must preserve when it releases a GPU. A host test checks that gspctl has the same list.
 
 /// Returns whether NVIDIA's Xid catalogue asks for a reset after an Xid with this `text`.
 pub(crate) fn needs_reset(xid: u32, text: &[u8]) -> bool {

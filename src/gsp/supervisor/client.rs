@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A user of the firmware, with RM objects of its own.
+//! A user of the firmware, such as an open fwctl file, with its own objects in the firmware.
 
 use kernel::{prelude::*, sync::Arc, time::Delta};
 
@@ -11,20 +11,21 @@ use crate::{
     sys::{pm::RuntimePmRef, wait::Deadline},
 };
 
-/// How long a close waits for its client to be freed, before it leaves that to a work item.
+/// How long closing a file waits for the firmware to free its client. After that, a work item frees
+/// the client.
 const CLOSE_TIMEOUT: Delta = Delta::from_millis(50);
 
-/// The object that a control goes to.
+/// The firmware object to which a control is sent.
 #[derive(Clone, Copy)]
 pub(crate) enum Recipient {
     Device,
     Subdevice,
-    /// The firmware's own subdevice.
+    /// The subdevice of the firmware's internal client.
     Internal,
 }
 
-/// An RM client with its device and subdevice. It outlives any one boot of the firmware, and keeps
-/// the GPU awake.
+/// A client in the firmware's resource manager, with its device and subdevice. It stays valid
+/// across restarts of the firmware, and prevents runtime suspend of the GPU.
 pub(crate) struct Client {
     gsp: Arc<Gsp>,
     id: ClientId,
@@ -32,8 +33,8 @@ pub(crate) struct Client {
 }
 
 impl Client {
-    /// Makes a client, and waits for a GPU that this wakes. While the firmware is down, the client
-    /// is finished at its first call.
+    /// Creates a client. If the GPU was suspended, this wakes it and waits for its boot. If the
+    /// firmware is not running, the client's objects are allocated at its first call instead.
     pub(crate) fn new(gsp: Arc<Gsp>) -> Result<Self> {
         let client = Self {
             _pm_ref: RuntimePmRef::resume_and_get(&gsp.gpu.pci)?,
@@ -58,10 +59,12 @@ impl Client {
         &self.gsp
     }
 
-    /// Sends a control, at most once. `params` is replaced by the reply's if the status is 0.
+    /// Sends a control, and returns the firmware's status. On success, the reply overwrites
+    /// `params`. The control is never sent twice.
     ///
-    /// It is not sent to a board that `is_supported` turns down. `ENOSPC` means that the firmware
-    /// has no room for these vGPU types.
+    /// If `is_supported` returns false for the GPU's features, this returns
+    /// [`Status::NOT_SUPPORTED`] without sending. It fails with `ENOSPC` if an upload of vGPU types
+    /// would overflow the firmware's table.
     pub(crate) fn control(
         &self,
         recipient: Recipient,
@@ -97,7 +100,8 @@ impl Client {
     }
 }
 
-/// Has `send` ask only about those of the requested links that are enabled, as NVIDIA's driver does.
+/// Removes the links that are not `enabled` from the NVLink request in `params`, as NVIDIA's driver
+/// does, and then calls `send`.
 fn for_links(
     enabled: u64,
     params: &mut [u8],
@@ -120,7 +124,7 @@ impl Drop for Client {
     fn drop(&mut self) {
         let gsp = &*self.gsp;
         gsp.clients.release(self.id);
-        // A dying task closes its files too, and must not be held up by a firmware that hangs.
+        // Keep the wait short and killable, so that a hung firmware cannot delay a task's exit.
         let deadline = Deadline::after(CLOSE_TIMEOUT).killable();
         let reaped = gsp.call_if_running(deadline, |controller| {
             gsp.clients.reap(&mut controller.rm(deadline)?.0)

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Starting, stopping and resetting the firmware. When to do which is for the supervisor to say.
+//! Starts, stops and resets the firmware. The supervisor decides when each of these happens.
 
 use kernel::{prelude::*, sync::Arc, time::Delta};
 
@@ -28,10 +28,11 @@ use crate::{
     sys::{pci::DeviceLocked, text::Printable, time::Instant, wait::Deadline},
 };
 
-/// The least time for the commands of a boot or an unload, whatever the timeout of calls is.
+/// The minimum timeout for the driver's own commands during a boot or an unload. It applies even if
+/// `rpc_timeout_ms` is shorter.
 const MIN_OWN_TIMEOUT: Delta = Delta::from_secs(2);
 
-/// What is known of a firmware that runs.
+/// The driver's information about the running firmware, which is valid for one boot.
 pub(super) struct Running {
     internal: Tree,
     pub(super) info: KBox<raw::gsp_static_info>,
@@ -40,21 +41,22 @@ pub(super) struct Running {
     pub(super) vgpu_types: TypeCount,
 }
 
-/// What the GPU has of a firmware.
+/// The state of the firmware on the GPU.
 enum Firmware {
-    /// Nothing: WPR2 is down.
+    /// No firmware is loaded, and its protected region of VRAM (WPR2) does not exist.
     Absent,
     Running(Running),
-    /// One that has failed, and can reach host memory no more.
+    /// The firmware has failed, and its access to host memory has been cut off.
     Crashed,
 }
 
-/// All that belongs to whoever talks to the firmware.
+/// The message queue and the boot resources of one GPU. Only the task that holds the controller's
+/// lock may communicate with the firmware.
 pub(super) struct Controller {
     pub(super) queue: Queue,
     bootstrap: Bootstrap,
     firmware: Firmware,
-    /// Recoveries since the firmware last proved that it works.
+    /// The number of recovery attempts since the firmware last showed that it works.
     pub(super) attempts: u32,
 }
 
@@ -81,7 +83,8 @@ impl Controller {
         KBox::init(controller, GFP_KERNEL)
     }
 
-    /// The running firmware's RM, for commands that end by `deadline`.
+    /// Returns a handle for sending commands that must finish by `deadline`, and the information
+    /// about the firmware. Fails with `EIO` if the firmware is not running.
     pub(super) fn rm(&mut self, deadline: Deadline) -> Result<(Rm<'_>, &mut Running)> {
         let Firmware::Running(running) = &mut self.firmware else {
             return Err(EIO);
@@ -97,8 +100,8 @@ impl Controller {
         ))
     }
 
-    /// Boots, and tries again lower down if VRAM has errors. After a failure the GPU has been
-    /// reset, if it was changed at all.
+    /// Boots the firmware, and retries lower in VRAM if the boot hits memory errors. If the boot
+    /// fails after it has changed the GPU, the GPU is reset.
     pub(super) fn start(&mut self, gsp: &Gsp, locked: &DeviceLocked<'_>) -> Result {
         loop {
             let mut bad_vram = false;
@@ -144,7 +147,8 @@ impl Controller {
         Ok(())
     }
 
-    /// The first commands to a firmware that has initialised.
+    /// Completes a boot once the firmware has initialised. This reads the GPU's static information,
+    /// enables the interrupt and recreates the clients of open files.
     #[inline(never)]
     fn init_rm(&mut self, gsp: &Gsp) -> Result {
         let (gpu, queue) = (&*gsp.gpu, &mut self.queue);
@@ -164,7 +168,8 @@ impl Controller {
             deadline,
         };
 
-        // From here on only a fault of the queue fails the boot.
+        // From here on, a command that the firmware refuses does not fail the boot. A queue error
+        // does.
         let vector = rm.interrupt_vector();
         let interrupt = vector.and_then(|vector| rm.queue.waiter.use_interrupt(vector));
         rm.queue.check()?;
@@ -178,7 +183,7 @@ impl Controller {
         history.recovery.refresh(gpu)?;
         rm.deadline = own_deadline(gsp);
         history.take_lifetime_baseline(|| ecc::uncorrected_in_lifetime(&mut rm).ok());
-        // A client that the firmware refuses now is asked for again at its next call.
+        // Ignore errors: a client that is missing is allocated again at its next call.
         rm.deadline = own_deadline(gsp);
         let _ = gsp.clients.rebuild(&mut rm);
         rm.queue.check()?;
@@ -201,17 +206,18 @@ impl Controller {
         Ok(())
     }
 
-    /// Whether a firmware runs that has not failed.
+    /// Returns whether the firmware is running and has not failed.
     pub(super) fn is_running(&self) -> bool {
         matches!(self.firmware, Firmware::Running(_))
     }
 
-    /// Cuts a failed firmware off from host memory, and saves what it has left.
+    /// Stops a failed firmware's DMA, collects its crash evidence and saves a dump.
     #[cold]
     pub(super) fn contain(&mut self, gsp: &Gsp) {
         let gpu = &*gsp.gpu;
         self.firmware = Firmware::Crashed;
-        // Giving up the interrupt writes to the device, so on a frozen link it waits for the reset.
+        // Freeing the interrupt writes to the GPU, so on a frozen link that is left until the
+        // reset.
         if !gpu.pci.is_frozen() {
             self.queue.waiter.use_polling();
             gpu.pci.stop_dma();
@@ -243,8 +249,9 @@ impl Controller {
         self.start(gsp, locked).map(|()| reset)
     }
 
-    /// Leaves the GPU with no DMA and no firmware: in good order if it can, else by a reset.
-    /// Without the device lock that reset is left to the next boot.
+    /// Stops the firmware and its DMA. This unloads the firmware, and resets the GPU if the
+    /// firmware has failed or cannot be unloaded. Without `locked`, that reset is left to the next
+    /// boot.
     pub(super) fn stop(&mut self, gsp: &Gsp, locked: Option<&DeviceLocked<'_>>) {
         let gpu = &*gsp.gpu;
         self.queue.waiter.use_polling();
@@ -257,13 +264,13 @@ impl Controller {
         gpu.pci.stop_dma();
         if let (Firmware::Crashed, Some(locked)) = (&self.firmware, locked) {
             if gpu.is_present() {
-                // It has said why if it fails, and the next boot looks at WPR2 again.
+                // Ignore errors: `reset` has logged them, and the next boot checks the GPU again.
                 let _ = self.reset(gsp, locked, FirstStep::Function);
             }
         }
     }
 
-    /// Removes whatever runs on the GPU, by a reset if one is possible.
+    /// Removes any firmware from the GPU, with a reset if one is possible.
     fn reset(&mut self, gsp: &Gsp, locked: &DeviceLocked<'_>, first: FirstStep) -> Result<Reset> {
         let (gpu, history) = (&*gsp.gpu, &gsp.diag.history);
         let first = match history.summary().since_reset.needs_bus_reset {
@@ -274,7 +281,7 @@ impl Controller {
         self.queue.waiter.use_polling();
         let report = |reset| history.note_reset(reset);
         let reset = self.bootstrap.reset(gpu, first, locked, &report)?;
-        // The last resort is the steps of an unload, with no help from the firmware.
+        // If no reset worked, run the host's half of an unload as a last resort.
         if matches!(reset.outcome, Outcome::Failed | Outcome::Unavailable)
             && memory::wpr2_is_up(gpu)?
         {
@@ -290,14 +297,14 @@ impl Controller {
     fn unload(&mut self, gsp: &Gsp) -> Result {
         let gpu = &*gsp.gpu;
         gpu.check_present()?;
-        // A firmware that is late already gets no more than the least time.
+        // Wait only the minimum timeout for a reply that is still outstanding.
         self.queue.settle(Deadline::after(MIN_OWN_TIMEOUT))?;
 
-        // The unload ends these too, so only a fault of the queue matters.
+        // The unload frees clients and stops sampling anyway, so only a queue error matters here.
         let (mut rm, _) = self.rm(own_deadline(gsp))?;
         let _ = gsp.clients.reap(&mut rm);
         let _ = gsp.sensors.detach(&mut rm);
-        // The counts end with the firmware. A board without ECC refuses the control.
+        // Save the ECC counts, which the unload discards. A GPU without ECC refuses the control.
         if let Ok(count) = ecc::uncorrected_since_boot(&mut rm) {
             gsp.diag.history.note_uncorrected_errors(count);
         }
@@ -313,7 +320,8 @@ impl Controller {
                 status.0
             )),
         });
-        // Goes on regardless, as NVIDIA's driver does: the VBIOS should get the board back.
+        // Tear down even after an error, as NVIDIA's driver does, so that the VBIOS's programs are
+        // restored.
         told.and(self.bootstrap.tear_down(gpu))
     }
 }

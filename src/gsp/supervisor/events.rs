@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Hands what the queue reports to the part that deals with it.
+//! Dispatches each event from the message queue to the part of the driver that handles it.
 
 use core::fmt;
 
@@ -27,7 +27,8 @@ pub(super) struct Events {
     resume: Resume,
     #[pin]
     limit: SpinLock<RateLimit>,
-    /// Its own, so that a flood of lesser events cannot hide why a reset is needed.
+    /// A separate rate limit for NVLink errors, so that a flood of minor events cannot hide why the
+    /// GPU needs a reset.
     #[pin]
     nvlink_limit: SpinLock<RateLimit>,
 }
@@ -55,7 +56,8 @@ impl Events {
         }
     }
 
-    /// NVIDIA's driver can mend some of these by training links, which this one does not.
+    /// Logs an NVLink error, and marks the GPU for a reset unless only one link is down. NVIDIA's
+    /// driver fixes some of these errors by retraining links, but this driver never trains links.
     fn nvlink_error(&self, error: NvlinkError) -> Result {
         let needs_reset = |cause: fmt::Arguments<'_>| {
             if self.nvlink_limit.lock().allows() {
@@ -63,7 +65,7 @@ impl Events {
             }
             self.diag.history.recovery.mark_for_reset(&self.gpu)?;
             self.diag.history.note_action();
-            // The work item announces it.
+            // The work item announces the new recovery action to user space.
             self.irq.queue_work();
             Ok(())
         };
@@ -72,10 +74,11 @@ impl Events {
             NvlinkError::Fatal => needs_reset(format_args!("fatal NVLink error")),
             NvlinkError::Degraded(link) => needs_reset(format_args!(
                 "an error on NVLink {} has put all links out of use",
-                // CAST: The firmware gives -1 for no link in particular.
+                // CAST: The firmware reports -1 if the error does not belong to one link.
                 link as i32
             )),
-            // A peer's reset can cause it, so a reset in answer could go back and forth for ever.
+            // Do not request a reset. A peer GPU's reset can cause this fault, so two GPUs could
+            // reset each other for ever.
             NvlinkError::Fault(link) => {
                 self.log(format_args!(
                     "NVLink {link} has had a fault, and stays down"
@@ -99,7 +102,7 @@ impl Handler for Events {
             Event::RecoveryAction(event) => match diag.history.recovery.note(&self.gpu, event)? {
                 true => {
                     diag.history.note_action();
-                    // The work item announces it.
+                    // The work item announces the new recovery action to user space.
                     self.irq.queue_work();
                 }
                 false => self.log(format_args!("ignoring recovery event {}", event.kind)),

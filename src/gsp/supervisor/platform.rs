@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the rest of the machine does to the GPU: sleep, bus errors and removal.
+//! Handles the events that come from the rest of the machine: sleep, external resets, PCIe errors
+//! and removal.
 
 use kernel::prelude::*;
 
@@ -21,7 +22,7 @@ use crate::{
 };
 
 impl Gsp {
-    /// Unloads the firmware, because the GPU is about to lose its state. Callers wait meanwhile.
+    /// Unloads the firmware before the GPU loses its state. Calls block until it has booted again.
     pub(crate) fn suspend(&self, locked: &DeviceLocked<'_>) {
         let _ = self.exclusively(|controller| {
             if self.change(Change::Suspend) {
@@ -33,12 +34,13 @@ impl Gsp {
         });
     }
 
-    /// Has the firmware booted once the workqueue thaws, and with it the disks.
+    /// Schedules a boot of the firmware. The boot runs once the workqueue has thawed, because the
+    /// disk with the firmware file is available only then.
     pub(crate) fn resume(&self) {
         self.change(Change::Resume);
     }
 
-    /// Unloads the firmware, because someone else is about to reset the GPU.
+    /// Unloads the firmware before other software resets the GPU, for example through sysfs.
     pub(crate) fn reset_prepare(&self, locked: &DeviceLocked<'_>) {
         self.suspend(locked);
         if self.state.get() == State::Suspended {
@@ -46,7 +48,8 @@ impl Gsp {
         }
     }
 
-    /// Boots the firmware after that reset. The outcome is in the state.
+    /// Boots the firmware after other software has reset the GPU. The supervisor's state shows
+    /// whether the boot succeeded.
     pub(crate) fn reset_done(&self, locked: &DeviceLocked<'_>) {
         let history = &self.diag.history;
         if self.state.get() == State::Suspended && history.check_canary(&self.gpu) == Some(false) {
@@ -56,14 +59,15 @@ impl Gsp {
         let _ = self.boot(locked);
     }
 
-    /// Unloads an idle firmware. A GPU that has failed stays awake, and so stays failed.
+    /// Unloads the firmware of an idle GPU. Fails with `EBUSY` unless the firmware is running, so
+    /// that a failed GPU stays awake and keeps its failed state.
     pub(crate) fn runtime_suspend(&self) -> Result {
         self.exclusively(|controller| {
             if !self.change(Change::RuntimeSuspend) {
                 return Err(EBUSY);
             }
             controller.stop(self, None);
-            // Only tried, since its holder may be waiting for this suspend to end.
+            // Only try the device lock, because its holder may be waiting for this suspend.
             self.gpu
                 .pci
                 .try_locked(|locked| controller.stop(self, Some(locked)));
@@ -71,12 +75,14 @@ impl Gsp {
         })
     }
 
-    /// Has the firmware booted, unless the GPU was woken only to be unbound or shut down.
+    /// Schedules a boot of the firmware. The boot does not run if the GPU was woken only for an
+    /// unbind or a shutdown.
     pub(crate) fn runtime_resume(&self) {
         self.change(Change::RuntimeResume);
     }
 
-    /// Takes part in the PCI core's recovery from a bus error, and then recovers the firmware.
+    /// Handles one step of the PCI core's recovery from a PCIe error. After the last step, the
+    /// driver restarts the firmware.
     pub(crate) fn bus_event(&self, event: BusEvent, locked: &DeviceLocked<'_>) -> Result {
         match event {
             BusEvent::Error => return self.handle_bus_error(),
@@ -94,8 +100,10 @@ impl Gsp {
         }
     }
 
-    /// The core gives up on every device below the port if one has no driver that takes part, as
-    /// is usual for a card's audio function. So this alone says nothing of the GPU.
+    /// Handles the PCI core's report that its error recovery has failed.
+    ///
+    /// The core gives up on all devices below a port if any of them has no driver with error
+    /// handlers, which is usual for a card's audio function. The GPU may therefore still work.
     fn handle_failed_bus_recovery(&self) {
         let gpu = &*self.gpu;
         if gpu.pci.is_present() {
@@ -118,7 +126,7 @@ impl Gsp {
         } else {
             "non-fatal"
         };
-        // It explains whatever else has just gone wrong.
+        // Let the PCIe error replace `last_error`, because it explains any error just before it.
         gpu.begin_attempt();
         fail!(gpu, EIO, "PCIe bus error: uncorrectable, {kind}");
         self.change(Change::BusError);
@@ -127,7 +135,7 @@ impl Gsp {
                 if gpu.pci.is_frozen() {
                     controller.contain(self);
                 } else {
-                    // A transfer was lost, so the rings cannot be trusted. The link still works.
+                    // The link still works, but a transfer was lost, so the queues may be corrupt.
                     dump::save(&self.diag, &self.dump_context(true));
                     controller.stop(self, None);
                 }
@@ -136,13 +144,13 @@ impl Gsp {
         })
     }
 
-    /// Turns every caller away, those who are waiting too.
+    /// Makes all current and future calls fail with `ENODEV`.
     pub(crate) fn begin_removal(&self) {
         self.change(Change::Remove);
         self.irq.abort();
     }
 
-    /// Unloads the firmware for good. Afterwards the GPU cannot reach host memory.
+    /// Unloads the firmware for the last time. Afterwards the GPU cannot access host memory.
     pub(crate) fn finish_removal(&self, locked: &DeviceLocked<'_>) {
         let _ = self.exclusively(|controller| {
             controller.stop(self, Some(locked));

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The work items, which do what no caller does.
+//! The supervisor's background work: handling events, polling the firmware's health, and booting.
 
 use kernel::{prelude::*, sync::Arc, time::Delta};
 
@@ -13,21 +13,22 @@ use crate::sys::{
     workqueue::{Work, WorkGuard},
 };
 
-/// A firmware that has run for this long has recovered, even if nobody has called it.
+/// How long a firmware must run before its recovery counts as successful, if no call succeeds
+/// first.
 const PROVEN: Delta = Delta::from_secs(60);
-/// The time between two checks on an idle firmware, with and without an interrupt.
+/// The interval between health checks of an idle firmware while its interrupt is in use.
 const POLL: Delta = Delta::from_secs(1);
 const POLL_WITHOUT_INTERRUPT: Delta = Delta::from_millis(250);
-/// The time between two tries at the device lock.
+/// The delay before the boot work tries the device lock again.
 const DEVICE_LOCK_RETRY: Delta = Delta::from_millis(20);
 /// The time before a bus reset is tried again, if the bridge was locked.
 const BRIDGE_LOCK_RETRY: Delta = Delta::from_millis(500);
 
-/// The work items run for as long as this lives.
+/// Keeps the supervisor's work items enabled. Dropping it cancels them.
 pub(crate) struct Workers(#[expect(dead_code)] [WorkGuard; 3]);
 
 impl Gsp {
-    /// Starts the work in the background.
+    /// Enables and starts the background work items.
     pub(crate) fn start_workers(self: &Arc<Self>) -> Result<Workers> {
         let enable = |work: &Arc<Work>, function: fn(&Self)| {
             let gsp = self.clone();
@@ -59,8 +60,11 @@ impl Gsp {
         }
     }
 
-    /// Does what no caller does, and says whether the interrupt is in use. A failure has been acted
-    /// on, and whatever else is left undone waits for the next time.
+    /// Handles pending events, frees the clients of closed files, and starts or stops the sensors.
+    /// Returns whether the interrupt is in use.
+    ///
+    /// Errors are not returned. A firmware failure has already been handled, and any unfinished
+    /// work is retried on the next run.
     fn service(&self) -> bool {
         let deadline = self.call_deadline();
         let mut has_interrupt = false;
@@ -95,10 +99,10 @@ impl Gsp {
         if !self.needs_boot() {
             return;
         }
-        // Dropping this lets a GPU that is idle afterwards be suspended.
+        // When this reference is dropped, an idle GPU can be runtime-suspended again.
         let _pm_ref = RuntimePmRef::get_noresume(&self.gpu.pci);
-        // Only tried, since its holder may be waiting for this work to end. The outcome of each
-        // step is in the state.
+        // Only try the device lock, because its holder may be waiting for this work item. Each step
+        // records its outcome in the supervisor's state.
         let tried = self.gpu.pci.try_locked(|locked| {
             self.exclusively(
                 |controller| match (self.newest_request(), self.state.get()) {
@@ -115,7 +119,8 @@ impl Gsp {
         });
         match tried {
             None => self.boot_work.queue(DEVICE_LOCK_RETRY),
-            // The bridge's holder may be waiting for the device lock, which is now free.
+            // Retry later. The task that locked the bridge may be waiting for the device lock,
+            // which is now free.
             Some(Err(err)) if err == EDEADLK => self.boot_work.queue(BRIDGE_LOCK_RETRY),
             Some(_) => {}
         }

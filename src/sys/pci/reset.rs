@@ -11,7 +11,7 @@ use kernel::{
 
 use super::{helpers, DeviceLocked, Function};
 
-/// How often the bridge's locks are tried, and the pause between two tries.
+/// How many times to try the bridge's locks, with `BRIDGE_PAUSE` between tries.
 const BRIDGE_TRIES: u32 = 20;
 const BRIDGE_PAUSE: Delta = Delta::from_millis(5);
 
@@ -61,10 +61,11 @@ struct BridgeGuard<'a> {
 }
 
 impl<'a> BridgeGuard<'a> {
-    /// Locks the bridge above `function`.
+    /// Locks the bridge above `function`. Fails with `EDEADLK` if it stays locked for a short time.
     ///
-    /// The PCI core takes these locks before the function's device lock, which our caller already
-    /// holds. Their holder may be waiting for that lock, so we give up after a short time.
+    /// The PCI core takes these locks before the function's device lock, which the caller already
+    /// holds. Blocking could deadlock, because the bridge's holder may be waiting for the device
+    /// lock.
     fn lock(function: &'a Function) -> Result<Self> {
         // SAFETY: The device is bound.
         let bridge = unsafe { helpers::nvgsp_pci_upstream_bridge(function.raw()) };
@@ -133,9 +134,10 @@ impl Function {
             .transpose()?;
         // SAFETY: The device is bound, and `locked` shows that its lock is held.
         to_result(unsafe {
-            // This keeps user space out of configuration space, unless our caller already does.
+            // Block user space's access to configuration space, unless it is already blocked.
             let blocked = bindings::pci_cfg_access_trylock(self.raw());
-            // A device that has lost power has lost its BARs, and the older copy is the good one.
+            // A device that has lost power has lost its BARs, so keep the state that was saved
+            // earlier.
             if u32::from(command) & bindings::PCI_COMMAND_MEMORY != 0 {
                 bindings::pci_save_state(self.raw());
             }
@@ -143,7 +145,8 @@ impl Function {
                 ResetMethod::Flr => bindings::pcie_reset_flr(self.raw(), false),
                 _ => helpers::nvgsp_pci_reset_by(self.raw(), method as u8),
             };
-            // Hundreds of accesses that each run into a timeout can stall the host.
+            // Skip the restore for an absent device, where hundreds of timeouts could stall the
+            // host.
             if self.is_present() {
                 bindings::pci_restore_state(self.raw());
                 bindings::pci_clear_master(self.raw());
