@@ -1,8 +1,9 @@
 # SPDX-License-Identifier: GPL-2.0
 # shellcheck shell=bash
 #
-# What the set-up scripts share: the cache, its locks and progress lines.
-# A script that makes a cache entry prints its path, and nothing else, on stdout.
+# Functions that the set-up scripts share, for the cache, its locks and progress lines.
+# A cache entry is a directory in the cache. A script that creates one prints the
+# entry's path on stdout, and nothing else.
 
 set -euo pipefail
 shopt -s inherit_errexit
@@ -22,16 +23,16 @@ die() {
 	exit 1
 }
 
-# need COMMAND PACKAGE
+# need COMMAND PACKAGE: fails if COMMAND is missing, and says to install PACKAGE.
 need() { command -v "$1" >/dev/null || die "$1 is missing: install the package $2"; }
 
-# A short name for what is on stdin.
+# digest: prints a short hash of stdin, for use in the name of a cache entry.
 digest() { sha256sum | cut -c1-12; }
 
-# The lines of a file that are neither comments nor blank.
+# entries FILE: prints the lines of FILE that are neither comments nor blank.
 entries() { sed -E '/^[[:space:]]*(#|$)/d' "$1"; }
 
-# versions ROOT PACKAGE...: "name version" of packages in the toolchain root.
+# versions ROOT PACKAGE...: prints "name version" for each PACKAGE unpacked in ROOT.
 versions() {
 	local root=$1 package
 	shift
@@ -48,9 +49,9 @@ lock() {
 	flock 9
 }
 
-# cached NAME FUNCTION: has FUNCTION fill the entry's directory unless that
-# was done before, and prints its path. An entry counts only once it is marked
-# complete, so FUNCTION must cope with what an interrupted run left behind.
+# cached NAME FUNCTION: prints the path of the cache entry NAME. If the entry is not yet
+# complete, it first calls FUNCTION to fill the entry's directory. FUNCTION must cope
+# with the files that an interrupted run left there.
 cached() {
 	local dir=$cache/$1
 	[[ -e $dir/.complete ]] || (
@@ -63,8 +64,8 @@ cached() {
 	echo "$dir"
 }
 
-# step TITLE LOG COMMAND...: runs a long command with its output in LOG, and
-# shows the latest line of that every 20 seconds, or the end if it fails.
+# step TITLE LOG COMMAND...: runs a long command, and saves its output in LOG. It prints
+# the latest line of output every 20 seconds, and the end of LOG if the command fails.
 step() {
 	local title=$1 log=$2 status=0
 	shift 2

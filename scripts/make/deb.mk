@@ -8,6 +8,6 @@ ifndef ARM64
 endif
 	@packaging/build $(if $(ARM64),arm64,amd64) $(OUT)
 
-check-deb: deb ## Install, boot and remove them in a clean Debian 13; needs root
+check-deb: deb ## Install, boot and remove the packages in a clean Debian 13; needs root
 	$(call programs,vm-agent vm-deb)
 	@packaging/check $(CARGO_OUT)/vm-deb

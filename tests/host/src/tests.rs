@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The tests, and what they share.
+//! The host tests of the driver's code, and their shared helper functions.
 
 mod abi;
 mod crashcat;
@@ -27,7 +27,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-/// The path of `file` in the corpus. If it is absent, reports `test` as skipped.
+/// Returns the path of `file` in the folder of real dumps and captures (`CORPUS`). If the file is
+/// missing, it reports `test` as skipped and returns `None`.
 pub(crate) fn corpus(test: &str, file: &str) -> Option<PathBuf> {
     let beside_checkout = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../shared");
     let path = env::var_os("CORPUS")
@@ -40,13 +41,14 @@ pub(crate) fn corpus(test: &str, file: &str) -> Option<PathBuf> {
     Some(path)
 }
 
-/// Says that `test` did not run, in a line that the test harness does not capture.
+/// Reports that `test` was skipped. It writes to stdout directly, because Rust's test harness would
+/// capture `println!`.
 pub(crate) fn skip(test: &str, reason: &str) {
     let line = format!("\nSKIPPED: {test}: {reason}\n");
     io::stdout().write_all(line.as_bytes()).unwrap();
 }
 
-/// Runs `check` on `cases` values of `strategy`, which are the same on every run.
+/// Runs `check` on `cases` random values from `strategy`. The values are the same on every run.
 pub(crate) fn for_all<S: Strategy>(cases: u32, strategy: S, check: impl Fn(S::Value)) {
     let config = Config {
         cases,
@@ -63,7 +65,7 @@ pub(crate) fn for_all<S: Strategy>(cases: u32, strategy: S, check: impl Fn(S::Va
     }
 }
 
-/// The text of the refusal that `result` must be.
+/// Returns the message of the error in `result`, and panics if `result` is `Ok`.
 #[track_caller]
 fn refusal<T>(result: Result<T, impl ToString>) -> String {
     result.err().expect("the input was accepted").to_string()

@@ -1,15 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Telling a reset from a mere boot, and what the driver remembers until there has been one.
+//! Checks that the driver tells a real reset from a mere reboot of the firmware, and that it
+//! remembers a GPU's problems until a real reset.
 
 use crate::card::{on_each, Card, PATIENT, QUICK};
 use crate::fwtest::await_model;
 use anyhow::{ensure, Result};
 use vm::{wait_for, Guest, Suite};
 
-/// It has no register that witnesses a reset.
+/// A chip with no scratch register from which the driver could tell that a reset happened.
 const BLACKWELL: &str = "gb202";
-/// An internal microcontroller has halted, which calls for a reset.
+/// The Xid for a halted internal microcontroller, which only a reset fixes.
 const XID: u32 = 62;
 
 pub fn register(suite: &mut Suite) {
@@ -21,7 +22,8 @@ pub fn register(suite: &mut Suite) {
     suite.debug("resets::crashes", crashes);
 }
 
-/// Has the firmware report an Xid, and ask for `action` by `fault`.
+/// Makes the firmware report [`XID`] and injects `fault`, then waits until the recovery action is
+/// `action`.
 fn fall_ill(card: &Card, fault: &str, action: &str) -> Result<()> {
     card.inject(&format!("xid-of={XID},{fault}"))?;
     wait_for("the Xid and the action", || {
@@ -29,7 +31,8 @@ fn fall_ill(card: &Card, fault: &str, action: &str) -> Result<()> {
     })
 }
 
-/// Checks that the Xid and `action` both stand or, with `none`, that both are forgotten.
+/// Checks that the recovery action is `action`, and that the driver remembers [`XID`] unless
+/// `action` is `none`.
 fn needs(card: &Card, action: &str) -> Result<()> {
     let asked = card.read("recovery_action")?;
     ensure!(asked == action, "the action is {asked}, not {action}");
@@ -87,7 +90,7 @@ fn of_the_bus(guest: &Guest) -> Result<()> {
     let card = Card::plug_audio(guest, QUICK, false)?.load(PATIENT)?;
     set_reset_method(&card, "bus")?;
     guest.sh(card.recover_line())?;
-    // The kernel says it only once in its life.
+    // Search the whole log, because the kernel prints this warning only once after it boots.
     let warnings = guest.run("dmesg | grep 'unlocked secondary bus reset'")?;
     ensure!(warnings.stdout.is_empty(), "{warnings}");
     card.has_resets(1, "done")?;
@@ -100,7 +103,8 @@ fn of_the_bus(guest: &Guest) -> Result<()> {
     card.has_resets(3, "done")
 }
 
-/// The GPU even loses its power, and with it its own mark for a reset.
+/// Checks that the need for a reset survives a suspend, runtime power management and an unbind. The
+/// GPU loses power each time it sleeps, and with it its own record of that need.
 fn outlasting(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, QUICK, PATIENT)?;
     fall_ill(&card, "needs-reset", "reset")?;
@@ -119,7 +123,7 @@ fn outlasting(guest: &Guest) -> Result<()> {
     card.bind()?;
     needs(&card, "reset")?;
     card.has_resets(0, "none")?;
-    // The older file still counts from the probe.
+    // The file `xids`, unlike `xids_since_reset`, counts only since the latest probe.
     ensure!(!card.xids()?.contains_key(&XID));
     assert_eq!(card.xids_in("xids_since_reset")?[&XID], (1, 0));
 
@@ -127,7 +131,8 @@ fn outlasting(guest: &Guest) -> Result<()> {
     needs(&card, "none")
 }
 
-/// The kernel does not say how these have ended, so they count only with a witness.
+/// Tests resets that something other than the driver starts. The kernel does not report their
+/// result, so the driver counts one only if the GPU shows evidence of it.
 fn by_others(guest: &Guest) -> Result<()> {
     on_each(guest, &[QUICK, BLACKWELL], PATIENT, |card| {
         let reset = || guest.sh(format!("echo 1 >{}/reset", card.gpu.sysfs));
@@ -156,7 +161,8 @@ fn by_others(guest: &Guest) -> Result<()> {
     })
 }
 
-/// A firmware that was not unloaded is a witness too.
+/// Checks that WPR2 serves as evidence of a reset. If the firmware was not unloaded, only a real
+/// reset takes WPR2 down.
 fn wpr2_tells(card: &Card) -> Result<()> {
     card.write("nvgsp/auto_recover", "0")?;
     card.inject("reset-ignored,halt")?;
@@ -169,7 +175,8 @@ fn wpr2_tells(card: &Card) -> Result<()> {
     card.has_resets(1, "done")
 }
 
-/// They outlast resets too, and end only with the board.
+/// Checks that the history of crashes survives resets and a rescan, and is dropped when a different
+/// board appears in the slot.
 fn crashes(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, QUICK, PATIENT)?;
     let now = || anyhow::Ok(guest.sh("date +%s")?.parse::<u64>()?);
@@ -191,7 +198,8 @@ fn crashes(guest: &Guest) -> Result<()> {
         "{times:?}"
     );
 
-    // The next board has no witness that could tell of its power-on.
+    // The next board is a Blackwell, which has no scratch register to show that it was just powered
+    // on.
     fall_ill(&card, "drain-peers", "drain-peers")?;
     guest.unplug(&card.gpu)?;
     let other = Card::plug(guest, BLACKWELL)?;

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Eight callers at work, who check every reply, while faults strike at random.
+//! The soak test: eight callers make calls and check every reply, while random faults are injected.
 //!
-//! The seed fixes the faults and the requests. Where in a caller's work a fault lands is left to
-//! the scheduler.
+//! The seed determines the faults and the requests. The moment at which a fault hits a call depends
+//! on the scheduler.
 
 use super::{bus, setting};
 use crate::card::{Card, QUICK};
@@ -15,12 +15,12 @@ use std::time::Duration;
 use vm::{Guest, Suite};
 
 const CALLERS: usize = 8;
-/// More than the callers take for a call each, with the longest requests.
+/// A command timeout that is long enough for every caller to make one call of the largest size.
 const TIMEOUT: &str = "rpc_timeout_ms=3000";
-/// Caches and the checkers' own records move the totals by less than this.
+/// How much the kernel's memory use may grow. Caches and the checkers' own records vary by less.
 const SLACK_KIB: u64 = 256;
 
-/// The firmware is to run on through these. N becomes a random number up to 200.
+/// Faults that must not cause a recovery. N is replaced by a random number from 1 to 200.
 const MILD: &[&str] = &[
     "late-reply=N",
     "rpc-error",
@@ -43,7 +43,7 @@ const MILD: &[&str] = &[
     "rc-triggered",
 ];
 
-/// So it is through these, which also strike together with a fatal one.
+/// More faults that must not cause a recovery. These are also injected together with a fatal fault.
 const ASIDE: &[&str] = &[
     "crash-contained",
     "core-away=N",
@@ -58,7 +58,7 @@ const ASIDE: &[&str] = &[
     "lost-interrupts,event-burst=N",
 ];
 
-/// Each of these takes a recovery.
+/// Faults that must each cause exactly one recovery.
 const FATAL: &[&str] = &[
     "hang",
     "halt=N",
@@ -89,7 +89,7 @@ const FATAL: &[&str] = &[
 pub fn register(suite: &mut Suite) {
     let chips = env::var("NVGSP_SOAK_CHIP").unwrap_or(format!("{QUICK},gh100"));
     for chip in chips.split(',').map(String::from) {
-        // The others' recoveries take twice as long.
+        // Other chips get half as many faults, because their recoveries take twice as long.
         let faults = if chip == QUICK { 20 } else { 10 };
         let more = setting("FAULTS", 0).unwrap_or(0).saturating_mul(30);
         let scenario = suite.debug(format!("soak::{chip}"), move |guest| {
@@ -104,7 +104,8 @@ pub fn register(suite: &mut Suite) {
     }
 }
 
-/// Knuth's linear congruential generator, of which only the high bits are good.
+/// A seeded random number generator: Knuth's linear congruential one. Only its high bits are used,
+/// since the low bits are poor.
 struct Dice(u64);
 
 impl Dice {
@@ -120,7 +121,7 @@ impl Dice {
     }
 }
 
-/// The kinds of memory that the driver takes.
+/// The guest's use of each kind of memory that the driver allocates.
 #[derive(Debug)]
 struct Memory {
     dma_mappings: u64,
@@ -132,7 +133,7 @@ impl Memory {
     fn of(card: &Card) -> Result<Self> {
         fwtest::await_no_handles(&card.gpu)?;
         let guest = card.guest;
-        // This empties KASAN's quarantine too, which holds on to what has been freed.
+        // Shrinking the caches also empties KASAN's quarantine, which holds on to freed memory.
         guest.sh("for cache in /sys/kernel/slab/kmalloc-*; do echo 1 >$cache/shrink; done")?;
         let number = |line: &str| anyhow::Ok(guest.sh(line)?.parse()?);
         let mappings = guest.read("/sys/kernel/debug/dma-api/dump")?;
@@ -146,7 +147,7 @@ impl Memory {
     }
 }
 
-/// Waits until the firmware has answered more commands than there are callers.
+/// Waits until the firmware has answered more than twice as many calls as there are callers.
 fn await_calls(card: &Card) -> Result<()> {
     card.gpu.model.reset_report();
     fwtest::await_model(&card.gpu, "the callers go on", |report| {
@@ -155,7 +156,8 @@ fn await_calls(card: &Card) -> Result<()> {
     })
 }
 
-/// A recovery in which a reset is `allowed` but has no effect, or is not allowed.
+/// Runs a recovery that reboots the firmware without a real reset. If `allowed`, the reset is tried
+/// but has no effect; otherwise `reset_method` forbids it.
 fn boot_without_reset(card: &Card, allowed: bool) -> Result<()> {
     let resets = card.read("resets")?.parse()?;
     let blackwell = card.gpu.config.chip.name().starts_with("gb");
@@ -175,7 +177,8 @@ fn boot_without_reset(card: &Card, allowed: bool) -> Result<()> {
     card.has_resets(resets, outcome)
 }
 
-/// With the callers stopped, only a reader of sensors is left to bring a hang to light.
+/// Stops the callers and hangs the firmware, so that only a process that reads a sensor can make
+/// the driver notice the hang.
 fn hang_under_a_reader(card: &Card) -> Result<()> {
     let recoveries: usize = card.read("recoveries")?.parse()?;
     card.guest.sh("kill -STOP $(pidof fwtest)")?;
@@ -185,7 +188,7 @@ fn hang_under_a_reader(card: &Card) -> Result<()> {
     card.guest.sh("kill -CONT $(pidof fwtest)").map(drop)
 }
 
-/// Plays one random fault, or two, to its end, and says whether that takes a recovery.
+/// Injects one or two random faults, and returns whether they must cause a recovery.
 fn strike(card: &Card, dice: &mut Dice) -> Result<bool> {
     let guest = card.guest;
     match dice.below(100) {
@@ -213,7 +216,8 @@ fn strike(card: &Card, dice: &mut Dice) -> Result<bool> {
         }
         15..18 => guest.sh(card.recover_line()).map(|_| true),
         18..23 => {
-            // With an audio function a fatal one is final, and is kept for the end.
+            // A GPU with an audio function cannot recover from a fatal error, so that case is left
+            // for the end of the soak.
             let fatal = dice.below(2) == 0 && !card.gpu.config.audio;
             card.raise_bus_error(fatal).map(|()| true)
         }
@@ -231,11 +235,12 @@ fn strike(card: &Card, dice: &mut Dice) -> Result<bool> {
 
 fn soak(guest: &Guest, chip: &str, faults: u64, seed: u64) -> Result<()> {
     let card = Card::plug_audio(guest, chip, chip == QUICK)?.load(TIMEOUT)?;
-    // What is allocated once, at the first use, is no leak.
+    // Warm up first, so that memory which is allocated once, on first use, does not count as a
+    // leak.
     card.fwtest(&format!("stress callers={CALLERS} calls=80"))?;
     card.inject("halt")?;
     card.recovers(1)?;
-    // The dump of that stays, and so those that follow are dropped.
+    // The dump from that recovery stays in memory, so the kernel discards later dumps.
     let before = Memory::of(&card)?;
 
     let command = format!("stress callers={CALLERS} until=/tmp/stop tolerate seed={seed}");
@@ -245,7 +250,7 @@ fn soak(guest: &Guest, chip: &str, faults: u64, seed: u64) -> Result<()> {
     for number in 1..=faults {
         let mut round = || {
             recoveries += usize::from(match number {
-                // Too rare for a short run to meet them by chance.
+                // Always start with these two cases, which a short run would rarely meet by chance.
                 1 => boot_without_reset(&card, card.is_quick()).map(|()| true)?,
                 2 => card.raise_bus_error(false).map(|()| true)?,
                 _ => strike(&card, &mut dice)?,

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `health`, `dump` and `recover`, around a firmware crash.
+//! Tests `gspctl health`, `dump` and `recover` before and after a firmware crash.
 
 use super::{find, has, json, json_with_code, log_names, prints, refuses};
 use anyhow::Result;

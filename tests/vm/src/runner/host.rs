@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The workspace's own tests. Each runs in a process of its own, which gives it a time, a deadline
-//! and output that is surely its own.
+//! Runs the Cargo workspace's tests. Each test gets its own process, so that it has its own timing,
+//! timeout and output.
 
 use super::tally::{log_path, Tally};
 use super::Filter;
@@ -18,7 +18,7 @@ use std::time::{Duration, Instant};
 
 const DEADLINE: Duration = Duration::from_secs(600);
 
-/// A test executable, and how Cargo would run it.
+/// A test executable, with the directory and the environment that it needs.
 struct Binary {
     name: String,
     path: PathBuf,
@@ -92,7 +92,7 @@ impl Binary {
     }
 }
 
-/// Documentation examples, which only Cargo can run.
+/// Runs the doctests, through Cargo, since they have no executable that could be run directly.
 fn run_examples(tally: &Tally) -> Result<()> {
     let output = parts::cargo(&["test", "--workspace", "--doc"]).output()?;
     let [stdout, stderr] = [&output.stdout, &output.stderr].map(|s| String::from_utf8_lossy(s));
@@ -118,7 +118,7 @@ fn run_examples(tally: &Tally) -> Result<()> {
     Ok(())
 }
 
-/// Runs the tests that the filter takes, `workers` at a time, and returns their names.
+/// Runs the tests that `filter` selects, `workers` at a time, and returns their names.
 pub fn run(filter: &Filter, workers: usize, tally: &Tally) -> Result<Vec<String>> {
     parts::make(&["build/bindings.rs"])?;
     let firmware = parts::firmware_dir(&parts::toolchain()?);
