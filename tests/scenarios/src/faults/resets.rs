@@ -14,17 +14,17 @@ const BLACKWELL: &str = "gb202";
 const XID: u32 = 62;
 
 pub fn register(suite: &mut Suite) {
-    suite.debug("resets::mere_boot", mere_boot);
-    suite.debug("resets::of_the_bus", of_the_bus);
-    suite.stock("resets::taken_for_failed", taken_for_failed);
-    suite.debug("resets::outlasting", outlasting);
-    suite.debug("resets::by_others", by_others);
+    suite.debug("resets::boot_without_reset", boot_without_reset);
+    suite.debug("resets::bus_reset", bus_reset);
+    suite.stock("resets::reported_as_failed", reported_as_failed);
+    suite.debug("resets::need_survives_sleep", need_survives_sleep);
+    suite.debug("resets::external_resets", external_resets);
     suite.debug("resets::crashes", crashes);
 }
 
 /// Makes the firmware report [`XID`] and injects `fault`, then waits until the recovery action is
 /// `action`.
-fn fall_ill(card: &Card, fault: &str, action: &str) -> Result<()> {
+fn make_unhealthy(card: &Card, fault: &str, action: &str) -> Result<()> {
     card.inject(&format!("xid-of={XID},{fault}"))?;
     wait_for("the Xid and the action", || {
         Ok(card.xids()?.contains_key(&XID) && card.read("recovery_action")? == action)
@@ -47,9 +47,9 @@ fn set_reset_method(card: &Card, method: &str) -> Result<()> {
     Ok(())
 }
 
-fn mere_boot(guest: &Guest) -> Result<()> {
+fn boot_without_reset(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, QUICK, PATIENT)?;
-    fall_ill(&card, "drain-peers", "drain-peers")?;
+    make_unhealthy(&card, "drain-peers", "drain-peers")?;
     set_reset_method(&card, "")?;
     guest.sh(card.recover_line())?;
     card.recovers(1)?;
@@ -73,7 +73,7 @@ fn mere_boot(guest: &Guest) -> Result<()> {
 
 /// The port of the stock kernel's guest never reports its link as up again, so the kernel takes
 /// a bus reset for failed. The GPU shows that it has taken place.
-fn taken_for_failed(guest: &Guest) -> Result<()> {
+fn reported_as_failed(guest: &Guest) -> Result<()> {
     let card = Card::plug_audio(guest, QUICK, false)?.load(PATIENT)?;
     set_reset_method(&card, "bus")?;
     guest.sh(card.recover_line())?;
@@ -86,7 +86,7 @@ fn taken_for_failed(guest: &Guest) -> Result<()> {
     card.has_resets(1, "failed")
 }
 
-fn of_the_bus(guest: &Guest) -> Result<()> {
+fn bus_reset(guest: &Guest) -> Result<()> {
     let card = Card::plug_audio(guest, QUICK, false)?.load(PATIENT)?;
     set_reset_method(&card, "bus")?;
     guest.sh(card.recover_line())?;
@@ -105,9 +105,9 @@ fn of_the_bus(guest: &Guest) -> Result<()> {
 
 /// Checks that the need for a reset survives a suspend, runtime power management and an unbind. The
 /// GPU loses power each time it sleeps, and with it its own record of that need.
-fn outlasting(guest: &Guest) -> Result<()> {
+fn need_survives_sleep(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, QUICK, PATIENT)?;
-    fall_ill(&card, "needs-reset", "reset")?;
+    make_unhealthy(&card, "needs-reset", "reset")?;
     card.inject("power-loss:always")?;
     guest.suspend()?;
     card.becomes("running")?;
@@ -133,16 +133,16 @@ fn outlasting(guest: &Guest) -> Result<()> {
 
 /// Tests resets that something other than the driver starts. The kernel does not report their
 /// result, so the driver counts one only if the GPU shows evidence of it.
-fn by_others(guest: &Guest) -> Result<()> {
+fn external_resets(guest: &Guest) -> Result<()> {
     on_each(guest, &[QUICK, BLACKWELL], PATIENT, |card| {
         let reset = || guest.sh(format!("echo 1 >{}/reset", card.gpu.sysfs));
         card.bind()?;
-        fall_ill(card, "drain-peers", "drain-peers")?;
+        make_unhealthy(card, "drain-peers", "drain-peers")?;
         if !card.is_quick() {
             reset()?;
             needs(card, "drain-peers")?;
             card.has_resets(0, "none")?;
-            return wpr2_tells(card);
+            return wpr2_shows_the_reset(card);
         }
 
         card.inject("reset-ignored")?;
@@ -163,7 +163,7 @@ fn by_others(guest: &Guest) -> Result<()> {
 
 /// Checks that WPR2 serves as evidence of a reset. If the firmware was not unloaded, only a real
 /// reset takes WPR2 down.
-fn wpr2_tells(card: &Card) -> Result<()> {
+fn wpr2_shows_the_reset(card: &Card) -> Result<()> {
     card.write("nvgsp/auto_recover", "0")?;
     card.inject("reset-ignored,halt")?;
     card.becomes("failed")?;
@@ -200,7 +200,7 @@ fn crashes(guest: &Guest) -> Result<()> {
 
     // The next board is a Blackwell, which has no scratch register to show that it was just powered
     // on.
-    fall_ill(&card, "drain-peers", "drain-peers")?;
+    make_unhealthy(&card, "drain-peers", "drain-peers")?;
     guest.unplug(&card.gpu)?;
     let other = Card::plug(guest, BLACKWELL)?;
     assert_eq!(other.gpu.address, card.gpu.address);

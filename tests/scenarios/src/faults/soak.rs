@@ -21,7 +21,7 @@ const TIMEOUT: &str = "rpc_timeout_ms=3000";
 const SLACK_KIB: u64 = 256;
 
 /// Faults that must not cause a recovery. N is replaced by a random number from 1 to 200.
-const MILD: &[&str] = &[
+const HARMLESS: &[&str] = &[
     "late-reply=N",
     "rpc-error",
     "ring-full=N",
@@ -44,7 +44,7 @@ const MILD: &[&str] = &[
 ];
 
 /// More faults that must not cause a recovery. These are also injected together with a fatal fault.
-const ASIDE: &[&str] = &[
+const HARMLESS_AND_COMBINED: &[&str] = &[
     "crash-contained",
     "core-away=N",
     "xid-flood=N",
@@ -106,9 +106,9 @@ pub fn register(suite: &mut Suite) {
 
 /// A seeded random number generator: Knuth's linear congruential one. Only its high bits are used,
 /// since the low bits are poor.
-struct Dice(u64);
+struct Random(u64);
 
-impl Dice {
+impl Random {
     fn below(&mut self, limit: usize) -> usize {
         self.0 = self.0.wrapping_mul(6_364_136_223_846_793_005);
         self.0 = self.0.wrapping_add(1_442_695_040_888_963_407);
@@ -189,15 +189,15 @@ fn hang_under_a_reader(card: &Card) -> Result<()> {
 }
 
 /// Injects one or two random faults, and returns whether they must cause a recovery.
-fn strike(card: &Card, dice: &mut Dice) -> Result<bool> {
+fn inject_random_fault(card: &Card, random: &mut Random) -> Result<bool> {
     let guest = card.guest;
-    match dice.below(100) {
+    match random.below(100) {
         0..2 => {
             guest.sh(format!("echo 1 >{}/reset", card.gpu.sysfs))?;
             Ok(false)
         }
         2..5 => {
-            let shuts_off = card.has_fsp() && dice.below(2) == 0;
+            let shuts_off = card.has_fsp() && random.below(2) == 0;
             card.inject(if shuts_off { "sec-fault" } else { "off-bus" })?;
             card.becomes("gone")?;
             card.gpu.model.clear_faults();
@@ -218,18 +218,18 @@ fn strike(card: &Card, dice: &mut Dice) -> Result<bool> {
         18..23 => {
             // A GPU with an audio function cannot recover from a fatal error, so that case is left
             // for the end of the soak.
-            let fatal = dice.below(2) == 0 && !card.gpu.config.audio;
+            let fatal = random.below(2) == 0 && !card.gpu.config.audio;
             card.raise_bus_error(fatal).map(|()| true)
         }
-        23..38 => card.inject(&dice.fault(FATAL)).map(|()| true),
+        23..38 => card.inject(&random.fault(FATAL)).map(|()| true),
         38..48 => {
-            let both = [dice.fault(ASIDE), dice.fault(FATAL)];
+            let both = [random.fault(HARMLESS_AND_COMBINED), random.fault(FATAL)];
             card.inject(&both.join(",")).map(|()| true)
         }
-        48..53 => boot_without_reset(card, dice.below(2) == 0).map(|()| true),
-        53..65 => card.inject(&dice.fault(ASIDE)).map(|()| false),
+        48..53 => boot_without_reset(card, random.below(2) == 0).map(|()| true),
+        53..65 => card.inject(&random.fault(HARMLESS_AND_COMBINED)).map(|()| false),
         95.. => hang_under_a_reader(card).map(|()| true),
-        _ => card.inject(&dice.fault(MILD)).map(|()| false),
+        _ => card.inject(&random.fault(HARMLESS)).map(|()| false),
     }
 }
 
@@ -246,14 +246,14 @@ fn soak(guest: &Guest, chip: &str, faults: u64, seed: u64) -> Result<()> {
     let command = format!("stress callers={CALLERS} until=/tmp/stop tolerate seed={seed}");
     let mut callers = guest.spawn(fwtest::line(&card.gpu, command))?;
     await_calls(&card)?;
-    let (mut dice, mut recoveries) = (Dice(seed), 1);
+    let (mut random, mut recoveries) = (Random(seed), 1);
     for number in 1..=faults {
         let mut round = || {
             recoveries += usize::from(match number {
                 // Always start with these two cases, which a short run would rarely meet by chance.
                 1 => boot_without_reset(&card, card.is_quick()).map(|()| true)?,
                 2 => card.raise_bus_error(false).map(|()| true)?,
-                _ => strike(&card, &mut dice)?,
+                _ => inject_random_fault(&card, &mut random)?,
             });
             card.recovers(recoveries)?;
             await_calls(&card)?;
