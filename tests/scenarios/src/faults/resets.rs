@@ -71,8 +71,8 @@ fn boot_without_reset(guest: &Guest) -> Result<()> {
     card.has_resets(1, "done")
 }
 
-/// The port of the stock kernel's guest never reports its link as up again, so the kernel takes
-/// a bus reset for failed. The GPU shows that it has taken place.
+/// Checks that a bus reset counts if the GPU shows that it happened, even though the kernel reports
+/// a failure. The kernel does so because this guest's root port never shows its link as up again.
 fn reported_as_failed(guest: &Guest) -> Result<()> {
     let card = Card::plug_audio(guest, QUICK, false)?.load(PATIENT)?;
     set_reset_method(&card, "bus")?;
