@@ -3,10 +3,10 @@
 //! Tests boards that differ in their PCI resources, are slow after a reset, are unsupported or have
 //! bad memory.
 
-mod memory;
+mod bad_vram;
 mod pci;
-mod refused;
-mod waking;
+mod slow_reset;
+mod unsupported;
 
 use crate::card::{on_each, Card, QUICK};
 use anyhow::{ensure, Result};
@@ -15,9 +15,9 @@ use std::time::Duration;
 use vm::{Guest, Kernel, Machine, Suite};
 
 pub fn register(suite: &mut Suite) {
-    waking::register(suite);
-    refused::register(suite);
-    memory::register(suite);
+    slow_reset::register(suite);
+    unsupported::register(suite);
+    bad_vram::register(suite);
     pci::register(suite);
     suite.debug("later_firmware", later_firmware);
     suite.stock("boot_arguments", boot_arguments);

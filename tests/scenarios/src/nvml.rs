@@ -2,13 +2,13 @@
 
 //! Tests the NVML library, and the monitoring programs that load it.
 
-mod away;
+mod bound_gpu;
 mod client;
-mod files;
+mod lent_gpu;
+mod make_run;
 mod monitors;
-mod picture;
-mod running;
-mod script;
+mod python_api;
+mod screenshot;
 
 use anyhow::Result;
 use gpu_model::rm::Board;
@@ -28,18 +28,24 @@ pub fn register(suite: &mut Suite) {
         firmware: Some(vec!["tu104".into(), "gh100".into()]),
         ..Machine::new(Kernel::Stock)
     };
-    suite.on(machine.clone(), "script", script::run).alone();
-    suite.on(machine.clone(), "lent", away::lent);
+    suite.on(machine.clone(), "script", python_api::run).alone();
+    suite.on(machine.clone(), "lent", lent_gpu::lent);
     suite.on(
         machine.clone(),
         "no_boot_on_return",
-        away::no_boot_on_return,
+        lent_gpu::no_boot_on_return,
     );
-    suite.on(machine.clone(), "hung_sensors", running::hung_sensors);
-    suite.on(machine.clone(), "fork", running::fork);
-    suite.on(machine.clone(), "btop_with_a_suspended_gpu", running::btop);
-    suite.on(machine.clone(), "make_run_with_files", |_| files::run());
-    suite.on(machine.clone(), "make_shell_has_a_size", |_| files::shell());
+    suite.on(machine.clone(), "hung_sensors", bound_gpu::hung_sensors);
+    suite.on(machine.clone(), "fork", bound_gpu::fork);
+    suite.on(
+        machine.clone(),
+        "btop_with_a_suspended_gpu",
+        bound_gpu::btop,
+    );
+    suite.on(machine.clone(), "make_run_with_files", |_| make_run::run());
+    suite.on(machine.clone(), "make_shell_has_a_size", |_| {
+        make_run::shell()
+    });
     // This long scenario runs only under `make check-monitors`.
     if env::var_os("NVGSP_MONITORS").is_some() {
         suite.on(machine, "monitors", monitors::run).alone();

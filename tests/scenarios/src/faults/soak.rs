@@ -227,7 +227,9 @@ fn inject_random_fault(card: &Card, random: &mut Random) -> Result<bool> {
             card.inject(&both.join(",")).map(|()| true)
         }
         48..53 => boot_without_reset(card, random.below(2) == 0).map(|()| true),
-        53..65 => card.inject(&random.fault(HARMLESS_AND_COMBINED)).map(|()| false),
+        53..65 => card
+            .inject(&random.fault(HARMLESS_AND_COMBINED))
+            .map(|()| false),
         95.. => hang_under_a_reader(card).map(|()| true),
         _ => card.inject(&random.fault(HARMLESS)).map(|()| false),
     }

@@ -4,8 +4,8 @@
 //! through a recovery, a hand-over to vfio-pci and an unplug.
 
 use super::client::Client;
-use super::script::{PUBLIC, START};
-use super::{install, picture, plug, uuid, warm_up, IN_ROOT};
+use super::python_api::{PUBLIC, START};
+use super::{install, plug, screenshot, uuid, warm_up, IN_ROOT};
 use anyhow::{Context, Result};
 use std::{fs, thread, time::Duration};
 use vm::{parts, wait_for, Gpu, Guest, Job};
@@ -168,7 +168,7 @@ pub fn run(guest: &Guest) -> Result<()> {
     monitors.shows("gpustat", |screen| {
         screen.contains("0 / 81920 MB") && screen.contains("0 / 16384 MB")
     })?;
-    let picture = picture::svg(&monitors.capture("nvtop", "-e -N")?, SCREEN);
+    let picture = screenshot::svg(&monitors.capture("nvtop", "-e -N")?, SCREEN);
     fs::write(parts::checkout().join("build/nvtop.svg"), picture)?;
 
     h100.model.inject("hostile-xid".parse()?);

@@ -3,7 +3,7 @@
 //! Tests what NVML reports while a GPU is lent to a VM, and when it returns working or broken.
 
 use super::client::Client;
-use super::script::START;
+use super::python_api::START;
 use super::{install, uuid, warm_up};
 use anyhow::Result;
 use serde_json::json;
