@@ -7,8 +7,7 @@ use crate::host::timed;
 use crate::probe::real_config;
 use crate::rig::{millis, Rig};
 use anyhow::{ensure, Context, Result};
-use nvgsp::{GpuName, System};
-use nvgsp_verdict::{examine_all, Look, Reader, Verdict};
+use nvgsp_verdict::Verdict;
 use nvgsp_vm::remote::memory_mib;
 use nvgsp_vm::{cpio::Archive, qemu::memory_file, Guest, Limits};
 use std::time::Instant;
@@ -19,27 +18,13 @@ const CHIP: &str = "GH100";
 /// Returns the milliseconds to check `count` GPUs, from the start of QEMU until its exit.
 fn check(rig: &Rig, count: usize) -> Result<f64> {
     let host = FakeHost::new(vec![real_config(rig, CHIP)?; count])?;
-    let names: Vec<_> = host
-        .addresses
+    let start = Instant::now();
+    let reports = host.check()?;
+    let time = millis(start.elapsed());
+    let unfit = reports
         .iter()
-        .copied()
-        .map(GpuName::Address)
-        .collect();
-    let work = |system: &System| examine_all(system, &names, Look::by(Reader::User));
-    let system = &host.machine.system;
-    host.launch(&|_| Vec::new(), |launcher| {
-        let start = Instant::now();
-        let reports = launcher.run(
-            system,
-            nvgsp_vm::remote::Cards::ready(system, &host.addresses),
-            work,
-        )?;
-        let time = millis(start.elapsed());
-        let unfit = reports
-            .iter()
-            .find(|report| report.verdict != Some(Verdict::Ok));
-        unfit.map_or(Ok(time), |report| Err(anyhow::Error::msg(report.summary())))
-    })
+        .find(|report| report.verdict != Some(Verdict::Ok));
+    unfit.map_or(Ok(time), |report| Err(anyhow::Error::msg(report.json())))
 }
 
 /// Returns the milliseconds for a helper VM that only boots: its init exits at once, which makes
@@ -52,24 +37,23 @@ fn empty_boot(rig: &Rig) -> Result<f64> {
         archive.finish()?,
         parts::checkout().join("build/bench/empty.console.log"),
     );
-    host.launch(&|_| Vec::new(), |launcher| {
-        let accelerator = launcher.accelerator.as_deref().unwrap_or_default();
-        let (mut image, board) =
-            launcher.describe(&host.machine.system, &host.addresses, accelerator)?;
-        image.initramfs = initramfs;
-        image.kernel_arguments += " rdinit=/true";
-        let start = Instant::now();
-        let end = Guest::boot(&image, &board, &console, None, Limits::NONE).err();
-        let (time, end) = (
-            millis(start.elapsed()),
-            end.context("the guest has an agent")?,
-        );
-        ensure!(
-            format!("{end:#}").contains("Attempted to kill init! exitcode=0x00000000"),
-            end
-        );
-        Ok(time)
-    })
+    let launcher = host.launcher()?;
+    let accelerator = launcher.accelerator.as_deref().unwrap_or_default();
+    let (mut image, board) =
+        launcher.describe(&host.machine.system, &host.addresses, accelerator)?;
+    image.initramfs = initramfs;
+    image.kernel_arguments += " rdinit=/true";
+    let start = Instant::now();
+    let end = Guest::boot(&image, &board, &console, None, Limits::NONE).err();
+    let (time, end) = (
+        millis(start.elapsed()),
+        end.context("the guest has an agent")?,
+    );
+    ensure!(
+        format!("{end:#}").contains("Attempted to kill init! exitcode=0x00000000"),
+        end
+    );
+    Ok(time)
 }
 
 pub fn run(rig: &Rig, driver: Driver) -> Result<Vec<Figure>> {

@@ -77,3 +77,24 @@ fn each_problem_is_named() {
         assert_eq!(text.lines().count(), 1, "{text}");
     }
 }
+
+#[test]
+fn a_kernel_that_nvgsp_cannot_serve_is_named_at_its_installation() {
+    let script =
+        include_str!("../../../packaging/nvgsp-dkms/kernel-postinst").replace("@SERIES@", "7.3");
+    for (release, named) in [
+        ("7.3.4+deb13-amd64", false),
+        ("7.4.1+deb13-amd64", true),
+        ("7.30.0", true),
+    ] {
+        let output = Command::new("/bin/sh")
+            .args(["-c", &script, "postinst", release])
+            .output()
+            .unwrap();
+        assert!(output.status.success() && output.stdout.is_empty());
+        assert_eq!(
+            String::from_utf8_lossy(&output.stderr).contains(release),
+            named
+        );
+    }
+}

@@ -8,7 +8,7 @@ pub mod hook;
 mod lending;
 mod libvirt;
 pub mod proxmox;
-mod wiping;
+mod released_hook;
 
 use anyhow::{ensure, Result};
 use std::env;
@@ -18,6 +18,13 @@ use vm::{Gpu, Guest, Kernel, Machine, Suite};
 const CHIP: &str = "gh100";
 const VFIO: &str = "vfio-pci";
 pub const HOOK: &str = include_str!("../../../packaging/hook");
+/// The hook with four settings of its own, which an operator copies and edits.
+pub const HOOK_COPY: &str = concat!(
+    include_str!("../../../packaging/hook-settings"),
+    include_str!("../../../packaging/hook")
+);
+/// The same, as the release a83fe17 shipped it.
+pub const RELEASED_HOOK: &str = include_str!("../released/a83fe17/hook");
 
 /// A host that can lend a GH100.
 pub fn machine() -> Machine {
@@ -43,10 +50,17 @@ pub fn register(suite: &mut Suite) {
     suite.on(stock.clone(), "whole_card", lending::whole_card);
     suite.on(stock.clone(), "load_order", lending::load_order);
     suite.on(stock.clone(), "proxmox", proxmox::with_the_module);
-    suite.on(stock.clone(), "broken_gspctl", hook::broken_gspctl);
-    suite.on(stock.clone(), "wipe::libvirt", wiping::libvirt);
-    suite.on(stock.clone(), "wipe::proxmox", wiping::proxmox);
-    suite.on(stock, "hook", |guest| hook::phases(guest, HOOK));
+    suite.on(
+        stock.clone(),
+        "released_hook::libvirt",
+        released_hook::libvirt,
+    );
+    suite.on(
+        stock.clone(),
+        "released_hook::proxmox",
+        released_hook::proxmox,
+    );
+    suite.on(stock, "hook", |guest| hook::phases(guest, HOOK_COPY));
 }
 
 /// These are too slow for `make test`, and `make check-handover` asks for them.
@@ -109,7 +123,7 @@ fn has(text: &str, parts: &[&str]) -> Result<()> {
 }
 
 /// Checks that a shell line ends with that status, and complains of each of `parts`.
-fn refuses(guest: &Guest, line: &str, status: u8, parts: &[&str]) -> Result<()> {
+pub fn refuses(guest: &Guest, line: &str, status: u8, parts: &[&str]) -> Result<()> {
     let output = guest.run(line)?;
     ensure!(output.status == status, "`{line}`: {output}");
     has(&output.stderr, parts)
@@ -151,14 +165,30 @@ pub fn domain(gpu: &Gpu, name: &str, managed: &str) -> String {
     )
 }
 
+/// Returns a VM that gets the GPU through raw arguments for QEMU.
+pub fn raw_domain(gpu: &Gpu, name: &str) -> String {
+    let address = &gpu.address;
+    format!(
+        "<domain type='qemu' xmlns:qemu='http://libvirt.org/schemas/domain/qemu/1.0'>
+           <name>{name}</name>
+           <memory unit='MiB'>16</memory>
+           <os><type arch='x86_64' machine='pc'>hvm</type></os>
+           <qemu:commandline>
+             <qemu:arg value='-device'/>
+             <qemu:arg value='vfio-pci,host={address},rombar=0,addr=0x10'/>
+           </qemu:commandline>
+         </domain>"
+    )
+}
+
 /// The system's log, for as long as this lives.
-struct Syslog<'a> {
+pub struct Syslog<'a> {
     guest: &'a Guest,
     _daemon: vm::Job,
 }
 
 impl<'a> Syslog<'a> {
-    fn start(guest: &'a Guest) -> Result<Self> {
+    pub fn start(guest: &'a Guest) -> Result<Self> {
         let daemon = guest.spawn("syslogd -n -O /tmp/syslog")?;
         guest.defer("rm -f /dev/log");
         guest.wait_until("[ -s /tmp/syslog ]")?;
@@ -169,7 +199,7 @@ impl<'a> Syslog<'a> {
     }
 
     /// Checks that one line since the last call holds all of `parts`.
-    fn expect(&self, parts: &[&str]) -> Result<()> {
+    pub fn expect(&self, parts: &[&str]) -> Result<()> {
         let text = self.guest.sh(
             "logger fence && until grep -q fence /tmp/syslog; do sleep 0.05; done &&
              cat /tmp/syslog && : >/tmp/syslog",

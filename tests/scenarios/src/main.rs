@@ -16,6 +16,7 @@ mod crash;
 mod faults;
 mod fwctl;
 mod fwtest;
+mod gate;
 mod gspctl;
 mod handover;
 mod harness;
@@ -55,6 +56,7 @@ fn register(suite: &mut Suite) {
     suite.topic("check", check::register);
     suite.topic("compat", compat::register);
     suite.topic("crash", crash::register);
+    suite.topic("gate", gate::register);
     suite.topic("handover", handover::register);
     suite.topic("nvml", nvml::register);
     suite.topic("openstack", openstack::register);

@@ -9,8 +9,9 @@ mod vfio;
 use crate::handover;
 use anyhow::{ensure, Context, Result};
 use gpu_model::{Config, GspState};
-use nvgsp::{Address, Device, GpuName, System};
-use nvgsp_verdict::{examine_all, Look, Reader};
+use nvgsp::{Address, Device, GpuName};
+use nvgsp_gate::{Settings, Site, State, Visit};
+use nvgsp_verdict::{Look, Reader, Report};
 use serde_json::Value;
 use std::cell::Cell;
 use std::process::Command;
@@ -51,13 +52,8 @@ fn pair(guest: &Guest) -> Result<Vec<Config>> {
     boards(guest, &[("gh100", ""), ("ga100", "row-remap-failed")])
 }
 
-fn check(system: &System) -> Vec<Value> {
-    let names = system
-        .gpus()
-        .into_iter()
-        .map(|gpu| GpuName::Address(gpu.address()));
-    let reports = examine_all(system, &names.collect::<Vec<_>>(), Look::by(Reader::User));
-    reports.iter().map(|report| report.json()).collect()
+fn check(host: &FakeHost) -> Result<Vec<Value>> {
+    Ok(host.check()?.iter().map(Report::json).collect())
 }
 
 #[track_caller]
@@ -89,26 +85,24 @@ fn same_as_native(guest: &Guest) -> Result<()> {
         }
     }
     let root = host.machine.system.path("").display().to_string();
-    let remote = Value::from(host.run(&|_| Vec::new(), check)?)
-        .to_string()
-        .replace(&root, "/");
+    let remote = Value::from(check(&host)?).to_string().replace(&root, "/");
     assert!(remote.contains("`gspctl --vm inventory`"), "{remote}");
     let remote = remote.replace("gspctl --vm ", "gspctl ");
     let (native, remote): (Value, Value) = (
         serde_json::from_str(&native)?,
         serde_json::from_str(&remote)?,
     );
-    assert_eq!(remote, native["gpus"]);
+    for (index, report) in remote.as_array().into_iter().flatten().enumerate() {
+        let mut native = native["gpus"][index].clone();
+        native.as_object_mut().map(|members| members.remove("gate"));
+        assert_eq!(*report, native);
+    }
     assert_verdict(&remote[0], "ok", "");
     assert_verdict(&remote[1], "replace", "could not be remapped");
 
-    let records = fs::read_dir(host.machine.system.path("/var/lib/gspctl"))?.flatten();
-    assert_eq!(
-        records
-            .filter(|file| file.file_name().to_string_lossy().ends_with(".json"))
-            .count(),
-        2
-    );
+    let statuses = host.gate(Settings::default()).statuses(&host.addresses);
+    let states: Vec<_> = statuses.iter().map(|gpu| gpu.state).collect();
+    assert_eq!(states, [State::Dirty, State::Quarantined]);
     for gpu in host.models() {
         assert_eq!(gpu.model.take_complaints(), [""; 0]);
         let report = gpu.model.report();
@@ -121,33 +115,33 @@ fn same_as_native(guest: &Guest) -> Result<()> {
 }
 
 fn confined(guest: &Guest) -> Result<()> {
-    let host = FakeHost::new(boards(guest, &[("tu102", "")])?)?;
-    host.launch(&|gpus| pid_file(&host, gpus), |launcher| {
-        let (image, board) = launcher.describe(&host.machine.system, &host.addresses, "tcg")?;
-        let console = parts::checkout().join("build/test/vm.confined.console");
-        let inner = nvgsp_vm::Guest::boot(&image, &board, &console, None, nvgsp_vm::Limits::NONE)?;
-        assert_eq!(
-            inner.sh("ls /lib/firmware/nvidia /sys/class/net /sys/class/block | xargs")?,
-            "/lib/firmware/nvidia: tu102 /sys/class/block: /sys/class/net: lo"
-        );
-        assert_eq!(
-            inner.sh("find /usr/share/firmware -name 'gsp-*' | wc -l")?,
-            "1"
-        );
-        let status = fs::read_to_string(format!("/proc/{}/status", pid(&host, &host.addresses)?))?;
-        assert!(status.contains("NoNewPrivs:\t1\nSeccomp:\t2"), "{status}");
-        Ok(())
-    })
+    let mut host = FakeHost::new(boards(guest, &[("tu102", "")])?)?;
+    host.extra = pid_file;
+    let launcher = host.launcher()?;
+    let (image, board) = launcher.describe(&host.machine.system, &host.addresses, "tcg")?;
+    let console = parts::checkout().join("build/test/vm.confined.console");
+    let inner = nvgsp_vm::Guest::boot(&image, &board, &console, None, nvgsp_vm::Limits::NONE)?;
+    assert_eq!(
+        inner.sh("ls /lib/firmware/nvidia /sys/class/net /sys/class/block | xargs")?,
+        "/lib/firmware/nvidia: tu102 /sys/class/block: /sys/class/net: lo"
+    );
+    assert_eq!(
+        inner.sh("find /usr/share/firmware -name 'gsp-*' | wc -l")?,
+        "1"
+    );
+    let status = fs::read_to_string(format!("/proc/{}/status", pid(&host, &host.addresses)?))?;
+    assert!(status.contains("NoNewPrivs:\t1\nSeccomp:\t2"), "{status}");
+    Ok(())
 }
 
 fn sick(guest: &Guest) -> Result<()> {
     let all = [("gh100", ""), ("gh100", "init-error:always"), ("gh100", "")];
-    let host = FakeHost::new(boards(guest, &all)?)?;
-    let stops_qemu = |gpus: &[Address]| match gpus.contains(&host.addresses[2]) {
+    let mut host = FakeHost::new(boards(guest, &all)?)?;
+    host.extra = |host, gpus| match gpus.contains(&host.addresses[2]) {
         true => vec!["-device".into(), "no-such-card".into()],
         false => Vec::new(),
     };
-    let reports = host.run(&stops_qemu, check)?;
+    let reports = check(&host)?;
     assert_verdict(&reports[0], "ok", "");
     assert_verdict(&reports[1], "unknown", "INIT_DONE");
     assert_verdict(&reports[2], "unknown", "no-such-card");
@@ -175,8 +169,10 @@ fn crash_and_freeze(guest: &Guest) -> Result<()> {
     let mut host = FakeHost::new(boards(guest, &[("gh100", ""); 2])?)?;
     host.timeout = Some(Duration::from_secs(20));
     let (signals, pids) = (Cell::new(&["KILL", "STOP"][..]), Cell::new(Vec::new()));
-    let work = |system: &System| {
-        let gpu = system
+    host.extra = pid_file;
+    let work = |site: &Site<'_>| {
+        let gpu = site
+            .system
             .gpu(host.addresses[1])
             .context("the GPU is not there")?;
         Device::open(&gpu)?.firmware_version()?;
@@ -190,9 +186,18 @@ fn crash_and_freeze(guest: &Guest) -> Result<()> {
             "/dev/kmsg",
             "3,1,5,-;DMAR: [DMA Read NO_PASID] Request device [41:00.0] fault addr 0\n",
         );
-        Ok(check(system))
+        // This request finds the helper VM dead.
+        ensure!(gpu.state().is_err());
+        Ok(())
     };
-    let reports = host.run(&|gpus| pid_file(&host, gpus), work)??;
+    let gate = host.gate(Settings::default());
+    let visit = Visit::in_helper_vm(&gate, &host.addresses, false)?;
+    visit.repeatable(work)?;
+    let reports = visit.check(
+        &Vec::from_iter(host.addresses.iter().copied().map(GpuName::Address)),
+        Look::by(Reader::User),
+    )?;
+    let reports: Vec<_> = reports.iter().map(Report::json).collect();
     assert_eq!(reports[0]["checks"][0]["value"], "running");
     assert_verdict(&reports[0], "unknown", "the host logged");
     assert_verdict(&reports[1], "unknown", "the guest froze");

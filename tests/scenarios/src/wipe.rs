@@ -6,8 +6,8 @@ use crate::card::{gets, Card, IMPATIENT, QUICK};
 use crate::gspctl::{has, json_with_code, refuses};
 use anyhow::{ensure, Context, Result};
 use gpu_model::{Config, Family};
-use nvgsp::{System, WipeResult};
-use nvgsp_host::{parallel::concurrently, wipe};
+use nvgsp::WipeResult;
+use nvgsp_host::parallel::concurrently;
 use serde_json::Value;
 use vm::{remote::FakeHost, wait_for, Guest, Suite};
 
@@ -183,17 +183,19 @@ fn in_a_guest(guest: &Guest) -> Result<()> {
     let host = FakeHost::new(configs)?;
     let third = host.addresses[2].to_string();
     host.machine.set(&third, "reset_method", "");
-    let work = |system: &System| {
-        concurrently(&system.gpus(), |gpu| {
-            wipe::wipe(system, gpu).map(|found| found.result).ok()
-        })
-    };
+    let gate = host.gate(Default::default());
+    let visit = nvgsp_gate::Visit::in_helper_vm(&gate, &host.addresses, false)?;
+    let site = visit.site();
+    let results = concurrently(&site.system.gpus(), |gpu| {
+        site.wipe(gpu).map(|found| found.result).ok()
+    });
+    visit.finish()?;
     let expected = [
         WipeResult::Cleared,
         WipeResult::NotCleared,
         WipeResult::Unknown,
     ];
-    assert_eq!(host.run(&|_| Vec::new(), work)?, expected.map(Some));
+    assert_eq!(results, expected.map(Some));
     for gpu in host.models() {
         assert_eq!(gpu.model.take_complaints(), [""; 0]);
     }
@@ -262,5 +264,10 @@ fn cut_short(guest: &Guest) -> Result<()> {
     guest.unplug(&card.gpu)?;
     let output = job.wait()?;
     ensure!(output.status == 7, "{output}");
-    guest.sh(format!("[ -e {mark}/{address} ]")).map(drop)
+    let history = guest.sh("gspctl history")?;
+    ensure!(
+        history.contains("dirty mark") && !history.contains("cleared"),
+        "{history}"
+    );
+    Ok(())
 }

@@ -65,7 +65,7 @@ impl Guest {
         self.sh("for dump in /sys/class/devcoredump/devcd*/data; do
                 [ ! -e $dump ] || echo 1 >$dump
             done 2>/dev/null
-            rm -rf /tmp/* /var/lib/gspctl /run/gspctl/*.lost")?;
+            rm -rf /tmp/* /etc/gspctl /var/lib/gspctl /run/gspctl/*.lost")?;
         self.unplug_all()
     }
 

@@ -5,16 +5,20 @@
 use crate::{kit, lock, parts::checkout, Arch, Gpu};
 use anyhow::{Context, Result};
 use gpu_model::Config;
-use nvgsp::{Address, System};
-use nvgsp_host::{fake::Machine, file::private_folder};
-use nvgsp_vm::remote::{memory_mib, Cards, Launcher};
+use nvgsp::{Address, GpuName, System};
+use nvgsp_gate::hardware::{Hardware, Helper};
+use nvgsp_gate::{settings::Method, Gate, Settings, Visit};
+use nvgsp_host::failure::{self, Failure, Kind};
+use nvgsp_host::{fake::Machine, file::private_folder, kernel::Kernel};
+use nvgsp_verdict::{Look, Reader, Report};
+use nvgsp_vm::remote::{memory_mib, Cards, HelperVm, Launcher};
 use std::sync::{LazyLock, Mutex};
 use std::time::Duration;
-use std::{env, path::PathBuf};
+use std::{env, fs::File, path::PathBuf};
 use tempfile::TempDir;
 
 /// More arguments for the QEMU that is to hold these GPUs.
-pub type Extra<'a> = &'a dyn Fn(&[Address]) -> Vec<String>;
+pub type Extra = fn(&FakeHost, &[Address]) -> Vec<String>;
 
 /// The guest's files, made once.
 pub fn guest_files() -> Result<PathBuf> {
@@ -35,6 +39,8 @@ pub struct FakeHost {
     pub addresses: Vec<Address>,
     /// How long a guest may be silent, if not as usual.
     pub timeout: Option<Duration>,
+    /// Gives further arguments for QEMU.
+    pub extra: Extra,
     configs: Vec<Config>,
     /// Each guest gets new models of the same boards.
     models: Mutex<Vec<Gpu>>,
@@ -47,6 +53,8 @@ impl FakeHost {
         guest_files()?;
         let (machine, mut addresses) = (Machine::new(), Vec::new());
         machine.file("/dev/kmsg", "");
+        machine.file("/proc/sys/kernel/random/boot_id", "first");
+        machine.load("vfio-pci");
         for (index, config) in configs.iter_mut().enumerate() {
             let address = format!("0000:{:x}:00.0", 0x41 + index);
             addresses.push(machine.gpu(&address, Some("vfio-pci")).address());
@@ -55,6 +63,7 @@ impl FakeHost {
                 "device",
                 &format!("{:#x}", config.chip.pci_device()),
             );
+            machine.join_group_of(&address, index);
             machine.set(&address, "reset_method", "flr bus");
             // The guest gets the GPU's own function alone.
             config.audio = false;
@@ -66,6 +75,7 @@ impl FakeHost {
             machine,
             addresses,
             timeout: None,
+            extra: |_, _| Vec::new(),
             configs,
             models: Mutex::default(),
             scratch: private_folder()?,
@@ -97,31 +107,68 @@ impl FakeHost {
         Ok(line)
     }
 
-    /// Has `work` use a launcher of guests for this host.
-    pub fn launch<T>(
-        &self,
-        extra: Extra<'_>,
-        work: impl FnOnce(&Launcher<'_>) -> Result<T>,
-    ) -> Result<T> {
-        work(&Launcher {
+    /// Returns a launcher of helper VMs for this host.
+    pub fn launcher(&self) -> Result<Launcher<'_>> {
+        let attach = |gpus: &[Address]| Ok([self.attach(gpus)?, (self.extra)(self, gpus)].concat());
+        Ok(Launcher {
             kit: kit::open(&guest_files()?)?,
             accelerator: Some(env::var("NVGSP_ACCEL").unwrap_or("tcg".into())),
             timeout: self.timeout,
             owner: None,
-            attach: &|gpus| Ok([self.attach(gpus)?, extra(gpus)].concat()),
+            attach: Box::new(attach),
         })
     }
 
-    /// Runs `work` as `gspctl --vm` runs a command.
-    pub fn run<T>(&self, extra: Extra<'_>, work: impl Fn(&System) -> T) -> Result<T> {
-        let system = &self.machine.system;
-        self.launch(extra, |launcher| {
-            launcher.run(system, Cards::ready(system, &self.addresses), work)
-        })
+    /// Returns this host's gate, which cleans GPUs in the helper VM.
+    pub fn gate(&self, settings: Settings) -> Gate<'_> {
+        Gate {
+            hardware: self,
+            ..Gate::new(
+                &self.machine.system,
+                Settings {
+                    method: Method::Vm,
+                    ..settings
+                },
+            )
+        }
+    }
+
+    /// Checks every GPU, as `gspctl --vm check` does.
+    pub fn check(&self) -> Result<Vec<Report>> {
+        let gate = self.gate(Settings::default());
+        let names: Vec<_> = self
+            .addresses
+            .iter()
+            .copied()
+            .map(GpuName::Address)
+            .collect();
+        let visit = Visit::in_helper_vm(&gate, &self.addresses, false)?;
+        Ok(visit.check(&names, Look::by(Reader::User))?)
     }
 
     /// The models that guests have had, in order.
     pub fn models(&self) -> Vec<Gpu> {
         lock(&self.models).clone()
+    }
+}
+
+impl Hardware for FakeHost {
+    fn kernel(&self) -> &dyn Kernel {
+        &self.machine
+    }
+
+    fn start_helper(
+        &self,
+        system: &System,
+        gpus: &[(Address, &File)],
+        _companions: &[Address],
+    ) -> failure::Result<Box<dyn Helper + '_>> {
+        let failed = |error| Failure::new(Kind::Failed, format!("{error:#}"));
+        let cards = Cards::ready(system, &Vec::from_iter(gpus.iter().map(|gpu| gpu.0)));
+        Ok(Box::new(HelperVm::boot(
+            self.launcher().map_err(failed)?,
+            system,
+            cards,
+        )))
     }
 }

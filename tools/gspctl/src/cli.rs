@@ -2,7 +2,10 @@
 
 //! The command line. The help, the man page and the completions are all made from it.
 
-use crate::commands::{bind, call, check, dump, ecc, exec, hook, logs, sensors, trial, wipe};
+use crate::commands::{
+    bind, call, check, dump, ecc, exec, handover, history, hook, logs, sensors, service, trial,
+    wipe,
+};
 use crate::select::Selection;
 use clap::{Parser, Subcommand};
 use std::path::PathBuf;
@@ -32,6 +35,18 @@ pub enum Command {
     Info,
     /// Say whether each GPU is fit for work: ok, unknown, reset or replace
     Check(check::Args),
+    /// Give GPUs to a VM if all are ready, and clean them first where needed
+    Acquire(handover::Acquire),
+    /// Take GPUs back from their VM, clean them, and say whether they are ready again
+    Release(handover::Release),
+    /// List what has happened to the GPUs, or write the evidence for returning a GPU
+    History(history::Args),
+    /// Take a GPU out of service, so that no further VM gets it
+    Disable(service::Disable),
+    /// Return a GPU to service, and end its quarantine
+    Enable(service::Enable),
+    /// Let one maintenance VM have a GPU that is quarantined or out of service
+    Lend(service::Lend),
     /// Show the part and serial numbers, and the versions of the VBIOS and the InfoROM
     Inventory,
     /// List the controls that the driver allows, and try the read-only ones on this GPU
@@ -84,10 +99,16 @@ pub enum Command {
     Doctor,
     /// What the shipped libvirt hook runs
     #[command(hide = true)]
-    LibvirtHook(hook::libvirt::Args),
+    LibvirtHook(hook::Libvirt),
     /// What the shipped Proxmox hook runs
     #[command(hide = true)]
-    ProxmoxHook(hook::proxmox::Args),
+    ProxmoxHook(hook::Proxmox),
+    /// Clean a stopped VM's GPUs; the hook runs this in the background
+    #[command(hide = true)]
+    CleanAfter(hook::CleanAfter),
+    /// Reserve the gate's GPUs in Proxmox; a systemd unit runs this at boot
+    #[command(hide = true)]
+    ProxmoxReserve,
     /// Run a monitor, such as nvtop, with nvgsp's NVML library in place of NVIDIA's
     Exec(exec::Args),
     /// Try nvgsp on a GPU inside a virtual machine, give the GPU back and write a report

@@ -3,7 +3,7 @@
 //! Parses hex in the formats that people type or paste, and prints hex dumps that can be parsed
 //! again.
 
-use crate::input::{self, NotText};
+use nvgsp_host::input::{self, NotText};
 
 /// Formats `bytes` as lines of an offset and 16 bytes, like `xxd -g1`.
 pub fn dump(bytes: &[u8]) -> String {

@@ -7,11 +7,10 @@
 mod cli;
 mod commands;
 mod dispatch;
-mod guest;
 mod hex;
-mod input;
 mod output;
 mod select;
+mod session;
 mod several;
 mod views;
 
@@ -44,13 +43,7 @@ fn main() -> ExitCode {
 
 /// Runs the command and prints its result. Returns the exit code.
 fn run(cli: &Cli, printer: Printer) -> Result<u8> {
-    let (system, command) = (nvgsp::System::new(), |system: &_| {
-        dispatch::run(cli, system, printer)
-    });
-    let output = match cli.vm {
-        true => guest::run(cli, &system, command),
-        false => command(&system),
-    }?;
+    let output = session::run(cli, &nvgsp::System::new(), printer)?;
     printer.print(&output)?;
     Ok(output.verdict.map_or(0, |kind| kind as u8))
 }

@@ -3,6 +3,7 @@
 //! Which GPU a command acts on.
 
 use nvgsp::{Address, Device, Gpu, System};
+use nvgsp_gate::Visit;
 use nvgsp_host::failure::{Failure, Kind, Result};
 use nvgsp_host::lookup::{self, nothing_bound};
 
@@ -37,6 +38,15 @@ impl Selection {
             [] => Err(expected(text)),
             [name] if !text.contains(',') => Ok(Self::One(name)),
             _ => Ok(Self::List(names)),
+        }
+    }
+
+    /// Returns the GPUs that were named. `all` names none.
+    pub fn names(&self) -> &[Selector] {
+        match self {
+            Self::One(name) => std::slice::from_ref(name),
+            Self::List(names) => names,
+            Self::All => &[],
         }
     }
 }
@@ -131,10 +141,10 @@ impl<'a> Target<'a> {
         lookup::require_bound(&gpu).map(|()| gpu)
     }
 
-    /// The chosen GPUs, or else all that nvgsp holds or should hold, on the bus or not.
-    pub fn covered(self) -> Vec<Selector> {
+    /// Returns the chosen GPUs, or else all the GPUs that a check covers, on the bus or not.
+    pub fn covered(self, visit: &Visit<'_>) -> Vec<Selector> {
         match self.chosen() {
-            [] => nvgsp_verdict::expected(self.system),
+            [] => visit.expected(),
             names => self.resolve(names),
         }
     }

@@ -11,6 +11,7 @@ pub mod logs;
 pub mod moves;
 pub mod pcie;
 pub mod sensors;
+pub mod status;
 pub mod xids;
 
 use nvgsp::Error;

@@ -3,7 +3,7 @@
 //! Moves a GPU between nvgsp and other drivers.
 
 use crate::failure::{Failure, Kind, Result};
-use crate::function::{Binding, Function, Note, GPU_DRIVERS, VFIO};
+use crate::function::{Binding, Function, Note, GPU_DRIVERS, STUB, VFIO};
 use crate::state::wait_for_probe;
 use crate::vfio::{self, Move};
 use crate::{chips, kernel, kmsg, lookup, lost, order, permanent, unsupported, users};
@@ -16,6 +16,8 @@ pub struct Options {
     pub permanent: bool,
     /// Goes on where the harm is one that a user may choose.
     pub force: bool,
+    /// Takes the GPU even if it drives a display.
+    pub take_display: bool,
 }
 
 /// What a move did.
@@ -174,8 +176,10 @@ pub fn bind(function: Function<'_>, args: Options) -> Result<Outcome<'_>> {
     if !gpu.is_bound() {
         // A GPU that nvgsp has lent, or calls its own, gave up its screens then.
         let known = function.recall(Note::Lent).is_some() || permanent::is_own(system, address);
+        let is_dark = known && function.is_bound_to(VFIO) || function.is_bound_to(STUB);
+        function.check_movable()?;
         check_unused(function, args.force)?;
-        check_takeable(&gpu, args.force || known && function.is_bound_to(VFIO))?;
+        check_takeable(&gpu, args.force || args.take_display || is_dark)?;
         take(function, &gpu)?;
     }
     lost::forget(system, address);
@@ -245,8 +249,8 @@ pub fn unbind(function: Function<'_>, args: Options, to_vfio: bool) -> Result<Ou
         None => function.path("").exists() && function.recall(Note::Taken).is_some(),
     };
     if is_held && to_vfio {
-        vfio::check_lendable(function, args.force)?;
-        outcome.functions = vfio::lend(function, &|_| ())?;
+        vfio::check_lendable(function, &[], args.force)?;
+        outcome.functions = vfio::lend(function, &[], &|_| ())?;
         outcome.functions.pop();
     } else if is_held {
         let _groups = vfio::lock(function)?;

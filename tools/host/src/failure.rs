@@ -21,10 +21,12 @@ pub enum Kind {
     Reset = 9,
     Replace = 10,
     NotCleared = 11,
+    InUse = 12,
+    OutOfService = 13,
 }
 
 impl Kind {
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 13] = [
         Self::Failed,
         Self::Usage,
         Self::NotFound,
@@ -36,6 +38,8 @@ impl Kind {
         Self::Reset,
         Self::Replace,
         Self::NotCleared,
+        Self::InUse,
+        Self::OutOfService,
     ];
 
     /// Its name in JSON, and its meaning.
@@ -64,6 +68,11 @@ impl Kind {
             Self::Reset => ("reset", "check found that a GPU needs a reset"),
             Self::Replace => ("replace", "check found that a GPU should be replaced"),
             Self::NotCleared => ("not_cleared", "wipe found that a reset leaves data in VRAM"),
+            Self::InUse => ("in_use", "A VM has the GPU, or another gspctl holds a lock"),
+            Self::OutOfService => (
+                "out_of_service",
+                "An operator has disabled the GPU, or the GPU failed the operator's test",
+            ),
         }
     }
 }

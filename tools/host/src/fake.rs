@@ -6,8 +6,9 @@ use crate::file::link_name;
 use crate::function::Function;
 use crate::{kernel::Kernel, permanent::PARAMETER};
 use nvgsp::{Address, Gpu, System, DRIVER};
-use std::cell::Cell;
-use std::{fs, io, os::unix::fs::symlink, path::Path};
+use std::os::unix::fs::{symlink, MetadataExt};
+use std::sync::Mutex;
+use std::{fs, io, path::Path};
 
 pub const GPU: &str = "0000:01:00.0";
 pub const AUDIO: &str = "0000:01:00.1";
@@ -17,26 +18,42 @@ pub fn device(address: &str, attribute: &str) -> String {
     format!("/sys/bus/pci/devices/{address}/{attribute}")
 }
 
+/// A setting that a test can change while other threads use the machine.
+#[derive(Default)]
+pub struct Knob<T>(Mutex<T>);
+
+impl<T: Copy> Knob<T> {
+    pub fn get(&self) -> T {
+        *self.0.lock().unwrap()
+    }
+
+    pub fn set(&self, value: T) {
+        *self.0.lock().unwrap() = value;
+    }
+}
+
 pub struct Machine {
     pub system: System,
     /// The module that is not installed.
-    pub missing: Cell<&'static str>,
+    pub missing: Knob<&'static str>,
     /// A driver, and the device whose probe it fails.
-    pub broken: Cell<(&'static str, &'static str)>,
+    pub broken: Knob<(&'static str, &'static str)>,
     /// How many more times it does, if not for ever.
-    pub failures: Cell<Option<u32>>,
+    pub failures: Knob<Option<u32>>,
     _root: tempfile::TempDir,
 }
 
 impl Machine {
     #[expect(clippy::new_without_default)]
     pub fn new() -> Self {
-        let root = tempfile::tempdir().unwrap();
+        // Syncing to a real disk would take most of the tests' time.
+        let root = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir());
+        let root = root.unwrap();
         Self {
             system: System::at(root.path()),
-            missing: Cell::default(),
-            broken: Cell::default(),
-            failures: Cell::default(),
+            missing: Knob::default(),
+            broken: Knob::default(),
+            failures: Knob::default(),
             _root: root,
         }
     }
@@ -52,6 +69,14 @@ impl Machine {
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         let _ = fs::remove_file(&path);
         symlink(self.system.path(target), path).unwrap();
+    }
+
+    /// Removes a file or folder. Like sysfs, the machine never uses its inode number again.
+    pub fn retire(&self, path: &str) -> io::Result<()> {
+        let (path, folder) = (self.system.path(path), self.system.path("/sys/retired"));
+        let inode = path.symlink_metadata()?.ino();
+        fs::create_dir_all(&folder)?;
+        fs::rename(path, folder.join(inode.to_string()))
     }
 
     pub fn driver(&self, name: &str) {
@@ -98,7 +123,12 @@ impl Machine {
     }
 
     pub fn join_group(&self, address: &str) {
-        let group = "/sys/kernel/iommu_groups/7";
+        self.join_group_of(address, 7);
+    }
+
+    /// Puts a function into the IOMMU group with this `number`.
+    pub fn join_group_of(&self, address: &str, number: usize) {
+        let group = &format!("/sys/kernel/iommu_groups/{number}");
         self.link(&device(address, "iommu_group"), group);
         self.link(&format!("{group}/devices/{address}"), &device(address, ""));
     }
@@ -153,7 +183,7 @@ impl Kernel for Machine {
         let name = |path: &Path| path.file_name().unwrap().to_str().unwrap().to_owned();
         let driver = name(attribute.parent().unwrap());
         match name(attribute).as_str() {
-            "unbind" => fs::remove_file(self.system.path(&device(value, "driver"))),
+            "unbind" => self.retire(&device(value, "driver")),
             "bind" => {
                 let (held, wanted) = self.binding(value);
                 let matches = ["(null)", &driver].contains(&wanted.as_str());

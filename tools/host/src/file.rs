@@ -2,12 +2,9 @@
 
 //! Files and folders that others may use at any moment.
 
-use crate::failure::{Failure, Result};
-use nvgsp::System;
-use rustix::fs::{flock, FlockOperation};
 use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicU32, Ordering};
 
@@ -27,32 +24,6 @@ pub fn names(folder: &Path) -> Vec<String> {
         .collect();
     names.sort();
     names
-}
-
-fn lock_file(system: &System, name: &str, operation: FlockOperation) -> Result<(File, bool)> {
-    let path = system.path(&format!("{RUN}/{name}.lock"));
-    let lock = || -> io::Result<_> {
-        fs::create_dir_all(system.path(RUN))?;
-        // Whoever can open the file can hold the lock.
-        let mut options = File::options();
-        let file = options.create(true).append(true).mode(0o600).open(&path)?;
-        match flock(&file, operation) {
-            Err(rustix::io::Errno::WOULDBLOCK) => Ok((file, false)),
-            locked => Ok(locked.map(|()| (file, true))?),
-        }
-    };
-    lock().map_err(|e| Failure::io("lock", &path, &e))
-}
-
-/// Keeps the other threads and instances of gspctl from what `name` stands for, while the file is open.
-pub fn lock(system: &System, name: &str) -> Result<File> {
-    Ok(lock_file(system, name, FlockOperation::LockExclusive)?.0)
-}
-
-/// As [`lock`], but gives `None` at once if another has it.
-pub fn try_lock(system: &System, name: &str) -> Result<Option<File>> {
-    let (file, locked) = lock_file(system, name, FlockOperation::NonBlockingLockExclusive)?;
-    Ok(locked.then_some(file))
 }
 
 /// A new folder that only its owner can enter, and that goes when the result is dropped.
@@ -85,19 +56,6 @@ pub fn replace(path: &Path, contents: &str) -> io::Result<()> {
         .inspect_err(|_| {
             let _ = fs::remove_file(&draft);
         })
-}
-
-/// Removes what a [`replace`] of `path` left behind when it was killed. None may be under way.
-pub fn remove_drafts(path: &Path) {
-    let (Some(folder), Some(name)) = (path.parent(), path.file_name()) else {
-        return;
-    };
-    let start = format!("{}.", name.to_string_lossy());
-    for draft in names(folder) {
-        if draft.starts_with(&start) && draft.ends_with(".new") {
-            let _ = fs::remove_file(folder.join(draft));
-        }
-    }
 }
 
 #[cfg(test)]

@@ -9,6 +9,8 @@ use nvgsp::{Address, System};
 use std::{fs, io, path::PathBuf};
 
 pub const VFIO: &str = "vfio-pci";
+/// The driver that does nothing with a device. No VM can open a device that pci-stub holds.
+pub const STUB: &str = "pci-stub";
 /// The other drivers of these GPUs.
 pub const GPU_DRIVERS: [&str; 4] = ["nvidia", "nouveau", "nova-core", "NovaCore"];
 
@@ -117,10 +119,24 @@ impl<'a> Function<'a> {
         }
     }
 
+    /// Fails if the function has virtual functions enabled. VMs may be using those, and would lose
+    /// them when the function leaves its driver.
+    pub fn check_movable(&self) -> Result<()> {
+        let (address, count) = (self.address, self.virtual_functions());
+        if count == 0 {
+            return Ok(());
+        }
+        let message = format!("{address} has {count} virtual functions enabled");
+        let hint = "stop the VMs that use them, and write 0 to its sriov_numvfs";
+        Err(Failure::new(Kind::Failed, message).hint(hint))
+    }
+
+    /// Unbinds the function from its driver, if it has one.
     pub fn detach(&self) -> Result<()> {
         let Some(driver) = self.driver() else {
             return Ok(());
         };
+        self.check_movable()?;
         let path = self.driver_file(&driver, "unbind");
         let written = self.kernel.write(&path, &self.address.to_string());
         written.map_err(|e| Failure::io("write", &path, &e))

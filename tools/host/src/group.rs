@@ -3,14 +3,15 @@
 //! IOMMU groups: what keeps one from a guest, and who has one open.
 
 use crate::failure::{Failure, Kind, Result};
-use crate::file::{link_name, lock, names};
-use crate::function::{Function, VFIO};
+use crate::file::{link_name, names};
+use crate::function::{Function, STUB, VFIO};
+use crate::lock::{self, Lock};
 use crate::users::{self, User};
 use nvgsp::System;
 use std::{fs::File, io::ErrorKind, path::PathBuf};
 
 /// Drivers that do no DMA (`driver_managed_dma`), so a guest can have the group.
-const HARMLESS: [&str; 3] = [VFIO, "pcieport", "pci-stub"];
+const HARMLESS: [&str; 3] = [VFIO, "pcieport", STUB];
 
 pub struct Group<'a> {
     system: &'a System,
@@ -86,7 +87,11 @@ impl<'a> Group<'a> {
             return Ok(None);
         }
         // Two GPUs can share a group, and one's lock is not to look like a guest to the other.
-        let turn = lock(self.system, &format!("group-{}", self.number))?;
+        let (name, subject) = (
+            format!("group-{}", self.number),
+            format!("IOMMU group {}", self.number),
+        );
+        let turn = Lock::new(self.system, &name, subject).take(lock::BRIEF)?;
         let busy = |user: &str| {
             let (address, number) = (gpu.address, &self.number);
             let message = format!("{address} is in use: {user} holds its IOMMU group, {number}");

@@ -7,7 +7,6 @@
 
 pub mod bind;
 pub mod chips;
-pub mod dirty;
 pub mod failure;
 #[doc(hidden)]
 pub mod fake;
@@ -15,8 +14,10 @@ pub mod faults;
 pub mod file;
 pub mod function;
 mod group;
+pub mod input;
 pub mod kernel;
 pub mod kmsg;
+pub mod lock;
 pub mod lookup;
 pub mod lost;
 mod modprobe;

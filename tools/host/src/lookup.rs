@@ -6,7 +6,8 @@ use crate::failure::{Failure, Kind, Result};
 use crate::{chips, kernel, permanent, unsupported};
 use nvgsp::{Address, Gpu, GpuName, System, DRIVER};
 
-pub const NO_MODULE: &str = "this kernel has no nvgsp: boot one that has, or install gspctl-vm and use `gspctl --vm` (vm=yes in a hook)";
+pub const NO_MODULE: &str =
+    "this kernel has no nvgsp: boot one that has, or install gspctl-vm and use `gspctl --vm`";
 
 /// The GPU that `name` stands for, whichever driver holds it.
 pub fn find(system: &System, name: GpuName) -> Result<Gpu> {

@@ -3,7 +3,8 @@
 //! The list of nvgsp's own GPUs: in the loaded driver, and in the files for the next boot.
 
 use crate::failure::{Failure, Kind, Result};
-use crate::file::{self, lock};
+use crate::file;
+use crate::lock::{self, Lock};
 use crate::{function::VFIO, kernel::Kernel, modprobe::Config};
 use nvgsp::{Address, System, DRIVER};
 use std::collections::BTreeSet;
@@ -141,7 +142,7 @@ fn replace(system: &System, name: &str, text: Option<&str>) -> Result<()> {
 
 /// Adds a GPU to both lists, or takes it off them.
 pub fn set(system: &System, kernel: &dyn Kernel, address: Address, own: bool) -> Result<()> {
-    let _lock = lock(system, "permanent")?;
+    let _lock = Lock::new(system, "permanent", "the list of permanent GPUs").take(lock::BRIEF)?;
     let change = |mut gpus: Gpus| {
         gpus.retain(|gpu| *gpu != address);
         gpus.extend(own.then_some(address));

@@ -3,10 +3,10 @@
 //! Why a card cannot go to a guest of ours, and how to mend each reason. Nothing here moves it.
 
 use crate::failure::{Failure, Kind, Result};
-use crate::function::{Function, VFIO};
-use crate::{chips, file, group::Group, modprobe::Config, unsupported, users};
+use crate::function::{Function, STUB, VFIO};
+use crate::{chips, group::Group, modprobe::Config, unsupported, users, vfio};
 use nvgsp::{Address, Gpu, System};
-use std::fs::{self, File};
+use std::fs;
 
 #[cfg(test)]
 mod tests;
@@ -46,23 +46,27 @@ pub fn find(system: &System, text: &str) -> Result<Gpu> {
     })
 }
 
-/// Keeps a second run from taking our vfio-pci for the card's own driver, while the file is open.
-/// `None` if another run has the card.
-pub fn try_lock(system: &System, gpu: Address) -> Result<Option<File>> {
-    file::try_lock(system, &format!("card-{gpu}"))
+/// Returns the processes that have the GPU's IOMMU group open through vfio, as text.
+pub fn vfio_users(gpu: Function<'_>) -> Option<String> {
+    let users: Vec<_> = Group::of(&[gpu]).iter().flat_map(Group::users).collect();
+    users::describe(&users)
 }
 
-/// Whether vfio-pci holds the GPU, and no process has it open.
-pub fn is_idle(gpu: Function<'_>) -> bool {
-    gpu.is_bound_to(VFIO)
-        && Group::of(&[gpu])
-            .iter()
-            .all(|group| group.users().is_empty())
+/// What the caller knows about the VM that is about to get a GPU.
+#[derive(Clone, Copy, Default)]
+pub struct NextVm<'a> {
+    /// The VM's other devices, which may share the GPU's IOMMU group.
+    pub companions: &'a [Address],
+    /// The VM is starting now, so the host is about to lose the GPU's screens in any case.
+    pub takes_display: bool,
 }
 
-/// Fails with every reason at once, so that one reboot can mend them all.
-pub fn examine(function: Function<'_>, client: Option<Client>) -> Result<()> {
-    let (system, card) = (function.system, function.card());
+/// Fails with every reason at once, so that one reboot can fix them all.
+pub fn examine(function: Function<'_>, client: Option<Client>, next: NextVm<'_>) -> Result<()> {
+    let (system, card) = (
+        function.system,
+        vfio::travelling_with(function, next.companions),
+    );
     let gpu = find(system, &function.address.to_string())?;
     let (groups, count) = (Group::of(&card), function.virtual_functions());
     let pretended = function.read("iommu_group/name") == "vfio-noiommu";
@@ -75,7 +79,7 @@ pub fn examine(function: Function<'_>, client: Option<Client>) -> Result<()> {
                 .into()
         }),
         interrupt_remapping(&function),
-        screen(&gpu),
+        screen(&gpu).filter(|_| !next.takes_display),
         (count > 0).then(|| {
             format!(
                 "It has {count} virtual functions. Stop their guests, and write 0 to its \
@@ -150,7 +154,7 @@ fn screen(gpu: &Gpu) -> Option<String> {
         ));
     }
     // Where no driver lists the outputs, the firmware's console may still be on one.
-    let spare = !outputs.is_empty() || gpu.driver().as_deref() == Some(VFIO);
+    let spare = !outputs.is_empty() || matches!(gpu.driver().as_deref(), Some(VFIO | STUB));
     (gpu.read("boot_vga").is_ok_and(|flag| flag == "1") && !spare).then(|| {
         "It shows the boot console. Make another GPU the primary one in the firmware's set-up \
          or, on a machine without a screen, give it to vfio-pci yourself first."

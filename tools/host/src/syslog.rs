@@ -32,3 +32,10 @@ pub fn send(system: &System, priority: i32, text: &str) {
     // Without any log, the guest is to start or stop all the same.
     let _ = to_daemon().or_else(to_kernel);
 }
+
+/// Reports progress on standard error and in the system's log. libvirt hides the output of a hook
+/// that succeeds, so the log may be the only place where an operator can see the text.
+pub fn notice(system: &System, text: &str) {
+    let _ = writeln!(io::stderr(), "gspctl: {}", printable(text.as_bytes()));
+    send(system, libc::LOG_NOTICE, text);
+}

@@ -3,20 +3,35 @@
 //! Lends all functions of a card to vfio-pci, and takes them back.
 
 use crate::failure::{Failure, Kind, Result};
-use crate::function::{Binding, Function, Note, VFIO};
+use crate::function::{Binding, Function, Note, STUB, VFIO};
 use crate::group::{Group, GroupLock};
 use crate::kernel;
+use nvgsp::Address;
 
 /// A function, and where it was before this command.
 pub type Move<'a> = (Function<'a>, Binding);
 
-/// Fails if vfio-pci would refuse the card or, without `force`, no guest could open it.
-pub fn check_lendable(gpu: Function<'_>, force: bool) -> Result<()> {
-    let (address, card) = (gpu.address, &gpu.card());
-    if gpu.virtual_functions() > 0 {
-        let message = format!("{address} has virtual functions enabled, so {VFIO} would refuse it");
-        return Err(Failure::new(Kind::Failed, message).hint("write 0 to its sriov_numvfs"));
-    }
+/// Returns the functions that must be on vfio-pci before a VM can open the GPU, with the GPU last.
+///
+/// These are the functions of the GPU's card, and any `companions` (devices that go to the same VM,
+/// with the rest of their cards) that a host driver holds inside the GPU's IOMMU group.
+pub fn travelling_with<'a>(gpu: Function<'a>, companions: &[Address]) -> Vec<Function<'a>> {
+    let card = gpu.card();
+    let groups = Group::of(&card);
+    let in_the_way = groups.iter().flat_map(|group| group.obstacles(&card));
+    let in_the_way = in_the_way.filter_map(|(name, _)| Address::parse(&name));
+    let others = in_the_way.map(|address| Function { address, ..gpu });
+    let goes_along = |other: &Function<'_>| {
+        let mut card = other.card().into_iter();
+        card.any(|function| companions.contains(&function.address))
+    };
+    others.filter(goes_along).chain(card.clone()).collect()
+}
+
+/// Fails if vfio-pci would refuse the card or, without `force`, if no VM could open the card.
+pub fn check_lendable(gpu: Function<'_>, companions: &[Address], force: bool) -> Result<()> {
+    let (address, card) = (gpu.address, &travelling_with(gpu, companions));
+    gpu.check_movable()?;
     let groups = Group::of(card);
     let unsafe_mode = "/sys/module/vfio/parameters/enable_unsafe_noiommu_mode";
     if groups.is_empty() && !gpu.system.read(unsafe_mode).is_ok_and(|on| on == "Y") {
@@ -53,9 +68,14 @@ fn lend_one((function, before): &Move<'_>) -> Result<()> {
 
 /// Gives vfio-pci the whole card, or leaves all of it where it was. `begin` is told of each
 /// function that has to move. Returns them all, the GPU last.
-pub fn lend<'a>(gpu: Function<'a>, begin: &dyn Fn(&Move<'_>)) -> Result<Vec<Move<'a>>> {
+pub fn lend<'a>(
+    gpu: Function<'a>,
+    companions: &[Address],
+    begin: &dyn Fn(&Move<'_>),
+) -> Result<Vec<Move<'a>>> {
     kernel::load(gpu.system, gpu.kernel, VFIO)?;
-    let moves: Vec<Move<'_>> = gpu.card().iter().map(|f| (*f, f.binding())).collect();
+    let functions = travelling_with(gpu, companions);
+    let moves: Vec<Move<'_>> = functions.iter().map(|f| (*f, f.binding())).collect();
     for (index, step) in moves
         .iter()
         .enumerate()
@@ -81,6 +101,17 @@ pub fn give_back(moves: &[Move<'_>], end: &mut dyn FnMut(&Move<'_>, Result<()>))
         }
         function.forget(Note::Lent);
     }
+}
+
+/// Moves a GPU to pci-stub. The GPU's `driver_override` is left empty, so that a VM manager can
+/// still give the GPU to vfio-pci.
+pub fn park(gpu: Function<'_>) -> Result<()> {
+    // Unbinding from vfio-pci would block for as long as a VM has the GPU open.
+    let _groups = lock(gpu)?;
+    gpu.restore(&Binding {
+        driver: STUB.into(),
+        driver_override: String::new(),
+    })
 }
 
 /// The other functions that `lend` moved, with their homes, unless somebody has moved them since.

@@ -2,10 +2,8 @@
 
 //! Wiping a GPU that nvgsp holds.
 
-use crate::dirty::{self, Card};
 use crate::failure::{Failure, Kind, Result};
-use crate::state;
-use nvgsp::{Gpu, State, System, Wipe, WipeResult};
+use nvgsp::{Gpu, State, Wipe, WipeResult};
 use std::io::ErrorKind;
 
 /// The exit code of a result, unless that is 0.
@@ -40,7 +38,8 @@ pub fn summary(wipe: &Wipe) -> String {
     format!("{}: {grounds}", wipe.result)
 }
 
-fn ask_driver(gpu: &Gpu) -> Result<Wipe> {
+/// Has the driver wipe the GPU, and returns what the driver found.
+pub fn run(gpu: &Gpu) -> Result<Wipe> {
     let failure = || gpu.remote().and_then(|guest| guest.failure(gpu.address()));
     if let Err(error) = gpu.last_wipe() {
         let too_old = error.kind() == ErrorKind::NotFound && gpu.state().is_ok();
@@ -73,19 +72,6 @@ fn ask_driver(gpu: &Gpu) -> Result<Wipe> {
     }
     if let (Ok(State::Failed | State::Gone), Some(cause)) = (gpu.state(), &mut wipe.cause) {
         cause.extend(gpu.last_error().map(|error| format!(": {error}")));
-    }
-    Ok(wipe)
-}
-
-/// Has the GPU wiped. If it is cleared, its mark comes off.
-pub fn wipe(system: &System, gpu: &Gpu) -> Result<Wipe> {
-    state::wait_for_probe(gpu);
-    // The driver keeps only the last result, and a mark that is made meanwhile must stay.
-    let _turn = dirty::lock(system, gpu.address())?;
-    let card = Card::at(system, gpu.address());
-    let wipe = ask_driver(gpu)?;
-    if wipe.result == WipeResult::Cleared {
-        dirty::unmark(system, card)?;
     }
     Ok(wipe)
 }

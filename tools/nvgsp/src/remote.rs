@@ -47,6 +47,4 @@ pub trait Remote: fmt::Debug + Send + Sync + RefUnwindSafe {
     fn log(&self, gpu: Address) -> Vec<String>;
     /// A copy, on this machine, of the dump that waits there.
     fn dump(&self, gpu: Address) -> Option<PathBuf>;
-    /// Ends it, gives every GPU back, and says what went wrong around this one.
-    fn release(&self, gpu: Address) -> Vec<Fault>;
 }

@@ -2,12 +2,12 @@
 
 //! Judging a running board against its record, and bringing that up to date.
 
-use crate::facts::Facts;
+use crate::facts::{Facts, Past};
 use crate::look::{Look, Reader};
 use crate::record::{Debt, Record};
 use crate::report::{verdict_of, Check, Finding, Outcome};
 use crate::{changes, rules};
-use nvgsp::RecoveryAction;
+use nvgsp::{RecoveryAction, State};
 
 /// The checks whose cause lasts until a reset, while its sign may end sooner.
 const FLEETING: [&str; 6] = [
@@ -22,7 +22,11 @@ const FLEETING: [&str; 6] = [
 /// `now` is in seconds since 1970.
 pub fn assess(record: &mut Record, facts: &Facts, look: Look, now: u64) -> Vec<Check> {
     let links = (record.first.nvlinks, record.accepted.nvlinks);
+    let was_waiting = !record.debts.is_empty();
     record.note(facts, now);
+    if was_waiting && record.debts.is_empty() {
+        record.note_repair(now);
+    }
     let mut checks = judge(record, facts, look.reader, now);
     if look.accept {
         record.accept(facts);
@@ -45,6 +49,23 @@ pub fn assess(record: &mut Record, facts: &Facts, look: Look, now: u64) -> Vec<C
     }
     record.verdict = verdict_of(&checks, false);
     checks
+}
+
+/// Judges a GPU that is suspended. The GPU keeps its last verdict, unless the driver knows worse.
+pub fn assess_asleep(record: &Record, past: &Past) -> Vec<Check> {
+    let mut record = record.clone();
+    record.note_past(past);
+    let (outcome, why) = match record.verdict {
+        Some(last) => (last.outcome(), format!("its last verdict was {last}")),
+        None => (Outcome::Unknown, "it has not been checked".into()),
+    };
+    let state = Finding::ok(State::Suspended.name()).unless(
+        outcome > Outcome::Ok,
+        outcome,
+        format!("the GPU is suspended, and {why}"),
+        "`gspctl check` wakes the GPU and checks it",
+    );
+    [vec![state.of("state")], rules::judge_past(past, &record)].concat()
 }
 
 fn judge(record: &mut Record, facts: &Facts, reader: Reader, now: u64) -> Vec<Check> {

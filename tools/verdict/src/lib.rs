@@ -1,27 +1,27 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Facts in, findings out: whether a GPU is fit for its next guest.
+//! Decides whether a GPU is fit for its next VM. The facts about a GPU and the GPU's record go in,
+//! and findings come out. This crate stores nothing and changes nothing on a GPU.
 
 #![forbid(unsafe_code)]
 
-mod absence;
 mod assessment;
 pub mod catalogue;
 mod changes;
-mod examination;
 pub mod facts;
+#[doc(hidden)]
+pub mod fake;
 mod look;
 mod record;
-mod repair;
+pub mod repair;
 mod report;
 mod rules;
-mod store;
 #[cfg(test)]
 mod tests;
 pub mod time;
 
-pub use absence::expected;
-pub use examination::{examine, examine_all};
+pub use assessment::{assess, assess_asleep};
 pub use look::{Look, Reader};
-pub use report::{host_verdict, Check, Outcome, Report, Verdict};
-pub use store::intend_ecc_mode;
+pub use record::Record;
+pub use report::{host_verdict, verdict_of, Check, Finding, Outcome, Report, Verdict};
+pub use rules::recovery_action;

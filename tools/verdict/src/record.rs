@@ -13,6 +13,7 @@ use std::collections::{BTreeMap, BTreeSet};
 pub const SURGE: u64 = 10_000;
 /// Bounds the file. A board is unfit long before.
 const MOST_CRASHES: usize = 1000;
+const MOST_REPAIRS: usize = 100;
 
 /// The values of some moment.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -102,6 +103,8 @@ pub struct Record {
     pub wear: BTreeMap<String, u64>,
     /// Their times, in nanoseconds since 1970, which also tell them apart.
     pub crashes: BTreeSet<u64>,
+    /// When a fault that needed a reset was last found cured, in seconds since 1970.
+    pub repairs: Vec<u64>,
     /// By the name of the check.
     pub debts: BTreeMap<String, Debt>,
     pub uncorrected: Option<Uncorrected>,
@@ -149,6 +152,21 @@ impl Record {
             *accepted = value.into();
         }
         self.first.settings.insert(key.into(), value.into());
+    }
+
+    /// Records that the operator has chosen an ECC mode, so that the change does not count as drift.
+    pub fn intend_ecc_mode(&mut self, on: bool) {
+        self.intend(ECC_MODE, on_or_off(on));
+    }
+
+    /// Records that a reset has cured a fault. `now` is in seconds since 1970.
+    pub(crate) fn note_repair(&mut self, now: u64) {
+        if self.repairs.len() < MOST_REPAIRS {
+            self.repairs.push(now);
+        } else if let Some(oldest) = self.repairs.first_mut() {
+            *oldest = now;
+        }
+        self.repairs.sort_unstable();
     }
 
     /// How much of a lifetime count the user has accepted.
@@ -302,6 +320,7 @@ impl Record {
         self.slot.noise.extend(raised.map(|count| count.0.into()));
 
         self.crashes.clear();
+        self.repairs.clear();
         if let Ok(times) = &facts.past.crashes {
             self.forgiven.crashes = times.iter().copied().collect();
         }

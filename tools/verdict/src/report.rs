@@ -31,7 +31,7 @@ impl Verdict {
         }
     }
 
-    pub(crate) fn outcome(self) -> Outcome {
+    pub fn outcome(self) -> Outcome {
         match self {
             Self::Ok => Outcome::Ok,
             Self::Unknown => Outcome::Unknown,
@@ -164,7 +164,7 @@ pub struct Check {
     pub finding: Finding,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Report {
     /// Its address, if it has one.
     pub gpu: GpuName,
@@ -258,10 +258,5 @@ impl Report {
             format!("{} {name}: {detail} -> {remedy}", finding.outcome.name())
         };
         self.troubles().into_iter().map(line).collect()
-    }
-
-    /// One line for a log.
-    pub fn summary(&self) -> String {
-        [vec![self.heading()], self.findings()].concat().join("; ")
     }
 }

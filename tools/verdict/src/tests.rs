@@ -1,80 +1,24 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the scenarios cannot easily reach: the edges of the rules, time, and the record on disk.
+//! What the scenarios cannot easily reach: the edges of the rules, and the passing of time.
 
-mod absence;
+mod changes;
 mod evidence;
 mod memory;
 mod properties;
 mod rules;
-mod store;
 
 use crate::assessment::assess;
-use crate::facts::{Epoch, Facts, NoValue, Past, Span};
+use crate::facts::{Epoch, Facts, NoValue, Span};
+use crate::fake::healthy;
 use crate::record::Record;
 use crate::{Check, Look, Outcome, Reader};
 use nvgsp::memory::{Cause, Page, Row};
-use nvgsp::nvlink::{Link, LinkState};
-use nvgsp::{ecc, mig, RecoveryAction};
+use nvgsp::{mig, nvlink::Link, nvlink::LinkState, RecoveryAction};
 use nvgsp_host::failure::{Failure, Kind};
 
 const NOW: u64 = 1_800_000_000;
 const SECOND: u64 = 1_000_000_000;
-
-/// A sound board that has every feature.
-fn healthy() -> Facts {
-    let span = |most| Span {
-        link: most,
-        gpu: most,
-        port: Some(most),
-    };
-    let mut status = ecc::Status::default();
-    status.active = true;
-    let link = |id| {
-        let mut link = Link::default();
-        (link.id, link.state, link.connected) = (id, LinkState::ACTIVE, true);
-        link
-    };
-    Facts {
-        reset_required: Ok(false),
-        drain_and_reset: Ok(false),
-        rows: Ok(Default::default()),
-        spare_rows: Ok(Default::default()),
-        pages: Ok(Default::default()),
-        ecc_stored: Ok(true),
-        ecc: Ok(status),
-        volatile: Ok(Default::default()),
-        aggregate: Ok(Default::default()),
-        mig: Ok(mig::Mode::Off),
-        vbios: Ok("1".into()),
-        inforom: Ok("1".into()),
-        lanes: Ok(span(16)),
-        generation: Ok(span(5)),
-        pcie_errors: Ok(vec![("correctable", 0), ("fatal", 0)]),
-        nvlinks: Ok((0..4).map(link).collect()),
-        nvlink_errors: Ok(vec![("replays", 0)]),
-        nvlink_fatal: Ok(Vec::new()),
-        chip_id: 0x180,
-        throttle: Ok(Default::default()),
-        past: Past {
-            recovery_action: Ok(RecoveryAction::None),
-            xids: Ok(Vec::new()),
-            uncorrected: Ok(0),
-            uncorrected_baseline: None,
-            unread: None,
-            bad_vram: Ok(false),
-            crashes: Ok(Vec::new()),
-            recoveries: Ok(0),
-            last_error: None,
-            not_reset: None,
-            epoch: Epoch {
-                boot: Some("a".into()),
-                history: 1,
-                resets: 1,
-            },
-        },
-    }
-}
 
 /// The healthy board after `change`.
 fn with(change: impl FnOnce(&mut Facts)) -> Facts {

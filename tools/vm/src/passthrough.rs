@@ -116,7 +116,7 @@ pub fn run(
         )
     };
     let recording = trace.map(begin).transpose()?;
-    let binding = VfioBinding::begin(address, image.memory_mib, None)?;
+    let binding = VfioBinding::begin(address, image.memory_mib, None, &[])?;
     let worked = boot(image, address, console, recording.as_ref()).and_then(work);
     all_of([
         interrupt::check().and(worked),

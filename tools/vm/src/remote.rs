@@ -15,16 +15,17 @@ use crate::kit::{self, Kit};
 use crate::{interrupt, passthrough, Guest, Image, Limits};
 use anyhow::Result;
 use link::Link;
-use nvgsp::{Address, System};
+use nvgsp::{remote::Fault, Address, System};
 use nvgsp_host::failure::{self, Failure, Kind, AS_ROOT};
-use nvgsp_host::{file::link_name, function::Function, kernel::Linux};
+use nvgsp_host::{file::link_name, function::Function, kernel::Linux, syslog};
 use server::Server;
 use std::collections::BTreeMap;
+use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
-use std::{env, fs, thread};
+use std::{env, thread};
 
 /// A guest has a few logs and a dump to give.
 const MOST_BYTES: usize = 256 << 20;
@@ -34,7 +35,7 @@ const KERNEL_ARGUMENTS: &str = "log_buf_len=1M init_on_alloc=0 nokaslr \
     initcall_blacklist=tracer_init_tracefs,trace_eval_init,ftrace_check_for_weak_functions";
 
 /// QEMU's arguments that put these GPUs into `slot0` and so on.
-pub type Attach<'a> = &'a dyn Fn(&[Address]) -> Result<Vec<String>>;
+pub type Attach<'a> = Box<dyn Fn(&[Address]) -> Result<Vec<String>> + 'a>;
 
 /// The host would take long to map a large BAR1, and nvgsp makes few accesses, all in BAR0.
 fn attach_by_vfio(gpus: &[Address]) -> Result<Vec<String>> {
@@ -63,7 +64,7 @@ pub struct Launcher<'a> {
 
 impl Launcher<'_> {
     /// For this host's QEMU and GPUs, as the environment adjusts it.
-    fn new() -> Result<Self> {
+    pub fn for_host() -> Result<Self> {
         let path = |name| {
             env::var_os(name)
                 .filter(|path| !path.is_empty())
@@ -82,7 +83,7 @@ impl Launcher<'_> {
             accelerator: text("NVGSP_ACCEL"),
             timeout: text("NVGSP_VM_TIMEOUT").map(seconds).transpose()?,
             owner: Some((user, if kvm_group == 0 { user } else { kvm_group })),
-            attach: &attach_by_vfio,
+            attach: Box::new(attach_by_vfio),
         })
     }
 
@@ -163,12 +164,44 @@ impl Launcher<'_> {
         );
         (self.boot(system, &sets, "tcg"), "tcg")
     }
+}
 
-    /// Has `work` use the machine as if nvgsp held these cards, and gives them back. If their guest
-    /// fails, `work` runs again with a guest for each, so that one sick GPU hides no other.
-    pub fn run<T>(&self, system: &System, cards: Cards, work: impl Fn(&System) -> T) -> Result<T> {
+/// A running helper VM, and the host's GPUs that it holds. Dropping it ends the VM and gives the
+/// GPUs back.
+pub struct HelperVm<'a> {
+    launcher: Launcher<'a>,
+    accelerator: String,
+    host: System,
+    /// The host as it would be if nvgsp held the GPUs.
+    served: System,
+    server: Arc<Server>,
+    /// The GPUs by IOMMU group, since vfio gives a group to one process at a time.
+    groups: Vec<Vec<Address>>,
+}
+
+impl<'a> HelperVm<'a> {
+    /// Takes the `gpus` from whichever driver has them, and boots a helper VM for them. Each comes
+    /// with its lock. A GPU that cannot be taken appears as a GPU whose probe has failed.
+    ///
+    /// The program's `main` must begin with [`crate::vfio::serve_if_asked`].
+    pub fn start(
+        system: &System,
+        gpus: &[(Address, &File)],
+        companions: &[Address],
+    ) -> failure::Result<Self> {
+        if !rustix::process::geteuid().is_root() {
+            let failure = Failure::new(Kind::Permission, "only root can start the helper VM");
+            return Err(failure.hint(AS_ROOT));
+        }
+        let launcher = Launcher::for_host().map_err(failed)?;
+        interrupt::catch().map_err(failed)?;
+        let cards = Cards::take(system, gpus, companions, private_user()).map_err(failed)?;
+        Ok(Self::boot(launcher, system, cards))
+    }
+
+    /// Boots a helper VM for GPUs that are on vfio-pci already.
+    pub fn boot(launcher: Launcher<'a>, system: &System, cards: Cards) -> Self {
         let gpus = cards.held();
-        // vfio gives an IOMMU group to one process at a time.
         let mut groups = BTreeMap::<_, Vec<_>>::new();
         for &gpu in &gpus {
             let group = link_name(&Function::new(system, &Linux, gpu).path("iommu_group"));
@@ -177,53 +210,60 @@ impl Launcher<'_> {
                 .or_default()
                 .push(gpu);
         }
-        let groups: Vec<_> = groups.into_values().collect();
         let (links, accelerator) = match gpus.is_empty() {
             true => (Vec::new(), ""),
-            false => self.boot_shared(system, &gpus),
+            false => launcher.boot_shared(system, &gpus),
         };
-        // A guest that has not booted has run no driver, so even a lone GPU may have a second.
+        // A VM that has not booted has run no driver, so even a single GPU may get a second VM.
         let may_split = groups.len() > 1 || !links.iter().all(Link::has_booted);
         let server = Arc::new(Server::new(system, cards, links, may_split));
-        let served = system.with_remote(server.clone());
+        let helper = Self {
+            accelerator: accelerator.into(),
+            launcher,
+            host: system.clone(),
+            served: system.with_remote(server.clone()),
+            server,
+            groups: groups.into_values().collect(),
+        };
+        helper.isolate();
+        helper
+    }
 
-        let mut result = server.must_split().is_none().then(|| work(&served));
-        if let (Some(why), Ok(())) = (server.must_split(), interrupt::check()) {
-            eprintln!("gspctl: {why}; each GPU now gets a guest of its own");
-            server.split(|| self.boot(system, &groups, accelerator));
-            result = Some(work(&served));
-        }
-        server.finish();
-        interrupt::check()?;
-        result.ok_or_else(|| anyhow::anyhow!("interrupted"))
+    /// Returns a view of the host in which nvgsp holds the helper VM's GPUs.
+    pub fn system(&self) -> &System {
+        &self.served
+    }
+
+    /// If the VM that the GPUs share has failed, boots a VM for each IOMMU group and returns true,
+    /// so that one faulty GPU hides no other. The caller decides which work is safe to repeat.
+    pub fn isolate(&self) -> bool {
+        let (Some(why), Ok(())) = (self.server.must_split(), interrupt::check()) else {
+            return false;
+        };
+        let text = format!("{why}; starting again with a separate helper VM for each GPU");
+        syslog::notice(&self.host, &text);
+        let (launcher, groups) = (&self.launcher, &self.groups);
+        (self.server).split(|| launcher.boot(&self.host, groups, &self.accelerator));
+        true
+    }
+
+    /// Ends the VM, gives the GPUs back, and returns the faults that only the host could see.
+    ///
+    /// # Errors
+    ///
+    /// Fails if a signal has interrupted the run.
+    pub fn finish(&self) -> failure::Result<Vec<(Address, Fault)>> {
+        let faults = self.server.finish().to_vec();
+        interrupt::check().map(|()| faults).map_err(failed)
     }
 }
 
-/// Has `work` use this machine as if nvgsp held the `named` GPUs and, with `idle`, those that wait
-/// on vfio-pci. A named one that cannot be had shows as one that has failed.
-///
-/// The program's `main` must begin with [`crate::vfio::serve_if_asked`].
-pub fn run<T>(
-    system: &System,
-    named: &[Address],
-    idle: bool,
-    work: impl Fn(&System) -> T,
-) -> failure::Result<T> {
-    let failed = |error: anyhow::Error| Failure::new(Kind::Failed, format!("{error:#}"));
-    if !rustix::process::geteuid().is_root() {
-        return Err(
-            Failure::new(Kind::Permission, "only root can give a GPU to a guest").hint(AS_ROOT),
-        );
+impl Drop for HelperVm<'_> {
+    fn drop(&mut self) {
+        self.server.finish();
     }
-    let launcher = Launcher::new().map_err(failed)?;
-    interrupt::catch().map_err(failed)?;
-    let cards = Cards::take(system, named, idle, private_user()).map_err(failed)?;
-    if cards.is_empty() && named.is_empty() {
-        return Err(
-            Failure::new(Kind::NotFound, "no GPU to take is idle on vfio-pci").hint(
-                "`gspctl list` shows the GPUs, and --gpu ADDRESS takes one from another driver",
-            ),
-        );
-    }
-    launcher.run(system, cards, work).map_err(failed)
+}
+
+fn failed(error: anyhow::Error) -> Failure {
+    Failure::new(Kind::Failed, format!("{error:#}"))
 }

@@ -24,6 +24,7 @@ pub fn examine(gpu: Address) -> Result<()> {
     Ok(preflight::examine(
         Function::new(&System::new(), &Linux, gpu),
         None,
+        preflight::NextVm::default(),
     )?)
 }
 
@@ -37,10 +38,12 @@ pub(crate) struct VfioBinding {
 impl VfioBinding {
     /// Moves the card, for a guest with that much memory whose QEMU runs as `user`, or else as we
     /// do. In the former case the caller has locked the card, and the helper keeps `lock` too.
+    /// Those of the `companions` that share the GPU's IOMMU group move with the card.
     pub(crate) fn begin(
         address: Address,
         memory_mib: u64,
         user: Option<(u32, &File)>,
+        companions: &[Address],
     ) -> Result<Self> {
         let scratch = private_folder()?;
         let socket = scratch.path().join("helper");
@@ -57,6 +60,7 @@ impl VfioBinding {
         start.args([address.to_string(), memory_mib.to_string()]);
         if let Some((user, lock)) = user {
             start.arg(user.to_string()).stdout(lock.try_clone()?);
+            start.args(companions.iter().map(Address::to_string));
         }
         let started = start.status().is_ok_and(|status| status.success());
         ensure!(

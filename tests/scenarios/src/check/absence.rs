@@ -4,8 +4,8 @@
 
 use super::{check, host_is, Report};
 use crate::card::Card;
-use crate::gspctl::{has, prints};
-use crate::handover::{self, domain};
+use crate::gspctl::has;
+use crate::handover;
 use anyhow::Result;
 use serde_json::Value;
 use vm::{Guest, Suite};
@@ -39,18 +39,13 @@ fn lent(guest: &Guest) -> Result<()> {
     let lend = format!("gspctl unbind --to vfio-pci {address}");
     let bind = format!("gspctl bind {address}");
     guest.sh(format!("{bind} --permanent && {lend}"))?;
-    guest.put("/tmp/xml", domain(&card.gpu, "one", "no"))?;
 
     let is_lent = || {
         Report::of(&card, "")?.is("unknown", &["state=unknown"])?;
         let all = check(guest, "--strict")?;
         assert_eq!(all["verdict"], "ok");
         assert_eq!(all["gpus"][0]["verdict"], Value::Null);
-        prints(
-            guest,
-            "libvirt-hook --strict one prepare </tmp/xml",
-            &["not judged"],
-        )
+        anyhow::Ok(())
     };
     let is_lost = |why: &str| {
         let all = check(guest, "")?;

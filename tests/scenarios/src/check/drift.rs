@@ -5,7 +5,7 @@
 use super::{seen, Report};
 use crate::card::Card;
 use crate::gspctl::json;
-use crate::handover::{domain, HOOK};
+use crate::handover::{domain, HOOK, HOOK_COPY};
 use anyhow::Result;
 use vm::{Guest, Suite};
 
@@ -62,7 +62,7 @@ fn mig_and_vbios(guest: &Guest) -> Result<()> {
     let card = seen(guest)?;
     guest.put("/tmp/xml", domain(&card.gpu, "one", "yes"))?;
     guest.put("/tmp/hook", HOOK)?;
-    guest.put("/tmp/strict", HOOK.replace("strict=no", "strict=yes"))?;
+    guest.put("/tmp/strict", HOOK_COPY.replace("strict=no", "strict=yes"))?;
     let starts = |hook: &str| {
         let line = format!("sh /tmp/{hook} one prepare - - </tmp/xml");
         anyhow::Ok(guest.run(line)?.status == 0)

@@ -153,12 +153,7 @@ fn changes(card: &Card) -> Result<()> {
     Report::of(card, "")?.is("ok", &[])?;
 
     card.gpu.model.clear_faults();
-    card.guest.sh("echo { | tee /var/lib/gspctl/GPU-*.json")?;
-    prints(
-        card.guest,
-        "check",
-        &["): ok warn record /var/lib/gspctl/GPU-", "was damaged"],
-    )?;
+    forget(card.guest)?;
     Report::of(card, "--accept")?.is("ok", &[])
 }
 
@@ -169,6 +164,8 @@ fn repairs(card: &Card) -> Result<()> {
     assert_eq!(Report::of(card, "--repair")?.0["verdict"], "replace");
     card.is_unharmed()?;
     card.gpu.model.clear_faults();
+    card.guest
+        .sh(format!("gspctl enable {}", card.gpu.address))?;
 
     card.inject("xid-of=94")?;
     Report::once(card, "xids", "warn")?.is("ok", &["xids=warn"])?;

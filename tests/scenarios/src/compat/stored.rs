@@ -37,7 +37,7 @@ pub fn record(guest: &Guest) -> Result<()> {
         whole(guest, &path)
     })?;
     let changes = |look: &str, record: &str| {
-        guest.sh("mkdir -p /var/lib/gspctl")?;
+        guest.sh("rm -rf /var/lib/gspctl && mkdir -p /var/lib/gspctl")?;
         guest.put(&path, record)?;
         let result = json(guest, look)?;
         let changes = find(&result["gpus"][0]["checks"], "name", "changes")?;

@@ -37,10 +37,18 @@ impl Node<'_> {
         self.guest.spawn(line)?.wait_for(Duration::from_secs(900))
     }
 
-    fn passes(&self, number: u32, phase: &str) -> Result<String> {
+    pub fn passes(&self, number: u32, phase: &str) -> Result<String> {
         let output = self.hook(number, phase)?;
         ensure!(output.status == 0, "{phase}: {output}");
         Ok(output.stdout)
+    }
+
+    /// Deletes a VM's reservations, as Proxmox does after a stop or a failed start.
+    pub fn drop_reservations(&self, number: u32) -> Result<()> {
+        let file = format!("{}/run/qemu-server/pci-id-reservations", self.root);
+        self.guest
+            .sh(format!("sed -i '/ {number} /d' {file}"))
+            .map(drop)
     }
 
     /// Gives each function of the card to vfio-pci, by its id.
@@ -62,11 +70,17 @@ impl Node<'_> {
     /// Starts the guest and stops it. A process that holds the card's group stands for its QEMU.
     pub fn start_and_stop(&self, number: u32, gpu: &str) -> Result<()> {
         has(&self.passes(number, "pre-start")?, &[gpu, ": ok"])?;
+        self.run_and_stop(number, gpu)
+    }
+
+    /// Does the same after the phase `pre-start`.
+    pub fn run_and_stop(&self, number: u32, gpu: &str) -> Result<()> {
         self.bind(gpu)?;
         let run = format!("{}/run/qemu-server", self.root);
         let mut qemu = self.guest.spawn(format!(
             "exec 3</dev/vfio/$(basename $(readlink /sys/bus/pci/devices/{gpu}/iommu_group))
-             echo $$ >{run}/{number}.pid; echo {gpu} {number} pid:$$ >{run}/pci-id-reservations
+             echo $$ >{run}/{number}.pid; sed -i '/^{gpu} /d' {run}/pci-id-reservations
+             echo {gpu} {number} pid:$$ >>{run}/pci-id-reservations
              echo started; exec sleep 9999"
         ))?;
         qemu.wait_for_output("started")?;
@@ -74,7 +88,7 @@ impl Node<'_> {
         self.passes(number, "pre-stop")?;
         qemu.kill()?;
         qemu.wait()?;
-        self.guest.sh(format!(": >{run}/pci-id-reservations"))?;
+        self.drop_reservations(number)?;
         ensure!(self.passes(number, "post-stop")?.is_empty());
         Ok(())
     }
@@ -108,12 +122,18 @@ pub fn with_the_module(guest: &Guest) -> Result<()> {
     // A stop that comes late leaves the card to the guest that is starting.
     node.create(HOOK, 101, address)?;
     node.passes(100, "pre-start")?;
+    has(
+        &node.hook(101, "pre-start")?.stdout,
+        &["refused", "the VM 100 has it"],
+    )?;
+    node.drop_reservations(100)?;
     node.passes(101, "pre-start")?;
     node.bind(address)?;
     node.passes(100, "post-stop")?;
     guest.wait_until("! ps | grep -q '[g]spctl'")?;
     expect_drivers(guest, &gpu, [VFIO, VFIO])?;
 
+    node.drop_reservations(101)?;
     gpu.model.inject("row-remap-failed".parse()?);
     let refusal = node.hook(100, "pre-start")?;
     ensure!(refusal.status == 1, "{refusal}");

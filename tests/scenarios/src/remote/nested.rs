@@ -5,7 +5,7 @@
 //! QEMU emulates AMD-V, so that guest has a KVM of its own.
 
 use super::pair;
-use crate::handover::{debian::try_all, proxmox::Node, HOOK};
+use crate::handover::{debian::try_all, proxmox::Node, RELEASED_HOOK};
 use anyhow::{ensure, Context, Result};
 use gpu_model::Config;
 use serde_json::Value;
@@ -277,7 +277,8 @@ impl Host {
                 root: &format!("/{NEW}"),
                 enter,
             },
-            HOOK.replace("vm=no", "vm=yes")
+            RELEASED_HOOK
+                .replace("vm=no", "vm=yes")
                 .replace("wipe=no", "wipe=yes"),
         );
         node.create(&hook, 100, GPUS[0])?;

@@ -13,6 +13,8 @@ use nvgsp_host::bind::{self, Options};
 use nvgsp_host::failure::{Failure, Kind, Result};
 use nvgsp_host::function::{Function, VFIO};
 use nvgsp_host::kernel::Kernel;
+use nvgsp_host::lock::{self, Lock};
+use std::fs::File;
 
 #[derive(Args, Default)]
 pub struct Bind {
@@ -43,13 +45,15 @@ pub struct Unbind {
     pub force: bool,
 }
 
-/// The chosen GPU's function. One that is named by its address need not be on the bus.
-fn function<'a>(target: Target<'a>, kernel: &'a dyn Kernel) -> Result<Function<'a>> {
+/// Returns the chosen GPU's function, and the GPU's lock, so that no cleaning is cut short. A GPU
+/// that is named by its address need not be on the bus.
+fn function<'a>(target: Target<'a>, kernel: &'a dyn Kernel) -> Result<(Function<'a>, File)> {
     let address = match target.selector {
         Some(Selector::Address(address)) => address,
         _ => target.any()?.address(),
     };
-    Ok(Function::new(target.system, kernel, address))
+    let lock = Lock::of_gpu(target.system, address).take(lock::GPU_LIMIT)?;
+    Ok((Function::new(target.system, kernel, address), lock))
 }
 
 pub fn bind(target: Target<'_>, kernel: &dyn Kernel, args: &Bind) -> Result<Output> {
@@ -63,8 +67,10 @@ pub fn bind(target: Target<'_>, kernel: &dyn Kernel, args: &Bind) -> Result<Outp
     let options = Options {
         permanent: args.permanent,
         force: args.force,
+        take_display: false,
     };
-    Ok(bind::bind(function(target, kernel)?, options)?.into())
+    let (gpu, _lock) = function(target, kernel)?;
+    Ok(bind::bind(gpu, options)?.into())
 }
 
 pub fn unbind(target: Target<'_>, kernel: &dyn Kernel, args: &Unbind) -> Result<Output> {
@@ -72,6 +78,8 @@ pub fn unbind(target: Target<'_>, kernel: &dyn Kernel, args: &Unbind) -> Result<
     let options = Options {
         permanent: args.permanent,
         force: args.force,
+        take_display: false,
     };
-    Ok(bind::unbind(function(target, kernel)?, options, args.to.is_some())?.into())
+    let (gpu, _lock) = function(target, kernel)?;
+    Ok(bind::unbind(gpu, options, args.to.is_some())?.into())
 }

@@ -2,11 +2,12 @@
 
 //! `gspctl call`: sends the firmware any control that the driver allows.
 
+use crate::hex;
 use crate::output::{fields, Output};
 use crate::select::Target;
-use crate::{hex, input};
 use nvgsp::{bytes, controls};
 use nvgsp_host::failure::{Failure, Kind, Result};
+use nvgsp_host::input;
 use serde_json::json;
 use std::{fs, path::PathBuf};
 

@@ -3,9 +3,12 @@
 //! `check`: whether each GPU is fit for its next guest.
 
 use crate::output::{cell, table, Output};
-use crate::select::Target;
+use crate::select::{Selector, Target};
+use crate::views::status;
+use nvgsp_gate::{Status, Visit};
+use nvgsp_host::failure::Result;
 use nvgsp_host::lookup::nothing_bound;
-use nvgsp_verdict::{examine_all, host_verdict, Check, Look, Outcome, Reader, Report};
+use nvgsp_verdict::{host_verdict, Check, Look, Outcome, Reader, Report, Verdict};
 use serde_json::{json, Value};
 
 #[derive(clap::Args, Default)]
@@ -84,43 +87,92 @@ fn describe(report: &Report, verbose: bool) -> String {
     text
 }
 
-pub fn run(target: Target<'_>, args: &Args) -> Output {
+/// Returns the line that gives a GPU's state in the gate.
+fn gate_line(gpu: &Status, is_fresh: bool) -> String {
+    let last = status::last_verdict(gpu).filter(|_| !is_fresh);
+    let last = last.map(|last| format!("; last verdict: {last}"));
+    format!(
+        "  gate: {}{}\n",
+        status::state(gpu),
+        last.unwrap_or_default()
+    )
+}
+
+/// Returns a line that counts the verdicts, such as "3 GPUs: 2 ok, 1 reset".
+fn summary(reports: &[Report]) -> String {
+    let verdicts = Verdict::ALL.map(Some).into_iter().chain([None]);
+    let counts = verdicts.filter_map(|verdict| {
+        let count = reports
+            .iter()
+            .filter(|report| report.verdict == verdict)
+            .count();
+        (count > 0).then(|| format!("{count} {}", verdict.map_or("not checked", Verdict::name)))
+    });
+    format!(
+        "{} GPUs: {}\n",
+        reports.len(),
+        counts.collect::<Vec<_>>().join(", ")
+    )
+}
+
+pub fn run(visit: Visit<'_>, chosen: &[Selector], args: &Args) -> Result<Output> {
+    let (gate, system) = (visit.site().gate, visit.site().system.clone());
     let look = Look {
-        named: !target.chosen().is_empty(),
+        named: !chosen.is_empty(),
         strict: args.strict,
         accept: args.accept,
         repair: args.repair,
         ..Look::by(Reader::User)
     };
-    let reports = examine_all(target.system, &target.covered(), look);
-    let mut text: String = reports
-        .iter()
-        .map(|report| describe(report, args.verbose))
-        .collect();
-    let verdict = host_verdict(&reports);
+    let names = Target::new(&system).these(chosen).covered(&visit);
+    let reports = visit.check(&names, look)?;
+    let statuses = gate.statuses(&Vec::from_iter(
+        names.iter().filter_map(|name| name.address()),
+    ));
+    let objects = status::to_json(gate, &statuses);
+    let (mut text, mut gpus) = (String::new(), Vec::new());
+    for report in &reports {
+        let mut json = report.json();
+        text += &describe(report, args.verbose);
+        json["gate"] = Value::Null;
+        if let Some(index) = statuses
+            .iter()
+            .position(|gpu| report.gpu.address() == Some(gpu.address))
+        {
+            text += &gate_line(&statuses[index], report.facts.is_some());
+            json["gate"] = objects[index].clone();
+        }
+        gpus.push(json);
+    }
     if reports.is_empty() {
-        let why = nothing_bound(target.system);
+        let why = nothing_bound(gate.system);
         text = format!(
             "unknown: {}\n  -> {}",
             why.message,
             why.hint.unwrap_or_default()
         );
+    } else if reports.len() > 1 {
+        text += &summary(&reports);
     }
-    let gpus: Value = reports.iter().map(Report::json).collect();
-    Output {
+    let verdict = host_verdict(&reports);
+    Ok(Output {
         verdict: verdict.kind(),
         ..Output::new(json!({ "verdict": verdict.name(), "gpus": gpus }), text)
-    }
+    })
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use nvgsp_gate::{Gate, Settings};
     use nvgsp_host::fake::Machine;
     use std::fs;
 
     fn verdicts(machine: &Machine) -> (Value, Vec<String>) {
-        let mut json = run(Target::new(&machine.system), &Args::default()).json;
+        let gate = Gate::new(&machine.system, Settings::default());
+        let mut json = run(Visit::on_host(&gate), &[], &Args::default())
+            .unwrap()
+            .json;
         let line = |gpu: &Value| {
             format!(
                 "{} {} {}",
@@ -135,17 +187,18 @@ mod tests {
     #[test]
     fn neither_an_unbind_nor_a_bad_record_hides_a_board() {
         const RECORD: &str = "/var/lib/gspctl/GPU-07070707-0707-0707-0707-070707070707.json";
-        let machine = Machine::new();
-        machine.gpu("0000:01:00.0", Some("vfio-pci"));
-        machine.gpu("0000:02:00.0", None);
         let record =
             |verdict| json!({ "version": 2, "address": "0000:02:00.0", "verdict": verdict });
         for (text, verdict) in [
             (record("ok").to_string(), "ok"),
-            (record("reset").to_string(), "unknown"),
+            (record("reset").to_string(), "reset"),
+            (record("replace").to_string(), "replace"),
             ("junk".into(), "unknown"),
             (json!({ "version": 3 }).to_string(), "unknown"),
         ] {
+            let machine = Machine::new();
+            machine.gpu("0000:01:00.0", Some("vfio-pci"));
+            machine.gpu("0000:02:00.0", None);
             machine.file(RECORD, &text);
             assert_eq!(verdicts(&machine).0, verdict, "{text}");
         }

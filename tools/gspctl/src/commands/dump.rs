@@ -3,9 +3,10 @@
 //! `gspctl dump`: saves and decodes the driver's device coredumps.
 
 use crate::views::{dump::decode, logs};
-use crate::{input, output::Output, select::Target};
+use crate::{output::Output, select::Target};
 use nvgsp::{dump, Gpu, System};
 use nvgsp_host::failure::{Failure, Kind, Result};
+use nvgsp_host::input;
 use serde_json::json;
 use std::fs::{self, File};
 use std::io::{self, Write};

@@ -6,6 +6,7 @@ use crate::output::{cell, fields, table, Output};
 use crate::select::Target;
 use crate::views::if_offered;
 use nvgsp::{ecc::Counts, Device, Uuid};
+use nvgsp_gate::Gate;
 use nvgsp_host::failure::{Failure, Kind, Result};
 use serde_json::{json, Value};
 
@@ -86,11 +87,11 @@ pub fn show(target: Target<'_>) -> Result<Output> {
     Ok(Output::new(json, text))
 }
 
-pub fn set(target: Target<'_>, enable: bool) -> Result<Output> {
-    let (_, device) = target.explicit()?.open()?;
+pub fn set(target: Target<'_>, gate: &Gate<'_>, enable: bool) -> Result<Output> {
+    let (gpu, device) = target.explicit()?.open()?;
     device.configure_ecc(enable).map_err(explain)?;
     let uuid = device.info().uuid.map(Uuid);
-    let noted = uuid.map(|uuid| nvgsp_verdict::intend_ecc_mode(target.system, uuid, enable));
+    let noted = uuid.map(|uuid| gate.intend_ecc_mode(gpu.address(), uuid, enable));
     let mut json = modes(&device)?;
     let mut text = modes_text(&json);
     if json["reset_pending"] != false {

@@ -4,14 +4,15 @@
 
 use crate::output::{columns, Output};
 use crate::select::Target;
-use crate::views::info::pci_id;
+use crate::views::{info::pci_id, status};
 use nvgsp::{Device, Gpu};
+use nvgsp_gate::{Gate, State};
 use nvgsp_host::failure::Result;
 use nvgsp_host::parallel::concurrently;
 use nvgsp_host::{lookup::nothing_bound, state};
 use serde_json::{json, Value};
 
-pub fn run(target: Target<'_>) -> Result<Output> {
+pub fn run(target: Target<'_>, gate: &Gate<'_>) -> Result<Output> {
     let gpus = target.all()?;
     if gpus.is_empty() {
         return Err(nothing_bound(target.system));
@@ -43,9 +44,20 @@ pub fn run(target: Target<'_>) -> Result<Output> {
             "name": name,
         })
     };
-    let rows: Vec<Value> = concurrently(&gpus, row);
+    let mut rows: Vec<Value> = concurrently(&gpus, row);
+    let statuses = gate.statuses(&Vec::from_iter(gpus.iter().map(Gpu::address)));
+    let mut shown = rows.clone();
+    for (index, json) in status::to_json(gate, &statuses).into_iter().enumerate() {
+        let (cells, gpu) = (&mut shown[index], &statuses[index]);
+        cells["gate"] = json!((json["managed"] == true).then(|| status::state(gpu)));
+        cells["verdict"] = json!(status::last_verdict(gpu));
+        if cells["name"].is_null() {
+            cells["name"] = json!(gpu.name);
+        }
+        rows[index]["gate"] = json;
+    }
     let mut text = columns(
-        &rows,
+        &shown,
         &[
             ("GPU", "index"),
             ("ADDRESS", "address"),
@@ -55,9 +67,18 @@ pub fn run(target: Target<'_>) -> Result<Output> {
             ("CHIP", "chip"),
             ("VRAM MiB", "vram_mib"),
             ("NAME", "name"),
+            ("GATE", "gate"),
+            ("LAST VERDICT", "verdict"),
         ],
     );
-    if bound.is_empty() {
+    if let Some(why) = statuses
+        .iter()
+        .find(|gpu| gpu.state == State::Unknown)
+        .and_then(|gpu| gpu.reason.as_ref())
+    {
+        text += &format!("\nThe gate's states are not known: {why}\n");
+    }
+    if bound.is_empty() && !gate.settings.from_file {
         let why = nothing_bound(target.system);
         text += &format!("\n{}: {}\n", why.message, why.hint.unwrap_or_default());
     }

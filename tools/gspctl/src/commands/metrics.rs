@@ -4,16 +4,17 @@
 
 use crate::output::Output;
 use crate::select::Target;
+use crate::views::status::verdict_age;
 use nvgsp::{ecc::Counts, memory::Cause, Gpu, RecoveryAction, State, System};
+use nvgsp_gate::{Gate, Status, Visit};
 use nvgsp_host::failure::{Failure, Result};
 use nvgsp_host::file;
-use nvgsp_host::parallel::concurrently;
-use nvgsp_verdict::{examine, facts::Facts, host_verdict, Look, Outcome, Reader, Report, Verdict};
+use nvgsp_verdict::{facts::Facts, host_verdict, Look, Outcome, Reader, Report, Verdict};
 use serde_json::{json, Value};
 use std::path::Path;
 
 /// Each metric's name after `nvgsp_`, and its help. A name that ends in `_total` is a counter's.
-const METRICS: [(&str, &str); 17] = [
+const METRICS: [(&str, &str); 20] = [
     (
         "host_verdict",
         "Whether this is the worst verdict of the host's GPUs.",
@@ -27,6 +28,18 @@ const METRICS: [(&str, &str); 17] = [
     (
         "check_finding",
         "A check that did not pass, with its result.",
+    ),
+    (
+        "gate_state",
+        "Whether the GPU is in this state of the gate.",
+    ),
+    (
+        "last_verdict",
+        "Whether this is the last verdict in the ledger.",
+    ),
+    (
+        "last_verdict_age_seconds",
+        "The age of the last verdict in the ledger.",
     ),
     ("recovery_action", "Whether the firmware asks for this."),
     ("recoveries_total", "Resets since the probe."),
@@ -172,6 +185,17 @@ impl Samples {
         self.one_of(metric, "verdict", all, verdict.name());
     }
 
+    fn add_status(&mut self, status: &Status) {
+        let states = nvgsp_gate::State::ALL.map(nvgsp_gate::State::name);
+        self.one_of("gate_state", "state", states, status.state.name());
+        if let Some(last) = &status.verdict {
+            self.add_verdict("last_verdict", last.verdict);
+        }
+        if let Some(age) = verdict_age(status) {
+            self.add("last_verdict_age_seconds", &[], age);
+        }
+    }
+
     fn add_report(&mut self, report: &Report) {
         if let Some(verdict) = report.verdict {
             self.add_verdict("check_verdict", verdict);
@@ -194,12 +218,16 @@ impl Samples {
     }
 }
 
-fn sample(system: &System, report: &Report) -> Vec<Sample> {
+fn sample(system: &System, report: &Report, statuses: &[Status]) -> Vec<Sample> {
     let mut samples = Samples {
         address: Some(report.gpu.to_string()),
         list: Vec::new(),
     };
     samples.add_report(report);
+    let status = statuses
+        .iter()
+        .find(|gpu| report.gpu.address() == Some(gpu.address));
+    status.inspect(|status| samples.add_status(status));
     let gpu = system.find(report.gpu);
     let label = |read: fn(&Gpu) -> Option<String>| gpu.as_ref().and_then(read).unwrap_or_default();
     let identity = [
@@ -251,17 +279,20 @@ fn exposition(samples: &[Sample]) -> String {
 }
 
 /// A sick GPU is a sample, not a failure: the collector must get its file.
-pub fn run(target: Target<'_>, path: Option<&Path>) -> Result<Output> {
-    let reports = concurrently(&target.covered(), |&name| {
-        examine(target.system, name, Look::by(Reader::Monitor))
-    });
+pub fn run(target: Target<'_>, gate: &Gate<'_>, path: Option<&Path>) -> Result<Output> {
+    let visit = Visit::on_host(gate);
+    let names = target.covered(&visit);
+    let reports = visit.check(&names, Look::by(Reader::Monitor))?;
+    let statuses = gate.statuses(&Vec::from_iter(
+        names.iter().filter_map(|name| name.address()),
+    ));
     let mut host = Samples::default();
     host.add_verdict("host_verdict", host_verdict(&reports));
     let mut samples = host.list;
     samples.extend(
         reports
             .iter()
-            .flat_map(|report| sample(target.system, report)),
+            .flat_map(|report| sample(target.system, report, &statuses)),
     );
     let text = exposition(&samples);
     if let Some(path) = path.filter(|&path| path != Path::new("-")) {
@@ -286,6 +317,11 @@ mod tests {
 
     const NOT_VOUCHED_FOR: &str = "nvgsp_host_verdict{verdict=\"unknown\"} 1\n";
 
+    fn text(machine: &Machine) -> String {
+        let gate = Gate::new(&machine.system, Default::default());
+        run(Target::new(&machine.system), &gate, None).unwrap().text
+    }
+
     #[test]
     fn labels_are_escaped_and_a_sleeping_gpu_is_left_alone() {
         let machine = Machine::new();
@@ -298,7 +334,7 @@ mod tests {
         ] {
             machine.file(&format!("/sys/bus/pci/devices/0000:01:00.0/{file}"), value);
         }
-        let text = run(Target::new(&machine.system), None).unwrap().text;
+        let text = text(&machine);
         let expected = r#"# TYPE nvgsp_gpu_info gauge
 nvgsp_gpu_info{address="0000:01:00.0",name="a\"b\\c\\x0a\\x1bd",uuid="",driver="nvgsp"} 1
 nvgsp_gpu_info{address="0000:02:00.0",name="",uuid="",driver="vfio-pci"} 1
@@ -310,7 +346,7 @@ nvgsp_gpu_info{address="0000:02:00.0",name="",uuid="",driver="vfio-pci"} 1
 
     #[test]
     fn a_host_without_a_gpu_has_a_verdict() {
-        let text = run(Target::new(&Machine::new().system), None).unwrap().text;
+        let text = text(&Machine::new());
         assert!(text.contains(NOT_VOUCHED_FOR), "{text}");
     }
 

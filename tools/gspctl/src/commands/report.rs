@@ -2,13 +2,13 @@
 
 //! `gspctl report`: collects everything that helps to debug a run on new hardware into one file.
 
-use crate::input;
 use crate::output::{failure_json, Output};
 use crate::select::{Selector, Target};
 use crate::views::logs::{self, buffer_json, pairs_json};
 use crate::views::{controls, doctor, dump, health, info, pcie, sensors, xids};
 use nvgsp::{bytes, controls as ids, Control, Device, Gpu, Status, System};
 use nvgsp_host::failure::{Failure, Kind, Result};
+use nvgsp_host::input;
 use nvgsp_host::kmsg;
 use nvgsp_host::parallel::concurrently;
 use nvgsp_vm::scrub::Scrubber;

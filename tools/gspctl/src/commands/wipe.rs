@@ -5,43 +5,39 @@
 use crate::output::Output;
 use crate::select::Target;
 use nvgsp::WipeResult;
-use nvgsp_host::dirty::{self, Card};
+use nvgsp_gate::Site;
 use nvgsp_host::failure::{Failure, Kind, Result};
-use nvgsp_host::{syslog, wipe};
+use nvgsp_host::wipe;
 use serde_json::{json, Value};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Wipe nothing, but take off the mark with which a hook keeps the GPU from guests; this is logged
+    /// Wipe nothing, and let the GPU go to its next VM as it is; this is logged
     #[arg(long)]
     pub forget: bool,
 }
 
-fn forget(target: Target<'_>) -> Result<Output> {
+fn forget(target: Target<'_>, site: &Site<'_>) -> Result<Output> {
     if target.chosen().is_empty() {
         let failure = Failure::new(Kind::Usage, "--forget does not guess the GPU");
         return Err(failure.hint("choose it with --gpu"));
     }
-    let (system, address) = (target.system, target.any()?.address());
-    let was_dirty = dirty::unmark(system, Card::at(system, address))?;
+    let address = target.any()?.address();
+    let was_dirty = site.gate.forget_wipe(address)?;
     let text = match was_dirty {
-        true => format!("{address} is no longer marked as dirty, though it was not wiped"),
-        false => format!("{address} was not marked as dirty"),
+        true => format!("{address} may go to its next VM, although it was not wiped"),
+        false => format!("{address} needed no wipe"),
     };
-    if was_dirty {
-        let user = std::env::var("SUDO_USER").unwrap_or("root".into());
-        syslog::send(system, libc::LOG_WARNING, &format!("{user}: {text}"));
-    }
     let json = json!({ "address": address.to_string(), "was_dirty": was_dirty });
     Ok(Output::new(json, text))
 }
 
-pub fn run(target: Target<'_>, args: &Args) -> Result<Output> {
+pub fn run(target: Target<'_>, site: &Site<'_>, args: &Args) -> Result<Output> {
     if args.forget {
-        return forget(target);
+        return forget(target, site);
     }
     let gpu = target.explicit()?.bound()?;
-    let (found, method) = (wipe::wipe(target.system, &gpu)?, wipe::method(&gpu));
+    let (found, method) = (site.wipe(&gpu)?, wipe::method(&gpu));
     let mut text = format!("{}: {}", gpu.address(), wipe::summary(&found));
     text.extend(
         method

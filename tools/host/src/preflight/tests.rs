@@ -22,7 +22,7 @@ fn card() -> Machine {
 }
 
 fn reasons(host: &Machine) -> Vec<String> {
-    let error = examine(host.function(GPU), Some(CLIENT)).err();
+    let error = examine(host.function(GPU), Some(CLIENT), NextVm::default()).err();
     let text = error.map(|error| error.to_string()).unwrap_or_default();
     text.lines().skip(1).map(String::from).collect()
 }
@@ -134,7 +134,7 @@ fn refuses_too_little_locked_memory() {
         changes_user: true,
         ..CLIENT
     };
-    let refusal = examine(host.function(GPU), Some(other_user)).unwrap_err();
+    let refusal = examine(host.function(GPU), Some(other_user), NextVm::default()).unwrap_err();
     assert!(refusal.message.contains("needs 1088 MiB"));
 }
 
@@ -209,14 +209,6 @@ fn refuses_a_card_with_something_in_its_usb_port() {
 }
 
 #[test]
-fn refuses_a_card_that_another_run_has() {
-    let host = card();
-    let lock = || try_lock(&host.system, host.function(GPU).address).unwrap();
-    let first = lock();
-    assert!(first.is_some() && lock().is_none());
-}
-
-#[test]
 fn gives_every_reason_at_once() {
     let host = card();
     host.set(GPU, "boot_vga", "1");
@@ -234,7 +226,7 @@ fn state(host: &Machine) -> [String; 2] {
 
 /// Lends the card and gives it back, and returns what went wrong on the way back.
 fn round_trip(host: &Machine) -> Vec<String> {
-    let moves = vfio::lend(host.function(GPU), &|_| ()).unwrap();
+    let moves = vfio::lend(host.function(GPU), &[], &|_| ()).unwrap();
     assert_eq!(state(host), ["vfio-pci vfio-pci"; 2]);
     let mut errors = Vec::new();
     vfio::give_back(&moves, &mut |_, result| {
@@ -267,7 +259,7 @@ fn half_a_move_is_undone() {
     let host = card();
     host.broken.set(("vfio-pci", GPU));
     let before = state(&host);
-    assert!(vfio::lend(host.function(GPU), &|_| ()).is_err());
+    assert!(vfio::lend(host.function(GPU), &[], &|_| ()).is_err());
     assert_eq!(state(&host), before);
 }
 

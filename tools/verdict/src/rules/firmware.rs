@@ -12,6 +12,8 @@ use serde_json::json;
 
 /// So many crashes within a week make a GPU unfit.
 const CRASH_LIMIT: usize = 5;
+/// So many repairs within a week give a warning.
+const REPAIR_LIMIT: usize = 3;
 
 pub fn of_the_past(past: &Past, record: &Record) -> Vec<Check> {
     vec![
@@ -26,6 +28,7 @@ pub fn of_the_past(past: &Past, record: &Record) -> Vec<Check> {
             )
         }),
         crashes(past, record),
+        repairs(record),
         advise("recoveries", &past.recoveries, |&count| {
             let cause = past.last_error.as_ref();
             let cause = cause.map(|error| format!("; the last error: {error}"));
@@ -139,4 +142,17 @@ fn crashes(past: &Past, record: &Record) -> Check {
         ),
     };
     finding.of("crashes")
+}
+
+fn repairs(record: &Record) -> Check {
+    let mut times = record.repairs.clone();
+    times.sort_unstable();
+    let burst = most_in_a_week(&times);
+    let finding = Finding::ok(times.len()).unless(
+        burst >= REPAIR_LIMIT,
+        Outcome::Warn,
+        format!("the GPU has needed a reset {burst} times within a week"),
+        format!("`gspctl history` shows the faults, so have the GPU tested; then {ACCEPT}"),
+    );
+    finding.of("repairs")
 }

@@ -268,13 +268,4 @@ impl Remote for Server {
             &self.read(gpu, Place::Sysfs, "devcoredump/data").ok()?,
         )
     }
-
-    fn release(&self, gpu: Address) -> Vec<Fault> {
-        // The work is about to run again, and needs the cards.
-        if self.must_split().is_some() {
-            return Vec::new();
-        }
-        let own = self.finish().iter().filter(|(address, _)| *address == gpu);
-        own.map(|(_, fault)| fault.clone()).collect()
-    }
 }

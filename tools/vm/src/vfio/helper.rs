@@ -7,11 +7,12 @@
 
 use crate::{all_of, interrupt};
 use anyhow::{anyhow, Context, Result};
-use nvgsp::System;
+use nvgsp::{Address, System};
 use nvgsp_host::file::link_name;
-use nvgsp_host::function::Function;
+use nvgsp_host::function::{Function, VFIO};
 use nvgsp_host::kernel::{Kernel, Linux};
-use nvgsp_host::preflight::{self, Client};
+use nvgsp_host::lock::Lock;
+use nvgsp_host::preflight::{self, Client, NextVm};
 use nvgsp_host::reset_method;
 use nvgsp_host::vfio::{self, Move};
 use rustix::net::sockopt::socket_peercred;
@@ -40,9 +41,7 @@ pub fn serve_if_asked() {
         .collect();
     let served = match &arguments[..] {
         [mode, socket, rest @ ..] if mode == START => start(socket, rest),
-        [mode, address, memory_mib, user @ ..] if mode == SERVE => {
-            serve(address, memory_mib, user.first())
-        }
+        [mode, address, memory_mib, rest @ ..] if mode == SERVE => serve(address, memory_mib, rest),
         _ => return,
     };
     if let Err(error) = &served {
@@ -67,7 +66,8 @@ fn start(socket: &str, arguments: &[String]) -> Result<()> {
     Ok(())
 }
 
-fn serve(address: &str, memory_mib: &str, user: Option<&String>) -> Result<()> {
+/// `rest` is empty, or holds the user that QEMU runs as and then the GPU's companions.
+fn serve(address: &str, memory_mib: &str, rest: &[String]) -> Result<()> {
     for signal in interrupt::SIGNALS {
         signal_hook::flag::register(signal, Arc::default())?;
     }
@@ -86,11 +86,13 @@ fn serve(address: &str, memory_mib: &str, user: Option<&String>) -> Result<()> {
         let _ = io::copy(&mut &socket, &mut io::sink());
     };
     let note = |text: &str| say(NOTE, text);
-    let user = user.map(|user| user.parse()).transpose()?;
+    let user = rest.first().map(|user| user.parse()).transpose()?;
+    let companions = Vec::from_iter(rest.iter().skip(1).filter_map(|text| Address::parse(text)));
     conclude(hold(
         address,
         memory_mib.parse()?,
         user,
+        &companions,
         &socket,
         &note,
         &wait,
@@ -123,6 +125,7 @@ fn hold(
     address: &str,
     memory_mib: u64,
     user: Option<u32>,
+    companions: &[Address],
     socket: &UnixStream,
     note: &dyn Fn(&str),
     wait: &dyn Fn(),
@@ -130,12 +133,17 @@ fn hold(
     let system = System::new();
     let address = preflight::find(&system, address)?.address();
     let lock = || {
-        preflight::try_lock(&system, address)?
+        Lock::of_gpu(&system, address)
+            .try_take()?
             .with_context(|| format!("another run has {address}: wait for it"))
     };
     let _lock = user.is_none().then(lock).transpose()?;
     let gpu = Function::new(&system, &Linux, address);
 
+    let next = NextVm {
+        companions,
+        takes_display: false,
+    };
     let peer = socket_peercred(socket)?;
     let unlimited = Rlimit {
         current: None,
@@ -149,18 +157,22 @@ fn hold(
         memory_mib,
         changes_user: user.is_some(),
     };
-    preflight::examine(gpu, Some(client))?;
+    preflight::examine(gpu, Some(client), next)?;
     // An earlier run may have been killed together with its helper.
     reset_method::restore(gpu)?;
     // It may be built in, or loaded on demand.
     let _ = Linux.modprobe(&["vfio_iommu_type1"]);
 
-    let moves = vfio::lend(gpu, &|step| {
+    let moves = vfio::lend(gpu, companions, &|step| {
         note(&format!("taking {} from {}", step.0.address, home(step)))
     })?;
     let mut outcomes = vec![lend_group(gpu, user.unwrap_or(peer.uid.as_raw()), wait)];
     // The client may have died during a bus reset.
     outcomes.push(reset_method::restore(gpu).map_err(Into::into));
+    // A VM that opened the GPU after our QEMU has ended makes the run's results worthless.
+    let has_moved = moves.last().is_some_and(|step| home(step) != VFIO);
+    let intruder = has_moved.then(|| preflight::vfio_users(gpu)).flatten();
+    outcomes.extend(intruder.map(|user| Err(anyhow!("{user} opened {address} during the run"))));
     vfio::give_back(&moves, &mut |step, result| match result {
         Ok(()) => note(&format!("{} is back with {}", step.0.address, home(step))),
         Err(failure) => outcomes.push(Err(anyhow!(

@@ -2,10 +2,14 @@
 
 //! A file of vGPU types: JSON, or the control's whole structure.
 
-use crate::input::{self, NotText};
 use nvgsp::vgpu::{Field, Form, Types, FIELDS, MAX_TYPES, SIZE};
+use nvgsp_host::input::{self, NotText};
 use serde_json::Value;
 use unicode_normalization::UnicodeNormalization;
+
+/// The largest JSON file. Parsed JSON takes a hundred times the memory of its text, and 64 types with
+/// every key have a tenth of this size.
+const JSON_LIMIT: usize = 1 << 20;
 
 type Parsed<T> = std::result::Result<T, String>;
 
@@ -112,6 +116,12 @@ fn not_json(text: &str, error: &serde_json::Error) -> String {
 }
 
 fn from_json(text: &str) -> Parsed<Types> {
+    if text.len() > JSON_LIMIT {
+        return Err(format!(
+            "larger than {} MiB, the limit for a JSON list of types",
+            JSON_LIMIT >> 20
+        ));
+    }
     let descriptions: Vec<Value> = serde_json::from_str(text).map_err(|e| not_json(text, &e))?;
     let mut types = Types::zeroed(descriptions.len()).map_err(too_many)?;
     for (index, description) in descriptions.iter().enumerate() {

@@ -4,11 +4,11 @@
 
 mod file;
 
-use crate::input;
 use crate::output::{columns, Output};
 use crate::select::Target;
 use nvgsp::vgpu::{Summary, Types, MAX_TYPES};
 use nvgsp_host::failure::{Failure, Kind, Result};
+use nvgsp_host::input;
 use nvgsp_host::kmsg;
 use serde_json::{json, Value};
 use std::path::Path;

@@ -161,12 +161,7 @@ fn whatever_a_guest_says_stays_text_and_names_no_file() {
         prop_assert!(gpu
             .pending_dump()
             .is_none_or(|path| path == kept.join(GPU.to_owned() + ".dump")));
-        texts.extend(
-            server
-                .release(gpu.address())
-                .into_iter()
-                .map(|fault| fault.text),
-        );
+        texts.extend(server.finish().iter().map(|(_, fault)| fault.text.clone()));
         prop_assert!(
             texts
                 .concat()
