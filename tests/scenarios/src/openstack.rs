@@ -40,8 +40,7 @@ fn run(guest: &Guest, tests: &str) -> Result<()> {
     let listener = UnixListener::bind(&socket)?;
     listener.set_nonblocking(true)?;
     let mut child = Command::new(python)
-        .args(["-m", "unittest", "discover", "-v", "-t.", "-stests/cloud"])
-        .args(tests.split(',').map(|name| format!("-k=*{name}*")))
+        .args(["-m", "tests.cloud", tests])
         .current_dir(parts::checkout().join("openstack"))
         .env(
             "PYTHONPYCACHEPREFIX",
