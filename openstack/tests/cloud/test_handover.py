@@ -23,12 +23,8 @@ class Handover(CloudCase):
             # Each GPU has VMs that the hook sees, and VMs that it does not see.
             self.serve_vm(gpu, hook=f"instance-{number}" if number % 4 < 2 else None)
             self.assertEqual(self.nova.candidates(), [other])
-            # A pass leaves a GPU reserved while the hook is cleaning it.
-            if "the GPU is cleaning" in self.run_pass():
-                self.assertEqual(self.nova.candidates(), [other])
-                guest.wait_for_gspctl()
-                self.run_pass()
             guest.wait_for_gspctl()
+            self.run_pass()
             self.expect_resets(int(gpu == first), 0, int(gpu == last))
         self.expect_candidates(first, last)
 

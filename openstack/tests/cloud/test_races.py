@@ -66,24 +66,34 @@ class Races(CloudCase):
         self.expect_candidates(*self.gpus)
         self.expect_resets(1, 0, 0)
 
-    def test_the_hook_starts_to_clean_just_before_the_pass(self) -> None:
-        healthy, sick, free = self.gpus
+    def meet_the_hook(self, gpu: str, command: str) -> str:
+        """Runs a pass whose `gspctl COMMAND` finds the hook in the middle of cleaning a GPU."""
+        self.start_vm(gpu, "late")
+        self.stop_vm(gpu)
+        self.nova.delete_vm(gpu)
+        guest.request("fault", gpu, "clear-late=4000")
+        hook = threading.Thread(target=guest.hook, args=["late", gpu, "release"])
+
+        def start_the_hook() -> None:
+            hook.start()
+            guest.wait_for("the hook's reset", lambda: guest.resets()[gpu] > self._resets[gpu])
+
+        self.once_around(command, before=start_the_hook)
+        text = self.run_pass()
+        hook.join()
+        guest.wait_for_gspctl()
+        return text
+
+    def test_a_gpu_that_the_hook_is_cleaning_is_cleaned_once(self) -> None:
+        seen, unseen, sick = self.gpus
+        self.assertIn("stays reserved: the GPU is cleaning", self.meet_the_hook(seen, "list"))
+        self.expect_candidates(unseen, sick)
+        self.run_pass()
+        self.meet_the_hook(unseen, "release")
         guest.request("fault", sick, "clear-lies")
-        for gpu in (healthy, sick):
-            self.start_vm(gpu, "late")
-            self.stop_vm(gpu)
-            self.nova.delete_vm(gpu)
-            guest.request("fault", gpu, "clear-late=3000")
-
-            def call_the_hook(gpu: str = gpu) -> None:
-                guest.hook("late", gpu, "release")
-                guest.wait_for("the hook's reset", lambda: guest.resets()[gpu] > self._resets[gpu])
-
-            self.once_around("release", before=call_the_hook)
-            self.run_pass()
-            guest.wait_for_gspctl()
-            self.expect_resets(int(gpu == healthy), int(gpu == sick), 0)
-        self.expect_candidates(healthy, free)
+        self.meet_the_hook(sick, "release")
+        self.expect_candidates(seen, unseen)
+        self.expect_resets(1, 1, 1)
 
     def test_an_operator_disables_a_gpu_in_the_middle_of_a_pass(self) -> None:
         gpu, *others = self.gpus
