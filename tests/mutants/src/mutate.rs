@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Builds one copy of the driver that holds every mutant, each behind a test of a parameter.
+//! Builds one copy of the driver that contains every mutant. A module parameter selects the mutant
+//! that is active.
 
 use crate::table::Mutant;
 use anyhow::{bail, ensure, Context, Result};
@@ -11,10 +12,11 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use vm::parts::{self, checkout};
 
-/// What the copy logs when it first does the wrong thing.
+/// The message that the mutated driver logs when it first executes the active mutant.
 pub const REACHED: &str = "the mutant was reached";
 
-/// Goes before the copy's modules. A step is often a statement, hence a macro and not an `if`.
+/// The definition of `mutant!`, which is inserted before the mutated driver's first module. It is a
+/// macro and not a plain `if`, because the code that it replaces is often a statement.
 const SWITCH: &str = "
 extern \"C\" {
     fn nvgsp_is_mutant(number: u32) -> bool;
@@ -29,7 +31,8 @@ macro_rules! mutant {
 }
 ";
 
-/// Where the expression that `pattern` means is in `source`. See [`Mutant::text`].
+/// Returns the byte range in `source` of the expression that `pattern` selects. [`Mutant::text`]
+/// describes the pattern.
 fn locate(source: &str, pattern: &str) -> Result<Range<usize>> {
     let solid = |&(_, letter): &(usize, char)| !letter.is_whitespace();
     let (mut dense, mut offsets) = (String::new(), Vec::new());
@@ -52,14 +55,16 @@ fn locate(source: &str, pattern: &str) -> Result<Range<usize>> {
     Ok(offsets[at + before]..offsets[at + before + expression - 1] + 1)
 }
 
-/// `source` with these mutants, which are numbered as given. One may lie inside another.
+/// Returns `source` with each mutant's expression wrapped in `mutant!`, under the number given with
+/// it. One mutant's expression may lie inside another's.
 fn mutate(source: &str, mutants: &[(usize, &Mutant)]) -> Result<String> {
     let (mut insertions, mut lost) = (Vec::new(), Vec::new());
     for (number, mutant) in mutants {
         match locate(source, mutant.text) {
             Ok(span) => {
                 let opening = format!("mutant!({number}, {}, ", mutant.replacement);
-                // At one offset the closings come first, and then the openings from the outside in.
+                // Sort so that, at the same offset, closing parentheses come first, and then the
+                // openings from the outermost to the innermost.
                 insertions.push((span.start, usize::MAX - span.len(), opening));
                 insertions.push((span.end, 0, ")".into()));
             }
@@ -75,7 +80,7 @@ fn mutate(source: &str, mutants: &[(usize, &Mutant)]) -> Result<String> {
     Ok(text)
 }
 
-/// The new text of each file of `src` that changes. Mutants are numbered from 1.
+/// Returns the mutated text of each file under `src` that changes. Mutants are numbered from 1.
 pub fn mutated_files(table: &[Mutant]) -> Result<BTreeMap<&'static str, String>> {
     let mut by_file = BTreeMap::from([("nvgsp.rs", Vec::new())]);
     for (number, mutant) in (1..).zip(table) {
@@ -107,7 +112,7 @@ fn run(command: &mut Command) -> Result<()> {
     Ok(())
 }
 
-/// Builds the module for the stock kernel in `work`, and gives its path.
+/// Builds the mutated module for the stock kernel in the directory `work`, and returns its path.
 pub fn build(table: &[Mutant], work: &Path) -> Result<PathBuf> {
     let (copy, out) = (work.join("source"), work.join("out"));
     if copy.exists() {
@@ -133,7 +138,7 @@ pub fn build(table: &[Mutant], work: &Path) -> Result<PathBuf> {
         .args([&parts::entry("stock-kernel")?, &out])
         .args(["KRUSTFLAGS=-Awarnings", "modules"]))
     .context("the mutants do not compile")?;
-    // It is loaded once for each mutant.
+    // Strip the module, to speed up loading it once for each mutant.
     let (built, module) = (out.join("nvgsp.ko"), work.join("nvgsp.ko"));
     run(in_root()
         .args(["strip", "-g", "-o"])

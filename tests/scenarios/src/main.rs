@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The scenarios, in one file for each topic. Each file has a `pub fn register(&mut Suite)`.
+//! The scenarios of `make test`: tests that drive a QEMU guest with GPU models. Each topic has a
+//! module with a `pub fn register(&mut Suite)`.
 
 mod abi;
 mod arm64;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The module: the files that it needs, and the devices that it leaves alone.
+//! Tests which firmware files the module needs, and which devices it leaves alone.
 
 use super::boot::{boots, ONE_PER_LOADER};
 use anyhow::Result;
@@ -10,7 +10,8 @@ use vm::{Gpu, Guest, Machine, Suite};
 
 pub fn register(suite: &mut Suite) {
     for chip in ONE_PER_LOADER {
-        // The checkers are slow, and these chips share most of their ways out of a probe.
+        // Only some chips use the slow debug kernel, since they share most of the probe's error
+        // paths.
         suite.on(
             Machine::debug_if(chip != "ga102"),
             format!("missing_firmware::{chip}"),
@@ -53,7 +54,7 @@ fn firmware(chip: Chip) -> Vec<String> {
         .collect()
 }
 
-/// Probes, which must fail with a line that names the file, and must not change the GPU.
+/// Checks that a probe fails, logs the name of `file`, and does not change the GPU.
 fn refuses(guest: &Guest, gpu: &Gpu, file: &str) -> Result<()> {
     let mark = guest.mark()?;
     guest.fails(format!(
@@ -72,8 +73,8 @@ fn refuses(guest: &Guest, gpu: &Gpu, file: &str) -> Result<()> {
     Ok(())
 }
 
-/// Has `spoil` ruin each of a chip's files in turn; it gets the path and that of the intact file.
-/// With all of them back, the same GPU must boot.
+/// Moves each of a chip's firmware files away in turn, and calls `spoil` with the file's name and
+/// the path of the intact copy. Finally checks that the GPU boots with all the files restored.
 fn with_each_file(
     guest: &Guest,
     chip: &str,
@@ -115,7 +116,7 @@ fn declares_its_firmware(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-fn holds_no_tests(guest: &Guest) -> Result<()> {
+fn has_no_kunit_suites(guest: &Guest) -> Result<()> {
     let module = guest.get("/modules/nvgsp.ko")?;
     let has = |name: &[u8]| module.windows(name.len()).any(|bytes| bytes == name);
     assert!(has(b".modinfo\0") && !has(b".kunit_test_suites\0"));
@@ -133,7 +134,8 @@ fn ignores_older_gpu(guest: &Guest) -> Result<()> {
     let log = guest.log_since(mark)?;
     let lines: Vec<_> = log
         .lines()
-        // That one is the PCI core's, for a hot-plugged device.
+        // The PCI core logs "enabling device" for a hot-plugged device; it is not the driver's
+        // line.
         .filter(|line| line.contains(&gpu.address) && !line.contains("enabling device"))
         .collect();
     assert!(
@@ -143,8 +145,8 @@ fn ignores_older_gpu(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-/// The model has no SR-IOV, so a network card of QEMU's stands in. nvgsp looks at a physical
-/// function that is forced on it, and says why it will not do; at a virtual one it does not look.
+/// Checks that nvgsp silently ignores an SR-IOV virtual function, whereas it logs why it refuses a
+/// foreign physical function. The GPU model has no SR-IOV, so QEMU's igb network card stands in.
 fn ignores_virtual_function(guest: &Guest) -> Result<()> {
     let physical = guest.plug_other("igb")?;
     let force = |address: &str, driver: &str| {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Packs the kit: a guest that is ready to boot, and a launcher, for hosts that cannot build them.
+//! Packs the kit: an archive with a prebuilt guest and a launcher, which runs the hardware trial on
+//! hosts that cannot build the project.
 
 use crate::parts::{self, checkout};
 use crate::{image, qemu, Arch, Kernel, Machine, Parts};
@@ -14,10 +15,10 @@ use std::{env, process::Command};
 
 /// The name of the kit's directory.
 pub const NAME: &str = "nvgsp-kit";
-/// The name of its program.
+/// The name of the kit's launcher program.
 pub const LAUNCHER: &str = "nvgsp-trial";
 
-/// The guest of a trial.
+/// Returns the description of the guest in which a hardware trial runs.
 pub fn machine() -> Machine {
     Machine {
         memory_mib: trial::MEMORY_MIB,
@@ -41,7 +42,8 @@ pub fn version() -> String {
     })
 }
 
-/// A copy in `folder` without its symbols, which a guest would unpack at each boot.
+/// Copies `file` into `folder`, strips the copy with `strip OPTION`, and returns the copy's path. A
+/// guest would otherwise spend time unpacking the symbols at every boot.
 fn stripped(file: &Path, folder: &Path, option: &str) -> Result<PathBuf> {
     let copy = folder.join(file.file_name().context("a file has no name")?);
     fs::copy(file, &copy)?;
@@ -54,14 +56,14 @@ fn stripped(file: &Path, folder: &Path, option: &str) -> Result<PathBuf> {
     Ok(copy)
 }
 
-/// The ELF file inside a bzImage. QEMU starts that at its PVH entry, which saves the guest the time
-/// to unpack itself.
+/// Extracts the uncompressed ELF kernel from a bzImage. QEMU can start that file at its PVH entry
+/// point, which saves the time that the kernel takes to decompress itself.
 fn unpacked_kernel(image: &Path, folder: &Path) -> Result<Vec<u8>> {
     let bytes = fs::read(image)?;
     let payload = || {
         let word = |at| Some(u32::from_le_bytes(*bytes.get(at..)?.first_chunk()?) as usize);
         let setup_sectors = usize::from(*bytes.get(0x1f1)?) + 1;
-        // The last four bytes give the unpacked size.
+        // Leave out the payload's last four bytes, which hold the uncompressed size.
         let (offset, length) = (word(0x248)?, word(0x24c)?.checked_sub(4)?);
         bytes.get(setup_sectors * 512 + offset..)?.get(..length)
     };
@@ -70,7 +72,8 @@ fn unpacked_kernel(image: &Path, folder: &Path) -> Result<Vec<u8>> {
     parts::filter(&["zstd", "-d"], &packed)
 }
 
-/// Copies every chip's files, and links those that are the same.
+/// Copies the firmware files of every chip. A file that chips share is stored once, with symbolic
+/// links to it.
 fn copy_firmware(from: &Path, to: &Path) -> Result<()> {
     let from = from.canonicalize()?;
     for chip in Chip::ALL {
@@ -91,7 +94,7 @@ fn copy_firmware(from: &Path, to: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Writes the guest's files, which are all of the package `gspctl-vm`, into a new `folder`.
+/// Replaces `folder` with the files of the helper VM, which make up the package `gspctl-vm`.
 pub fn write_guest(folder: &Path) -> Result<()> {
     let _ = fs::remove_dir_all(folder);
     let work = folder.join("work");
@@ -138,7 +141,7 @@ pub fn write_guest(folder: &Path) -> Result<()> {
     )?)
 }
 
-/// The guest in `folder`, with the toolchain's QEMU.
+/// Opens the helper VM's files in `folder`, to be run with the QEMU of the toolchain root.
 pub fn open(folder: &Path) -> Result<Kit> {
     Kit::open(
         Some(folder),

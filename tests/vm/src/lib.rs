@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Runs a Linux guest in QEMU, with GPU models as its PCI devices.
+//! Runs the test guest: Linux in QEMU, with GPU models as its PCI devices.
 //!
-//! A [`Machine`] describes the guest, [`Parts::build`] makes what goes into it, and [`Guest`] is
-//! the running thing. `Documentation/testing.rst` shows how scenarios use them.
+//! A [`Machine`] describes a guest, [`Parts::build`] builds its files, and [`Guest`] is the running
+//! guest. A scenario is a test that drives a guest; `Documentation/testing.rst` shows how to write
+//! one.
 
 mod acpi;
 mod checks;

@@ -17,7 +17,7 @@ use std::process::ExitCode;
 use std::{env, thread};
 use tally::Tally;
 
-/// `FILTER`: a comma-separated list of parts of names.
+/// The value of `FILTER`: a list of texts. A test runs if its name contains one of them.
 #[derive(Clone)]
 struct Filter(Vec<String>);
 
@@ -26,7 +26,8 @@ impl Filter {
         self.0.iter().any(|part| name.contains(part))
     }
 
-    /// The parts that are still to be looked for, once these names have been seen.
+    /// Returns a filter with the texts that occur in none of `names`. An empty text, which selects
+    /// every test, is always kept.
     fn unmatched<'a>(&self, names: impl Iterator<Item = &'a str> + Clone) -> Self {
         let open = |part: &&String| part.is_empty() || !names.clone().any(|n| n.contains(*part));
         Self(self.0.iter().filter(open).cloned().collect())
@@ -43,8 +44,11 @@ fn jobs() -> Result<usize> {
     Ok(count.get())
 }
 
-/// Only building tells the names of host tests and KUnit cases, so a part of the filter is looked
-/// for among them only if no scenario has it, and in KUnit only if no host test does.
+/// Runs the tests that `FILTER` selects.
+///
+/// The names of host tests and KUnit cases are known only after a build. To avoid needless builds,
+/// each text of the filter is tried on the scenarios first, on the host tests only if no scenario
+/// matches, and on KUnit only if no host test matches either.
 fn run(register: fn(&mut Suite), tally: &Tally) -> Result<()> {
     let text = env::var("NVGSP_FILTER").unwrap_or_default();
     let parts = text
@@ -76,7 +80,7 @@ fn run(register: fn(&mut Suite), tally: &Tally) -> Result<()> {
     Ok(())
 }
 
-/// Runs the tests that `FILTER` takes. `register` adds the scenarios.
+/// Runs the tests that `FILTER` selects, and prints the totals. `register` adds the scenarios.
 pub fn main(register: fn(&mut Suite)) -> ExitCode {
     let tally = Tally::new();
     if let Err(error) = run(register, &tally) {

@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `make kit` and `make check-kit`, and with `guest` the files of the package `gspctl-vm`.
+//! Implements `make kit` and `make check-kit`. With the argument `guest`, it writes the files of
+//! the package `gspctl-vm` instead.
 //!
-//! The check stands a guest with an IOMMU in for a stranger's host. Its GPU is the model, and its
-//! distribution is the toolchain root. QEMU emulates AMD-V, so that guest has a KVM of its own.
+//! `make check-kit` runs the kit in a test guest that has an IOMMU and acts as a user's host. That
+//! host's GPU is the model, and its programs come from the toolchain root. QEMU emulates AMD-V, so
+//! KVM works inside the test guest.
 
 use anyhow::{ensure, Context, Result};
 use gpu_model::{Config, GspState};
@@ -16,10 +18,12 @@ use vm::{
     SHARE_OPTIONS,
 };
 
-/// A VGA-class GPU would be the boot display of the guest, which the launcher refuses.
+/// A chip with no display. A VGA-class GPU would become the test guest's boot display, which the
+/// kit's launcher refuses to use.
 const CHIP: &str = "gh100";
 const DEADLINE: Duration = Duration::from_secs(1800);
-/// Emulated twice, a boot may outlast the launcher's patience with KVM.
+/// Forces the launcher to use KVM. A guest inside an emulated guest boots so slowly that the
+/// launcher might otherwise give up on KVM.
 const WITH_KVM: &str = "export NVGSP_ACCEL=kvm";
 const SIGINT: u8 = 2;
 
@@ -29,7 +33,7 @@ echo "$*" >/tmp/sudo.in
 exit "$(cat /tmp/sudo.out)"
 "#;
 
-/// Where the kit is unpacked, and the logs go.
+/// Returns the directory that holds the unpacked kit and the logs.
 fn directory() -> PathBuf {
     parts::checkout().join("build/check-kit")
 }
@@ -46,7 +50,7 @@ fn cache() -> Result<PathBuf> {
         .into())
 }
 
-/// A host with the kit unpacked, whose GPU nvgsp holds.
+/// A test guest that acts as a user's host. The kit is unpacked there, and nvgsp has its GPU.
 struct Host {
     guest: Guest,
     gpu: Gpu,
@@ -100,7 +104,8 @@ impl Host {
         Ok(job)
     }
 
-    /// The GPU must be nvgsp's as before, and answer.
+    /// Checks that the GPU is bound to nvgsp again, as it was before the trial, and that it
+    /// answers.
     fn expect_back(&self) -> Result<()> {
         let (guest, gpu) = (&self.guest, &self.gpu);
         let driver = guest.driver_of(gpu)?;
@@ -137,7 +142,7 @@ impl Host {
         Ok(())
     }
 
-    /// Copies a file of the guest to the logs.
+    /// Copies the file `name` from the test guest's `/tmp` to the directory of logs.
     fn keep(&self, name: &str) -> Result<()> {
         let content = self.guest.get(&format!("/tmp/{name}")).unwrap_or_default();
         Ok(fs::write(directory().join(name), content)?)
@@ -173,7 +178,8 @@ impl Host {
         self.expect_back()
     }
 
-    /// The first crash is under KVM, after which the launcher tries software emulation.
+    /// Kills QEMU until the launcher gives up, and checks that the GPU returns to nvgsp. The first
+    /// QEMU uses KVM; after its crash, the launcher tries software emulation.
     fn crash(&self) -> Result<()> {
         let mut job = self.launch(&self.launcher(""))?;
         vm::wait_for("the launcher to give up", || {
@@ -201,7 +207,8 @@ impl Host {
         self.expect_back()
     }
 
-    /// The guest has no compiler, so all is built out here, and its `make` does nothing.
+    /// Checks `make shell` and `make run` with `DEVICE=`, inside the test guest. That guest has no
+    /// compiler, so everything is built beforehand, and `make` there is a script that does nothing.
     fn checkout(&self) -> Result<()> {
         Parts::build(&Machine {
             nouveau: true,
