@@ -41,7 +41,7 @@ fn has_the_version_of_gspctl(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-/// The files that a chip needs, under `/lib/firmware`.
+/// Returns the firmware files that `chip` needs, relative to `/lib/firmware`.
 fn firmware(chip: Chip) -> Vec<String> {
     let own: &[&str] = match chip.family().loader() {
         Loader::Pio => &["booter_load", "booter_unload", "gen_bootloader"],

@@ -27,7 +27,8 @@ const DEADLINE: Duration = Duration::from_secs(1800);
 const WITH_KVM: &str = "export NVGSP_ACCEL=kvm";
 const SIGINT: u8 = 2;
 
-/// The guest has no sudo. This one has a root shell that waits on a pipe run its arguments.
+/// A stand-in for sudo, which the test guest lacks. It sends its arguments through a pipe to a root
+/// shell, which runs them.
 const SUDO: &str = r#"#!/bin/sh
 echo "$*" >/tmp/sudo.in
 exit "$(cat /tmp/sudo.out)"
