@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! GPUs that have left, are out with a guest, or did not come back.
+//! Tests `gspctl check` on GPUs that have left the bus, are lent to a VM, or failed to return from
+//! a VM.
 
 use super::{check, host_is, Report};
 use crate::card::Card;

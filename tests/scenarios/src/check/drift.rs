@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Boards that are no longer what they were.
+//! Tests `gspctl check` on boards whose ECC mode, MIG mode, VBIOS or records have changed since an
+//! earlier check.
 
 use super::{seen, Report};
 use crate::card::Card;
@@ -18,7 +19,7 @@ pub fn register(suite: &mut Suite) {
     suite.stock("drift::vanished_record", vanished_record);
 }
 
-/// As a guest would.
+/// Changes the ECC mode and resets the GPU to apply the change, as a VM could.
 fn flip_ecc(card: &Card) -> Result<()> {
     card.inject("ecc-pending")?;
     card.guest.sh(card.recover_line()).map(drop)
@@ -33,7 +34,7 @@ fn ecc_is(card: &Card, on: bool) -> Result<()> {
 fn ecc_mode(guest: &Guest) -> Result<()> {
     const RECOVERED: &str = "recoveries=warn";
 
-    // A change that is only stored is taken back, for which no reset is needed.
+    // `--repair` undoes a change that is still pending, and needs no reset for that.
     let card = seen(guest)?;
     card.inject("ecc-pending")?;
     Report::of(&card, "--repair")?.is("ok", &[REPAIRED])?;
@@ -52,7 +53,7 @@ fn ecc_mode(guest: &Guest) -> Result<()> {
     Report::of(&card, "--repair")?.is("ok", &[RECOVERED, CHANGED, REPAIRED])?;
     ecc_is(&card, false)?;
 
-    // The user's own change is no drift.
+    // A change that the operator makes with gspctl must become the expected setting.
     guest.sh("gspctl ecc enable")?;
     Report::of(&card, "--repair")?.is("ok", &[RECOVERED, CHANGED, REPAIRED])?;
     ecc_is(&card, true)

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Boards that are well, however odd.
+//! Checks that healthy boards pass `gspctl check`, however unusual their design.
 
 use super::{seen, Report};
 use crate::card::Card;
@@ -11,7 +11,7 @@ use serde_json::Value;
 use vm::{Gpu, Guest, Suite};
 
 pub fn register(suite: &mut Suite) {
-    // `boot::chip` has the usual board of each chip.
+    // The `boot::chip` scenarios already check the typical board of each chip.
     for (board, _) in Chip::OTHER_BOARDS {
         suite.stock(format!("healthy::{board}"), move |guest| {
             passes(guest, &Card::start(guest, board, "")?.gpu)
@@ -21,7 +21,7 @@ pub fn register(suite: &mut Suite) {
     suite.stock("healthy::unreadable_counter", unreadable_counter);
 }
 
-/// Checks that the board is `ok` as it comes, and has no warning once that is accepted.
+/// Checks that a healthy GPU's verdict is `ok`, and that no warning remains after `--accept`.
 pub fn passes(guest: &Guest, gpu: &Gpu) -> Result<()> {
     let first = Report::at(guest, &gpu.address, "")?;
     let usual: &[&str] = match gpu.config.chip.board() {
@@ -33,7 +33,7 @@ pub fn passes(guest: &Guest, gpu: &Gpu) -> Result<()> {
     Report::at(guest, &gpu.address, "--accept --strict")?.is("ok", &[])
 }
 
-/// An RTX 3060 as one was seen to be.
+/// Checks an RTX 3060 with the harmless PCIe errors that were seen on a real one.
 fn geforce(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, "ga106", "")?;
     card.inject("link-noise")?;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which GPUs are checked, and what becomes of those that do not run.
+//! Tests which GPUs `gspctl check` includes, and its verdict for GPUs that are not running.
 
 use super::{check, Report};
 use crate::card::{Card, PATIENT};
@@ -9,7 +9,7 @@ use anyhow::Result;
 use serde_json::{json, Value};
 use vm::Guest;
 
-/// Each GPU's address and verdict, and the value of its first check.
+/// Returns each GPU's address, its verdict, and its state, which is the value of its first rule.
 fn states(json: &Value) -> Value {
     let gpus = json["gpus"].as_array().into_iter().flatten();
     gpus.map(|gpu| json!([gpu["address"], gpu["verdict"], gpu["checks"][0]["value"]]))
@@ -22,7 +22,7 @@ pub fn every_gpu(guest: &Guest) -> Result<()> {
     guest.insmod("auto_recover=0")?;
     let (address, sysfs) = (&card.gpu.address, &card.gpu.sysfs);
 
-    // A GPU that failed its probe counts even when its dump has gone.
+    // A GPU that failed its probe must still be reported after its dump has been deleted.
     guest.sh(format!("echo 1 >{}/devcoredump/data", sick.sysfs))?;
     guest.wait_until(format!("[ ! -e {}/devcoredump ]", sick.sysfs))?;
     let all = check(guest, "")?;
@@ -44,7 +44,8 @@ pub fn every_gpu(guest: &Guest) -> Result<()> {
         ])
     );
 
-    // A board for games has a record of its rows and of nothing else, and that is no pass.
+    // A GeForce board keeps only a record of remapped rows. The rules for its missing features must
+    // be `not_applicable`, and not `ok`.
     let report = Report::of(&card, "")?;
     report.is("ok", &[])?;
     assert_eq!(report.check("row_remap_failure")?["result"], "ok");
@@ -69,7 +70,7 @@ pub fn every_gpu(guest: &Guest) -> Result<()> {
     )?;
     guest.sh(format!("echo 3 >{sysfs}/nvgsp/max_scope"))?;
 
-    // Only `check` wakes a GPU that sleeps.
+    // Of these commands, only `check` may wake a suspended GPU.
     guest.sh(format!("echo auto >{sysfs}/power/control"))?;
     card.becomes("suspended")?;
     card.begin()?;
@@ -96,7 +97,7 @@ pub fn hung_gpu(guest: &Guest) -> Result<()> {
     hung.inject("late-reply=600000@0x208001ab")?;
     other.inject("reset-required")?;
 
-    // The second GPU is checked and repaired while the first has yet to answer.
+    // The second GPU must be checked and repaired while gspctl is still waiting for the first.
     let job = guest.spawn("gspctl --json check --repair")?;
     hung.await_strike()?;
     other.recovers(1)?;

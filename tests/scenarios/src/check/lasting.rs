@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Faults that a new boot of the firmware, or of the driver, must not hide.
+//! Checks that rebooting the firmware or reloading the driver does not hide a GPU's faults.
 
 use super::{doze, host_is, seen, Report};
 use crate::card::{Card, PATIENT};
@@ -39,7 +39,7 @@ fn raise_xid(card: &Card) -> Result<()> {
 
 fn xid(guest: &Guest) -> Result<()> {
     let card = seen(guest)?;
-    // Nobody has looked by the time that it sleeps.
+    // The GPU suspends before any check has seen the Xid.
     raise_xid(&card)?;
     doze(&card)?;
     host_is(guest, "reset")?;
@@ -82,7 +82,7 @@ fn uncorrected_errors(guest: &Guest) -> Result<()> {
 
     let card = seen(guest)?;
     card.inject("ecc-uncorrected=50,nvlink-down")?;
-    // Only the collector sees them before the firmware's counts end.
+    // Only `gspctl metrics` sees the errors before the suspend clears the firmware's counts.
     host_is(guest, "reset")?;
     card.gpu.model.clear_faults();
     doze(&card)?;
@@ -120,7 +120,8 @@ fn crashes(guest: &Guest) -> Result<()> {
     )
 }
 
-/// It is so at the first look, when there is no change to tell of.
+/// Checks that a worn board gets warnings at its very first check, when there is no earlier record
+/// to compare with.
 fn wear(guest: &Guest) -> Result<()> {
     const WORN: [&str; 2] = ["remapped_rows=warn", "corrected_errors=warn"];
 

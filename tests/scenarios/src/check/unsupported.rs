@@ -10,7 +10,8 @@ pub fn register(suite: &mut Suite) {
     suite.stock("names_an_unsupported_gpu", names_the_cause);
 }
 
-/// The first GPU is known by its PCI id, and the others only by what the driver reads from them.
+/// Checks that gspctl says why each GPU is unsupported. It recognises the first GPU by its PCI id,
+/// and the others only from what the driver reads from them.
 fn names_the_cause(guest: &Guest) -> Result<()> {
     const NO_FIRMWARE: &str = "firmware 570.144 does not support";
 

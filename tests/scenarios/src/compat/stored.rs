@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Files that a release left on a host, and that today's programs must still obey.
+//! Checks that today's programs still use the files that a release stored on a host.
 
 use super::facts::Facts;
 use super::gspctl::observe;
@@ -19,7 +19,8 @@ fn whole(guest: &Guest, path: &str) -> Result<String> {
     Ok(String::from_utf8(guest.get(path)?)?)
 }
 
-/// A board's record has a snapshot for `check`, and a later one for the hook.
+/// Checks that a release's record of a board is still compared with the GPU. The record has two
+/// snapshots of the board's values: one for `gspctl check`, and a later one for the hook.
 pub fn record(guest: &Guest) -> Result<()> {
     const HOOK: &str = "libvirt-hook one release </tmp/xml";
 
@@ -52,7 +53,8 @@ pub fn record(guest: &Guest) -> Result<()> {
         let rows = &found["changed"]["remapped_rows"]["from"];
         assert_eq!(rows, &then["values"]["remapped_rows"], "{look}");
 
-        // A value shows only where it differs from the board's, so each is made to.
+        // gspctl reports a stored value only if it differs from the GPU's, so change every stored
+        // value.
         let values = then["values"].as_object_mut().context("no values")?;
         for value in values.values_mut() {
             *value = match value.as_u64() {
@@ -69,7 +71,8 @@ pub fn record(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-/// The files of `bind --permanent` for two GPUs, of which the second has left the machine.
+/// Checks the files that a release's `bind --permanent` wrote for two GPUs, of which the second has
+/// since been removed from the machine.
 pub fn permanent(guest: &Guest) -> Result<()> {
     const ABSENT: &str = "0000:02:00.0";
 
@@ -116,7 +119,8 @@ pub fn permanent(guest: &Guest) -> Result<()> {
     facts.settle("handover.txt")
 }
 
-/// A copy of the hook outlives the package that it came from.
+/// Checks that a release's libvirt hook still works. An operator's copy of it stays in place when
+/// the package is upgraded.
 pub fn hook(guest: &Guest) -> Result<()> {
     release::install(guest)?;
     let shipped = observed().join("packaging/libvirt-hook");

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A GB20x is warned of before QEMU opens it, and so resets it. The kit and QEMU are stand-ins.
+//! Checks that gspctl warns about a GB20x before QEMU opens the GPU, because opening it resets it.
+//! The helper VM's files and QEMU are fakes.
 
 use anyhow::{ensure, Result};
 use vm::Guest;
@@ -28,7 +29,7 @@ pub fn run(guest: &Guest) -> Result<()> {
     guest.put("/tmp/kit/qemu", qemu)?;
 
     let trial = |gpu| format!("trial --qemu ./qemu --kit . {gpu}");
-    // The command, whether it warns, and whether QEMU gets the GB20x.
+    // Each case is a command, whether it must warn, and whether QEMU must be given the GB20x.
     for (command, warns, takes) in [
         ("--vm check".into(), true, false),
         (format!("--vm check --gpu {risky}"), true, true),
