@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Runs the command that was asked for, on each GPU that was chosen.
+//! Runs the requested command on each selected GPU.
 
 use crate::cli::{Cli, Command, Vgpu};
 use crate::commands::{
@@ -40,7 +40,7 @@ pub fn run(cli: &Cli, site: &Site<'_>, printer: Printer) -> Result<Output> {
     }
 }
 
-/// Whether the command gives one result, however many GPUs it looks at.
+/// Returns whether the command handles all selected GPUs in one run, instead of once for each GPU.
 fn covers_many(command: &Command) -> bool {
     match command {
         Command::Dump(args) => args.file.is_some(),
@@ -56,7 +56,7 @@ fn covers_many(command: &Command) -> bool {
     }
 }
 
-/// The GPUs that `--gpu all` stands for.
+/// Returns the GPUs that `--gpu all` selects for this command.
 fn all_for(command: &Command, system: &System) -> Vec<Gpu> {
     match command {
         Command::Bind(_) => system.gpus(),
@@ -69,7 +69,7 @@ fn all_for(command: &Command, system: &System) -> Vec<Gpu> {
 fn one_file(option: &str) -> Failure {
     Failure::new(
         Kind::Usage,
-        format!("{option} names one place, so it takes one GPU"),
+        format!("{option} names one file or directory, so it works with only one GPU"),
     )
     .hint("run the command once for each GPU")
 }

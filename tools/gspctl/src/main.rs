@@ -48,7 +48,8 @@ fn run(cli: &Cli, printer: Printer) -> Result<u8> {
     Ok(output.verdict.map_or(0, |kind| kind as u8))
 }
 
-/// The first paragraph of clap's complaint, on one line.
+/// Converts a clap error to a usage failure. Its message is the error's first paragraph, on one
+/// line.
 fn usage(error: &clap::Error) -> Failure {
     let text = error.to_string();
     let complaint = text

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which GPU a command acts on.
+//! Selects the GPUs that a command acts on.
 
 use nvgsp::{Address, Device, Gpu, System};
 use nvgsp_gate::Visit;
@@ -13,7 +13,8 @@ pub use nvgsp::GpuName as Selector;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Selection {
     One(Selector),
-    /// It gives an array even if it has one member, so that a script's list may have any length.
+    /// A comma-separated list. Its JSON result is an array even for one GPU, so that a script can
+    /// handle lists of any length alike.
     List(Vec<Selector>),
     All,
 }
@@ -55,17 +56,18 @@ pub fn address(text: &str) -> std::result::Result<Address, &'static str> {
     Address::parse(text).ok_or("expected a PCI address such as 0000:01:00.0")
 }
 
-/// The machine, and the user's choice of GPU on it.
+/// The host, and the GPUs that the user selected on it.
 #[derive(Clone, Copy)]
 pub struct Target<'a> {
     pub system: &'a System,
     pub selector: Option<Selector>,
-    /// For a command that covers many GPUs, those that were listed. It yields to `selector`.
+    /// The GPUs that were listed for a command that handles many at once. Ignored if `selector` is
+    /// set.
     pub list: &'a [Selector],
 }
 
 impl<'a> Target<'a> {
-    /// No GPU was chosen.
+    /// Creates a target with no GPU selected.
     pub fn new(system: &'a System) -> Self {
         Self {
             system,
@@ -85,7 +87,7 @@ impl<'a> Target<'a> {
         Self { list, ..self }
     }
 
-    /// What the user chose, which may be nothing.
+    /// Returns the GPUs that the user selected, which may be none.
     pub fn chosen(&self) -> &[Selector] {
         match &self.selector {
             Some(name) => std::slice::from_ref(name),
@@ -93,7 +95,8 @@ impl<'a> Target<'a> {
         }
     }
 
-    /// Lets a command's own `address` argument stand for `--gpu`.
+    /// Selects the GPU at a command's positional `address`, as `--gpu` would. Giving both is an
+    /// error.
     pub fn or_address(self, address: Option<Address>) -> Result<Self> {
         match (address, self.selector) {
             (None, _) => Ok(self),
@@ -103,8 +106,8 @@ impl<'a> Target<'a> {
         }
     }
 
-    /// Names each GPU once, and by its address, since indices shift as GPUs come and go. A name
-    /// that stands for no GPU stays, to get its own error.
+    /// Converts `names` to PCI addresses and removes duplicates, since indices shift as GPUs come
+    /// and go. A name that matches no GPU is kept, so that it gets its own error later.
     pub fn resolve(self, names: &[Selector]) -> Vec<Selector> {
         let mut resolved = Vec::new();
         for &name in names {
@@ -119,7 +122,7 @@ impl<'a> Target<'a> {
         resolved
     }
 
-    /// Names `gpus`, of which there must be some.
+    /// Returns the addresses of `gpus` as selectors. Fails if `gpus` is empty.
     pub fn name_each(self, gpus: Vec<Gpu>) -> Result<Vec<Selector>> {
         if gpus.is_empty() {
             return Err(nothing_bound(self.system));
@@ -130,12 +133,12 @@ impl<'a> Target<'a> {
             .collect())
     }
 
-    /// The chosen GPU, whichever driver holds it.
+    /// Returns the selected GPU, whichever driver has it. The default is GPU 0.
     pub fn any(self) -> Result<Gpu> {
         lookup::find(self.system, self.selector.unwrap_or(Selector::Index(0)))
     }
 
-    /// The chosen GPU, which nvgsp must hold.
+    /// Returns the selected GPU. Fails unless it is bound to nvgsp.
     pub fn bound(self) -> Result<Gpu> {
         let gpu = self.any()?;
         lookup::require_bound(&gpu).map(|()| gpu)
@@ -149,7 +152,7 @@ impl<'a> Target<'a> {
         }
     }
 
-    /// The chosen GPUs, or all of them if none was chosen.
+    /// Returns the selected GPUs, or all GPUs if none was selected.
     pub fn all(self) -> Result<Vec<Gpu>> {
         match self.chosen() {
             [] => Ok(self.system.gpus()),
@@ -157,7 +160,7 @@ impl<'a> Target<'a> {
         }
     }
 
-    /// Refuses to guess among several GPUs, for a command that changes one.
+    /// Fails if no GPU was selected and several are bound. A command that changes a GPU calls this.
     pub fn explicit(self) -> Result<Self> {
         if self.selector.is_none() {
             refuse_to_guess(self.system.bound_gpus().len())?;
@@ -172,7 +175,7 @@ impl<'a> Target<'a> {
     }
 }
 
-/// Fails if a command that changes one GPU, and was given none, could mean several.
+/// Fails if there are several GPUs (`count`) that a command which changes one GPU could apply to.
 pub fn refuse_to_guess(count: usize) -> Result<()> {
     if count < 2 {
         return Ok(());

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The program itself, in what it does without a GPU.
+//! Tests that run the gspctl program, for the commands that need no GPU.
 
 use serde_json::{json, Value};
 use std::io::Write;

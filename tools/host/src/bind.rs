@@ -12,20 +12,21 @@ use std::collections::BTreeSet;
 
 #[derive(Clone, Copy, Default)]
 pub struct Options {
-    /// Also puts the GPU on the list of nvgsp's own, or takes it off.
+    /// Also adds the GPU to the list of permanent GPUs (`bind`), or removes it from the list
+    /// (`unbind`).
     pub permanent: bool,
-    /// Goes on where the harm is one that a user may choose.
+    /// Overrides the refusals that a user may overrule, such as for a GPU that a program is using.
     pub force: bool,
     /// Takes the GPU even if it drives a display.
     pub take_display: bool,
 }
 
-/// What a move did.
+/// What a `bind` or an `unbind` did.
 pub struct Outcome<'a> {
     pub gpu: Move<'a>,
     /// The card's other functions.
     pub functions: Vec<Move<'a>>,
-    /// What the GPU now is, if that was to change.
+    /// Whether the GPU is now permanent, or `None` if the command was not asked to change that.
     pub permanent: Option<bool>,
     pub was_permanent: bool,
     pub warnings: Vec<String>,
@@ -47,8 +48,9 @@ fn find(function: Function<'_>) -> Result<Gpu> {
     lookup::find(function.system, GpuName::Address(function.address))
 }
 
-/// NVIDIA's driver waits in its unbind, beyond killing, until the last user has gone. The others
-/// let go, and their programs lose the GPU.
+/// Fails if a program uses the GPU through another GPU driver. `force` skips the check, and those
+/// programs then lose the GPU. It cannot skip the check for NVIDIA's driver, whose unbind blocks
+/// unkillably until the last user has gone.
 fn check_unused(gpu: Function<'_>, force: bool) -> Result<()> {
     let (address, driver) = (gpu.address, gpu.driver().unwrap_or_default());
     let waits = driver == "nvidia";
@@ -69,11 +71,13 @@ fn check_unused(gpu: Function<'_>, force: bool) -> Result<()> {
     };
     match users::describe(&users) {
         Some(users) if waits => Err(busy(Kind::Failed, &users).hint(format!(
-            "nvidia would wait for it without end. {}",
+            "nvidia would block the unbind until the GPU is closed. {}",
             advice()
         ))),
-        Some(users) => Err(busy(Kind::NeedsFlag, &users)
-            .hint(format!("--force takes the GPU from under it. {}", advice()))),
+        Some(users) => Err(busy(Kind::NeedsFlag, &users).hint(format!(
+            "--force takes the GPU anyway, and its users lose it. {}",
+            advice()
+        ))),
         None if users::has_nvidia_drm(&gpu) => Err(busy(Kind::Failed, "nvidia_drm")
             .hint("leave the desktop, and run `modprobe -r nvidia_drm`")),
         None => Ok(()),
@@ -89,7 +93,7 @@ fn check_takeable(gpu: &Gpu, force: bool) -> Result<()> {
         return Err(Failure::new(
             Kind::NeedsFlag,
             format!(
-                "{address} is the boot display or has a screen lit, and nvgsp drives no display"
+                "{address} is the boot display or has an active screen, and nvgsp drives no display"
             ),
         )
         .hint("add --force to take it anyway: its screens will go dark"));
@@ -97,10 +101,10 @@ fn check_takeable(gpu: &Gpu, force: bool) -> Result<()> {
     Ok(())
 }
 
-/// Has nvgsp probe a GPU whose `driver_override` names it.
+/// Loads nvgsp and binds it to a GPU whose `driver_override` is already set to nvgsp.
 fn start(function: Function<'_>, gpu: &Gpu) -> Result<()> {
     let earlier = kmsg::errors(function.system, gpu);
-    // The old driver keeps the GPU until nvgsp is known to load.
+    // Load nvgsp before unbinding the old driver, so that a failed load leaves the GPU where it is.
     kernel::load(function.system, function.kernel, DRIVER)?;
     wait_for_probe(gpu);
     if gpu.is_bound() {
@@ -127,7 +131,7 @@ fn start(function: Function<'_>, gpu: &Gpu) -> Result<()> {
     })
 }
 
-/// Moves a GPU to nvgsp, or leaves it where it was.
+/// Moves a GPU to nvgsp. If that fails, the GPU goes back to its previous driver.
 fn take(function: Function<'_>, gpu: &Gpu) -> Result<()> {
     let mut before = function.binding();
     if before.driver_override == DRIVER {
@@ -137,7 +141,8 @@ fn take(function: Function<'_>, gpu: &Gpu) -> Result<()> {
         }
         before.driver_override.clear();
     }
-    // Coming back from `unbind --to` changes nothing about where `unbind` will send it.
+    // If the GPU returns from `unbind --to`, keep the record of the driver that it had before
+    // nvgsp.
     let was_lent = before.driver_override == VFIO && function.recall(Note::Lent).is_some();
     function.set_override(DRIVER)?;
     let noted = if was_lent {
@@ -159,7 +164,8 @@ fn take(function: Function<'_>, gpu: &Gpu) -> Result<()> {
         })
 }
 
-/// Gives the GPU to nvgsp, and takes back the rest of a card that was lent.
+/// Binds the GPU to nvgsp. If the card's other functions were moved to vfio-pci, they go back to
+/// their drivers.
 pub fn bind(function: Function<'_>, args: Options) -> Result<Outcome<'_>> {
     let Function {
         system,
@@ -174,7 +180,8 @@ pub fn bind(function: Function<'_>, args: Options) -> Result<Outcome<'_>> {
     }
     let _groups = vfio::lock(function)?;
     if !gpu.is_bound() {
-        // A GPU that nvgsp has lent, or calls its own, gave up its screens then.
+        // Skip the display check for a GPU that gspctl has taken before, whose screens are already
+        // off.
         let known = function.recall(Note::Lent).is_some() || permanent::is_own(system, address);
         let is_dark = known && function.is_bound_to(VFIO) || function.is_bound_to(STUB);
         function.check_movable()?;
@@ -188,15 +195,15 @@ pub fn bind(function: Function<'_>, args: Options) -> Result<Outcome<'_>> {
     if args.permanent {
         permanent::set(system, kernel, address, true).map_err(|failure| Failure {
             message: format!(
-                "nvgsp holds {address}, but not for good: {}",
+                "{address} is bound to nvgsp, but could not be made permanent: {}",
                 failure.message
             ),
             ..failure
         })?;
         outcome.permanent = Some(true);
     }
-    // The driver knows its own by their addresses. Proxmox and others give a card to vfio-pci by
-    // its id, which an override would forbid.
+    // Clear `driver_override` for a permanent GPU, which the driver matches by its address. Proxmox
+    // and others bind vfio-pci by PCI id, which an override would prevent.
     if permanent::in_driver(system).is_some_and(|gpus| gpus.contains(&address))
         && function.binding().driver_override == DRIVER
     {
@@ -208,7 +215,7 @@ pub fn bind(function: Function<'_>, args: Options) -> Result<Outcome<'_>> {
     Ok(outcome)
 }
 
-/// Returns a GPU to where `bind` found it.
+/// Unbinds a GPU from nvgsp, and returns it to the driver that it had before `bind`.
 fn give_back(function: Function<'_>) -> Result<()> {
     let home = function.recall(Note::Taken);
     function.detach()?;
@@ -216,20 +223,21 @@ fn give_back(function: Function<'_>) -> Result<()> {
     if let Some(home) = home {
         return function.restore(&home);
     }
-    // Not drivers_probe: nvgsp itself could take the GPU again.
+    // Try each other driver by name. With `drivers_probe`, nvgsp itself could take the GPU again.
     function.restore(&Binding::default())?;
     let _ = GPU_DRIVERS.iter().find(|d| function.attach(d).is_ok());
     Ok(())
 }
 
-/// Takes the GPU from nvgsp. It goes back to its driver, or with the whole card `to_vfio`.
+/// Unbinds the GPU from nvgsp and returns it to its previous driver. With `to_vfio`, binds every
+/// function of its card to vfio-pci instead.
 pub fn unbind(function: Function<'_>, args: Options, to_vfio: bool) -> Result<Outcome<'_>> {
     let Function {
         system,
         kernel,
         address,
     } = function;
-    // A GPU can be struck off the list while it is with another driver, or has left the machine.
+    // A GPU can be removed from the permanent list even if another driver has it, or it is absent.
     let is_disowned = args.permanent && permanent::is_own(system, address);
     if !is_disowned {
         find(function)?;
@@ -239,7 +247,7 @@ pub fn unbind(function: Function<'_>, args: Options, to_vfio: bool) -> Result<Ou
         permanent::check_changeable(system, address, false)?;
     }
 
-    // It may have come back by another way than `bind`.
+    // Clear any "lost" note, since the GPU may have returned to nvgsp without `gspctl bind`.
     if function.is_bound_to(DRIVER) {
         lost::forget(system, address);
     }

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What a GPU's PCI id and sysfs say about it, before any driver has read its registers.
+//! Identifies a GPU's chip and its screens from its PCI id and sysfs, without reading any register.
 
 use nvgsp::{Gpu, FIRMWARE_VERSION};
 
-/// Chips that share their firmware and their way to boot.
+/// A group of chips that share their firmware files and their boot sequence.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Family {
     Tu10x,
@@ -18,7 +18,7 @@ pub enum Family {
 }
 
 impl Family {
-    /// Whether the security processor starts the GSP, and not Booter.
+    /// Returns whether the security processor (FSP) starts the GSP. On other chips Booter does.
     pub fn has_fsp(self) -> bool {
         matches!(self, Self::Hopper | Self::Gb10x | Self::Gb20x)
     }
@@ -26,9 +26,9 @@ impl Family {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Chip {
-    /// The first of its block of 128 PCI device ids.
+    /// The first of the 128 consecutive PCI device ids that belong to this chip.
     device: u32,
-    /// Its architecture and implementation, as in `BOOT_0`.
+    /// The chip's architecture and implementation, as the `BOOT_0` register reports them.
     pub id: u32,
     pub name: &'static str,
     pub family: Family,
@@ -70,18 +70,19 @@ pub const CHIPS: [Chip; 24] = [
     chip(0x2f00, 0x1b5, "gb205", Family::Gb20x),
 ];
 
-/// The chip with that PCI device id.
+/// Returns the chip that has this PCI device id.
 pub fn by_device(id: u32) -> Option<Chip> {
     CHIPS.into_iter().find(|chip| chip.device == id & !0x7f)
 }
 
-/// Whether the GPU is older than Turing, and so has no GSP.
+/// Returns whether the GPU is older than Turing, and so has no GSP.
 pub fn predates_gsp(gpu: &Gpu) -> bool {
     gpu.read_hex("device")
         .is_some_and(|id| id < CHIPS[0].device)
 }
 
-/// The files that the driver asks for, under the firmware folder. `None` for an unknown id.
+/// Returns the firmware files that the driver needs for the GPU, relative to the firmware
+/// directory. Returns `None` if the GPU's PCI id is unknown.
 pub fn firmware_files(gpu: &Gpu) -> Option<Vec<String>> {
     let chip = by_device(gpu.read_hex("device")?)?;
     let own: &[&str] = match chip.family {
@@ -93,7 +94,7 @@ pub fn firmware_files(gpu: &Gpu) -> Option<Vec<String>> {
     Some(["gsp", "bootloader"].iter().chain(own).map(path).collect())
 }
 
-/// The outputs that a display driver lists, and whether each has a screen lit.
+/// Returns the GPU's display outputs, as its DRM driver lists them, and whether each is enabled.
 pub fn outputs(gpu: &Gpu) -> Vec<(String, bool)> {
     let of_card = |card: String| {
         gpu.list(&format!("drm/{card}"))
@@ -106,7 +107,7 @@ pub fn outputs(gpu: &Gpu) -> Vec<(String, bool)> {
     gpu.list("drm").into_iter().flat_map(of_card).collect()
 }
 
-/// Whether the GPU showed the firmware's console, or has a screen lit now.
+/// Returns whether the GPU is the boot display, or has an enabled display output now.
 pub fn drives_display(gpu: &Gpu) -> bool {
     let is_set = |attribute: &str| gpu.read(attribute).is_ok_and(|text| text == "1");
     is_set("boot_vga")

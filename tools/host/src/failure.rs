@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Errors: each has an exit code, a cause and, where there is one, a next step.
+//! The tools' error type. Each error has an exit code, a message and, where possible, a hint on
+//! what to do next.
 
 use nvgsp::{Error, Status};
 use std::{fmt, io, path::Path};
@@ -42,20 +43,23 @@ impl Kind {
         Self::OutOfService,
     ];
 
-    /// Its name in JSON, and its meaning.
+    /// Returns the kind's name in JSON, and its description for the manual.
     pub fn describe(self) -> (&'static str, &'static str) {
         match self {
-            Self::Failed => ("failed", "Any other failure, or doctor found one"),
+            Self::Failed => ("failed", "Any other failure, or doctor found a problem"),
             Self::Usage => ("usage", "A bad command line, file or parameter"),
             Self::NotFound => (
                 "not_found",
-                "No such GPU or dump, or nvgsp does not hold the GPU",
+                "No such GPU or dump, or the GPU is not bound to nvgsp",
             ),
             Self::Permission => (
                 "permission",
-                "Permissions, max_scope or a BPF program forbid it",
+                "Permissions, max_scope or a BPF program forbid the request",
             ),
-            Self::Unsupported => ("unsupported", "The GPU or the driver does not offer it"),
+            Self::Unsupported => (
+                "unsupported",
+                "The GPU or the driver does not support the request",
+            ),
             Self::Firmware => ("firmware", "The firmware answered with an error"),
             Self::Unhealthy => (
                 "unhealthy",
@@ -63,7 +67,7 @@ impl Kind {
             ),
             Self::NeedsFlag => (
                 "needs_flag",
-                "Nothing was done, for want of --allow-taint or --force",
+                "Nothing was done, because the request needs --allow-taint or --force",
             ),
             Self::Reset => ("reset", "check found that a GPU needs a reset"),
             Self::Replace => ("replace", "check found that a GPU should be replaced"),
@@ -86,7 +90,7 @@ pub struct Failure {
     pub kind: Kind,
     pub message: String,
     pub hint: Option<String>,
-    /// The firmware's verdict, if that is the cause.
+    /// The firmware's result code, if the firmware caused the failure.
     pub status: Option<Status>,
 }
 
@@ -105,14 +109,14 @@ impl Failure {
         self
     }
 
-    /// Adds what went wrong in undoing the failed step.
+    /// Appends the error of `undoing`, if rolling back the failed step has failed too.
     pub fn and_undoing(&mut self, undoing: Result<()>) {
         if let Err(also) = undoing {
             self.message += &format!("; {}", also.message);
         }
     }
 
-    /// A failure to `verb` a file.
+    /// Builds the failure "cannot `verb` `path`" from an I/O error.
     pub fn io(verb: &str, path: &Path, error: &io::Error) -> Self {
         let message = format!("cannot {verb} {}: {error}", path.display());
         match error.kind() {
@@ -131,7 +135,7 @@ impl fmt::Display for Failure {
 
 impl std::error::Error for Failure {}
 
-/// The meaning of an errno of the fwctl device.
+/// Returns the kind of failure and a hint for an errno from the fwctl device.
 fn explain(error: &io::Error) -> (Kind, &'static str) {
     match error.raw_os_error().unwrap_or(0) {
         libc::EPERM => (
@@ -144,7 +148,8 @@ fn explain(error: &io::Error) -> (Kind, &'static str) {
         ),
         libc::EINVAL => (
             Kind::Usage,
-            "a field breaks the control's conditions, which the manual's uAPI page lists",
+            "the driver refused the value of a field; the manual's uAPI page lists each control's \
+             conditions",
         ),
         libc::EBUSY => (Kind::Failed, "disable the GPU's virtual functions first"),
         libc::EAGAIN => (
@@ -178,13 +183,13 @@ impl From<Error> for Failure {
             Error::NoDevice(_) => (Kind::Unhealthy, SEE_HEALTH),
             Error::NotAllowed(_) => (
                 Kind::Unsupported,
-                "`gspctl controls` lists those that it allows",
+                "`gspctl controls` lists the controls that the driver allows",
             ),
             Error::Size {
                 expected, given, ..
             } if (1..*expected).contains(given) => (
                 Kind::Usage,
-                "give the whole structure, or add --pad to fill it up with zeros",
+                "give the whole structure, or add --pad to fill the rest with zeros",
             ),
             Error::Size { .. } => (
                 Kind::Usage,

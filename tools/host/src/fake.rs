@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! A machine made of ordinary files, with a PCI core and a modprobe, for the tests of every tool.
+//! A fake host for the tools' tests: a tree of ordinary files, with a simulated PCI core and
+//! modprobe.
 
 use crate::file::link_name;
 use crate::function::Function;
@@ -13,7 +14,7 @@ use std::{fs, io, path::Path};
 pub const GPU: &str = "0000:01:00.0";
 pub const AUDIO: &str = "0000:01:00.1";
 
-/// The path of a PCI function's attribute.
+/// Returns the sysfs path of a PCI function's attribute.
 pub fn device(address: &str, attribute: &str) -> String {
     format!("/sys/bus/pci/devices/{address}/{attribute}")
 }
@@ -34,11 +35,11 @@ impl<T: Copy> Knob<T> {
 
 pub struct Machine {
     pub system: System,
-    /// The module that is not installed.
+    /// A module that modprobe fails to find.
     pub missing: Knob<&'static str>,
-    /// A driver, and the device whose probe it fails.
+    /// A driver, and the address of a device for which that driver's probe fails.
     pub broken: Knob<(&'static str, &'static str)>,
-    /// How many more times it does, if not for ever.
+    /// How many more times the `broken` probe fails, or `None` if it always fails.
     pub failures: Knob<Option<u32>>,
     _root: tempfile::TempDir,
 }
@@ -71,7 +72,7 @@ impl Machine {
         symlink(self.system.path(target), path).unwrap();
     }
 
-    /// Removes a file or folder. Like sysfs, the machine never uses its inode number again.
+    /// Removes a file or directory. As in sysfs, its inode number is never reused.
     pub fn retire(&self, path: &str) -> io::Result<()> {
         let (path, folder) = (self.system.path(path), self.system.path("/sys/retired"));
         let inode = path.symlink_metadata()?.ino();
@@ -114,7 +115,7 @@ impl Machine {
         self.system.gpu(self.function(address).address).unwrap()
     }
 
-    /// Adds a function that is no GPU to IOMMU group 7.
+    /// Adds a PCI function that is not a GPU, in IOMMU group 7.
     pub fn add(&self, address: &str, vendor: &str, driver: Option<&str>) {
         self.set(address, "vendor", vendor);
         self.set(address, "driver_override", "(null)");
@@ -145,7 +146,7 @@ impl Machine {
         Function::new(&self.system, self, Address::parse(address).unwrap())
     }
 
-    /// A function's driver, and its `driver_override` as the kernel shows it.
+    /// Returns a function's driver, and its `driver_override` as the kernel shows it.
     pub fn binding(&self, address: &str) -> (Option<String>, String) {
         let function = self.function(address);
         (
@@ -154,14 +155,14 @@ impl Machine {
         )
     }
 
-    /// Adds a process whose file 3 is `open`.
+    /// Adds a process that has the path `open` as its file descriptor 3.
     pub fn process(&self, pid: u32, name: &str, open: &str) {
         self.file(&format!("/proc/{pid}/comm"), name);
         self.file(&format!("/proc/{pid}/fd/0"), "");
         symlink(open, self.system.path(&format!("/proc/{pid}/fd/3"))).unwrap();
     }
 
-    /// Loads a driver's module after all others.
+    /// Loads a driver's module, as the most recently loaded module.
     pub fn load(&self, driver: &str) {
         let module = driver.replace('-', "_");
         self.driver(driver);

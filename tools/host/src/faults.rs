@@ -1,17 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What the host's kernel says about a card that a guest has. The guest sees none of it.
+//! Finds the faults that the host's kernel logs for a passed-through GPU. The VM cannot see them.
 
 use crate::function::Function;
 use nvgsp::remote::Fault;
 
-/// Parts of the lines that tell of a fault: of Intel's and AMD's IOMMUs, of AER and DPC, and of a
-/// reset or a change of power state that did not end well.
+/// Substrings of the log lines that report a fault: from Intel's and AMD's IOMMUs, from AER and
+/// DPC, and from a failed reset or change of power state.
 const FAULTS: [&str; 11] = [
     "DMAR: [",
     "IO_PAGE_FAULT",
     "severity=Uncorrect",
-    // Where the platform's firmware handles errors first.
+    // This form is logged on platforms whose firmware handles PCIe errors first.
     "aer_uncor_severity",
     "device recovery failed",
     "containment event",
@@ -24,16 +24,17 @@ const FAULTS: [&str; 11] = [
 const CORRECTED: &str = "severity=Correct";
 const SUBJECTS: [&str; 5] = ["vfio", "DMAR", "AMD-Vi", "iommu", "AER"];
 
-/// Whether a line is about vfio, the IOMMU or the bus.
+/// Returns whether a kernel log line is about VFIO, the IOMMU or PCIe errors.
 pub fn is_about_passthrough(line: &str) -> bool {
     let mut parts = SUBJECTS.iter().chain(&FAULTS).chain([&CORRECTED]);
     parts.any(|part| line.contains(part))
 }
 
-/// The first line of each kind of fault that names the GPU, its other functions or its port.
+/// Returns the first log line for each kind of fault, among the lines that name the GPU, another
+/// function of its card, or its upstream port.
 pub fn in_log(gpu: Function<'_>, lines: &[String]) -> Vec<Fault> {
     let mut names: Vec<_> = gpu.card().iter().map(|f| f.address.to_string()).collect();
-    // Intel's IOMMU leaves out the domain.
+    // Intel's IOMMU logs addresses without the PCI domain.
     let short = names
         .iter()
         .filter_map(|name| Some(format!("[{}]", name.split_once(':')?.1)));
@@ -60,7 +61,7 @@ pub fn in_log(gpu: Function<'_>, lines: &[String]) -> Vec<Fault> {
         .collect()
 }
 
-/// Whether the GPU has left the bus, or its configuration space reads as all ones.
+/// Returns whether the GPU has left the PCI bus, or its configuration space reads as all ones.
 pub fn is_dead(function: Function<'_>) -> bool {
     let gpu = function.system.gpu(function.address);
     gpu.is_none_or(|gpu| gpu.answers().is_ok_and(|answers| !answers))

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Files and folders that others may use at any moment.
+//! Helpers for files and directories that other processes may read at any moment.
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
@@ -8,15 +8,16 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-/// Locks, and notes of where a function was. Like a binding, they last until the next boot.
+/// The directory for locks, and for notes of each PCI function's previous driver. Like a driver's
+/// binding, its contents last until the host reboots.
 pub(crate) const RUN: &str = "/run/gspctl";
 
-/// The last part of a link's target.
+/// Returns the last component of a symlink's target.
 pub fn link_name(link: &Path) -> Option<String> {
     Some(fs::read_link(link).ok()?.file_name()?.to_str()?.into())
 }
 
-/// The names in a folder, in order. One that cannot be read has none.
+/// Returns the sorted names in a directory. An unreadable directory counts as empty.
 pub fn names(folder: &Path) -> Vec<String> {
     let entries = fs::read_dir(folder).into_iter().flatten().flatten();
     let mut names: Vec<_> = entries
@@ -26,7 +27,7 @@ pub fn names(folder: &Path) -> Vec<String> {
     names
 }
 
-/// A new folder that only its owner can enter, and that goes when the result is dropped.
+/// Creates a temporary directory that only its owner can enter. Dropping the result removes it.
 pub fn private_folder() -> io::Result<tempfile::TempDir> {
     let mut builder = tempfile::Builder::new();
     builder
@@ -35,12 +36,13 @@ pub fn private_folder() -> io::Result<tempfile::TempDir> {
     builder.tempdir()
 }
 
-/// Replaces a file in one step, so that a reader or a crash finds the old contents or the new.
-/// Anyone may read it.
+/// Replaces a file atomically, so that a reader or a crash sees either the old or the new contents.
+/// The new file is world-readable.
 pub fn replace(path: &Path, contents: &str) -> io::Result<()> {
     static DRAFTS: AtomicU32 = AtomicU32::new(0);
 
-    // A rename would put a plain file in the place of /dev/null, or of a link.
+    // Follow symlinks and write special files in place, since a rename would replace /dev/null
+    // itself.
     let path = &path.canonicalize().unwrap_or(path.into());
     if fs::metadata(path).is_ok_and(|old| !old.is_file()) {
         return fs::write(path, contents);

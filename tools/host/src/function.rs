@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! One PCI function of any kind: its driver, and notes of where it came from.
+//! Binds and unbinds one PCI function of any kind, and remembers its previous driver.
 
 use crate::failure::{Failure, Kind, Result};
 use crate::file::{link_name, RUN};
@@ -11,25 +11,26 @@ use std::{fs, io, path::PathBuf};
 pub const VFIO: &str = "vfio-pci";
 /// The driver that does nothing with a device. No VM can open a device that pci-stub holds.
 pub const STUB: &str = "pci-stub";
-/// The other drivers of these GPUs.
+/// The other drivers for NVIDIA GPUs.
 pub const GPU_DRIVERS: [&str; 4] = ["nvidia", "nouveau", "nova-core", "NovaCore"];
 
-/// A GPU may need seconds after the reset with which vfio-pci lets go of it.
+/// How many times to try a bind after vfio-pci. vfio-pci resets a GPU when it releases it, and the
+/// GPU may need seconds to come back.
 const TRIES_AFTER_VFIO: u32 = 5;
 
-/// A function's driver and `driver_override`. An empty name stands for none.
+/// A function's driver and `driver_override`. An empty string means that there is none.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Binding {
     pub driver: String,
     pub driver_override: String,
 }
 
-/// Where a function was before a command moved it.
+/// A kind of note in `/run/gspctl`, which records a function's binding before a command moved it.
 #[derive(Clone, Copy)]
 pub enum Note {
-    /// Before `bind`.
+    /// The binding before `gspctl bind` gave the function to nvgsp.
     Taken,
-    /// Before `unbind --to`.
+    /// The binding before gspctl gave the function to vfio-pci.
     Lent,
 }
 
@@ -54,7 +55,7 @@ impl<'a> Function<'a> {
         devices.join(self.address.to_string()).join(attribute)
     }
 
-    /// An attribute's value, which is empty if there is none.
+    /// Reads a sysfs attribute. Returns an empty string if the attribute cannot be read.
     pub fn read(&self, attribute: &str) -> String {
         let text = fs::read_to_string(self.path(attribute)).unwrap_or_default();
         text.trim().into()
@@ -79,8 +80,9 @@ impl<'a> Function<'a> {
         }
     }
 
-    /// The other functions of the same card: audio, USB and its type-C controller. Virtual
-    /// functions can share the slot, and in a virtual machine so can any other device.
+    /// Returns the other functions of the same card, such as its audio and USB controllers. Virtual
+    /// functions and other vendors' devices are left out, since inside a VM any device can share a
+    /// slot.
     pub fn siblings(&self) -> Vec<Self> {
         let own = self.address.to_string();
         let slot = own.trim_end_matches(|c| c != '.');
@@ -93,7 +95,8 @@ impl<'a> Function<'a> {
             .collect()
     }
 
-    /// All functions of a GPU's card. The GPU is last, since the others depend on its power.
+    /// Returns all functions of a GPU's card. The GPU is last, since the others depend on its
+    /// power.
     pub fn card(&self) -> Vec<Self> {
         [self.siblings(), vec![*self]].concat()
     }
@@ -109,11 +112,12 @@ impl<'a> Function<'a> {
             .path(&format!("/sys/bus/pci/drivers/{driver}/{name}"))
     }
 
-    /// Returns when the probe has ended, even for a driver that probes asynchronously.
+    /// Binds the function to `driver`. Returns after the probe, even if the driver probes
+    /// asynchronously.
     pub fn attach(&self, driver: &str) -> io::Result<()> {
         let path = self.driver_file(driver, "bind");
         match self.kernel.write(&path, &self.address.to_string()) {
-            // The kernel has offered it to that driver meanwhile.
+            // The kernel may have bound the function to that driver in the meantime.
             Err(_) if self.is_bound_to(driver) => Ok(()),
             result => result,
         }
@@ -142,13 +146,14 @@ impl<'a> Function<'a> {
         written.map_err(|e| Failure::io("write", &path, &e))
     }
 
-    /// Frees the function so that no driver but this one can take it, whatever its table of ids.
+    /// Unbinds the function and sets its `driver_override`, so that only `driver` can bind to it,
+    /// even if that driver's id table does not list it.
     pub fn reserve_for(&self, driver: &str) -> Result<()> {
         self.set_override(driver)?;
         self.detach()
     }
 
-    /// Puts the function back as it was.
+    /// Restores the function's driver and `driver_override` to those in `binding`.
     pub fn restore(&self, binding: &Binding) -> Result<()> {
         let (address, driver) = (self.address, &binding.driver);
         let tries = match self.is_bound_to(VFIO) {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! IOMMU groups: what keeps one from a guest, and who has one open.
+//! IOMMU groups: which devices stop a group from being passed to a VM, and which processes use it.
 
 use crate::failure::{Failure, Kind, Result};
 use crate::file::{link_name, names};
@@ -10,7 +10,7 @@ use crate::users::{self, User};
 use nvgsp::System;
 use std::{fs::File, io::ErrorKind, path::PathBuf};
 
-/// Drivers that do no DMA (`driver_managed_dma`), so a guest can have the group.
+/// Drivers that do no DMA (`driver_managed_dma`), and so do not stop a VM from using the group.
 const HARMLESS: [&str; 3] = [VFIO, "pcieport", STUB];
 
 pub struct Group<'a> {
@@ -18,14 +18,15 @@ pub struct Group<'a> {
     pub number: String,
 }
 
-/// Keeps guests from a group. The fields are dropped in this order.
+/// While this exists, no VM can open the IOMMU group. The node must be closed before the lock is
+/// released, so the order of the fields matters.
 pub struct GroupLock {
     _node: Option<File>,
     _lock: File,
 }
 
 impl<'a> Group<'a> {
-    /// The groups that these functions are in, each once.
+    /// Returns the IOMMU groups of these functions, without duplicates.
     pub fn of(functions: &[Function<'a>]) -> Vec<Self> {
         let group = |function: &Function<'a>| {
             Some(Self {
@@ -39,7 +40,7 @@ impl<'a> Group<'a> {
         groups
     }
 
-    /// Each device's name and sysfs folder.
+    /// Returns the name and sysfs directory of each device in the group.
     fn members(&self) -> Vec<(String, PathBuf)> {
         let folder = format!("/sys/kernel/iommu_groups/{}/devices", self.number);
         let folder = self.system.path(&folder);
@@ -47,7 +48,8 @@ impl<'a> Group<'a> {
         names(&folder).into_iter().map(member).collect()
     }
 
-    /// The devices whose drivers keep a guest from the group, but for those of `card`, and those drivers.
+    /// Returns each device whose driver stops a VM from using the group, with the name of that
+    /// driver. The functions of `card` are left out.
     pub fn obstacles(&self, card: &[Function<'_>]) -> Vec<(String, String)> {
         let obstacle = |(name, folder): (String, PathBuf)| {
             let driver = link_name(&folder.join("driver"))?;
@@ -59,12 +61,12 @@ impl<'a> Group<'a> {
         self.members().into_iter().filter_map(obstacle).collect()
     }
 
-    /// The group's own node, by both names that it can have.
+    /// Returns the group's VFIO device paths, normal and no-IOMMU.
     fn nodes(&self) -> [String; 2] {
         ["", "noiommu-"].map(|prefix| format!("/dev/vfio/{prefix}{}", self.number))
     }
 
-    /// The nodes of those of its devices that vfio holds.
+    /// Returns the `/dev/vfio/devices` paths of the group's devices that are bound to VFIO.
     fn device_nodes(&self) -> Vec<String> {
         let members = self.members().into_iter();
         members
@@ -73,20 +75,23 @@ impl<'a> Group<'a> {
             .collect()
     }
 
-    /// The processes that have the group or one of its devices open.
+    /// Returns the processes that have the group, or one of its devices, open.
     pub fn users(&self) -> Vec<User> {
         let nodes = [self.device_nodes(), self.nodes().into()].concat();
         let members: Vec<_> = self.members().into_iter().map(|(name, _)| name).collect();
         users::find(self.system, &nodes, &members)
     }
 
-    /// Fails if the group is in use: vfio-pci would then wait in its unbind, under the device's
-    /// lock. Only one file can have a group, so none can begin to use it while the result lives.
+    /// Opens the group, so that no VM can start using it until the result is dropped (a group can
+    /// be open only once). Fails if the group is in use, because an unbind from vfio-pci would then
+    /// block while it holds the device's lock. Returns `None` if no device of the group is bound to
+    /// VFIO.
     pub fn lock(&self, gpu: Function<'_>) -> Result<Option<GroupLock>> {
         if self.device_nodes().is_empty() {
             return Ok(None);
         }
-        // Two GPUs can share a group, and one's lock is not to look like a guest to the other.
+        // Two GPUs can share a group. Take turns, so that one gspctl does not mistake another for a
+        // VM.
         let (name, subject) = (
             format!("group-{}", self.number),
             format!("IOMMU group {}", self.number),
@@ -95,7 +100,7 @@ impl<'a> Group<'a> {
         let busy = |user: &str| {
             let (address, number) = (gpu.address, &self.number);
             let message = format!("{address} is in use: {user} holds its IOMMU group, {number}");
-            Failure::new(Kind::Failed, message).hint("stop that guest or process, and try again")
+            Failure::new(Kind::Failed, message).hint("stop that VM or process, and try again")
         };
         if let Some(users) = users::describe(&self.users()) {
             return Err(busy(&users));

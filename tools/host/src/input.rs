@@ -11,9 +11,10 @@ use std::{collections::BTreeMap, fmt, fs::File};
 /// The size limit for a file on the command line. The largest control and dump are far smaller.
 const LIMIT: u64 = 16 << 20;
 
-/// The contents of a file, or of standard input for `-`.
+/// Returns the contents of a file, or of standard input for `-`.
 pub fn read(path: &Path) -> Result<Vec<u8>> {
-    // A command that runs on several GPUs asks once for each, and a pipe can be read only once.
+    // Cache what comes from a pipe, because a command on several GPUs reads its input once for
+    // each.
     static CONTENTS: Mutex<BTreeMap<PathBuf, Result<Vec<u8>>>> = Mutex::new(BTreeMap::new());
 
     if path != Path::new("-") && path.is_file() {
@@ -57,7 +58,7 @@ pub fn read_regular(path: &Path, limit: u64) -> Result<Vec<u8>> {
     }
 }
 
-/// A complaint about the file at `path`.
+/// Builds a usage error that says `why` the file at `path` is invalid.
 pub fn invalid(path: &Path, why: impl fmt::Display) -> Failure {
     Failure::new(Kind::Usage, format!("{}: {why}", path.display()))
 }
@@ -66,7 +67,7 @@ pub fn invalid(path: &Path, why: impl fmt::Display) -> Failure {
 #[derive(Debug, PartialEq, Eq)]
 pub enum NotText {
     Binary,
-    /// Nothing says which, so any reading would be a guess.
+    /// The file is in a legacy code page. It does not say which one, so it is not decoded.
     CodePage {
         line: usize,
         byte: u8,
@@ -91,8 +92,8 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
     String::from_utf16(&units.collect::<Option<Vec<u16>>>()?).ok()
 }
 
-/// Decodes UTF-8, or the UTF-16 that Windows tools write. Without its byte-order mark, that shows
-/// in its first character, which is ASCII in each of our formats.
+/// Decodes UTF-8, or the UTF-16 that Windows tools write. UTF-16 without a byte-order mark is
+/// recognised by its first character, which is ASCII in every format that gspctl reads.
 pub fn text(bytes: &[u8]) -> std::result::Result<String, NotText> {
     let text = match bytes {
         [0xff, 0xfe, ..] | [b'\t'..=b'~', 0, ..] => utf16(bytes, u16::from_le_bytes),

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What binding asks of the kernel, behind a trait so that tests can stand in for it.
+//! The sysfs writes and modprobe calls that binding needs, behind a trait so that tests can fake
+//! them.
 
 use crate::failure::{Failure, Kind, Result, AS_ROOT};
 use nvgsp::{System, DRIVER};
@@ -8,9 +9,9 @@ use std::{fs, io, path::Path, process::Command, thread, time::Duration};
 
 pub trait Kernel {
     fn write(&self, attribute: &Path, value: &str) -> io::Result<()>;
-    /// Runs modprobe, and gives its output or its complaint.
+    /// Runs modprobe. Returns its output if it succeeds, and its error message if it fails.
     fn modprobe(&self, arguments: &[&str]) -> std::result::Result<String, String>;
-    /// Waits before another try.
+    /// Waits before a failed bind is tried again.
     fn pause(&self) {
         thread::sleep(Duration::from_secs(1));
     }
@@ -37,12 +38,12 @@ impl Kernel for Linux {
     }
 }
 
-/// Whether a PCI driver of that name is loaded, or built in.
+/// Returns whether a PCI driver of that name is loaded or built in.
 pub fn has_driver(system: &System, driver: &str) -> bool {
     system.path("/sys/bus/pci/drivers").join(driver).exists()
 }
 
-/// Loads a PCI driver whose module has the same name, unless it is there.
+/// Loads a PCI driver from the module of the same name, unless the driver is already present.
 pub fn load(system: &System, kernel: &dyn Kernel, driver: &str) -> Result<()> {
     if has_driver(system, driver) {
         return Ok(());
@@ -55,7 +56,8 @@ pub fn load(system: &System, kernel: &dyn Kernel, driver: &str) -> Result<()> {
     }
     let (why, hint) = match kernel.modprobe(&arguments) {
         Ok(_) if has_driver(system, driver) => return Ok(()),
-        // A Rust module refuses a repeated parameter with EEXIST, which modprobe takes for "loaded".
+        // A Rust module refuses a repeated parameter with EEXIST, which modprobe takes for
+        // "loaded".
         Ok(_) => (
             "modprobe succeeded, but the driver is absent".into(),
             format!("give each parameter only once: `modprobe -D {driver}` shows them"),
@@ -67,7 +69,8 @@ pub fn load(system: &System, kernel: &dyn Kernel, driver: &str) -> Result<()> {
     Err(Failure::new(Kind::Failed, format!("cannot load {driver}: {why}")).hint(hint))
 }
 
-/// Whether the running kernel's index of modules has this one. `None` if its release is not known.
+/// Returns whether `module` is installed for the running kernel, or `None` if the kernel's release
+/// cannot be read.
 pub fn is_installed(system: &System, module: &str) -> Option<bool> {
     let release = system.read("/proc/sys/kernel/osrelease").ok()?;
     let index = fs::read_to_string(system.path(&format!("/lib/modules/{release}/modules.dep")));
@@ -78,7 +81,7 @@ pub fn is_installed(system: &System, module: &str) -> Option<bool> {
     Some(files.any(|file| file.starts_with(&format!("{module}.ko"))))
 }
 
-/// Whether `gspctl bind` cannot work, because this kernel has no nvgsp.
+/// Returns whether nvgsp is neither loaded nor installed, so that `gspctl bind` cannot work.
 pub fn lacks_nvgsp(system: &System) -> bool {
     !system.driver_loaded() && is_installed(system, DRIVER) == Some(false)
 }

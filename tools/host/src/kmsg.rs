@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The kernel's log.
+//! Reads the kernel log.
 
 use nvgsp::{bytes::printable, Gpu, System};
 use std::io::{self, Read, Seek, SeekFrom};
 use std::{fs::File, os::unix::fs::OpenOptionsExt};
 
-/// The lines that name `gpu`, oldest first. `None` if the log cannot be read.
+/// Returns the kernel log lines that name `gpu`, oldest first, or `None` if the log cannot be read.
 pub fn about(system: &System, gpu: &Gpu) -> Option<Vec<String>> {
     match gpu.remote() {
         Some(guest) => Some(guest.log(gpu.address())),
@@ -14,7 +14,7 @@ pub fn about(system: &System, gpu: &Gpu) -> Option<Vec<String>> {
     }
 }
 
-/// Those of the lines that report an error.
+/// Returns the host's log lines that name `gpu` and have the level `KERN_ERR` or worse.
 pub fn errors(system: &System, gpu: &Gpu) -> Vec<String> {
     read(system, gpu, libc::LOG_ERR).unwrap_or_default()
 }
@@ -36,13 +36,13 @@ impl Reader {
         Ok(Self(options.open(system.path("/dev/kmsg"))?))
     }
 
-    /// Passes over what has been logged so far.
+    /// Opens the log at its end, so that only later lines are read.
     pub fn from_now(system: &System) -> io::Result<Self> {
         let mut reader = Self::open(system)?;
         reader.0.seek(SeekFrom::End(0)).map(|_| reader)
     }
 
-    /// The lines since the last call, with their levels.
+    /// Returns the lines logged since the last call, each with its level.
     pub fn lines(&mut self) -> Vec<(i32, String)> {
         let (mut lines, mut records) = (Vec::new(), [0; 8192]);
         loop {

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The host's PCI functions and drivers: who holds a card, moving it, giving it back, and the files
-//! that decide who gets it at boot.
+//! Manages the host's PCI functions and drivers: finds out who is using a GPU, moves it between
+//! drivers, and writes the files that decide which driver gets it at boot.
 
 #![forbid(unsafe_code)]
 

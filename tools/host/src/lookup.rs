@@ -1,15 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Which GPUs there are, which of them are nvgsp's, and what to say of one that is not.
+//! Finds GPUs, decides which of them nvgsp is responsible for, and explains why a GPU is not bound.
 
 use crate::failure::{Failure, Kind, Result};
 use crate::{chips, kernel, permanent, unsupported};
 use nvgsp::{Address, Gpu, GpuName, System, DRIVER};
 
 pub const NO_MODULE: &str =
-    "this kernel has no nvgsp: boot one that has, or install gspctl-vm and use `gspctl --vm`";
+    "this kernel has no nvgsp module: boot a kernel that has it, or install gspctl-vm and use \
+     `gspctl --vm`";
 
-/// The GPU that `name` stands for, whichever driver holds it.
+/// Looks up the GPU that `name` identifies, whichever driver has it.
 pub fn find(system: &System, name: GpuName) -> Result<Gpu> {
     system.find(name).ok_or_else(|| {
         let message = match (name, system.bound_gpus().len()) {
@@ -24,13 +25,16 @@ pub fn find(system: &System, name: GpuName) -> Result<Gpu> {
     })
 }
 
-/// Fails unless nvgsp holds the GPU.
+/// Fails unless the GPU is bound to nvgsp.
 pub fn require_bound(gpu: &Gpu) -> Result<()> {
     if let Some(why) = gpu.remote().and_then(|guest| guest.failure(gpu.address())) {
         if let Some(refusal) = unsupported::why(gpu) {
             return Err(refusal);
         }
-        let message = format!("{} could not be reached in a guest: {why}", gpu.address());
+        let message = format!(
+            "{} could not be reached in the helper VM: {why}",
+            gpu.address()
+        );
         return Err(Failure::new(Kind::Unhealthy, message));
     }
     if gpu.is_bound() {
@@ -48,14 +52,14 @@ pub fn bind_hint(gpu: &Gpu) -> String {
     }
     let address = gpu.address();
     let bind = format!("`gspctl bind {address}` gives that GPU to nvgsp");
-    // The dump may be of a failure that was overcome before the GPU was unbound.
+    // Still suggest `bind`, because the GPU may have recovered from the failure in the dump.
     match gpu.pending_dump() {
-        Some(_) => format!("`gspctl dump` shows its last failure, and {bind}"),
+        Some(_) => format!("`gspctl dump` shows the GPU's last failure, and {bind}"),
         None => bind,
     }
 }
 
-/// Why nvgsp holds no GPU.
+/// Returns the error for a host on which no GPU is bound to nvgsp, with the likely cause.
 pub fn nothing_bound(system: &System) -> Failure {
     let gpus = system.gpus().into_iter();
     let Some(gpu) = gpus.min_by_key(|gpu| unsupported::by_id(gpu).is_some()) else {
@@ -74,12 +78,13 @@ pub fn nothing_bound(system: &System) -> Failure {
     Failure::new(Kind::NotFound, message).hint(hint)
 }
 
-/// vfio-pci, or one of its variants such as nvgrace_gpu_vfio_pci.
+/// Returns whether `driver` is vfio-pci, or one of its variants such as `nvgrace_gpu_vfio_pci`.
 pub fn is_vfio(driver: &str) -> bool {
     driver.replace('_', "-").ends_with("vfio-pci")
 }
 
-/// Whether nvgsp holds the GPU, has lent it out, or would hold it if its probe had worked.
+/// Returns whether the GPU is bound to nvgsp or to vfio-pci, or would be bound to nvgsp if its
+/// probe had succeeded.
 fn is_ours(system: &System, gpu: &Gpu) -> bool {
     let wanted = gpu.read("driver_override").unwrap_or_default();
     let takes_all = || {
@@ -95,7 +100,8 @@ fn is_ours(system: &System, gpu: &Gpu) -> bool {
     }
 }
 
-/// The GPUs that nvgsp holds, has lent or should hold, on the bus or not.
+/// Returns the GPUs that nvgsp is responsible for: those that are bound to nvgsp or vfio-pci, those
+/// whose probe failed, and the permanent GPUs, even if they have left the bus.
 pub fn ours(system: &System) -> Vec<Address> {
     let mut addresses = permanent::addresses(system);
     let gpus = system.gpus().into_iter().filter(|gpu| is_ours(system, gpu));

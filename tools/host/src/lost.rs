@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Notes of GPUs that did not come back from a guest.
+//! Records the GPUs that nvgsp failed to start after they came back from a VM.
 //!
-//! A `bind` that fails puts the GPU back with vfio-pci, where it looks like one that is in use.
+//! A failed `bind` returns the GPU to vfio-pci. Without a note, the GPU would look as if a VM had
+//! it.
 
 use crate::file::{self, RUN};
 use nvgsp::{Address, System};
@@ -12,12 +13,13 @@ fn path(address: Address) -> String {
     format!("{RUN}/{address}.lost")
 }
 
-/// The caller has a failure to tell already, so one more in writing the note is not told.
+/// Records why the GPU failed to start. A write error is ignored, because the caller is already
+/// reporting a failure.
 pub fn note(system: &System, address: Address, why: &str) {
     let _ = file::replace(&system.path(&path(address)), why);
 }
 
-/// Why the GPU did not come back, unless nvgsp has held it since.
+/// Returns why the GPU failed to start after a VM, or `None` if nvgsp has started it since.
 pub fn why(system: &System, address: Address) -> Option<String> {
     system.read(&path(address)).ok()
 }

@@ -7,7 +7,8 @@ use nvgsp::System;
 use std::collections::BTreeMap;
 use std::fs;
 
-/// A file hides those of the same name in the later folders.
+/// The parents of the `modprobe.d` directories. A file overrides files of the same name in later
+/// ones.
 const FOLDERS: [&str; 5] = ["/etc", "/run", "/usr/local/lib", "/usr/lib", "/lib"];
 const COMMAND_LINE: &str = "/proc/cmdline";
 
@@ -30,7 +31,8 @@ impl Line {
         })
     }
 
-    /// Of the shell patterns that kmod allows as a module's name, this knows a final star.
+    /// Returns whether the line applies to `module`. Of kmod's wildcards, only a final `*` is
+    /// supported.
     fn is_about(&self, module: &str) -> bool {
         match self.module.strip_suffix('*') {
             Some(start) => module.starts_with(start),
@@ -73,7 +75,7 @@ impl Config {
         Self(lines)
     }
 
-    /// The lines of one file, and those of all others.
+    /// Splits the configuration into the lines of `file` and the lines of all other files.
     pub fn split(self, file: &str) -> (Self, Self) {
         let (inside, outside) = self.0.into_iter().partition(|line| line.file == file);
         (Self(inside), Self(outside))
@@ -84,12 +86,13 @@ impl Config {
         self.0.iter().filter(wanted)
     }
 
-    /// A module's `softdep` or `install` line. kmod obeys only the first.
+    /// Returns the first `softdep` or `install` line for a module. kmod ignores later ones.
     pub fn first<'a>(&'a self, command: &'a str, module: &'a str) -> Option<&'a Line> {
         self.lines(command, module).next()
     }
 
-    /// The file that gives a module a parameter, and its value. The kernel keeps the last.
+    /// Returns the file that sets a module's parameter, and the value. If there are several,
+    /// returns the last, as the kernel uses that one.
     pub fn option<'a>(&'a self, module: &'a str, name: &str) -> Option<(&'a str, &'a str)> {
         let words = self
             .lines("options", module)

@@ -1,20 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Whether nvgsp would get a GPU that is offered to all drivers, as libvirt and driverctl offer it.
-//! The kernel asks them in the order in which they were loaded.
+//! Finds out whether another driver would get a GPU before nvgsp, when libvirt or driverctl offers
+//! the GPU to all drivers. The kernel tries drivers in the order in which they were loaded.
 
 use crate::function::{GPU_DRIVERS, VFIO};
 use crate::{file::link_name, kernel::has_driver, modprobe::Config, permanent};
 use nvgsp::{Gpu, System, DRIVER};
 use std::fs;
 
-/// Something that would keep a GPU from coming back to nvgsp.
+/// A reason why a GPU would not return to nvgsp by itself, with the remedy.
 pub struct Hazard {
     pub detail: String,
     pub remedy: String,
 }
 
-/// Where a PCI driver's module is in the order of loading. What is built in comes before all.
+/// Returns the position of a PCI driver's module in the load order. A built-in driver gives `None`,
+/// which sorts before every position.
 fn rank(system: &System, driver: &str) -> Option<usize> {
     let module = link_name(&system.path(&format!("/sys/bus/pci/drivers/{driver}/module")))?;
     let newest_first = fs::read_to_string(system.path("/proc/modules")).ok()?;
@@ -47,7 +48,9 @@ fn earlier(system: &System, driver: &str, outcome: &str) -> Hazard {
     }
 }
 
-/// vfio-pci asks only for ids that it has been given, and the kernel does not show those.
+/// Returns a hazard if vfio-pci would take the GPU before nvgsp. vfio-pci matches only ids that
+/// were added to it. The kernel does not show those, so this looks at modprobe's options and
+/// driverctl.
 fn vfio_hazard(system: &System, config: &Config, gpu: &Gpu) -> Option<Hazard> {
     let id = [gpu.read_hex("vendor"), gpu.read_hex("device")];
     let is_gpu = |entry: &str| {
@@ -64,16 +67,17 @@ fn vfio_hazard(system: &System, config: &Config, gpu: &Gpu) -> Option<Hazard> {
     precedes_nvgsp(system, VFIO).then(|| earlier(system, VFIO, &outcome))
 }
 
-/// What would win now.
+/// Returns a hazard for each loaded driver that would get the GPU before nvgsp now.
 fn present(system: &System, config: &Config, gpu: &Gpu) -> Vec<Hazard> {
     let rivals = GPU_DRIVERS.iter().filter(|d| precedes_nvgsp(system, d));
     rivals
-        .map(|driver| earlier(system, driver, "when a guest gives it back"))
+        .map(|driver| earlier(system, driver, "when a VM gives it back"))
         .chain(vfio_hazard(system, config, gpu))
         .collect()
 }
 
-/// What is amiss in the lists, and what would win at the next boot.
+/// Returns the problems in the lists of permanent GPUs, and anything that would take the GPU before
+/// nvgsp at the next boot.
 fn configured(system: &System, config: &Config, gpu: &Gpu) -> Vec<Hazard> {
     let address = gpu.address();
     let renew = |detail: String| Hazard {
@@ -82,13 +86,17 @@ fn configured(system: &System, config: &Config, gpu: &Gpu) -> Vec<Hazard> {
     };
     let mut hazards = Vec::new();
     if !permanent::at_boot(system).contains(&address) {
-        hazards.push(renew("it is nvgsp's own only until the next boot".into()));
+        hazards.push(renew(
+            "the GPU is permanent now, but will not be after the next boot".into(),
+        ));
     } else if !permanent::in_driver(system).is_some_and(|gpus| gpus.contains(&address)) {
-        hazards.push(renew("no loaded nvgsp has it in its list".into()));
+        hazards.push(renew(
+            "the GPU is not in the loaded module's list of permanent GPUs".into(),
+        ));
     }
     hazards.extend(permanent::stale_file(system).map(|file| {
         renew(format!(
-            "{file} is missing, or does not fit modprobe's other files"
+            "{file} is missing, or no longer matches modprobe's other files"
         ))
     }));
 
@@ -117,7 +125,8 @@ fn configured(system: &System, config: &Config, gpu: &Gpu) -> Vec<Hazard> {
     hazards
 }
 
-/// `None` for a GPU that is not meant to come back by itself.
+/// Returns the reasons why the GPU would not return to nvgsp after a VM. Returns `None` if the GPU
+/// is not meant to return by itself, because it is neither permanent nor bound with `auto_bind` on.
 pub fn hazards(system: &System, gpu: &Gpu) -> Option<Vec<Hazard>> {
     let config = Config::read(system);
     if permanent::is_own(system, gpu.address()) {

@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Work on several GPUs at once.
+//! Runs work on several GPUs in parallel.
 
 use std::{panic, thread};
 
-/// Gives each item a thread, since the work is nearly all waiting, and one GPU may hang.
+/// Calls `work` on each item in its own thread, and returns the results in order. There is no pool,
+/// because the work is mostly waiting and one hung GPU must not delay the others.
 pub fn concurrently<T: Sync, R: Send>(items: &[T], work: impl Fn(&T) -> R + Sync) -> Vec<R> {
     let work = &work;
     if let [only] = items {
@@ -17,7 +18,7 @@ pub fn concurrently<T: Sync, R: Send>(items: &[T], work: impl Fn(&T) -> R + Sync
             (Ok(thread), _) => thread
                 .join()
                 .unwrap_or_else(|cause| panic::resume_unwind(cause)),
-            // With no thread to be had, late is better than never.
+            // If the thread could not be created, do the work on this thread.
             (Err(_), item) => work(item),
         });
         results.collect()

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The list of nvgsp's own GPUs: in the loaded driver, and in the files for the next boot.
+//! Keeps the list of permanent GPUs, which nvgsp binds whenever no other driver has them. There are
+//! two copies of the list: the loaded module's `gpus` parameter, and modprobe's files for the next
+//! boot.
 
 use crate::failure::{Failure, Kind, Result};
 use crate::file;
@@ -10,14 +12,16 @@ use nvgsp::{Address, System, DRIVER};
 use std::collections::BTreeSet;
 use std::fs;
 
-/// It sorts first, because kmod obeys only a module's first `softdep`.
+/// The modprobe file that gspctl writes. Its name sorts first, because kmod obeys only the first
+/// `softdep` for a module.
 pub const OPTIONS: &str = "/etc/modprobe.d/00-nvgsp-permanent.conf";
 pub const LOAD: &str = "/etc/modules-load.d/00-nvgsp-permanent.conf";
 pub const PARAMETER: &str = "/sys/module/nvgsp/parameters/gpus";
 
-/// A name that loads nvgsp. systemd would pass over `nvgsp` itself, which the package blacklists.
+/// An alias that loads nvgsp at boot. systemd would skip the name `nvgsp`, which the package
+/// blacklists.
 const LOADER: &str = "nvgsp_permanent";
-/// The modules that would take a free GPU. Debian renames NVIDIA's.
+/// The modules that would bind to a GPU that has no driver. Debian renames NVIDIA's module.
 pub const GPU_MODULES: [&str; 5] = [
     "nouveau",
     "nova_core",
@@ -43,17 +47,17 @@ fn listed_in(config: &Config) -> Gpus {
     parse(config.option(DRIVER, "gpus").unwrap_or_default().1)
 }
 
-/// The GPUs that the module is given when it next loads.
+/// Returns the permanent GPUs that the module will be given when it next loads.
 pub fn at_boot(system: &System) -> Gpus {
     listed_in(&Config::read(system))
 }
 
-/// The loaded driver's list, if it has one.
+/// Returns the permanent GPUs of the loaded module, or `None` if its parameter cannot be read.
 pub fn in_driver(system: &System) -> Option<Gpus> {
     Some(parse(&system.read(PARAMETER).ok()?))
 }
 
-/// The GPUs on either list, those that are not on the bus too.
+/// Returns the GPUs that are permanent now or at the next boot, even if they are not on the bus.
 pub fn addresses(system: &System) -> Gpus {
     &at_boot(system) | &in_driver(system).unwrap_or_default()
 }
@@ -62,7 +66,9 @@ pub fn is_own(system: &System, address: Address) -> bool {
     addresses(system).contains(&address)
 }
 
-/// The line that loads `first` before `module`, and keeps the soft dependencies that it hides.
+/// Returns a `softdep` line that loads `first` before `module`. It repeats the module's existing
+/// soft dependencies, since it overrides them. Returns `None` if the module has an `install`
+/// command.
 fn softdep(others: &Config, module: &str, first: &str) -> Option<String> {
     // A softdep would switch off an install command, such as the one that bans a module.
     if others.first("install", module).is_some() {
@@ -76,7 +82,8 @@ fn softdep(others: &Config, module: &str, first: &str) -> Option<String> {
     Some(hidden.fold(line, |line, word| line + " " + word) + "\n")
 }
 
-/// Each file and what it should hold, beside the rest of modprobe's configuration.
+/// Returns the path and the contents of each file that makes `gpus` permanent, given the `others`
+/// of modprobe's configuration.
 fn files(others: &Config, gpus: &Gpus) -> [(&'static str, String); 2] {
     let auto_bind = match others.option(DRIVER, "auto_bind") {
         Some(_) => "",
@@ -90,14 +97,15 @@ fn files(others: &Config, gpus: &Gpus) -> [(&'static str, String); 2] {
          # first softdep counts, so each of these repeats any that another file gives.\n",
         join(gpus)
     );
-    // The real name also brings nvgsp into an initramfs that has the other module.
+    // Using nvgsp's real name also pulls nvgsp into any initramfs that has the other module.
     options.extend(GPU_MODULES.map(|m| softdep(others, m, DRIVER).unwrap_or_default()));
-    // With the real name, the `modprobe -r vfio-pci` of many a script would unload nvgsp too.
+    // Use the alias here. With the real name, a script's `modprobe -r vfio-pci` would unload nvgsp.
     options.extend(softdep(others, &VFIO.replace('-', "_"), LOADER));
     [(OPTIONS, options), (LOAD, format!("{HEADER}{LOADER}\n"))]
 }
 
-/// A file of ours that is missing, or no longer suits the rest of modprobe's configuration.
+/// Returns the path of a file written by `bind --permanent` that is missing, or that no longer
+/// matches the rest of modprobe's configuration.
 pub fn stale_file(system: &System) -> Option<&'static str> {
     let (ours, others) = Config::read(system).split(OPTIONS);
     let gpus = listed_in(&ours);
@@ -112,7 +120,8 @@ pub fn stale_file(system: &System) -> Option<&'static str> {
     Some(files(&others, &gpus).into_iter().find(is_stale)?.0)
 }
 
-/// Fails if the administrator keeps the list, so that it would override the change.
+/// Fails if the administrator sets nvgsp's `gpus` parameter in another file, which would override
+/// the change. `own` says whether the GPU is to be added to the list or removed from it.
 pub fn check_changeable(system: &System, address: Address, own: bool) -> Result<()> {
     let (_, others) = Config::read(system).split(OPTIONS);
     match others.option(DRIVER, "gpus") {
@@ -120,12 +129,12 @@ pub fn check_changeable(system: &System, address: Address, own: bool) -> Result<
             Kind::Failed,
             format!("{file} gives nvgsp gpus={list}, which overrides the list that gspctl keeps"),
         )
-        .hint("remove it there, or keep the list there yourself")),
+        .hint("remove gpus= from that file, or edit the list there by hand")),
         _ => Ok(()),
     }
 }
 
-/// Writes a file, or without a text removes it.
+/// Writes `text` to a file, or removes the file if `text` is `None`.
 fn replace(system: &System, name: &str, text: Option<&str>) -> Result<()> {
     let path = system.path(name);
     let write = |text| {
@@ -140,7 +149,8 @@ fn replace(system: &System, name: &str, text: Option<&str>) -> Result<()> {
     result.map_err(|e| Failure::io(verb, &path, &e))
 }
 
-/// Adds a GPU to both lists, or takes it off them.
+/// Adds a GPU to the permanent GPUs if `own` is true, and otherwise removes it. This changes both
+/// the loaded module and the files for the next boot.
 pub fn set(system: &System, kernel: &dyn Kernel, address: Address, own: bool) -> Result<()> {
     let _lock = Lock::new(system, "permanent", "the list of permanent GPUs").take(lock::BRIEF)?;
     let change = |mut gpus: Gpus| {
@@ -155,7 +165,8 @@ pub fn set(system: &System, kernel: &dyn Kernel, address: Address, own: bool) ->
             .hint("load the nvgsp that came with this gspctl"));
     }
     if own && !system.path("/sys/module/nvgsp/initstate").exists() {
-        let message = "nvgsp is built into the kernel, so modprobe.d does not reach it";
+        let message =
+            "nvgsp is built into the kernel, so the files in modprobe.d do not apply to it";
         return Err(Failure::new(Kind::Unsupported, message).hint(format!(
             "put nvgsp.gpus={address} on the kernel's command line"
         )));

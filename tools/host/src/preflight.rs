@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Why a card cannot go to a guest of ours, and how to mend each reason. Nothing here moves it.
+//! Checks that a GPU can be passed through to a VM, and gives a remedy for each problem. Nothing
+//! here changes the host.
 
 use crate::failure::{Failure, Kind, Result};
 use crate::function::{Function, STUB, VFIO};
@@ -12,7 +13,7 @@ use std::fs;
 mod tests;
 
 const CAP_IPC_LOCK: u32 = 14;
-/// What QEMU maps for DMA beside the guest's RAM, with room to spare.
+/// How much memory QEMU maps for DMA in addition to the VM's RAM, with a margin.
 const OVERHEAD_MIB: u64 = 64;
 
 /// The process that will start QEMU.
@@ -24,12 +25,12 @@ pub struct Client {
     pub changes_user: bool,
 }
 
-/// The GPU at the address in `text`.
+/// Parses `text` as a PCI address, and returns the NVIDIA GPU at that address.
 pub fn find(system: &System, text: &str) -> Result<Gpu> {
     let address = Address::parse(text).ok_or_else(|| {
         Failure::new(
             Kind::Usage,
-            format!("{text:?} is no PCI address, such as 0000:01:00.0"),
+            format!("{text:?} is not a PCI address such as 0000:01:00.0"),
         )
     })?;
     system.gpu(address).ok_or_else(|| {
@@ -39,8 +40,8 @@ pub fn find(system: &System, text: &str) -> Result<Gpu> {
             .map(|gpu| gpu.address().to_string())
             .collect();
         let message = match gpus.is_empty() {
-            true => format!("{address} is no NVIDIA GPU, and this machine has none"),
-            false => format!("{address} is no NVIDIA GPU; try {}", gpus.join(" or ")),
+            true => format!("{address} is not an NVIDIA GPU, and this machine has none"),
+            false => format!("{address} is not an NVIDIA GPU; try {}", gpus.join(" or ")),
         };
         Failure::new(Kind::NotFound, message)
     })
@@ -61,7 +62,8 @@ pub struct NextVm<'a> {
     pub takes_display: bool,
 }
 
-/// Fails with every reason at once, so that one reboot can fix them all.
+/// Checks that the GPU can be passed through. The error lists every problem, so that one reboot can
+/// fix them all.
 pub fn examine(function: Function<'_>, client: Option<Client>, next: NextVm<'_>) -> Result<()> {
     let (system, card) = (
         function.system,
@@ -74,20 +76,21 @@ pub fn examine(function: Function<'_>, client: Option<Client>, next: NextVm<'_>)
         unsupported::by_id(&gpu)
             .map(|refusal| format!("{}; {}.", refusal.message, refusal.hint.unwrap_or_default())),
         (!function.path("iommu_group").exists() || pretended).then(|| {
-            "No IOMMU guards it. Turn on VT-d or AMD-Vi in the firmware's set-up and, on Intel, \
-             boot with intel_iommu=on."
+            "No IOMMU protects the GPU. Turn on VT-d or AMD-Vi in the BIOS and, on Intel, boot \
+             with intel_iommu=on."
                 .into()
         }),
         interrupt_remapping(&function),
         screen(&gpu).filter(|_| !next.takes_display),
         (count > 0).then(|| {
             format!(
-                "It has {count} virtual functions. Stop their guests, and write 0 to its \
-                 sriov_numvfs."
+                "The GPU has {count} virtual functions. Stop the VMs that use them, and write 0 \
+                 to the GPU's sriov_numvfs."
             )
         }),
         users::has_nvidia_drm(&function).then(|| {
-            "nvidia_drm holds it. Leave the desktop, and run: sudo modprobe -r nvidia_drm".into()
+            "nvidia_drm holds the GPU. Leave the desktop, and run: sudo modprobe -r nvidia_drm"
+                .into()
         }),
         client.and_then(|client| locked_memory(system, client)),
     ]
@@ -97,8 +100,8 @@ pub fn examine(function: Function<'_>, client: Option<Client>, next: NextVm<'_>)
     let obstacles = groups.iter().flat_map(|group| group.obstacles(&card));
     reasons.extend(obstacles.map(|(name, driver)| {
         format!(
-            "{name}, which {driver} drives, is in its IOMMU group. Move the GPU to another slot \
-             or, if you can spare that device: echo {name} | sudo tee \
+            "{name}, which {driver} drives, is in the GPU's IOMMU group. Move the GPU to another \
+             slot or, if you can spare that device, run: echo {name} | sudo tee \
              /sys/bus/pci/drivers/{driver}/unbind"
         )
     }));
@@ -111,7 +114,7 @@ pub fn examine(function: Function<'_>, client: Option<Client>, next: NextVm<'_>)
     users.dedup_by_key(|user| user.pid);
     reasons.extend(users.iter().map(|user @ users::User { pid, name, file }| {
         format!(
-            "It is in use: {name} (process {pid}) has {file} open. {}",
+            "The GPU is in use: {name} (process {pid}) has {file} open. {}",
             user.advice()
         )
     }));
@@ -124,7 +127,8 @@ pub fn examine(function: Function<'_>, client: Option<Client>, next: NextVm<'_>)
     Err(Failure::new(Kind::Failed, message))
 }
 
-/// vfio refuses a guest that could forge interrupts, unless the administrator has allowed that.
+/// Reports missing interrupt remapping, without which VFIO refuses a VM because the VM could forge
+/// interrupts. Reports nothing if the administrator has set `allow_unsafe_interrupts`.
 fn interrupt_remapping(gpu: &Function<'_>) -> Option<String> {
     const UNSAFE: &str = "allow_unsafe_interrupts";
     let (system, module) = (gpu.system, "vfio_iommu_type1");
@@ -139,9 +143,9 @@ fn interrupt_remapping(gpu: &Function<'_>) -> Option<String> {
     };
     (lacking && gpu.path("iommu_group").exists() && !allowed()).then(|| {
         format!(
-            "The host has no interrupt remapping. Turn that on in the firmware's set-up, with \
-             x2APIC, and boot without intremap=off. If you trust the card: echo 1 | sudo tee \
-             /sys/module/{module}/parameters/{UNSAFE}"
+            "The host has no interrupt remapping. Turn it on in the BIOS, with x2APIC, and boot \
+             without intremap=off. If you trust the card, you can run this instead: echo 1 | sudo \
+             tee /sys/module/{module}/parameters/{UNSAFE}"
         )
     })
 }
@@ -150,14 +154,14 @@ fn screen(gpu: &Gpu) -> Option<String> {
     let outputs = chips::outputs(gpu);
     if let Some((output, _)) = outputs.iter().find(|(_, lit)| *lit) {
         return Some(format!(
-            "It shows a screen on {output}. Plug that screen into another GPU."
+            "The GPU drives a screen on {output}. Plug that screen into another GPU."
         ));
     }
-    // Where no driver lists the outputs, the firmware's console may still be on one.
+    // If no driver lists the outputs, assume that the boot console is still on a screen.
     let spare = !outputs.is_empty() || matches!(gpu.driver().as_deref(), Some(VFIO | STUB));
     (gpu.read("boot_vga").is_ok_and(|flag| flag == "1") && !spare).then(|| {
-        "It shows the boot console. Make another GPU the primary one in the firmware's set-up \
-         or, on a machine without a screen, give it to vfio-pci yourself first."
+        "The GPU shows the boot console. Make another GPU the primary one in the BIOS or, on a \
+         machine without a screen, bind this GPU to vfio-pci yourself first."
             .into()
     })
 }
@@ -186,14 +190,14 @@ fn locked_memory(system: &System, client: Client) -> Option<String> {
     };
     let capabilities = field("status", "CapEff:").and_then(|s| u64::from_str_radix(&s, 16).ok());
     let exempt = !changes_user && capabilities.is_some_and(|bits| bits & (1 << CAP_IPC_LOCK) != 0);
-    // "unlimited" is no number.
+    // A limit of "unlimited" fails to parse, which correctly reports no problem.
     let limit = field("limits", "Max locked memory")?.parse::<u64>().ok()? >> 20;
     let needed = memory_mib + OVERHEAD_MIB;
     (!exempt && limit < needed).then(|| {
         format!(
-            "The guest needs {needed} MiB of locked memory, and the limit of {limit} MiB cannot \
-             be raised from here. Raise memlock in /etc/security/limits.conf, or for the \
-             container, and log in again."
+            "The VM needs {needed} MiB of locked memory, and gspctl cannot raise the limit of \
+             {limit} MiB. Raise memlock in /etc/security/limits.conf, or for the container, and \
+             log in again."
         )
     })
 }

@@ -8,9 +8,9 @@ use std::io::{self, Write};
 use std::os::unix::net::UnixDatagram;
 use std::{process, time::Duration};
 
-/// A stuck log daemon must not hold up libvirt.
+/// The timeout for writing to syslog, so that a stuck log daemon cannot block libvirt.
 const TIMEOUT: Duration = Duration::from_secs(2);
-/// The kernel refuses a longer record.
+/// The length of the longest record that `/dev/kmsg` accepts.
 const KMSG_MAX: usize = 960;
 
 /// Sends one line to syslog or the journal, or failing that to the kernel's log.
@@ -29,7 +29,7 @@ pub fn send(system: &System, priority: i32, text: &str) {
             .open(system.path("/dev/kmsg"))?;
         kmsg.write_all(&line)
     };
-    // Without any log, the guest is to start or stop all the same.
+    // Ignore a failure to log, which must not stop a VM from starting or stopping.
     let _ = to_daemon().or_else(to_kernel);
 }
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Who has a card open.
+//! Finds the processes that have a GPU, or another function of its card, open.
 
 use crate::file::names;
 use crate::function::Function;
@@ -16,22 +16,24 @@ pub struct User {
 }
 
 impl User {
-    /// How to make it let go. Ending PID 1 or logind would take the host or its sessions down.
+    /// Returns advice on how to make the process close the device. It never suggests ending PID 1
+    /// or logind, which would take down the host or its sessions.
     pub fn advice(&self) -> &'static str {
         match self.name.as_str() {
             name if self.pid == 1 || name == "systemd-logind" => {
-                "Do not end it: it keeps the file for a desktop. Save your work and, from a text \
-                 console or SSH, run: sudo systemctl isolate multi-user.target"
+                "Do not end that process: it holds the file for a desktop. Save your work and, \
+                 from a text console or SSH, run: sudo systemctl isolate multi-user.target"
             }
             // The kernel cuts a name to 15 characters.
             "nvidia-persiste" => "Run: sudo systemctl stop nvidia-persistenced",
-            _ if self.file.contains("vfio") => "End that guest in good order first.",
+            _ if self.file.contains("vfio") => "End that VM with a clean shutdown first.",
             _ => "End that program.",
         }
     }
 }
 
-/// The processes that have one of these nodes open, or through vfio one of these PCI devices.
+/// Returns the processes that have one of the device `nodes` open, or that have one of the PCI
+/// `devices` open through VFIO.
 pub fn find(system: &System, nodes: &[String], devices: &[String]) -> Vec<User> {
     // A device that was opened through its group stays open when the group's file is closed.
     let names_device = |info: String| {
@@ -60,7 +62,7 @@ pub fn find(system: &System, nodes: &[String], devices: &[String]) -> Vec<User> 
         .collect()
 }
 
-/// The users as `name (pid N)`, if there are any.
+/// Formats the processes as `name (pid N), ...`, or returns `None` if there are none.
 pub fn describe(users: &[User]) -> Option<String> {
     let each = users
         .iter()
@@ -68,7 +70,7 @@ pub fn describe(users: &[User]) -> Option<String> {
     (!users.is_empty()).then(|| each.collect::<Vec<_>>().join(", "))
 }
 
-/// A device's folder, and those of all the devices below it.
+/// Returns a device's sysfs directory and all the directories below it.
 pub fn subtree(folder: &Path) -> Vec<PathBuf> {
     let below = names(folder).into_iter().map(|name| folder.join(name));
     let below = below.filter(|path| path.is_dir() && !path.is_symlink());
@@ -77,7 +79,7 @@ pub fn subtree(folder: &Path) -> Vec<PathBuf> {
     all
 }
 
-/// The nodes in `/dev` by which a program keeps a function busy.
+/// Returns the nodes in `/dev` through which a program can keep a PCI function busy.
 pub fn nodes(function: &Function<'_>) -> Vec<String> {
     let field = |path: PathBuf, key: &str| {
         let text = fs::read_to_string(path).ok()?;
@@ -94,14 +96,15 @@ pub fn nodes(function: &Function<'_>) -> Vec<String> {
     let devices = subtree(&function.path("")).into_iter();
     devices
         .filter_map(|device| field(device.join("uevent"), "DEVNAME="))
-        // A desktop keeps every mixer and jack open, and lets go when they are removed.
+        // Ignore mixers and jacks. A desktop keeps them all open, but closes them on removal.
         .filter(|node| !node.starts_with("snd/control") && !node.starts_with("input/"))
         .chain(minor.map(|minor| format!("nvidia{minor}")))
         .map(|node| format!("/dev/{node}"))
         .collect()
 }
 
-/// Whether NVIDIA's display module holds the GPU, with no process to show for it.
+/// Returns whether NVIDIA's display module holds the GPU. No process shows up as a user in that
+/// case.
 pub fn has_nvidia_drm(gpu: &Function<'_>) -> bool {
     let modeset = gpu.system.read("/sys/module/nvidia_drm/parameters/modeset");
     gpu.is_bound_to("nvidia") && gpu.path("drm").exists() && modeset.is_ok_and(|on| on == "Y")

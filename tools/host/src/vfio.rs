@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Lends all functions of a card to vfio-pci, and takes them back.
+//! Moves all functions of a GPU's card to vfio-pci, and back to their previous drivers.
 
 use crate::failure::{Failure, Kind, Result};
 use crate::function::{Binding, Function, Note, STUB, VFIO};
@@ -8,7 +8,7 @@ use crate::group::{Group, GroupLock};
 use crate::kernel;
 use nvgsp::Address;
 
-/// A function, and where it was before this command.
+/// A PCI function, and its binding before this command.
 pub type Move<'a> = (Function<'a>, Binding);
 
 /// Returns the functions that must be on vfio-pci before a VM can open the GPU, with the GPU last.
@@ -35,7 +35,7 @@ pub fn check_lendable(gpu: Function<'_>, companions: &[Address], force: bool) ->
     let groups = Group::of(card);
     let unsafe_mode = "/sys/module/vfio/parameters/enable_unsafe_noiommu_mode";
     if groups.is_empty() && !gpu.system.read(unsafe_mode).is_ok_and(|on| on == "Y") {
-        let message = format!("{address} is behind no IOMMU, and {VFIO} needs one");
+        let message = format!("{address} is not behind an IOMMU, and {VFIO} needs one");
         return Err(Failure::new(Kind::Unsupported, message).hint(
             "turn on VT-d or AMD-Vi in the firmware's setup, and on Intel boot with intel_iommu=on",
         ));
@@ -48,16 +48,17 @@ pub fn check_lendable(gpu: Function<'_>, companions: &[Address], force: bool) ->
         return Ok(());
     }
     let message = format!(
-        "no guest could open {address}, since the host's drivers hold more of its IOMMU group: {}",
+        "no VM could open {address}, because host drivers hold other devices in its IOMMU group: \
+         {}",
         obstacles.join(", ")
     );
     Err(Failure::new(Kind::NeedsFlag, message).hint(
-        "unbind those or move the card to another slot; --force hands the card over all the same",
+        "unbind those devices or move the card to another slot; --force hands the card over anyway",
     ))
 }
 
 fn lend_one((function, before): &Move<'_>) -> Result<()> {
-    // The note comes first, so that `bind` can clear up after an interruption.
+    // Write the note first, so that `bind` can clean up if this command is interrupted.
     function.remember(Note::Lent, before)?;
     function.reserve_for(VFIO)?;
     function.attach(VFIO).map_err(|error| {
@@ -66,8 +67,8 @@ fn lend_one((function, before): &Move<'_>) -> Result<()> {
     })
 }
 
-/// Gives vfio-pci the whole card, or leaves all of it where it was. `begin` is told of each
-/// function that has to move. Returns them all, the GPU last.
+/// Binds every function of the card to vfio-pci, or on failure leaves them all where they were.
+/// `begin` is called before each function is moved. Returns all the functions, with the GPU last.
 pub fn lend<'a>(
     gpu: Function<'a>,
     companions: &[Address],
@@ -92,10 +93,12 @@ pub fn lend<'a>(
     Ok(moves)
 }
 
-/// Undoes `lend`, and tells `end` how each function fared. One's failure holds up no other.
+/// Undoes [`lend`], and calls `end` with the result for each function. A failure of one function
+/// does not stop the others from being restored.
 pub fn give_back(moves: &[Move<'_>], end: &mut dyn FnMut(&Move<'_>, Result<()>)) {
     for step @ (function, home) in moves.iter().rev().filter(|step| step.1.driver != VFIO) {
-        // Without privilege nothing has moved, and a second complaint would only confuse.
+        // Skip a function that never moved, as without privilege, to avoid a confusing second
+        // error.
         if function.binding() != *home {
             end(step, function.restore(home));
         }
@@ -114,7 +117,8 @@ pub fn park(gpu: Function<'_>) -> Result<()> {
     })
 }
 
-/// The other functions that `lend` moved, with their homes, unless somebody has moved them since.
+/// Returns the card's other functions that [`lend`] moved, with their previous bindings. Functions
+/// that someone else has moved since are left out.
 fn lent(gpu: Function<'_>) -> Vec<Move<'_>> {
     let siblings = gpu.siblings().into_iter();
     siblings
@@ -123,7 +127,8 @@ fn lent(gpu: Function<'_>) -> Vec<Move<'_>> {
         .collect()
 }
 
-/// Makes sure that no guest has what `take_back` would move, or the GPU, while the result lives.
+/// Fails if a VM is using the GPU or a function that [`take_back`] would move, and stops any VM
+/// from opening them until the result is dropped.
 pub(crate) fn lock(gpu: Function<'_>) -> Result<Vec<Option<GroupLock>>> {
     let mut functions: Vec<_> = lent(gpu).into_iter().map(|(other, _)| other).collect();
     if !gpu.is_bound_to(nvgsp::DRIVER) {
@@ -133,8 +138,8 @@ pub(crate) fn lock(gpu: Function<'_>) -> Result<Vec<Option<GroupLock>>> {
     groups.iter().map(|group| group.lock(gpu)).collect()
 }
 
-/// Returns the other functions to where an earlier command lent them from. Each that fails to go
-/// there makes a warning, since the GPU works without it.
+/// Returns the card's other functions to the drivers that they had before an earlier command moved
+/// them to vfio-pci. A failure is only a warning, since the GPU works without those functions.
 pub(crate) fn take_back<'a>(gpu: Function<'a>, warnings: &mut Vec<String>) -> Vec<Move<'a>> {
     let lent = lent(gpu);
     let moves = lent.iter().map(|(f, _)| (*f, f.binding())).collect();

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What the driver remembers of a board across sleeps and unbinds, until the module is unloaded.
+//! A GPU's history of resets and crashes. The driver keeps it across suspends and unbinds, until
+//! the module is unloaded.
 
 use crate::{Gpu, ResetOutcome};
 use std::io;
@@ -21,18 +22,19 @@ impl ResetOutcome {
 }
 
 impl Gpu {
-    /// When its history began, in nanoseconds since 1970. That is new after a load of the module
-    /// and for another board in the slot, and the counts then start again from 0.
+    /// Returns when the driver began this GPU's history, in nanoseconds since 1970. A new history,
+    /// with all counts at 0, begins when the module is loaded or another GPU appears in the slot.
     pub fn history_start(&self) -> io::Result<u64> {
         self.attribute("history_start", |text| text.parse().ok())
     }
 
-    /// How often it has truly been reset. A recovery may boot the firmware without that.
+    /// Returns how many resets have taken effect. A recovery that only reboots the firmware does
+    /// not count.
     pub fn resets(&self) -> io::Result<u64> {
         self.attribute("resets", |text| text.parse().ok())
     }
 
-    /// How the latest try at a reset has ended.
+    /// Returns the outcome of the latest attempt to reset the GPU.
     pub fn last_reset(&self) -> io::Result<ResetOutcome> {
         self.attribute("last_reset", ResetOutcome::parse)
     }
@@ -62,18 +64,19 @@ impl Gpu {
         self.attribute("unread", |text| text.parse().ok())
     }
 
-    /// Tells the driver that the caller has stored the history, which it read after [`Self::unread`]
-    /// had returned `token`. The driver then need not mark the GPU for a reset when it lets go.
+    /// Tells the driver that the caller has stored the history, which it read after
+    /// [`Self::unread`] had returned `token`. The driver then need not mark the GPU for a reset
+    /// when it lets go.
     pub fn acknowledge(&self, token: u64) -> io::Result<()> {
         self.write("nvgsp/unread", &token.to_string())
     }
 
-    /// How often a running firmware has failed.
+    /// Returns how many times the firmware has failed after a successful boot.
     pub fn crashes(&self) -> io::Result<u64> {
         self.attribute("crashes", |text| text.parse().ok())
     }
 
-    /// When the last 16 of those failures were, in nanoseconds since 1970, oldest first.
+    /// Returns the times of the last 16 firmware failures, in nanoseconds since 1970, oldest first.
     pub fn crash_times(&self) -> io::Result<Vec<u64>> {
         self.attribute("crash_times", |text| {
             text.split_whitespace()
@@ -82,7 +85,8 @@ impl Gpu {
         })
     }
 
-    /// Whether a firmware has been booted around bad VRAM since the last true reset.
+    /// Returns whether, since the last effective reset, the driver has had to move the firmware to
+    /// avoid faulty VRAM.
     pub fn bad_vram(&self) -> io::Result<bool> {
         self.attribute("bad_vram", |text| match text {
             "0" => Some(false),

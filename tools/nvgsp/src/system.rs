@@ -13,7 +13,7 @@ pub const DRIVER: &str = "nvgsp";
 const VENDOR_NVIDIA: u32 = 0x10de;
 const CLASS_DISPLAY: u32 = 0x03;
 
-/// A machine's file tree.
+/// A machine, which is accessed through its `/sys` and `/dev` directories.
 #[derive(Clone, Debug)]
 pub struct System {
     root: PathBuf,
@@ -27,12 +27,12 @@ impl Default for System {
 }
 
 impl System {
-    /// This machine.
+    /// Returns the machine on which the program runs.
     pub fn new() -> Self {
         Self::at("/")
     }
 
-    /// A machine whose `sys` and `dev` are under `root`.
+    /// Returns a machine whose `sys` and `dev` directories are under `root`.
     pub fn at(root: impl Into<PathBuf>) -> Self {
         Self {
             root: root.into(),
@@ -40,7 +40,8 @@ impl System {
         }
     }
 
-    /// The same machine, some of whose GPUs another kernel drives.
+    /// Returns a copy that reaches the driver through the helper VM, for the GPUs that `remote`
+    /// serves.
     #[doc(hidden)]
     pub fn with_remote(&self, remote: Arc<dyn Remote>) -> Self {
         Self {
@@ -49,28 +50,29 @@ impl System {
         }
     }
 
-    /// The other kernel, if that drives the GPU at `address`.
+    /// Returns the connection to the helper VM, if that VM has the GPU at `address`.
     #[doc(hidden)]
     pub fn remote(&self, address: Address) -> Option<&Arc<dyn Remote>> {
         self.remote.as_ref().filter(|remote| remote.serves(address))
     }
 
-    /// Where the absolute `path` is on this machine.
+    /// Resolves the absolute `path` under this system's root.
     pub fn path(&self, path: &str) -> PathBuf {
         self.root.join(path.trim_start_matches('/'))
     }
 
-    /// The one line in the file at `path`.
+    /// Reads a one-line file under this system's root, trimmed and escaped to printable ASCII.
     pub fn read(&self, path: &str) -> io::Result<String> {
         Ok(printable(fs::read(self.path(path))?.trim_ascii()))
     }
 
-    /// Whether the module is loaded, or built in.
+    /// Returns whether the nvgsp driver is loaded or built into the kernel.
     pub fn driver_loaded(&self) -> bool {
         self.path("/sys/bus/pci/drivers").join(DRIVER).exists()
     }
 
-    /// Every NVIDIA GPU, whichever driver has it, by address. Virtual functions are left out.
+    /// Returns every NVIDIA GPU, whichever driver has it, sorted by address. Virtual functions are
+    /// left out.
     pub fn gpus(&self) -> Vec<Gpu> {
         let mut gpus: Vec<Gpu> = entries(&self.path("/sys/bus/pci/devices"))
             .iter()
@@ -81,12 +83,12 @@ impl System {
         gpus
     }
 
-    /// The GPUs that nvgsp holds, by address.
+    /// Returns the GPUs that are bound to nvgsp, sorted by address.
     pub fn bound_gpus(&self) -> Vec<Gpu> {
         self.gpus().into_iter().filter(Gpu::is_bound).collect()
     }
 
-    /// The NVIDIA GPU at `address`, whichever driver has it.
+    /// Returns the NVIDIA GPU at `address`, whichever driver has it.
     pub fn gpu(&self, address: Address) -> Option<Gpu> {
         let gpu = Gpu {
             system: self.clone(),
@@ -97,7 +99,7 @@ impl System {
             .then_some(gpu)
     }
 
-    /// The GPU that `name` stands for.
+    /// Looks up a GPU by its index, address or UUID.
     pub fn find(&self, name: GpuName) -> Option<Gpu> {
         match name {
             GpuName::Index(index) => self.bound_gpus().into_iter().nth(index),
@@ -110,7 +112,7 @@ impl System {
     }
 }
 
-/// An NVIDIA GPU on the PCI bus. Each method looks at its present state.
+/// An NVIDIA GPU on the PCI bus. Nothing is cached: each method reads the GPU's current state.
 #[derive(Clone, Debug)]
 pub struct Gpu {
     system: System,
@@ -123,12 +125,12 @@ impl Gpu {
         &self.system
     }
 
-    /// Its PCI address.
+    /// Returns the GPU's PCI address.
     pub fn address(&self) -> Address {
         self.address
     }
 
-    /// The path of one of its sysfs attributes, such as `nvgsp/state`.
+    /// Returns the path of one of the GPU's sysfs attributes, such as `nvgsp/state`.
     pub fn path(&self, attribute: &str) -> PathBuf {
         self.system.path(&format!(
             "/sys/bus/pci/devices/{}/{attribute}",
@@ -136,12 +138,12 @@ impl Gpu {
         ))
     }
 
-    /// The one line of a sysfs attribute.
+    /// Reads a one-line sysfs attribute, trimmed and escaped to printable ASCII.
     pub fn read(&self, attribute: &str) -> io::Result<String> {
         Ok(printable(self.read_bytes(attribute)?.trim_ascii()))
     }
 
-    /// All of a sysfs attribute.
+    /// Reads the raw contents of a sysfs attribute.
     pub fn read_bytes(&self, attribute: &str) -> io::Result<Vec<u8>> {
         match self.remote().filter(|_| attribute.starts_with("nvgsp/")) {
             Some(remote) => remote.read(self.address, Place::Sysfs, attribute),
@@ -157,7 +159,7 @@ impl Gpu {
         }
     }
 
-    /// All of one of its debugfs files.
+    /// Reads one of the GPU's debugfs files.
     pub fn read_debugfs(&self, name: &str) -> io::Result<Vec<u8>> {
         match self.remote() {
             Some(remote) => remote.read(self.address, Place::Debugfs, name),
@@ -173,18 +175,18 @@ impl Gpu {
         Ok(printable(bytes?.trim_ascii()))
     }
 
-    /// The other kernel, if that drives it.
+    /// Returns the connection to the helper VM, if that VM has this GPU.
     #[doc(hidden)]
     pub fn remote(&self) -> Option<&Arc<dyn Remote>> {
         self.system.remote(self.address)
     }
 
-    /// The value of a sysfs attribute that is in hex.
+    /// Reads a sysfs attribute that holds a hex number.
     pub fn read_hex(&self, attribute: &str) -> Option<u32> {
         u32::from_str_radix(self.read(attribute).ok()?.trim_start_matches("0x"), 16).ok()
     }
 
-    /// The names in one of its sysfs folders, in order.
+    /// Returns the sorted names in one of the GPU's sysfs directories.
     pub fn list(&self, folder: &str) -> Vec<String> {
         entries(&self.path(folder))
             .iter()
@@ -192,7 +194,7 @@ impl Gpu {
             .collect()
     }
 
-    /// The driver that holds it.
+    /// Returns the name of the driver that the GPU is bound to.
     pub fn driver(&self) -> Option<String> {
         match self.remote() {
             Some(_) => Some(DRIVER.into()),
@@ -200,23 +202,24 @@ impl Gpu {
         }
     }
 
-    /// Whether nvgsp holds it.
+    /// Returns whether the GPU is bound to nvgsp.
     pub fn is_bound(&self) -> bool {
         self.driver().as_deref() == Some(DRIVER)
     }
 
-    /// Its node in `/dev/fwctl`.
+    /// Returns the path of the GPU's device node in `/dev/fwctl`.
     pub fn device_node(&self) -> Option<PathBuf> {
         let name = name_of(&self.class_device("fwctl", "device")?)?;
         Some(self.system.path("/dev/fwctl").join(name))
     }
 
-    /// Its folder in `/sys/class/hwmon`.
+    /// Returns the GPU's directory in `/sys/class/hwmon`.
     pub fn hwmon(&self) -> Option<PathBuf> {
         self.class_device("hwmon", "device")
     }
 
-    /// The file of a device coredump that waits to be read. One outlives a failed probe.
+    /// Returns the path of the GPU's pending device coredump, if there is one. A coredump remains
+    /// available after a failed probe.
     pub fn pending_dump(&self) -> Option<PathBuf> {
         if let Some(remote) = self.remote() {
             return remote.dump(self.address);
@@ -227,7 +230,7 @@ impl Gpu {
         )
     }
 
-    /// The path of one of its debugfs files.
+    /// Returns the path of one of the GPU's debugfs files.
     pub fn debugfs(&self, name: &str) -> PathBuf {
         self.system.path(&format!(
             "/sys/kernel/debug/{DRIVER}/{}/{name}",
@@ -235,7 +238,7 @@ impl Gpu {
         ))
     }
 
-    /// The device of `class` whose `link` points at this GPU.
+    /// Finds the device in `/sys/class/{class}` whose symlink `link` points to this GPU.
     fn class_device(&self, class: &str, link: &str) -> Option<PathBuf> {
         let own = self.path("").canonicalize().ok()?;
         entries(&self.system.path("/sys/class").join(class))
@@ -253,7 +256,7 @@ fn name_of(path: &Path) -> Option<String> {
     Some(printable(path.file_name()?.as_encoded_bytes()))
 }
 
-/// What is in `folder`, in order. A class or bus that is absent has no devices.
+/// Returns the sorted entries of `folder`. A missing class or bus directory counts as empty.
 fn entries(folder: &Path) -> Vec<PathBuf> {
     let found = fs::read_dir(folder).into_iter().flatten().flatten();
     let mut paths: Vec<PathBuf> = found.map(|entry| entry.path()).collect();

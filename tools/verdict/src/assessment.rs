@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Judging a running board against its record, and bringing that up to date.
+//! Judges a running GPU against its stored record, and updates the record.
 
 use crate::facts::{Facts, Past};
 use crate::look::{Look, Reader};
@@ -9,7 +9,8 @@ use crate::report::{verdict_of, Check, Finding, Outcome};
 use crate::{changes, rules};
 use nvgsp::{RecoveryAction, State};
 
-/// The checks whose cause lasts until a reset, while its sign may end sooner.
+/// The checks whose symptom can vanish while the fault lasts until a reset. When one of them asks
+/// for a reset, the record keeps that request as a [`Debt`].
 const FLEETING: [&str; 6] = [
     "recovery_action",
     "xids",
@@ -19,7 +20,8 @@ const FLEETING: [&str; 6] = [
     "nvlink_errors",
 ];
 
-/// `now` is in seconds since 1970.
+/// Runs every check on `facts`, updates `record`, and returns the results. `now` is in seconds
+/// since 1970.
 pub fn assess(record: &mut Record, facts: &Facts, look: Look, now: u64) -> Vec<Check> {
     let links = (record.first.nvlinks, record.accepted.nvlinks);
     let was_waiting = !record.debts.is_empty();
@@ -35,7 +37,7 @@ pub fn assess(record: &mut Record, facts: &Facts, look: Look, now: u64) -> Vec<C
         checks.push(accepted(&before, &checks).of("accept"));
     }
     for Check { name, finding } in &checks {
-        // A link that is down for a fault is not down by intent.
+        // Do not let a link that has failed become one that is expected to be down.
         if *name == "nvlink_state" && finding.outcome == Outcome::Reset {
             (record.first.nvlinks, record.accepted.nvlinks) = links;
         }
@@ -74,7 +76,8 @@ fn judge(record: &mut Record, facts: &Facts, reader: Reader, now: u64) -> Vec<Ch
     checks
 }
 
-/// Says what `--accept` has silenced, since the user may not have known of it all.
+/// Builds a finding that lists the problems which `--accept` has silenced, since the user may not
+/// have known of them all.
 fn accepted(before: &[Check], after: &[Check]) -> Finding {
     let pairs = before.iter().zip(after);
     let eased = pairs.filter(|(old, new)| old.finding.outcome > new.finding.outcome);
@@ -83,7 +86,7 @@ fn accepted(before: &[Check], after: &[Check]) -> Finding {
         .unzip();
     Finding {
         detail: Some(match details[..] {
-            [] => "its present state is taken as intended".into(),
+            [] => "the GPU's current state is now recorded as intended".into(),
             _ => format!("taken as intended: {}", details.join("; ")),
         }),
         ..Finding::ok(names)

@@ -2,18 +2,20 @@
 
 //! What each Xid means, and whether the GPU needs a reset after it.
 //!
-//! The resets follow the "immediate action" of NVIDIA's Xid catalogue. `Documentation/check.rst`
-//! has the sources.
+//! The need for a reset follows the "immediate action" in NVIDIA's Xid catalogue.
+//! `Documentation/check.rst` lists the sources.
 
-/// It only announces a recovery action, which may be "none", so that is judged in its place.
+/// The Xid that announces a new recovery action. The rules ignore this Xid and judge the action
+/// itself, which may be "none".
 pub(crate) const ACTION_CHANGED: u32 = 154;
 
-/// These always need a reset. The driver has the same list, in `src/gsp/diag/severity.rs`.
+/// The Xids that always need a reset. The driver has the same list, in `src/gsp/diag/severity.rs`.
 const FATAL: [u32; 17] = [
     46, 48, 62, 64, 74, 79, 95, 109, 110, 119, 120, 136, 140, 143, 155, 156, 158,
 ];
 
-/// Returns whether NVIDIA wants the GPU reset, or the host restarted, after an Xid with this `text`.
+/// Returns whether NVIDIA wants the GPU reset, or the host restarted, after an Xid with this
+/// `text`.
 ///
 /// The NVLink 5 errors say `Fatal` or `Nonfatal` in their text. One that says neither is fatal.
 pub fn needs_reset(xid: u32, text: &str) -> bool {
@@ -28,7 +30,7 @@ pub fn is_nvlink_failure(xid: u32) -> bool {
 
 pub fn meaning(xid: u32) -> Option<&'static str> {
     Some(match xid {
-        8 | 46 => "the GPU made no progress in its time",
+        8 | 46 => "the GPU timed out without making progress",
         11 | 25 | 32 => "a program's command stream was invalid",
         13 => "a program faulted in the graphics engine",
         31 => "a program used an address that is not mapped",
@@ -60,9 +62,9 @@ pub fn meaning(xid: u32) -> Option<&'static str> {
         94 => "an uncorrectable memory error hit one program, and no other",
         95 => "an uncorrectable memory error may have hit every program",
         106 | 107 => "a test message from the management bus",
-        109 => "a change of contexts did not end in its time",
+        109 => "a context switch timed out",
         110 => "the hardware found a security fault",
-        119 => "the firmware did not answer in its time",
+        119 => "the firmware did not answer in time",
         120 => "the firmware crashed",
         121 => "the link to the CPU corrected errors",
         122..=125 => "the board's flash could not be read or written",
@@ -77,11 +79,11 @@ pub fn meaning(xid: u32) -> Option<&'static str> {
         155 => "software reported an NVLink as down",
         156 => "a faulty part of the chip was marked for retirement",
         157 => "a faulty part of the chip could not be retired",
-        158 => "an access within the GPU never ended",
+        158 => "a memory access within the GPU timed out",
         159 => "the link to the CPU reported an error that was not in the data",
         160 => "a memory channel was marked for repair",
         161 => "a memory channel could not be repaired",
-        u32::MAX => "any of the high numbers that the driver had no room to count apart",
+        u32::MAX => "high Xid numbers that the driver had no room to count separately",
         _ => return None,
     })
 }

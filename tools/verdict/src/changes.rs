@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What has changed since the last look. A guest's Xids and volatile counts end with its firmware,
-//! so a change in what the board stores is the only trace that it leaves.
+//! Reports what has changed on a GPU since the last check. Xids and volatile ECC counts are lost
+//! when a VM stops, so a change in the values that the GPU stores is the only trace of a VM's
+//! errors.
 
 use crate::facts::{on_or_off, Facts};
 use crate::look::Reader;
@@ -41,7 +42,8 @@ fn differences(old: &Snapshot, now: &Values) -> Finding {
     )
 }
 
-/// Compares `facts` with what `reader` was last told, and notes that it has been told.
+/// Returns a finding that lists what has changed since `reader` last checked the GPU, and stores
+/// the current values in `record` for the next comparison.
 pub fn tell(record: &mut Record, facts: &Facts, reader: Reader, now: u64) -> Finding {
     let values = values(facts);
     if values.is_empty() || reader == Reader::Monitor {
@@ -62,7 +64,7 @@ pub fn tell(record: &mut Record, facts: &Facts, reader: Reader, now: u64) -> Fin
         if is_told || snapshot.is_none() {
             snapshot.get_or_insert_default().time = time::from_seconds(now).unwrap_or_default();
         }
-        // What could not be read this time stays as it was, to be compared later.
+        // Keep the old value of anything that could not be read this time, for a later comparison.
         let old = &mut snapshot.get_or_insert_default().values;
         for (key, value) in &values {
             if is_told || !old.contains_key(key) {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! All that is read from a running GPU in order to judge it.
+//! Reads the facts about a running GPU that the rules judge.
 
 use crate::catalogue;
 use nvgsp::memory::{RemappedRows, RetiredPages, SpareRows};
@@ -14,10 +14,10 @@ pub(crate) const ECC_MODE: &str = "ecc_mode";
 pub(crate) const ROWS: &str = "remapped_rows";
 pub(crate) const PAGES: &str = "retired_pages";
 
-/// Why there is no value.
+/// The reason why a fact has no value.
 #[derive(Clone, Debug)]
 pub enum NoValue {
-    /// The board has no such thing.
+    /// The GPU does not have the feature.
     Absent,
     Unreadable(Failure),
 }
@@ -27,7 +27,7 @@ pub type Reading<T> = Result<T, NoValue>;
 /// A counter's name, and its value.
 pub type Count = (&'static str, u64);
 
-/// A lane count or a generation of the PCIe link, beside what its two ends can do.
+/// A PCIe lane count or generation: the link's value, and the maximum of the GPU and of its port.
 #[derive(Clone, Copy, Debug)]
 pub struct Span {
     pub link: u64,
@@ -50,7 +50,7 @@ pub struct Facts {
     pub vbios: Reading<String>,
     pub inforom: Reading<String>,
     pub lanes: Reading<Span>,
-    /// The highest, since an idle GPU lowers the present one.
+    /// The highest generation that the link can use. An idle GPU lowers the current one.
     pub generation: Reading<Span>,
     pub pcie_errors: Reading<Vec<Count>>,
     pub nvlinks: Reading<Vec<nvlink::Link>>,
@@ -64,34 +64,36 @@ pub struct Facts {
     pub past: Past,
 }
 
-/// What the driver remembers. It can be read while the GPU sleeps.
+/// The driver's history of a GPU. It can be read without waking a suspended GPU.
 #[derive(Clone, Debug)]
 pub struct Past {
     pub recovery_action: Reading<RecoveryAction>,
-    /// Those since the last reset.
+    /// The Xids since the last reset.
     pub xids: Reading<Vec<Xid>>,
     /// The uncorrected ECC errors of earlier boots of the firmware, since the last reset.
     pub uncorrected: Reading<u64>,
     /// The lifetime count of uncorrected ECC errors right after the last reset.
     pub uncorrected_baseline: Option<u64>,
-    /// The token with which to acknowledge these facts once they are stored, if they need that.
+    /// The token that acknowledges these facts to the driver once they have been stored, or `None`
+    /// if there is nothing to acknowledge.
     pub unread: Option<u64>,
     pub bad_vram: Reading<bool>,
-    /// In nanoseconds since 1970. Absent if the driver is too old to keep them.
+    /// The times of the firmware's crashes, in nanoseconds since 1970. `Absent` if the driver is
+    /// too old to keep them.
     pub crashes: Reading<Vec<u64>>,
     pub recoveries: Reading<u64>,
     pub last_error: Option<String>,
-    /// Why the last try at a reset was none.
+    /// Why the last attempt at a reset did not reset the GPU, if it did not.
     pub not_reset: Option<&'static str>,
     pub epoch: Epoch,
 }
 
-/// The time between two resets of a GPU, named without a clock.
+/// Identifies the period between two resets of a GPU, without relying on a clock.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Epoch {
     /// The kernel's `boot_id`.
     pub boot: Option<String>,
-    /// Names the driver's history, in which `resets` counts from 0.
+    /// When the driver began its history of the GPU. `resets` counts from 0 in each history.
     pub history: u64,
     pub resets: u64,
 }
@@ -107,7 +109,8 @@ impl Epoch {
     }
 }
 
-/// Asks the firmware until it fails to answer, so that a hung one costs a single timeout.
+/// Queries the firmware, and skips all further queries once one gets no answer, so that a hung
+/// firmware costs only one timeout.
 struct Firmware<'a> {
     device: &'a Device,
     silence: Option<Failure>,
@@ -131,7 +134,7 @@ impl Firmware<'_> {
     }
 
     fn pcie_errors(&mut self) -> Reading<Vec<Count>> {
-        // Enumerating a bus sends unsupported requests, so every device has seen some.
+        // Skip unsupported requests, because enumerating the PCI bus causes some on every device.
         let telling = pcie::Counter::ALL
             .iter()
             .filter(|&&c| c != pcie::Counter::UNSUPPORTED_REQUESTS);
@@ -141,7 +144,7 @@ impl Firmware<'_> {
     }
 
     fn nvlink_errors(&mut self, links: &[nvlink::Link]) -> Reading<Vec<Count>> {
-        // A link that leads nowhere may be held in reset, with no counters to read.
+        // Skip unconnected links. They may be held in reset, and then have no counters to read.
         let mut links = links.to_vec();
         links.retain(nvlink::Link::is_in_use);
         if links.is_empty() {
@@ -166,7 +169,7 @@ impl Firmware<'_> {
         for &link in links {
             match self.ask(|device| device.nvlink_errors(&[link], nvlink::Counter::Fatal)) {
                 Ok(counts) => found.extend(counts.into_iter().map(|count| (link, count))),
-                // The firmware may refuse to speak of a link that is down.
+                // The firmware may refuse queries about a link that is down.
                 Err(NoValue::Unreadable(why)) if why.status.is_some() && !link.state.is_up() => {}
                 Err(NoValue::Absent) => {}
                 Err(unreadable) => return Err(unreadable),
@@ -177,7 +180,7 @@ impl Firmware<'_> {
     }
 }
 
-/// The counters that the board has, of which there must be some.
+/// Collects the counters that the GPU has. Returns `Absent` if it has none of them.
 fn present(counts: impl Iterator<Item = Reading<Count>>) -> Reading<Vec<Count>> {
     let offered = counts.filter(|count| !matches!(count, Err(NoValue::Absent)));
     Some(offered.collect::<Reading<Vec<_>>>()?)
@@ -185,7 +188,7 @@ fn present(counts: impl Iterator<Item = Reading<Count>>) -> Reading<Vec<Count>> 
         .ok_or(NoValue::Absent)
 }
 
-/// One of the driver's files in sysfs.
+/// Converts the result of reading the driver's sysfs attribute `name` to a [`Reading`].
 fn attribute<T>(gpu: &Gpu, name: &str, value: io::Result<T>) -> Reading<T> {
     value.map_err(|error| {
         let failure = Failure::io("read", &gpu.path("nvgsp").join(name), &error);
@@ -201,10 +204,12 @@ fn attribute<T>(gpu: &Gpu, name: &str, value: io::Result<T>) -> Reading<T> {
 
 impl Past {
     pub fn read(system: &System, gpu: &Gpu) -> Self {
-        // This is read first, so that it covers no fault that comes during the other reads.
+        // Read the token first, so that it cannot acknowledge a fault that occurs during the other
+        // reads.
         let unread = gpu.unread();
         let history = gpu.history_start();
-        // After an upgrade the old driver stays loaded, and it knows only the firmware's last boot.
+        // An old driver may still be loaded after an upgrade. It knows only the firmware's last
+        // boot.
         let is_old = matches!(&history, Err(error) if error.kind() == io::ErrorKind::NotFound);
         let (xids, bad_vram, crashes, resets) = if is_old {
             let mut xids = attribute(gpu, "xids", gpu.xids());
@@ -276,7 +281,8 @@ impl Facts {
         };
         let nvlinks = firmware.ask(Device::nvlinks);
         thread::scope(|scope| {
-            // The sensors need a while after their first reader, which can pass meanwhile.
+            // The first read of a sensor is slow, so start one now, in parallel with the other
+            // queries.
             if firmware.silence.is_none() {
                 let _ = thread::Builder::new().spawn_scoped(scope, || gpu.throttle());
             }
@@ -294,7 +300,7 @@ impl Facts {
             firmware.ask(Device::ecc_configuration),
             firmware.ask(Device::ecc_status),
         );
-        // The firmware of a board without ECC still gives counts, which are zeros and no evidence.
+        // Skip the counts of a GPU without ECC. Its firmware reports zeros, which prove nothing.
         let (volatile, aggregate) = match (&stored, &ecc) {
             (Err(NoValue::Absent), Err(NoValue::Absent)) => {
                 (Err(NoValue::Absent), Err(NoValue::Absent))
@@ -338,12 +344,13 @@ impl Facts {
                 Some(silence) => Err(NoValue::Unreadable(silence)),
                 None => attribute(gpu, "throttle_reasons", gpu.throttle()),
             },
-            // Last, so that it includes what the questions stirred up.
+            // Read this last, so that it includes any fault that the queries above provoked.
             past: Past::read(system, gpu),
         }
     }
 
-    /// The modes and versions that outlast a guest, by their names in a record.
+    /// Returns the modes and versions that a VM can change permanently, with their keys in a
+    /// record.
     pub(crate) fn settings(&self) -> [(&'static str, Reading<String>); 4] {
         let ecc = match &self.ecc_stored {
             Err(NoValue::Absent) => self.ecc.clone().map(|status| status.active),
@@ -357,7 +364,8 @@ impl Facts {
         ]
     }
 
-    /// The counts that the board keeps for life, likewise.
+    /// Returns the GPU's lifetime counts of ECC errors and memory repairs, with their keys in a
+    /// record.
     pub(crate) fn wear(&self) -> Vec<(&'static str, Reading<u64>)> {
         let errors = ecc::Counts::default().named().into_iter().enumerate();
         let errors = errors.map(|(index, (name, _))| {
@@ -371,7 +379,7 @@ impl Facts {
         errors.chain(repairs).collect()
     }
 
-    /// A bit for each NVLink that is up.
+    /// Returns a mask with one bit for each NVLink that is up.
     pub(crate) fn nvlinks_up(&self) -> Reading<u64> {
         let links = self.nvlinks.as_ref().map_err(NoValue::clone)?;
         let up = links.iter().filter(|link| link.state.is_up());
@@ -405,7 +413,7 @@ impl Facts {
                 || self.grave_nvlink_errors().is_ok_and(|count| count > 0))
     }
 
-    /// Why errors in the board's memory go unseen, if they do.
+    /// Returns a warning if memory errors cannot be detected, because ECC is off or absent.
     pub(crate) fn caveat(&self) -> Option<&'static str> {
         match &self.ecc {
             Ok(status) if !status.active => {

@@ -1,33 +1,35 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Who looks at a GPU, and what they ask for.
+//! The options of a check, including who will read its result.
 
+/// Who reads the result of a check. This decides which changes are reported.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Reader {
-    /// Is told what has changed since the last `gspctl check`.
+    /// An operator, who is told what has changed since the last `gspctl check`.
     User,
-    /// Is told what has changed since the last check or hook, which is what one guest did. Nobody
-    /// may read its log, so the user is told as well.
+    /// A VM hook, which is told what has changed since the last check or hook, and so during one
+    /// VM's run. A hook's log may go unread, so the operator's next check reports the same changes.
     Hook,
-    /// Looks every minute. So it is told of no change, and lets a GPU sleep.
+    /// A monitor that checks every minute. It is told of no changes, and does not wake a GPU.
     Monitor,
 }
 
+/// The options of one check of a GPU.
 #[derive(Clone, Copy, Debug)]
 pub struct Look {
     pub reader: Reader,
-    /// The user has asked about this very GPU, so one that is out with a guest is `unknown`.
+    /// Whether the user named this GPU. If so, a GPU that a VM has is `unknown` instead of skipped.
     pub named: bool,
-    /// A warning makes the verdict `unknown`.
+    /// Whether a warning makes the verdict `unknown`.
     pub strict: bool,
-    /// Takes the present state as intended.
+    /// Whether to record the GPU's current state as the intended state.
     pub accept: bool,
-    /// Resets the GPU where that can help, and looks again.
+    /// Whether to reset the GPU if that can help, and then check it again.
     pub repair: bool,
 }
 
 impl Look {
-    /// One that changes nothing on the GPU.
+    /// Returns the options for a check that changes nothing on the GPU.
     pub fn by(reader: Reader) -> Self {
         Self {
             reader,

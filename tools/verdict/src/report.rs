@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What was found about one GPU, and the verdict that follows.
+//! The findings about one GPU, and the verdict that follows from them.
 
 use crate::facts::Facts;
 use nvgsp::GpuName;
@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{json, Value};
 use std::{cmp::Reverse, collections::BTreeSet, fmt};
 
-/// From the best to the worst.
+/// Whether a GPU is fit for the next VM. The variants are ordered from best to worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Verdict {
@@ -40,7 +40,7 @@ impl Verdict {
         }
     }
 
-    /// What chooses the exit code.
+    /// Returns the kind of failure that sets the exit code, or `None` for `ok`.
     pub fn kind(self) -> Option<Kind> {
         match self {
             Self::Ok => None,
@@ -90,9 +90,9 @@ impl Outcome {
 #[derive(Clone, Debug)]
 pub struct Finding {
     pub outcome: Outcome,
-    /// What was read, for programs.
+    /// The value that was read, for programs.
     pub value: Value,
-    /// What is amiss, for people.
+    /// A description of the problem, for people.
     pub detail: Option<String>,
     pub remedy: Option<String>,
 }
@@ -115,10 +115,9 @@ impl Finding {
     }
 
     pub fn unknown(value: impl Into<Value>, why: &Failure) -> Self {
-        let remedy = why
-            .hint
-            .as_deref()
-            .unwrap_or("check again; if it stays so, send a `gspctl report`");
+        let remedy = why.hint.as_deref().unwrap_or(
+            "check again; if the result stays the same, send the output of `gspctl report`",
+        );
         Self::ok(value).but(Outcome::Unknown, &why.message, remedy)
     }
 
@@ -166,18 +165,18 @@ pub struct Check {
 
 #[derive(Clone, Debug)]
 pub struct Report {
-    /// Its address, if it has one.
+    /// The GPU's address, or the name by which it was requested if no address is known.
     pub gpu: GpuName,
     pub board: Option<String>,
     pub driver: Option<String>,
-    /// `None` for a GPU that is out with a guest.
+    /// `None` if the GPU was not judged, because it is passed through to a VM.
     pub verdict: Option<Verdict>,
     pub checks: Vec<Check>,
-    /// If it runs.
+    /// The facts that were read, or `None` if the GPU is not running.
     pub facts: Option<Facts>,
 }
 
-/// The worst that `checks` give. If `strict`, a warning gives `unknown`.
+/// Returns the worst verdict among `checks`. If `strict`, a warning counts as `unknown`.
 pub fn verdict_of(checks: &[Check], strict: bool) -> Option<Verdict> {
     let verdict = |check: &Check| match check.finding.outcome {
         Outcome::Warn if strict => Verdict::Unknown,
@@ -186,7 +185,8 @@ pub fn verdict_of(checks: &[Check], strict: bool) -> Option<Verdict> {
     checks.iter().map(verdict).max()
 }
 
-/// The verdict on a whole host. One that has lost its only GPU, or the driver, is not well.
+/// Returns the worst verdict among a host's GPUs. No reports at all give `unknown`, because the
+/// host may have lost its only GPU or its driver.
 pub fn host_verdict(reports: &[Report]) -> Verdict {
     let worst = reports.iter().filter_map(|report| report.verdict).max();
     match reports {
@@ -196,7 +196,7 @@ pub fn host_verdict(reports: &[Report]) -> Verdict {
 }
 
 impl Report {
-    /// What `ok` does not cover on this board.
+    /// Returns what an `ok` verdict does not cover on this GPU.
     fn caveat(&self) -> Option<&'static str> {
         self.facts.as_ref()?.caveat()
     }
@@ -226,7 +226,7 @@ impl Report {
         let verdict = self.verdict.map_or_else(
             || {
                 format!(
-                    "out with {}, not judged",
+                    "bound to {}, not judged",
                     self.driver.as_deref().unwrap_or("-")
                 )
             },
@@ -238,8 +238,8 @@ impl Report {
         format!("{}{}: {verdict}", self.gpu, board.unwrap_or_default())
     }
 
-    /// The checks that did not pass, the worst first. One failure to read may be the cause of
-    /// many, and is told once.
+    /// Returns the checks that did not pass, worst first. Checks with the same message are listed
+    /// once, since one failed read can affect many checks.
     pub fn troubles(&self) -> Vec<&Check> {
         let mut troubles: Vec<&Check> = self.checks.iter().collect();
         troubles.sort_by_key(|check| Reverse(check.finding.outcome));
@@ -250,7 +250,7 @@ impl Report {
         troubles
     }
 
-    /// A line for each trouble, with its remedy.
+    /// Formats one line for each check that did not pass, with its remedy.
     pub fn findings(&self) -> Vec<String> {
         let line = |Check { name, finding }: &Check| {
             let [detail, remedy] =

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What each fact means for a GPU. `Documentation/check.rst` gives each rule's source.
+//! The rules that turn facts into findings. `Documentation/check.rst` gives each rule's source.
 
 mod common;
 mod drift;
@@ -15,7 +15,8 @@ use crate::record::Record;
 use crate::report::{Check, Outcome};
 use common::RESET;
 
-/// `record` has taken in `facts`. `now` is in seconds since 1970.
+/// Applies every rule to `facts`. `record` must already have been updated from them. `now` is in
+/// seconds since 1970.
 pub fn judge(facts: &Facts, record: &Record, now: u64) -> Vec<Check> {
     let checks = [
         firmware::of_the_past(&facts.past, record),
@@ -27,7 +28,7 @@ pub fn judge(facts: &Facts, record: &Record, now: u64) -> Vec<Check> {
     with_debts(checks.concat(), &facts.past, record)
 }
 
-/// As much as can be judged without the firmware.
+/// Applies the rules that need only the driver's history, and no query to the firmware.
 pub fn judge_past(past: &Past, record: &Record) -> Vec<Check> {
     let mut checks = firmware::of_the_past(past, record);
     let ecc_errors = memory::ecc_errors(&Err(NoValue::Absent), past, record);
@@ -38,7 +39,10 @@ pub fn judge_past(past: &Past, record: &Record) -> Vec<Check> {
 fn with_debts(mut checks: Vec<Check>, past: &Past, record: &Record) -> Vec<Check> {
     for Check { name, finding } in &mut checks {
         if let (Some(debt), true) = (record.debts.get(*name), finding.outcome < Outcome::Reset) {
-            let detail = format!("not reset since an earlier look found: {}", debt.detail);
+            let detail = format!(
+                "the GPU has not been reset since an earlier check found: {}",
+                debt.detail
+            );
             let remedy = if debt.reboot {
                 "reboot the host"
             } else {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the scenarios cannot easily reach: the edges of the rules, and the passing of time.
+//! Tests of what the scenarios cannot easily reach: the limits of each rule, and the passing of
+//! time.
 
 mod changes;
 mod evidence;
@@ -20,7 +21,7 @@ use nvgsp_host::failure::{Failure, Kind};
 const NOW: u64 = 1_800_000_000;
 const SECOND: u64 = 1_000_000_000;
 
-/// The healthy board after `change`.
+/// Returns the facts of a healthy GPU, modified by `change`.
 fn with(change: impl FnOnce(&mut Facts)) -> Facts {
     let mut facts = healthy();
     change(&mut facts);
@@ -60,14 +61,14 @@ fn corrected(count: u64) -> Facts {
     with(|f| edit(&mut f.aggregate, |all| all.counts.dram_corrected = count))
 }
 
-/// The checks that did not pass, as "name=result".
+/// Formats the checks that did not pass, as "name=result".
 fn troubles(checks: &[Check]) -> String {
     let amiss = checks.iter().filter(|c| c.finding.outcome >= Outcome::Warn);
     let told = amiss.map(|c| format!("{}={}", c.name, c.finding.outcome.name()));
     told.collect::<Vec<_>>().join(" ")
 }
 
-/// Looks as a monitor does, which is told only of what lasts.
+/// Helpers that check a GPU as a monitor does, so that one-off reports of changes are left out.
 impl Record {
     fn at(&mut self, now: u64, facts: &Facts) -> String {
         troubles(&assess(self, facts, Look::by(Reader::Monitor), now))

@@ -1,20 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Moments, as RFC 3339 text in UTC.
+//! Formats times as RFC 3339 text in UTC.
 
 use std::time::{Duration, SystemTime};
 
 pub(crate) const DAY: u64 = 24 * 60 * 60;
 pub(crate) const WEEK: u64 = 7 * DAY;
 
-/// Seconds since 1970.
+/// Returns the current time, in seconds since 1970.
 pub fn now() -> u64 {
     SystemTime::UNIX_EPOCH
         .elapsed()
         .map_or(0, |age| age.as_secs())
 }
 
-/// `None` for 0, which stands for a time that was not recorded, and for one beyond the year 9999.
+/// Formats a time in seconds since 1970. Returns `None` for 0, which means "not recorded", and for
+/// a time after the year 9999.
 pub fn from_seconds(seconds: u64) -> Option<String> {
     let moment = || SystemTime::UNIX_EPOCH + Duration::from_secs(seconds);
     (1..253_402_300_800)

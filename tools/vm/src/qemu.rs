@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! QEMU's command line and process. It keeps to options that old versions of QEMU have too.
+//! Builds QEMU's command line and manages its process. Only options that old versions of QEMU also
+//! have are used.
 
 use crate::clock;
 use anyhow::{Context, Result};
@@ -18,14 +19,15 @@ use std::thread;
 use std::time::{Duration, Instant};
 use vm_agent::PORT;
 
-/// For every guest's kernel. Only warnings go to the slow serial console, which is for when the
-/// agent can tell no more.
+/// Kernel arguments for every VM. The serial console is slow and is needed only when the agent has
+/// stopped answering, so only warnings go there.
 pub const KERNEL_ARGUMENTS: &str =
     "loglevel=5 printk.devkmsg=on oops=panic panic=-1 rcupdate.rcu_cpu_stall_timeout=120";
-/// For Debian's kernel.
+/// Additional arguments for Debian's kernel.
 pub const STOCK_ARGUMENTS: &str = "log_buf_len=4M mitigations=off cryptomgr.notests";
 
-/// For a guest on x86-64. On a busy host an emulated one would mistake its clock's rate.
+/// Returns the kernel arguments for an x86-64 VM. They state the TSC's frequency, because an
+/// emulated VM on a busy host would calibrate it wrongly.
 pub fn x86_arguments() -> String {
     let rate = clock::tsc_khz().map(|khz| format!(" tsc_early_khz={khz}"));
     format!(
@@ -34,21 +36,23 @@ pub fn x86_arguments() -> String {
     )
 }
 
-/// For a guest with the host's GPUs. Two that share one of the host's would spin on each other.
+/// Returns the number of vCPUs for the helper VM: two, or one if the host has only one CPU. Two
+/// vCPUs on one host CPU would spin while waiting for each other.
 pub fn cpus() -> usize {
     thread::available_parallelism().map_or(2, |count| count.get().min(2))
 }
 
-/// A file in memory, which any user can open by its descriptor and nobody can leave behind.
+/// Creates an anonymous file in memory. QEMU can open it through its descriptor as any user, and
+/// nothing is left behind after a crash.
 pub fn memory_file() -> Result<File> {
     Ok(memfd_create("nvgsp", MemfdFlags::CLOEXEC)?.into())
 }
 
-/// A guest that is ready to boot, but for its board and its GPUs.
+/// Everything that is needed to boot a VM, except for its machine type and its GPUs.
 pub struct Image {
-    /// QEMU's program, and what it needs to find its own files.
+    /// The QEMU program, followed by the arguments that it needs to find its data files.
     pub qemu: Vec<OsString>,
-    /// More for QEMU, after the board's own devices.
+    /// More arguments for QEMU, which go after those for the machine's devices.
     pub extra_arguments: Vec<String>,
     pub kernel: File,
     /// What `uname -r` prints.
@@ -57,23 +61,25 @@ pub struct Image {
     pub initramfs: File,
     pub cpus: usize,
     pub memory_mib: u64,
-    /// Whether its `/dev/hvc0` is our terminal.
+    /// Whether the VM's `/dev/hvc0` is connected to this program's terminal.
     pub terminal: bool,
-    /// The user and the group that QEMU runs as, if not ours.
+    /// The user and group ids that QEMU runs as, or `None` for those of this program.
     pub owner: Option<(u32, u32)>,
 }
 
-/// A path as the value of one of QEMU's comma-separated options.
+/// Escapes a path for use as a value in one of QEMU's comma-separated options.
 pub fn escaped(path: &Path) -> String {
     path.to_string_lossy().replace(',', ",,")
 }
 
-/// A running QEMU. It ends when this is dropped, or when the thread that started it does.
+/// A running QEMU. It is stopped when this value is dropped, or when the thread that started it
+/// ends.
 pub(crate) struct Qemu(Child);
 
 impl Qemu {
-    /// Starts a guest, and returns it with the sockets of its agent, of its control protocol, and
-    /// of its serial console and QEMU's own messages. QEMU needs no path of ours.
+    /// Starts QEMU and returns it with three sockets: the agent's port, QMP, and the serial console
+    /// together with QEMU's stderr. Files are passed as descriptors, so QEMU needs access to no
+    /// path.
     pub(crate) fn start(image: &Image, hardware: &[String]) -> Result<(Self, [UnixStream; 3])> {
         let (program, arguments) = image.qemu.split_first().context("there is no QEMU")?;
         let mut qemu = Command::new(program);
@@ -125,13 +131,14 @@ impl Qemu {
             qemu.uid(user).gid(group).current_dir("/");
         }
 
-        // Only a QEMU that has a terminal to restore is asked, since a stuck one would not listen.
+        // If this thread dies, kill QEMU, because a stuck QEMU would ignore SIGTERM. The exception
+        // is a QEMU that has to restore the terminal.
         let signal = if image.terminal {
             Signal::TERM
         } else {
             Signal::KILL
         };
-        // This runs after the change of user, which would clear the signal.
+        // This closure runs after the change of user, which would clear the parent-death signal.
         let prepare = move || {
             inherited
                 .iter()
@@ -147,8 +154,9 @@ impl Qemu {
         matches!(self.0.try_wait(), Ok(None))
     }
 
-    /// Ends it: gently at first, so that it restores the terminal. It gives up on one that is stuck
-    /// in the kernel, as it can be in a GPU's reset.
+    /// Stops QEMU, first with SIGTERM so that it restores the terminal, and then with SIGKILL.
+    /// Gives up after 90 seconds if QEMU is stuck in the kernel, which can happen while a GPU is
+    /// reset.
     pub(crate) fn stop(&mut self) {
         for (signal, seconds) in [(Signal::TERM, 3), (Signal::KILL, 90)] {
             if self.is_running() {

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Has vfio-pci hold one of the host's GPUs for a guest.
+//! Binds one of the host's GPUs to vfio-pci for as long as a VM needs it.
 //!
-//! A helper process moves the card, and moves it back when its socket closes. So the card returns
-//! however its client ends, and nothing else needs to run as root.
+//! A separate root process moves the GPU's card, and moves it back when its socket closes. So the
+//! card returns to its drivers however this program ends, and nothing else needs to run as root.
 
 mod helper;
 
@@ -18,8 +18,8 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::process::Command;
 use std::{env, fs::File};
 
-/// Fails if it is plain that a GPU of this host cannot be passed through. This changes nothing and
-/// needs no privilege; the helper looks again, and sees more.
+/// Fails if one of the host's GPUs clearly cannot be passed through. This changes nothing and needs
+/// no privilege. The root process that moves the GPU repeats the check, and can see more.
 pub fn examine(gpu: Address) -> Result<()> {
     Ok(preflight::examine(
         Function::new(&System::new(), &Linux, gpu),
@@ -28,7 +28,7 @@ pub fn examine(gpu: Address) -> Result<()> {
     )?)
 }
 
-/// A card that vfio-pci holds for us.
+/// A GPU's card that is bound to vfio-pci for this program.
 pub(crate) struct VfioBinding {
     helper: BufReader<UnixStream>,
     address: Address,
@@ -36,9 +36,10 @@ pub(crate) struct VfioBinding {
 }
 
 impl VfioBinding {
-    /// Moves the card, for a guest with that much memory whose QEMU runs as `user`, or else as we
-    /// do. In the former case the caller has locked the card, and the helper keeps `lock` too.
-    /// Those of the `companions` that share the GPU's IOMMU group move with the card.
+    /// Moves the GPU's card to vfio-pci, for a VM with `memory_mib` of RAM. `companions` that share
+    /// the GPU's IOMMU group move too. `user` gives the user that QEMU runs as and the GPU's lock,
+    /// which the root process then shares. With `None`, QEMU runs as this user and the root process
+    /// locks the GPU.
     pub(crate) fn begin(
         address: Address,
         memory_mib: u64,
@@ -79,16 +80,17 @@ impl VfioBinding {
 
     /// Waits until the card is back with its drivers. QEMU must have ended.
     pub(crate) fn end(mut self) -> Result<()> {
-        // A helper that has died shows in what follows.
+        // Ignore an error here. If the root process has died, `listen` reports that.
         let _ = self.helper.get_ref().shutdown(Shutdown::Write);
         self.listen()
     }
 
-    /// Shows the helper's notes until it has finished a task.
+    /// Prints the root process's progress until it finishes its current task, and returns its
+    /// errors.
     fn listen(&mut self) -> Result<()> {
         let mut errors = Vec::new();
         for line in (&mut self.helper).lines() {
-            let line = line.context("cannot hear the process that moves the GPU")?;
+            let line = line.context("cannot read from the process that moves the GPU")?;
             match line.split_once(' ').unwrap_or((&line, "")) {
                 (helper::NOTE, _) if self.quiet => {}
                 (helper::NOTE, text) => eprintln!("  VFIO    {text}"),

@@ -386,7 +386,7 @@ fn lists(guest: &Guest, [first, second]: [&Gpu; 2]) -> Result<()> {
         guest,
         "-g all dump --now --save /tmp/both",
         2,
-        &["takes one GPU"],
+        &["works with only one GPU"],
     )?;
     let row = |gpu: &Gpu| format!("{} running", gpu.address);
     prints(

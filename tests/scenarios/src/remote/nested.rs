@@ -190,7 +190,10 @@ impl Host {
             &self.run(NEW, &format!("{GSPCTL} check --gpu {}", GPUS[1]))?,
             7,
         )?;
-        ensure!(named.to_string().contains("It is in use: sleep"), "{named}");
+        ensure!(
+            named.to_string().contains("The GPU is in use: sleep"),
+            "{named}"
+        );
         ensure!(resets() == before, "the other guest's GPU was reset");
         drop(tenant);
         self.expect_tidy("vfio-pci")

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `bind` and `unbind`: move a GPU between nvgsp and other drivers.
+//! `gspctl bind` and `gspctl unbind`: move a GPU between nvgsp and other drivers.
 
 #[cfg(test)]
 mod tests;
@@ -21,10 +21,10 @@ pub struct Bind {
     /// The GPU's PCI address
     #[arg(value_parser = select::address)]
     pub address: Option<Address>,
-    /// Make it nvgsp's own: at boot, and whenever libvirt or driverctl gives it back
+    /// Also bind the GPU to nvgsp at every boot, and whenever libvirt or driverctl gives it back
     #[arg(long)]
     pub permanent: bool,
-    /// Take it even if it drives a display, or a program has it open through nouveau
+    /// Take the GPU even if it drives a display, or a program has it open through nouveau
     #[arg(long)]
     pub force: bool,
 }
@@ -34,13 +34,13 @@ pub struct Unbind {
     /// The GPU's PCI address
     #[arg(value_parser = select::address)]
     pub address: Option<Address>,
-    /// Hand every function of the card to this driver, or none
+    /// Bind all functions of the card to this driver; if one fails, none is moved
     #[arg(long, value_name = "DRIVER", value_parser = [VFIO])]
     pub to: Option<String>,
     /// Undo `bind --permanent`
     #[arg(long)]
     pub permanent: bool,
-    /// Hand it over even if another device in its IOMMU group is in the way
+    /// Move the GPU even if another device in its IOMMU group would stop a VM from using it
     #[arg(long, requires = "to")]
     pub force: bool,
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `check`: whether each GPU is fit for its next guest.
+//! `gspctl check`: reports whether each GPU is fit for its next VM.
 
 use crate::output::{cell, table, Output};
 use crate::select::{Selector, Target};
@@ -13,10 +13,11 @@ use serde_json::{json, Value};
 
 #[derive(clap::Args, Default)]
 pub struct Args {
-    /// Where the verdict is reset, put the ECC mode back, reset the GPU, and check it again
+    /// If a GPU's verdict is reset, restore its ECC mode, reset it and check it again
     #[arg(long)]
     pub repair: bool,
-    /// Take the present state as intended: modes, versions, links, wear, past crashes, cards taken out
+    /// Record the current state as intended: modes, versions, links, wear, past crashes and removed
+    /// GPUs
     #[arg(long)]
     pub accept: bool,
     /// Let any warning make the verdict unknown
@@ -53,7 +54,7 @@ fn describe(report: &Report, verbose: bool) -> String {
     let shown: Vec<&Check> = if verbose {
         report.checks.iter().collect()
     } else {
-        // A check that has passed has words only if something was accepted.
+        // A check that passed has a detail only if `--accept` accepted something.
         let told = |c: &&Check| c.finding.outcome == Outcome::Ok && c.finding.detail.is_some();
         let accepted = report.checks.iter().filter(told);
         report.troubles().into_iter().chain(accepted).collect()

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `ecc`: the mode, and the error counts.
+//! `gspctl ecc`: shows or sets the ECC mode, and shows the error counts.
 
 use crate::output::{cell, fields, table, Output};
 use crate::select::Target;
@@ -14,13 +14,13 @@ use serde_json::{json, Value};
 pub enum Action {
     /// Show the mode and the error counts (the default)
     Show,
-    /// Turn ECC on, from the GPU's next reset
+    /// Turn ECC on at the GPU's next reset
     Enable,
-    /// Turn ECC off, from the GPU's next reset
+    /// Turn ECC off at the GPU's next reset
     Disable,
 }
 
-/// In the order of [`Counts::named`].
+/// The labels of the error counts, in the order of [`Counts::named`].
 const LABELS: [&str; 5] = [
     "DRAM corrected",
     "DRAM uncorrected",
@@ -36,7 +36,7 @@ fn explain(error: nvgsp::Error) -> Failure {
             message: format!("ECC is not supported on this GPU: {}", failure.message),
             ..failure
         }
-        .hint("only data-centre and workstation boards have an ECC mode, as a rule"),
+        .hint("usually only data-centre and workstation GPUs have an ECC mode"),
         _ => failure,
     }
 }
@@ -95,10 +95,15 @@ pub fn set(target: Target<'_>, gate: &Gate<'_>, enable: bool) -> Result<Output> 
     let mut json = modes(&device)?;
     let mut text = modes_text(&json);
     if json["reset_pending"] != false {
-        text += "\nThe board has stored the mode. It takes effect at the GPU's next reset, or a reboot.";
+        text +=
+            "\nThe GPU has stored the mode, which takes effect at the GPU's next reset or at a \
+             reboot.";
     }
     if let Some(Err(why)) = noted {
-        let warning = format!("`gspctl check` may take this for drift: {}", why.message);
+        let warning = format!(
+            "`gspctl check` may report this as an unintended change: {}",
+            why.message
+        );
         text += &format!("\nwarning: {warning}");
         json["warnings"] = json!([warning]);
     }

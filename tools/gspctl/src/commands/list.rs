@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `list`: every NVIDIA GPU, with its driver.
+//! `gspctl list`: lists every NVIDIA GPU, with its driver.
 
 use crate::output::{columns, Output};
 use crate::select::Target;

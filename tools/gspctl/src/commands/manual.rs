@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `man` and `completions`, both made from the command line's definition.
+//! `gspctl man` and `gspctl completions`, which are generated from the command line's definition.
 
 use crate::output::Output;
 use clap::Command;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `metrics`: what hwmon cannot carry, in the text format of Prometheus.
+//! `gspctl metrics`: prints the values that hwmon does not provide, in Prometheus's text format.
 
 use crate::output::Output;
 use crate::select::Target;
@@ -13,7 +13,8 @@ use nvgsp_verdict::{facts::Facts, host_verdict, Look, Outcome, Reader, Report, V
 use serde_json::{json, Value};
 use std::path::Path;
 
-/// Each metric's name after `nvgsp_`, and its help. A name that ends in `_total` is a counter's.
+/// Each metric's name, without the prefix `nvgsp_`, and its help text. A metric whose name ends in
+/// `_total` is a counter.
 const METRICS: [(&str, &str); 20] = [
     (
         "host_verdict",
@@ -99,7 +100,8 @@ impl Samples {
         });
     }
 
-    /// A sample for every choice, so that an alert can tell "no" from "not known".
+    /// Adds one sample for every choice: 1 for `chosen` and 0 for the others, so that an alert can
+    /// tell "no" from "not known".
     fn one_of<'a>(
         &mut self,
         metric: &'static str,
@@ -250,7 +252,8 @@ fn escape(label: &str) -> String {
         .replace('\n', r"\n")
 }
 
-/// The format wants a metric's samples together, under one header.
+/// Formats the samples in Prometheus's text format, which groups each metric's samples under one
+/// header.
 fn exposition(samples: &[Sample]) -> String {
     let mut text = String::new();
     for (metric, help) in METRICS {
@@ -278,7 +281,8 @@ fn exposition(samples: &[Sample]) -> String {
     text
 }
 
-/// A sick GPU is a sample, not a failure: the collector must get its file.
+/// Collects the metrics. An unhealthy GPU does not make the command fail, because the collector
+/// must still get its file.
 pub fn run(target: Target<'_>, gate: &Gate<'_>, path: Option<&Path>) -> Result<Output> {
     let visit = Visit::on_host(gate);
     let names = target.covered(&visit);

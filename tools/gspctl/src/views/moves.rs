@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What `bind` and `unbind` print.
+//! Formats the results of `gspctl bind` and `gspctl unbind`.
 
 use crate::output::Output;
 use nvgsp_host::{bind::Outcome, vfio::Move};
@@ -41,7 +41,10 @@ impl From<Outcome<'_>> for Output {
                 (true, false) => "is no longer",
                 (false, false) => "was not",
             };
-            lines.push(format!("{} {is} nvgsp's own", outcome.gpu.0.address));
+            lines.push(format!(
+                "{} {is} a permanent GPU of nvgsp",
+                outcome.gpu.0.address
+            ));
             if permanent || outcome.was_permanent {
                 lines.push(INITRAMFS.into());
             }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Each refusal, and the giving back, on a fake host.
+//! Tests each reason to refuse a GPU, and giving a GPU back, on a fake host.
 
 use super::*;
 use crate::fake::{Machine, AUDIO, GPU};
@@ -43,9 +43,9 @@ fn assert_refused(host: &Machine, cause: &str, remedy: &str) {
 fn only_a_gpu_is_found() {
     let host = card();
     let error = |text| find(&host.system, text).err().unwrap().to_string();
-    assert!(error("gpu0").contains("no PCI address"));
-    assert!(error(AUDIO).ends_with("no NVIDIA GPU; try 0000:01:00.0"));
-    assert!(error("02:00.0").starts_with("0000:02:00.0 is no NVIDIA GPU"));
+    assert!(error("gpu0").contains("not a PCI address"));
+    assert!(error(AUDIO).ends_with("not an NVIDIA GPU; try 0000:01:00.0"));
+    assert!(error("02:00.0").starts_with("0000:02:00.0 is not an NVIDIA GPU"));
     assert_eq!(
         find(&host.system, "01:00.0").unwrap().address().to_string(),
         GPU
@@ -186,7 +186,7 @@ fn refuses_a_gpu_that_nvidia_drm_holds() {
     host.file("/sys/module/nvidia_drm/parameters/modeset", "Y");
     assert_accepted(&host);
     host.attach(GPU, "nvidia");
-    assert_refused(&host, "nvidia_drm holds it", "modprobe -r");
+    assert_refused(&host, "nvidia_drm holds the GPU", "modprobe -r");
 }
 
 #[test]
@@ -216,7 +216,7 @@ fn gives_every_reason_at_once() {
     assert_eq!(reasons(&host).len(), 2);
 }
 
-/// Each function's driver and `driver_override`, the GPU's last.
+/// Returns the driver and `driver_override` of the audio function, and then of the GPU.
 fn state(host: &Machine) -> [String; 2] {
     [AUDIO, GPU].map(|address| {
         let (driver, driver_override) = host.binding(address);
@@ -224,7 +224,7 @@ fn state(host: &Machine) -> [String; 2] {
     })
 }
 
-/// Lends the card and gives it back, and returns what went wrong on the way back.
+/// Moves the card to vfio-pci and back, and returns the errors of the move back.
 fn round_trip(host: &Machine) -> Vec<String> {
     let moves = vfio::lend(host.function(GPU), &[], &|_| ()).unwrap();
     assert_eq!(state(host), ["vfio-pci vfio-pci"; 2]);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the rules share: remedies, and what becomes of a fact that has no value.
+//! Helpers that the rules share: remedies, and the handling of facts that have no value.
 
 use crate::facts::{NoValue, Reading};
 use crate::report::{Check, Finding, Outcome};
@@ -8,10 +8,12 @@ use crate::time::WEEK;
 use serde_json::Value;
 
 pub const RESET: &str = "`gspctl check --repair` resets the GPU";
-pub const REPLACE: &str = "take the board out of service and ask its vendor for a return; `gspctl inventory` has its numbers";
-pub const ACCEPT: &str = "`gspctl check --accept` takes it as intended";
+pub const REPLACE: &str =
+    "take the GPU out of service and ask its vendor for a return; `gspctl inventory` prints its \
+     serial and part numbers";
+pub const ACCEPT: &str = "`gspctl check --accept` records this as intended";
 
-/// Applies a rule that can make a GPU unfit, so that there is no `ok` without its fact.
+/// Applies a rule that can make a GPU unfit. If the fact is unreadable, the result is `unknown`.
 pub fn decide<T>(
     name: &'static str,
     reading: &Reading<T>,
@@ -25,7 +27,7 @@ pub fn decide<T>(
     finding.of(name)
 }
 
-/// Applies a rule that can only warn. So can the lack of its fact.
+/// Applies a rule that can at most warn. An unreadable fact also gives only a warning.
 pub fn advise<T>(
     name: &'static str,
     reading: &Reading<T>,
@@ -44,8 +46,8 @@ pub fn replace_if(set: bool, why: &str) -> Finding {
     Finding::ok(set).unless(set, Outcome::Replace, why, REPLACE)
 }
 
-/// The most of these times, which are in seconds and in order, that lie within one week. Which
-/// week does not matter, so neither waiting nor setting the clock makes them fewer.
+/// Returns the largest number of `times` (sorted, in seconds) that fall within any one week. It
+/// does not use the current time, so neither waiting nor setting the clock lowers the result.
 pub fn most_in_a_week(times: &[u64]) -> usize {
     let from = |start: usize| times[start..].partition_point(|&time| time - times[start] <= WEEK);
     (0..times.len()).map(from).max().unwrap_or(0)

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Rules on how a board differs from its record.
+//! Rules that compare a GPU's settings and lifetime counts with its record.
 
 use super::common::ACCEPT;
 use crate::facts::{Facts, NoValue, Reading, ECC_MODE, PAGES, ROWS};
@@ -40,11 +40,15 @@ fn drift(key: &str, now: &Reading<String>, record: &Record) -> Option<Finding> {
                 ..unread
             });
         }
-        Ok(_) if key == ECC_MODE && is_accepted => {
-            (Outcome::Reset, "`gspctl check --repair` puts it back")
-        }
-        Ok(_) if key == ECC_MODE => (grave, "`gspctl ecc enable|disable` sets it"),
-        _ => (grave, "put it back with NVIDIA's tools, in a guest"),
+        Ok(_) if key == ECC_MODE && is_accepted => (
+            Outcome::Reset,
+            "`gspctl check --repair` restores the ECC mode",
+        ),
+        Ok(_) if key == ECC_MODE => (grave, "`gspctl ecc enable|disable` sets the ECC mode"),
+        _ => (
+            grave,
+            "gspctl cannot restore this: use NVIDIA's tools, in a VM",
+        ),
     };
     let now = now.as_deref().unwrap_or("not there");
     let was = if is_accepted {
@@ -59,16 +63,17 @@ fn drift(key: &str, now: &Reading<String>, record: &Record) -> Option<Finding> {
     ))
 }
 
-/// A board's record of its errors and repairs does not vanish, and no repair is undone.
+/// Returns a finding if a lifetime count has vanished, or a count of repairs has fallen. Neither
+/// can happen unless the GPU's InfoROM was erased or damaged.
 fn loss(key: &str, now: &Reading<u64>, facts: &Facts, record: &Record) -> Option<Finding> {
     let most = *record.wear.get(key).filter(|&&most| most > 0)?;
     let is_repair = [ROWS, PAGES].contains(&key);
     let (outcome, words) = match now {
-        // A board need not give its counts of errors while ECC is off.
+        // A GPU need not report its error counts while ECC is off.
         Err(NoValue::Absent) if !is_repair && facts.ecc.as_ref().is_ok_and(|ecc| !ecc.active) => {
             return None
         }
-        Err(NoValue::Absent) => (Outcome::Unknown, "the board no longer gives it".into()),
+        Err(NoValue::Absent) => (Outcome::Unknown, "the GPU no longer reports it".into()),
         Ok(now) if is_repair && *now < record.forgiven(key) => {
             (Outcome::Unknown, format!("is now {now}"))
         }
@@ -79,12 +84,14 @@ fn loss(key: &str, now: &Reading<u64>, facts: &Facts, record: &Record) -> Option
         Finding::ok(json!({ "highest": most, "now": now.as_ref().ok() })).but(
             outcome,
             format!("{key} was {most}, and {words}"),
-            format!("its InfoROM may have been erased, so have the board tested; then {ACCEPT}"),
+            format!(
+                "the GPU's InfoROM may have been erased, so have the GPU tested; then {ACCEPT}"
+            ),
         ),
     )
 }
 
-/// One finding that tells of all, with the outcome and the remedy of the worst.
+/// Merges findings into one that has all their details, and the outcome and remedy of the worst.
 fn join(findings: Vec<(&str, Finding)>) -> Finding {
     let worst = findings.iter().map(|(_, finding)| finding);
     let worst = worst.max_by_key(|finding| finding.outcome).cloned();

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Rules on what the firmware asks for, and on how it has fared.
+//! Rules on the firmware's requests for a reset, and on its history of Xids and crashes.
 
 use super::common::{advise, decide, most_in_a_week, reset_if, ACCEPT, RESET};
 use crate::catalogue;
@@ -10,9 +10,9 @@ use crate::report::{Check, Finding, Outcome};
 use nvgsp::{RecoveryAction, Xid};
 use serde_json::json;
 
-/// So many crashes within a week make a GPU unfit.
+/// The number of crashes within one week that makes a GPU unfit.
 const CRASH_LIMIT: usize = 5;
-/// So many repairs within a week give a warning.
+/// The number of repairs within one week that causes a warning.
 const REPAIR_LIMIT: usize = 3;
 
 pub fn of_the_past(past: &Past, record: &Record) -> Vec<Check> {
@@ -23,8 +23,8 @@ pub fn of_the_past(past: &Past, record: &Record) -> Vec<Check> {
             Finding::ok(bad).unless(
                 bad,
                 Outcome::Unknown,
-                "the firmware had to be booted around VRAM that gives ECC errors",
-                "have the board tested: a reset does not mend that memory",
+                "the firmware had to be moved away from VRAM that gives ECC errors",
+                "have the GPU tested: a reset does not fix that memory",
             )
         }),
         crashes(past, record),
@@ -49,8 +49,7 @@ pub fn checks(facts: &Facts) -> Vec<Check> {
     let mut inforom = decide("inforom", &facts.inforom, |version| Finding::ok(&**version));
     if let Err(NoValue::Unreadable(failure)) = &facts.inforom {
         if failure.status.is_some() {
-            let remedy =
-                "have the board tested: its InfoROM holds its record of errors and repairs";
+            let remedy = "have the GPU tested: its InfoROM holds its record of errors and repairs";
             inforom.finding.remedy = Some(remedy.into());
         }
     }
@@ -126,12 +125,12 @@ fn crashes(past: &Past, record: &Record) -> Check {
         _ if burst >= CRASH_LIMIT => Finding::ok(count).but(
             Outcome::Unknown,
             format!("the firmware has crashed {burst} times within a week"),
-            format!("resets have not helped, so have the board tested; then {ACCEPT}"),
+            format!("resets have not helped, so have the GPU tested; then {ACCEPT}"),
         ),
         Err(NoValue::Unreadable(failure)) => Finding::unknown(count, failure),
         Err(NoValue::Absent) => Finding::ok(count).but(
             Outcome::Warn,
-            "the loaded nvgsp is too old to tell of crashes, bad VRAM and failed resets",
+            "the loaded nvgsp is too old to report crashes, bad VRAM and failed resets",
             "load the nvgsp that came with this gspctl",
         ),
         Ok(_) => Finding::ok(count).unless(

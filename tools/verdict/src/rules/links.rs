@@ -26,7 +26,8 @@ pub fn checks(facts: &Facts, record: &Record) -> Vec<Check> {
             errors(
                 counts,
                 |name| slot.noise.contains(name) && !lost.contains(&name),
-                "if `gspctl pcie` shows them rising, reseat the card and its riser; `gspctl check --accept` takes the corrected kinds as usual",
+                "if `gspctl pcie` shows the counts rising, reseat the card and its riser; `gspctl \
+                 check --accept` stops the warning for corrected errors",
             )
         }),
         decide("nvlink_state", &nvlinks, |links| {
@@ -38,7 +39,7 @@ pub fn checks(facts: &Facts, record: &Record) -> Vec<Check> {
 
 fn width(&Span { link, gpu, port }: &Span, slot: &Slot) -> Finding {
     let remedy = match port {
-        Some(port) if port <= link => "its slot has no more: use a wider one",
+        Some(port) if port <= link => "the slot has no more lanes: use a wider slot",
         _ => "reseat the card and its riser, and see how the BIOS divides the slot's lanes",
     };
     Finding::ok(json!({ "current": link, "max": gpu })).unless(
@@ -56,7 +57,7 @@ fn generation(&Span { link, gpu, port }: &Span, slot: &Slot) -> Finding {
     Finding::ok(json!({ "link": link, "ends": ends })).unless(
         link < slot.generation.unwrap_or(ends).min(ends),
         Outcome::Warn,
-        format!("the link reaches generation {link}, and both its ends {ends}"),
+        format!("the link reaches PCIe generation {link}, but both its ends support {ends}"),
         format!("reseat the card and its riser, and look for a limit in the BIOS; or {ACCEPT}"),
     )
 }
@@ -100,7 +101,8 @@ fn nvlink_errors(facts: &Facts, record: &Record) -> Check {
     finding.of(NAME)
 }
 
-/// A card with no bridge has all its links down, and is well.
+/// Judges which NVLinks are up. A card without an NVLink bridge has all its links down, which is
+/// normal.
 fn nvlink_state(links: &[Link], record: &Record) -> Finding {
     let mask = |keep: fn(&Link) -> bool| {
         let kept = links.iter().filter(|link| keep(link));

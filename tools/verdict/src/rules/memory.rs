@@ -10,13 +10,13 @@ use crate::time::WEEK;
 use nvgsp::memory::{Cause, RemappedRows, RetiredPages};
 use serde_json::json;
 
-/// So many rows remapped for uncorrectable errors make a board fit for a return.
+/// The number of rows remapped for uncorrectable errors at which a GPU should be replaced.
 const ROWS_LIMIT: usize = 512;
-/// So do so many retired pages.
+/// The number of retired pages at which a GPU should be replaced.
 const PAGES_LIMIT: usize = 60;
-/// From so many, the rate at which more come counts too.
+/// The number of retired pages from which gspctl warns, and also judges how fast pages are retired.
 const PAGES_WATCHED: usize = 15;
-/// The most corrected errors of a sound board.
+/// The lifetime counts of corrected errors above which gspctl warns.
 const CORRECTED_LIMITS: [(&str, u64); 2] =
     [("dram_corrected", 20_000_000), ("sram_corrected", 10_000)];
 
@@ -40,7 +40,7 @@ pub fn checks(facts: &Facts, record: &Record, now: u64) -> Vec<Check> {
                 banks.none > 0,
                 Outcome::Warn,
                 format!("banks with no spare row left: {}", banks.none),
-                "plan to replace the board: the next bad row in such a bank cannot be remapped",
+                "plan to replace the GPU: the next bad row in such a bank cannot be remapped",
             )
         }),
         decide("page_retirement_pending", &facts.pages, |pages| {
@@ -65,7 +65,8 @@ pub fn checks(facts: &Facts, record: &Record, now: u64) -> Vec<Check> {
                     on_or_off(stored)
                 ),
                 format!(
-                    "`gspctl check --repair` brings about the intended mode; `gspctl ecc {}` keeps the present one",
+                    "`gspctl check --repair` applies the intended mode; `gspctl ecc {}` keeps the \
+                     current mode",
                     if active { "enable" } else { "disable" }
                 ),
             )
@@ -87,8 +88,8 @@ pub fn checks(facts: &Facts, record: &Record, now: u64) -> Vec<Check> {
 
 /// Judges the uncorrected errors since the last reset. `running` is the running firmware's count.
 ///
-/// That count ends with the firmware. The driver keeps the counts of its own earlier boots, and a
-/// VM's errors show only as a rise of the board's lifetime count.
+/// That count is lost when the firmware stops. So this also uses the driver's counts from earlier
+/// boots, and any rise in the GPU's lifetime count, which is the only trace of a VM's errors.
 pub fn ecc_errors(running: &Reading<u64>, past: &Past, record: &Record) -> Check {
     let known = |count: &Reading<u64>| count.as_ref().copied().unwrap_or(0);
     let counted = known(running).saturating_add(known(&past.uncorrected));
@@ -115,7 +116,7 @@ fn remapped_rows(record: &RemappedRows, forgiven: u64) -> Finding {
             burst > 1,
             Outcome::Warn,
             format!("{burst} rows were remapped within a week"),
-            format!("`gspctl memory` lists them; plan to replace the board, or {ACCEPT}"),
+            format!("`gspctl memory` lists the rows; plan to replace the GPU, or {ACCEPT}"),
         )
         .unless(
             uncorrectable >= ROWS_LIMIT,
@@ -137,7 +138,7 @@ fn retired_pages(record: &RetiredPages, forgiven: u64, now: u64) -> Finding {
             total >= PAGES_WATCHED && total as u64 > forgiven,
             Outcome::Warn,
             format!("{total} pages are retired"),
-            format!("at {PAGES_LIMIT} the board is fit for a return; until then, {ACCEPT}"),
+            format!("replace the GPU when {PAGES_LIMIT} pages are retired; until then, {ACCEPT}"),
         )
         .unless(
             uncorrectable > PAGES_WATCHED && this_week > 1,
@@ -148,7 +149,8 @@ fn retired_pages(record: &RetiredPages, forgiven: u64, now: u64) -> Finding {
         .unless(total >= PAGES_LIMIT, Outcome::Replace, format!("{total} pages are retired"), REPLACE)
 }
 
-/// Goes by the highest counts that were seen, which clearing the board's does not lower.
+/// Judges the corrected errors by the highest counts ever recorded, so that clearing the GPU's
+/// counters does not hide them.
 fn corrected(record: &Record) -> Finding {
     let count = |key: &str| record.wear.get(key).copied().unwrap_or(0);
     let beyond = CORRECTED_LIMITS
@@ -164,6 +166,6 @@ fn corrected(record: &Record) -> Finding {
         !told.is_empty(),
         Outcome::Warn,
         told.join(", "),
-        format!("`gspctl ecc` has the counts; plan to replace the board, or {ACCEPT}"),
+        format!("`gspctl ecc` has the counts; plan to replace the GPU, or {ACCEPT}"),
     )
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What is remembered from one look to the next, and what ends it.
+//! Tests of what a record keeps from one check to the next, and of what clears it.
 
 use super::*;
 use crate::record::SURGE;

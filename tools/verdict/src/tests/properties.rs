@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What holds for any board with any record.
+//! Properties that hold for any GPU with any record.
 
 use super::*;
 use crate::report::{verdict_of, Verdict};
@@ -11,7 +11,7 @@ use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
 /// Makes one fact worse, by an amount from 1 to 600.
 type Harm = fn(&mut Facts, usize);
 
-/// These the board reports of itself.
+/// Faults that the GPU itself reports.
 #[rustfmt::skip]
 const FAULTS: &[Harm] = &[
     |f, _| edit(&mut f.reset_required, |set| *set = true),
@@ -52,12 +52,12 @@ const OTHERS: &[Harm] = &[
     |f, n| edit(&mut f.past.xids, |xids| xids.push(xid(n as u32 % 160, ""))),
     |f, n| edit(&mut f.past.crashes, |times| times.extend((0..n as u64 % 7).map(|i| NOW * SECOND + i * n as u64))),
     |f, _| edit(&mut f.past.recoveries, |count| *count += 1),
-    // No record has these values, so they are always further from it.
+    // No record has these values, so they always count as drift.
     |f, n| edit(&mut f.vbios, |version| *version = format!("other {n}")),
     |f, n| edit(&mut f.inforom, |version| *version = format!("other {n}")),
 ];
 
-/// These are neither better nor worse, but for what a record says.
+/// Changes that are good or bad only in comparison with the record.
 #[rustfmt::skip]
 const CHOICES: &[Harm] = &[
     |f, _| edit(&mut f.ecc_stored, |on| *on = false),
@@ -81,7 +81,7 @@ const LOSSES: &[Harm] = losses![
     past.recovery_action, past.xids, past.uncorrected, nvlink_fatal, past.bad_vram, past.crashes, past.recoveries
 ];
 
-/// Runs `check` on boards that have been looked at, accepted or not, and have fared worse since.
+/// Runs `check` on random GPUs that were checked once, perhaps with `--accept`, and then got worse.
 fn for_any_board(check: impl Fn(&Record, &Facts, usize)) {
     let harms = [FAULTS, WEAR, OTHERS, CHOICES, LOSSES].concat();
     let steps = || vec((0..harms.len(), 1..=600usize), 0..3);
@@ -103,14 +103,14 @@ fn for_any_board(check: impl Fn(&Record, &Facts, usize)) {
             assess(&mut record, &facts, look, NOW);
         }
         new.iter().for_each(|&(i, n)| harms[i](&mut facts, n));
-        // So that a version which is changed once more does not become the recorded one.
+        // Use a different amount, so that changing a version again cannot restore the recorded one.
         check(&record, &facts, amount + 600);
         Ok(())
     });
     result.unwrap_or_else(|failure| panic!("{failure}"));
 }
 
-/// Without `--strict`, and with it.
+/// Returns the verdicts without and with `--strict`.
 fn verdicts(record: &Record, facts: &Facts, accept: bool) -> [Verdict; 2] {
     let look = Look {
         accept,
@@ -158,7 +158,7 @@ fn accepting_never_hides_a_fault_of_the_board() {
     for_any_board(|record, facts, amount| {
         for (index, &fault) in FAULTS.iter().enumerate() {
             let sick = harmed(facts, fault, amount);
-            // A board that lacks the part is not changed by its fault.
+            // Skip a GPU that lacks the part, since a fault of that part changes nothing.
             if format!("{:?}", sick.wear()).contains("Absent") || sick.nvlinks.is_err() {
                 continue;
             }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Each limit from both sides, at a first look.
+//! Tests each rule's limit from both sides, at a GPU's first check.
 
 use super::*;
 use crate::time::WEEK;

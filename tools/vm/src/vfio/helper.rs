@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The process that moves a card. It is the client's own program, started again as root.
+//! The root process that moves a GPU's card to vfio-pci and back. It is the client's own program,
+//! started again with a special argument.
 //!
-//! It writes lines to the client: any number of notes and errors, and then [`DONE`]; once for
-//! the taking and, unless that failed, once for the giving back.
+//! It sends the client any number of note and error lines, and then [`DONE`]. It does so once when
+//! it has taken the card and, unless that failed, once more when it has given the card back.
 
 use crate::{all_of, interrupt};
 use anyhow::{anyhow, Context, Result};
@@ -33,7 +34,8 @@ pub(super) const NOTE: &str = "note";
 pub(super) const ERROR: &str = "error";
 const DONE: &str = "done";
 
-/// If this process was started as a helper, does that work and exits. `main` calls it first.
+/// If this process was started to move a GPU, does that work and exits. `main` must call this
+/// first.
 pub fn serve_if_asked() {
     let arguments = env::args_os().skip(1);
     let arguments: Vec<_> = arguments
@@ -50,12 +52,13 @@ pub fn serve_if_asked() {
     process::exit(served.is_err().into());
 }
 
-/// Leaves the helper running in a session of its own, out of reach of the terminal and of sudo.
+/// Starts the process that moves the GPU in its own session, so that no signal from the terminal or
+/// from sudo reaches it.
 fn start(socket: &str, arguments: &[String]) -> Result<()> {
     let mut helper = Command::new(env::current_exe()?);
     helper.arg(SERVE).args(arguments);
     helper.stdin(OwnedFd::from(UnixStream::connect(socket)?));
-    // A client that names a user has given its lock on the card as our standard output.
+    // If the client names a user, standard output is the GPU's lock, and must stay open.
     if arguments.len() < 3 {
         helper.stdout(Stdio::null());
     }
@@ -66,13 +69,14 @@ fn start(socket: &str, arguments: &[String]) -> Result<()> {
     Ok(())
 }
 
-/// `rest` is empty, or holds the user that QEMU runs as and then the GPU's companions.
+/// Takes the GPU, waits for the client to close its socket, and gives the GPU back. `rest` is
+/// empty, or holds the user that QEMU runs as, followed by the GPU's companions.
 fn serve(address: &str, memory_mib: &str, rest: &[String]) -> Result<()> {
     for signal in interrupt::SIGNALS {
         signal_hook::flag::register(signal, Arc::default())?;
     }
     let socket = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
-    // The work goes on when nobody listens any more.
+    // Ignore write errors, so that the GPU is given back even if the client has died.
     let say = |kind: &str, text: &str| drop(writeln!(&socket, "{kind} {text}"));
     let conclude = |result: Result<()>| {
         let error = result.err().map(|error| format!("{error:#}"));
@@ -100,14 +104,15 @@ fn serve(address: &str, memory_mib: &str, rest: &[String]) -> Result<()> {
     Ok(())
 }
 
-/// Lets a user open the GPU's group while `wait` runs.
+/// Lets `user` open the GPU's IOMMU group while `wait` runs.
 fn lend_group(gpu: Function<'_>, user: u32, wait: &dyn Fn()) -> Result<()> {
     let group = link_name(&gpu.path("iommu_group")).context("the GPU has left its group")?;
     let node = format!("/dev/vfio/{group}");
     let owner = fs::metadata(&node).with_context(|| format!("cannot find {node}"))?;
     chown(&node, Some(user), None).with_context(|| format!("cannot lend {node}"))?;
     wait();
-    // The helper of another GPU in the group may have come first.
+    // The process for another GPU in the group may have changed the owner first, and will restore
+    // it.
     if owner.uid() != user {
         // The node goes away with a GPU that has left the bus.
         let _ = chown(&node, Some(owner.uid()), None);
@@ -149,7 +154,7 @@ fn hold(
         current: None,
         maximum: None,
     };
-    // If this is not allowed, the check of the limit says whether it matters.
+    // Ignore a failure. The check below reports it if the limit is too low.
     let _ = prlimit(Some(peer.pid), Resource::Memlock, unlimited);
     let pid = peer.pid.as_raw_nonzero().get();
     let client = Client {
@@ -160,7 +165,7 @@ fn hold(
     preflight::examine(gpu, Some(client), next)?;
     // An earlier run may have been killed together with its helper.
     reset_method::restore(gpu)?;
-    // It may be built in, or loaded on demand.
+    // Ignore a failure, since the module may be built in or be loaded on demand.
     let _ = Linux.modprobe(&["vfio_iommu_type1"]);
 
     let moves = vfio::lend(gpu, companions, &|step| {
@@ -176,7 +181,7 @@ fn hold(
     vfio::give_back(&moves, &mut |step, result| match result {
         Ok(()) => note(&format!("{} is back with {}", step.0.address, home(step))),
         Err(failure) => outcomes.push(Err(anyhow!(
-            "{}. dmesg may say why. Switching the machine off and on mends it.",
+            "{}. dmesg may say why. Switching the machine off and on fixes this.",
             failure.message
         ))),
     });

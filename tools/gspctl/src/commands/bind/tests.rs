@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Binding, against a PCI core made of files.
+//! Tests of `bind` and `unbind` on a fake host.
 
 mod lending;
 mod moving;

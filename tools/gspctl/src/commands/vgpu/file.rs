@@ -1,28 +1,29 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A file of vGPU types: JSON, or the control's whole structure.
+//! Parses a file of vGPU types, which is either JSON or the control's whole binary structure.
 
 use nvgsp::vgpu::{Field, Form, Types, FIELDS, MAX_TYPES, SIZE};
 use nvgsp_host::input::{self, NotText};
 use serde_json::Value;
 use unicode_normalization::UnicodeNormalization;
 
-/// The largest JSON file. Parsed JSON takes a hundred times the memory of its text, and 64 types with
-/// every key have a tenth of this size.
+/// The largest JSON file. Parsed JSON takes a hundred times the memory of its text, and 64 types
+/// with every key have a tenth of this size.
 const JSON_LIMIT: usize = 1 << 20;
 
 type Parsed<T> = std::result::Result<T, String>;
 
-/// A whole number, however a spreadsheet or a template has spelt it.
+/// Parses a whole number in any form that a spreadsheet or a template may produce, such as `4`,
+/// `4.0`, `"0x4"` or `true`.
 fn number(value: &Value) -> Option<u64> {
-    // From here on a float may be a neighbour of the number that was written.
+    // From this value up, a float may have been rounded to a different whole number.
     const EXACT: f64 = (1u64 << f64::MANTISSA_DIGITS) as f64;
 
     match value {
         Value::Bool(flag) => Some((*flag).into()),
         Value::String(text) => {
             let text = text.trim().to_lowercase();
-            // Three zeros after a point may be thousands.
+            // Do not strip ".000", since the point could be a thousands separator.
             let decimal = text.strip_suffix(".0").or(text.strip_suffix(".00"));
             match text.strip_prefix("0x") {
                 Some(digits) => u64::from_str_radix(digits, 16).ok(),
@@ -131,7 +132,7 @@ fn from_json(text: &str) -> Parsed<Types> {
     Ok(types)
 }
 
-/// The types that a file of either form stands for.
+/// Parses the contents of a file of vGPU types, in JSON or in binary form.
 pub fn parse(file: &[u8]) -> Parsed<Types> {
     match (input::text(file), file.try_into()) {
         (Ok(text), _) => from_json(&text),

@@ -6,7 +6,7 @@ use super::*;
 use serde_json::Value;
 use std::time::Duration;
 
-/// A walk on `chip` whose steps before `failing` have passed.
+/// Returns a trial on `chip` in which all steps before `failing` have passed.
 fn walk(chip: &str, failing: Option<Step>) -> Walk {
     let mut walk = Walk {
         chip: nvgsp_host::chips::CHIPS

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `unbind --to vfio-pci`, and the way back.
+//! Tests of `unbind --to vfio-pci`, and of binding the GPU to nvgsp again.
 
 use super::*;
 use serde_json::json;
@@ -57,7 +57,7 @@ fn the_whole_card_goes_out_and_comes_back() {
         {"address": USB, "driver": "vfio-pci", "previous_driver": null},
     ]);
     assert_eq!(fake.lend(false).unwrap().json["functions"], functions);
-    // Neither must a second time forget where the functions came from.
+    // Repeating the command must not overwrite the notes of the functions' original drivers.
     assert!(fake.lend(false).unwrap().text.contains("already"));
     fake.assert_lent();
     let text = fake.take_back().unwrap().text;
@@ -129,7 +129,7 @@ fn what_vfio_would_refuse_is_refused_first() {
     let fake = Fake::new(Some("nouveau"));
     assert_refused(fake.lend(true), Kind::NotFound, "bound to nouveau");
     assert_eq!(fake.bind(false), None);
-    assert_refused(fake.lend(true), Kind::Unsupported, "no IOMMU");
+    assert_refused(fake.lend(true), Kind::Unsupported, "not behind an IOMMU");
     fake.assert_held(Some("nvgsp"), "nvgsp");
 }
 

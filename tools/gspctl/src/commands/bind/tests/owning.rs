@@ -26,14 +26,14 @@ impl Fake {
         unbind(self.at(address), &self.machine, &args)
     }
 
-    /// The lines of our modprobe.d file that start so.
+    /// Returns the lines of gspctl's modprobe.d file that begin with `start`.
     fn lines(&self, start: &str) -> Vec<String> {
         let text = self.text(OPTIONS).unwrap_or_default();
         let lines = text.lines().filter(|line| line.starts_with(start));
         lines.map(String::from).collect()
     }
 
-    /// Asserts the one thing that doctor says of the order.
+    /// Asserts that doctor has exactly one finding about the order of drivers, and that it matches.
     #[track_caller]
     fn assert_order(&self, result: &str, detail: &str) {
         let output = doctor::run(self.at(GPU)).unwrap();
@@ -72,11 +72,11 @@ fn says_what_has_changed() {
     let fake = Fake::new(None);
     assert_eq!(fake.bind(false), None);
     let text = fake.disown(GPU).unwrap().text;
-    assert!(text.ends_with("was not nvgsp's own"), "{text}");
+    assert!(text.ends_with("was not a permanent GPU of nvgsp"), "{text}");
     for (output, said) in [
-        (fake.own(GPU), "is now nvgsp's own\n"),
-        (fake.own(GPU), "is still nvgsp's own\n"),
-        (fake.disown(GPU), "is no longer nvgsp's own\n"),
+        (fake.own(GPU), "is now a permanent GPU of nvgsp\n"),
+        (fake.own(GPU), "is still a permanent GPU of nvgsp\n"),
+        (fake.disown(GPU), "is no longer a permanent GPU of nvgsp\n"),
     ] {
         let text = output.unwrap().text;
         assert!(text.contains(said), "{text}");
@@ -215,10 +215,15 @@ fn each_hazard_is_named() {
         (conf, "options vfio-pci ids=1:2,10DE:2204", "warn", conf),
         ("/usr/sbin/driverctl", "", "warn", "vfio-pci was loaded"),
         (saved, "vfio-pci", "warn", "give the GPU to vfio-pci"),
-        (conf, "install nouveau /bin/false", "warn", "does not fit"),
+        (
+            conf,
+            "install nouveau /bin/false",
+            "warn",
+            "no longer matches",
+        ),
         (LOAD, "", "warn", LOAD),
-        (PARAMETER, "", "warn", "no loaded nvgsp"),
-        (OPTIONS, "", "warn", "until the next boot"),
+        (PARAMETER, "", "warn", "not in the loaded module"),
+        (OPTIONS, "", "warn", "after the next boot"),
     ] {
         let fake = Fake::new(None);
         fake.load("vfio-pci");
