@@ -287,6 +287,12 @@ impl Chip {
         self.board
     }
 
+    /// Returns whether this is a Tesla T4, which has no function level reset, no MSI, and a BAR1
+    /// of only 256 MiB.
+    pub(crate) fn is_t4(self) -> bool {
+        self.pci_device == 0x1eb8
+    }
+
     /// Whether the chip has a display engine at all.
     pub fn has_display(self) -> bool {
         !matches!(self.family, Family::Ga100 | Family::Hopper | Family::Gb10x)

@@ -266,7 +266,11 @@ pub(crate) fn check_system_info(info: &[u8], config: &ConfigSpace, mirror: u32) 
     // These fields are optional, because nouveau and nova-core leave them at 0.
     for (what, found, wanted) in [
         ("I/O BAR address", info.quad(24), 0),
-        ("flag for FLR", info.byte(125) as u64, 1),
+        (
+            "flag for FLR",
+            info.byte(125) as u64,
+            config.has_flr().into(),
+        ),
         (
             "flag for a 64-bit BAR0",
             info.byte(126) as u64,

@@ -30,6 +30,8 @@ const AER: usize = 0x100;
 const DVSEC: usize = 0xaf0;
 
 const MULTIFUNCTION: u32 = 0x80 << 16;
+/// The bit of the device capabilities that offers a function level reset.
+const HAS_FLR: u32 = 1 << 28;
 const HAS_MNOC: u32 = 1 << 19;
 
 /// Returns whether Linux or QEMU makes this write itself when it releases a function or resets its
@@ -68,6 +70,7 @@ impl Vectors {
     pub fn of(config: &Config) -> Self {
         match config.chip.family() {
             Family::Ga100 if config.msix => Self { msi: 0, msix: 6 },
+            _ if config.msix && config.chip.is_t4() => Self { msi: 0, msix: 6 },
             Family::Hopper => Self { msi: 16, msix: 0 },
             Family::Gb20x if config.msix => Self { msi: 1, msix: 9 },
             _ => Self::ONE_MSI,
@@ -87,7 +90,7 @@ struct Bar {
 /// structures.
 fn gpu_bars(config: &Config, quirks: &Quirks) -> [Bar; 3] {
     let wide_bar0 = config.chip.family() == Family::Hopper;
-    let vram = match config.full_bar1 || quirks.full_bar1 {
+    let vram = match (config.full_bar1 || quirks.full_bar1) && !config.chip.is_t4() {
         true => (config.vram_mib.unwrap_or(config.chip.vram_mib()) << 20).next_power_of_two(),
         false => 256 << 20,
     };
@@ -224,8 +227,11 @@ impl ConfigSpace {
             (8, class, 0),
             (0xc, if config.audio { MULTIFUNCTION } else { 0 }, 0xff),
             (0x3c, 0x100, 0xff),
-            // Among the device's capabilities is the function level reset.
-            (EXPRESS + 4, 0x1000_8de1, 0),
+            (
+                EXPRESS + 4,
+                if chip.is_t4() { 0 } else { HAS_FLR } | 0x8de1,
+                0,
+            ),
         ]);
         let firewall = match chip.family() {
             Family::Gb10x => {
@@ -356,7 +362,11 @@ impl ConfigSpace {
             self.bytes[at] = self.bytes[at] & !self.writable[at] | new & self.writable[at];
             reset |= at == EXPRESS + 9 && new & 0x80 != 0;
         }
-        reset
+        reset && self.has_flr()
+    }
+
+    pub fn has_flr(&self) -> bool {
+        self.word(EXPRESS + 4) & HAS_FLR != 0
     }
 
     pub fn word(&self, at: usize) -> u32 {

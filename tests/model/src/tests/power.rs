@@ -312,3 +312,19 @@ fn full_bar1_covers_all_of_vram() {
     };
     assert_eq!(host.client.region(1).unwrap().size, 64 << 30);
 }
+
+#[test]
+fn a_t4_has_only_a_bus_reset_msix_and_a_small_bar1() {
+    let Some(mut host) = with("t4", "full-bar1") else {
+        return;
+    };
+    assert_eq!(host.config_word(0x7c) >> 28 & 1, 0);
+    let capability_ids = [0x68, 0xc8].map(|at| host.config_word(at) & 0xff);
+    assert_eq!(capability_ids, [0, 0x11]);
+    assert_eq!(host.client.region(1).unwrap().size, 256 << 20);
+    host.write(0x1458, 1);
+    host.reset_function();
+    assert_eq!(host.read(0x1458), 1);
+    host.client.reset().unwrap();
+    assert_eq!(host.read(0x1458), 0);
+}

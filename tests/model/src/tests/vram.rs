@@ -96,9 +96,12 @@ impl Wiper {
         })
     }
 
-    /// Resets the function, and waits for the boot firmware.
+    /// Resets the GPU, and waits for the boot firmware.
     pub fn reset(&mut self) {
-        self.host.reset_function();
+        match self.host.config.chip.is_t4() {
+            true => self.host.client.reset().unwrap(),
+            false => self.host.reset_function(),
+        }
         let ready = self.host.config.chip.traits().fsp_ready;
         (self.host.poll(ready.unwrap_or(0x11_8234), 0xff, 0xff)).unwrap();
     }
