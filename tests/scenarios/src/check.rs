@@ -3,6 +3,7 @@
 //! `gspctl check`: each rule from both sides.
 
 mod absence;
+mod bus_reset;
 mod drift;
 mod evidence;
 pub mod healthy;
@@ -23,6 +24,7 @@ pub fn register(suite: &mut Suite) {
     suite.stock("counts_every_gpu", hosts::every_gpu);
     suite.stock("passes_a_hung_gpu", hosts::hung_gpu);
     absence::register(suite);
+    bus_reset::register(suite);
     drift::register(suite);
     evidence::register(suite);
     healthy::register(suite);

@@ -4,6 +4,7 @@
 //! promises for each.
 
 mod bus;
+mod bus_resets;
 mod events;
 mod files;
 mod interrupts;
@@ -32,6 +33,7 @@ pub fn register(suite: &mut Suite) {
     platform::register(suite);
     bus::register(suite);
     resets::register(suite);
+    bus_resets::register(suite);
     sleep::register(suite);
     reports::register(suite);
     events::register(suite);

@@ -4,6 +4,7 @@
 
 mod gb20x;
 mod nested;
+mod resets;
 mod vfio;
 
 use crate::handover;
@@ -25,12 +26,15 @@ pub fn register(suite: &mut Suite) {
     suite.stock("confined", confined);
     suite.stock("a_sick_gpu_hides_no_other", sick);
     suite.stock("a_crash_and_a_freeze", crash_and_freeze);
+    suite.stock("resets", resets::run);
     suite.stock("clock", clock);
     suite.on(handover::machine(), "gb20x_warning", gb20x::run);
     // `make check-vm` asks for it.
     if env::var_os("NVGSP_CHECK_VM").is_some() {
         let scenario = suite.stock("long", nested::run);
         scenario.extend_deadline(Duration::from_secs(3600));
+        let scenario = suite.stock("long_resets", nested::resets::run);
+        scenario.extend_deadline(Duration::from_secs(1800));
     }
 }
 

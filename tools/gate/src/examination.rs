@@ -11,7 +11,7 @@ use crate::seal::Seal;
 use crate::{absence, advice};
 use nvgsp::{Address, GpuName};
 use nvgsp_host::failure::Failure;
-use nvgsp_host::{lookup, lost, state};
+use nvgsp_host::{lookup, lost, state, unsupported};
 use nvgsp_verdict::{assess, assess_asleep, time, verdict_of};
 use nvgsp_verdict::{Check, Finding, Look, Outcome, Record, Report, Verdict};
 
@@ -87,7 +87,10 @@ impl Site<'_> {
         let address = gpu.address();
         (sighting.address, sighting.seal) = (Some(address), Seal::of(self.gate.system, address));
         if let Some(why) = gpu.remote().and_then(|helper| helper.failure(address)) {
-            let finding = Finding::ok("unreached").but(Outcome::Unknown, why, AFTER_HELPER_FAULT);
+            let finding = match unsupported::why(&gpu) {
+                Some(refusal) => Finding::unknown("unsupported", &refusal),
+                None => Finding::ok("unreached").but(Outcome::Unknown, why, AFTER_HELPER_FAULT),
+            };
             sighting = Sighting::failed(address, finding);
         } else if let Some(observation) = self.gate.hardware.observe(system, &gpu, wake) {
             lost::forget(system, address);

@@ -77,6 +77,10 @@ pub trait Hardware: Sync {
         state::reset(gpu)
     }
 
+    fn reset_bus(&self, gpu: &Gpu) -> Result<()> {
+        state::reset_bus(gpu)
+    }
+
     /// Ends the QEMU of a VM that must not keep its GPU.
     fn stop_vm(&self, qemu: Pid) -> io::Result<()> {
         Ok(kill_process(qemu, Signal::TERM)?)

@@ -4,13 +4,15 @@
 
 use crate::gate::Site;
 use crate::ledger;
-use nvgsp::{Device, Gpu};
-use nvgsp_host::failure::Result;
+use nvgsp::{Device, Gpu, ResetOutcome};
+use nvgsp_host::failure;
+use nvgsp_host::reset_method::{self, BUS};
+use nvgsp_verdict::facts::Facts;
 use nvgsp_verdict::repair::{causes, mode_to_restore};
-use nvgsp_verdict::{Check, Finding, Outcome, Report, Verdict};
+use nvgsp_verdict::{Check, Finding, Look, Outcome, Reader, Report, Verdict};
 use serde_json::{json, Value};
 
-fn store_mode(gpu: &Gpu, on: bool) -> Result<()> {
+fn store_mode(gpu: &Gpu, on: bool) -> failure::Result<()> {
     Ok(Device::open(gpu)?.configure_ecc(on)?)
 }
 
@@ -45,25 +47,70 @@ impl Site<'_> {
             }
         }
         if !causes.is_empty() {
-            if let Some(not_reset) = self.try_reset(gpu, finding.value.clone()) {
-                return Some(not_reset);
-            }
-            done.push(format!("the GPU was reset for {}", causes.join(", ")));
+            let method = match self.reset_until_cured(gpu, report, facts) {
+                Ok(method) => method.map(|method| format!(" (method {method})")),
+                Err(not_reset) => {
+                    return Some(Finding {
+                        value: finding.value,
+                        ..not_reset
+                    })
+                }
+            };
+            let (causes, method) = (causes.join(", "), method.unwrap_or_default());
+            done.push(format!("the GPU was reset for {causes}{method}"));
         }
         let remedy = "if the fault comes back, look into the GPU or the VMs that use it";
         (!done.is_empty()).then(|| finding.but(Outcome::Warn, done.join(", and "), remedy))
     }
 
-    /// Returns a finding if the GPU was not reset. The driver's recovery succeeds even then, as long
-    /// as the firmware boots again.
-    fn try_reset(&self, gpu: &Gpu, causes: Value) -> Option<Finding> {
-        if let Err(why) = self.gate.hardware.reset(gpu) {
-            return Some(Finding::unknown(causes, &why));
+    /// Resets the GPU, and then its bus if the fault is still there and the host allows that.
+    ///
+    /// Returns the method of the last reset, or the finding for a reset that was not verified.
+    fn reset_until_cured(
+        &self,
+        gpu: &Gpu,
+        before: &Report,
+        facts: &Facts,
+    ) -> Result<Option<String>, Finding> {
+        let quiet = Look::by(Reader::Monitor);
+        let check_again = || self.judge(&self.sight(before.gpu, quiet, true), quiet);
+        let allows_bus = reset_method::allows_bus(gpu);
+
+        let mut method = self.reset(gpu, allows_bus && facts.needs_bus_reset())?;
+        if allows_bus && method.as_deref() != Some(BUS) && !causes(&check_again().checks).is_empty()
+        {
+            method = self.reset(gpu, true)?;
         }
-        let why = gpu.last_reset().ok()?.reason()?;
-        Some(Finding::ok(causes).but(
+        if causes(&before.checks).contains(&"nvlink_errors") {
+            let Report { facts, checks, .. } = check_again();
+            // If the ledger cannot be written, the errors stand and the next check says why.
+            let _ = ledger::update(self.gate.system, |book| {
+                let record = &mut book.entry_at(gpu.address()).record;
+                facts.inspect(|facts| record.settle_nvlink_errors(facts, &checks));
+            });
+        }
+        Ok(method)
+    }
+
+    /// Resets the GPU once, and returns the method that ran.
+    ///
+    /// The driver's recovery succeeds as long as the firmware boots again, so this also fails if the
+    /// driver could not verify the reset.
+    fn reset(&self, gpu: &Gpu, bus_first: bool) -> Result<Option<String>, Finding> {
+        let hardware = &self.gate.hardware;
+        let recovered = match bus_first {
+            true => hardware.reset_bus(gpu),
+            false => hardware.reset(gpu),
+        };
+        recovered.map_err(|why| Finding::unknown(Value::Null, &why))?;
+        let method = gpu.last_reset_method().ok();
+        let Some(why) = gpu.last_reset().ok().and_then(ResetOutcome::reason) else {
+            return Ok(method);
+        };
+        let method = method.map(|method| format!(" (method {method})"));
+        Err(Finding::ok(Value::Null).but(
             Outcome::Reset,
-            format!("the GPU was not reset: {why}"),
+            format!("the GPU was not reset: {why}{}", method.unwrap_or_default()),
             "`gspctl doctor` shows how the kernel may reset it; failing that, it needs a power cycle",
         ))
     }

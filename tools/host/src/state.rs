@@ -3,6 +3,7 @@
 //! Whether a GPU that nvgsp holds is running, and resetting it.
 
 use crate::failure::{Failure, Kind, Result, SEE_HEALTH};
+use crate::reset_method;
 use nvgsp::{Gpu, State};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -55,8 +56,17 @@ pub fn wait_for_probe(gpu: &Gpu) {
 /// Has the GPU reset and booted, and waits until it runs again. [`Gpu::last_reset`] then tells
 /// whether it was a reset or a mere boot.
 pub fn reset(gpu: &Gpu) -> Result<()> {
+    recover(gpu, "1")
+}
+
+/// Does as [`reset`] does, but starts with a reset of the GPU's bus, which the host must allow.
+pub fn reset_bus(gpu: &Gpu) -> Result<()> {
+    recover(gpu, reset_method::BUS)
+}
+
+fn recover(gpu: &Gpu, request: &str) -> Result<()> {
     let path = gpu.path("nvgsp/recover");
-    match gpu.write("nvgsp/recover", "1") {
+    match gpu.write("nvgsp/recover", request) {
         Ok(()) => Ok(()),
         Err(error) if matches!(error.raw_os_error(), Some(libc::EACCES | libc::EROFS)) => {
             Err(Failure::io("write", &path, &error))

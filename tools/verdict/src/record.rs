@@ -3,7 +3,7 @@
 //! What gspctl remembers of a board: what it should be, and what has befallen it.
 
 use crate::facts::{on_or_off, Epoch, Facts, NoValue, Past, Reading, ECC_MODE};
-use crate::report::Verdict;
+use crate::report::{Check, Outcome, Verdict};
 use crate::time::DAY;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
@@ -273,6 +273,22 @@ impl Record {
             latest,
             epoch: past.epoch.clone(),
         });
+    }
+
+    /// Takes the fatal NVLink errors that have outlasted every reset of a repair as history.
+    ///
+    /// Some firmware keeps these counts over resets, which must not leave a GPU unfit for ever.
+    /// `checks` are the results for `facts`. Nothing is taken while a link is down unexpectedly.
+    pub fn settle_nvlink_errors(&mut self, facts: &Facts, checks: &[Check]) {
+        let links_are_down =
+            |check: &Check| check.name == "nvlink_state" && check.finding.outcome > Outcome::Ok;
+        if let (Ok(count), false) = (
+            facts.grave_nvlink_errors(),
+            checks.iter().any(links_are_down),
+        ) {
+            self.old_nvlink_errors = count;
+            self.debts.remove("nvlink_errors");
+        }
     }
 
     fn note_rate(&mut self, now: Mark) {

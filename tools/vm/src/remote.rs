@@ -7,6 +7,7 @@
 
 mod cards;
 mod link;
+mod reset;
 mod server;
 
 pub use cards::{is_gb20x, memory_mib, Cards, GB20X_WARNING};

@@ -140,7 +140,15 @@ fn after_five_crashes(guest: &Guest) -> Result<()> {
 fn nvlink_5_errors(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, "gb100", PATIENT)?;
     Report::of(&card, "--accept")?.is("ok", &[])?;
-    raise_xid(&card, "xid-of=149,nvlink-fatal=3,nvlink-unused")?;
+    raise_xid(&card, "nvlink-xid-nonfatal=149")?;
+    Report::of(&card, "")?.is("ok", &["xids=warn"])?;
+
+    // The driver keeps one text for each number, which a later report must not make harmless.
+    raise_xid(&card, "nvlink-xid-fatal=149")?;
+    raise_xid(
+        &card,
+        "nvlink-xid-nonfatal=149,nvlink-fatal=3,nvlink-unused",
+    )?;
     let sick = ["xids=reset", "nvlink_state=warn", "nvlink_errors=reset"];
     Report::of(&card, "")?.is("reset", &sick)
 }

@@ -66,7 +66,7 @@ pub fn hopper(guest: &Guest) -> Result<()> {
             (
                 "sram-threshold",
                 "replace",
-                &["sram_threshold=replace", CHANGED],
+                &["sram_threshold=replace", "ecc_errors=reset", CHANGED],
             ),
             (
                 "bank-full",
@@ -109,7 +109,12 @@ pub fn hopper(guest: &Guest) -> Result<()> {
             (
                 "reset-required,sram-threshold",
                 "replace",
-                &["reset_status=reset", "sram_threshold=replace", CHANGED],
+                &[
+                    "reset_status=reset",
+                    "sram_threshold=replace",
+                    "ecc_errors=reset",
+                    CHANGED,
+                ],
             ),
         ],
     )?;

@@ -4,6 +4,8 @@
 //!
 //! QEMU emulates AMD-V, so that guest has a KVM of its own.
 
+pub mod resets;
+
 use super::pair;
 use crate::handover::{debian::try_all, proxmox::Node, RELEASED_HOOK};
 use anyhow::{ensure, Context, Result};

@@ -7,7 +7,7 @@ use anyhow::Result;
 use nvgsp::{Address, Gpu, System};
 use nvgsp_host::chips::{self, Family};
 use nvgsp_host::function::Function;
-use nvgsp_host::{faults, kernel::Linux, kmsg};
+use nvgsp_host::{faults, kernel::Linux, kmsg, unsupported};
 use std::collections::BTreeMap;
 use std::fs::File;
 
@@ -39,8 +39,9 @@ pub struct Cards {
 impl Cards {
     /// GPUs that are ready for a guest as they are.
     pub fn ready(system: &System, gpus: &[Address]) -> Self {
+        let refusal = |gpu| Some(unsupported::by_id(&system.gpu(gpu)?)?.message);
         Self {
-            chosen: gpus.iter().map(|&gpu| (gpu, None)).collect(),
+            chosen: gpus.iter().map(|&gpu| (gpu, refusal(gpu))).collect(),
             bindings: Vec::new(),
             log: kmsg::Reader::from_now(system).ok(),
         }

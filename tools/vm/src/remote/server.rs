@@ -5,10 +5,12 @@
 #[cfg(test)]
 mod tests;
 
+use super::reset::{Resetter, RESETTING};
 use super::{cards::Cards, link::Link};
 use crate::lock;
 use nvgsp::remote::{Fault, Place, Remote};
 use nvgsp::{Address, Scope, System, DRIVER};
+use nvgsp_host::reset_method::{self, BUS};
 use nvgsp_host::{faults, function::Function, kernel::Linux};
 use rustix::io::Errno;
 use std::collections::BTreeMap;
@@ -30,6 +32,8 @@ pub(super) struct Server {
     failures: Mutex<BTreeMap<Address, Option<String>>>,
     cards: Mutex<Cards>,
     links: Mutex<Vec<Arc<Link>>>,
+    /// The host's method for the last reset that was requested of each GPU.
+    methods: Mutex<BTreeMap<Address, String>>,
     /// Whether each GPU may yet get a new guest of its own.
     shared: AtomicBool,
     faults: OnceLock<Vec<(Address, Fault)>>,
@@ -52,6 +56,7 @@ impl Server {
             failures: Mutex::default(),
             cards: Mutex::new(cards),
             links: Mutex::default(),
+            methods: Mutex::default(),
             shared: shared.into(),
             faults: OnceLock::new(),
         };
@@ -78,6 +83,14 @@ impl Server {
         let prefix = format!("{DRIVER} {gpu}: ");
         let errors = link.log(gpu, true);
         let cause = errors.iter().find_map(|line| line.strip_prefix(&prefix));
+        if cause.is_some_and(|cause| cause.starts_with("WPR2 is still up"))
+            && self
+                .resetter(gpu, |it| it.probe_with_bus_reset())
+                .unwrap_or(false)
+        {
+            lock(&self.methods).insert(gpu, BUS.into());
+            return None;
+        }
         let dump = self
             .dump(gpu)
             .map(|path| format!("; its dump is {}", path.display()));
@@ -107,6 +120,16 @@ impl Server {
             .iter()
             .find_map(|link| Some((link.clone(), link.address_of(gpu)?)));
         Ok(found.ok_or(Errno::NODEV)?)
+    }
+
+    fn resetter<T>(&self, gpu: Address, work: impl FnOnce(Resetter<'_>) -> T) -> io::Result<T> {
+        let (link, address) = &self.link(gpu)?;
+        let host = self.system.gpu(gpu).ok_or(Errno::NODEV)?;
+        Ok(work(Resetter {
+            host,
+            link,
+            address,
+        }))
     }
 
     fn keep(&self, gpu: Address, extension: &str, contents: &[u8]) -> Option<PathBuf> {
@@ -220,21 +243,32 @@ impl Remote for Server {
                 format!("cat {}/{name}", sysfs(&address, "hwmon/*")).as_bytes(),
             ),
         }?;
-        let resets = || String::from_utf8_lossy(&bytes).trim().parse::<u64>().ok();
+        let outcome = bytes.trim_ascii();
         Ok(match name {
-            "nvgsp/resets" if !self.can_reset(gpu) => "0".into(),
-            // vfio-pci made one when QEMU opened the GPU.
-            "nvgsp/resets" => {
-                resets().map_or(bytes, |count| count.saturating_add(1).to_string().into())
-            }
-            "nvgsp/last_reset" if !self.can_reset(gpu) && bytes.trim_ascii() != b"none" => {
+            "nvgsp/last_reset"
+                if !self.can_reset(gpu) && outcome != b"none" && outcome != b"done" =>
+            {
                 "unavailable".into()
+            }
+            "nvgsp/last_reset_method" => {
+                let usual = || {
+                    reset_method::allowed(&self.system.gpu(gpu)?)
+                        .into_iter()
+                        .next()
+                };
+                let requested = lock(&self.methods).get(&gpu).cloned();
+                requested.or_else(usual).ok_or(Errno::NODATA)?.into()
             }
             _ => bytes,
         })
     }
 
     fn write(&self, gpu: Address, name: &str, value: &str) -> io::Result<()> {
+        if RESETTING.contains(&name) {
+            let (written, method) = self.resetter(gpu, |it| it.write(name, value))?;
+            lock(&self.methods).extend(method.map(|method| (gpu, method)));
+            return written;
+        }
         let (link, address) = self.link(gpu)?;
         link.ask(
             Kind::Put,

@@ -209,14 +209,27 @@ fn a_guest_that_floods_or_falls_silent_has_failed() {
 }
 
 #[test]
-fn a_reset_counts_only_if_the_host_has_a_method() {
-    for (method, resets, last) in [("flr bus", "3", "2"), ("\n", "0", "unavailable")] {
+fn only_a_verified_reset_counts_whatever_the_host_allows() {
+    for (methods, in_vm, shown) in [
+        ("flr bus", "ineffective", "ineffective"),
+        ("\n", "ineffective", "unavailable"),
+        ("\n", "done", "done"),
+    ] {
         let machine = Machine::new();
-        let (_, gpu) = serve(&machine, LIMITS, |port| {
-            drop(play(port, &[Answer::Bytes("2\n".into())]))
+        let (_, gpu) = serve(&machine, LIMITS, move |port| {
+            drop(play(port, &[Answer::Bytes(in_vm.into())]))
         });
-        machine.set(GPU, "reset_method", method);
-        assert_eq!(gpu.read("nvgsp/resets").unwrap(), resets);
-        assert_eq!(gpu.read("nvgsp/last_reset").unwrap(), last);
+        machine.set(GPU, "reset_method", methods);
+        assert_eq!(gpu.read("nvgsp/last_reset").unwrap(), shown);
     }
+}
+
+#[test]
+fn the_reset_at_the_open_of_vfio_pci_is_not_counted() {
+    let machine = Machine::new();
+    let (_, gpu) = serve(&machine, LIMITS, |port| {
+        drop(play(port, &[Answer::Bytes("0".into())]))
+    });
+    machine.set(GPU, "reset_method", "flr bus");
+    assert_eq!(gpu.resets().unwrap(), 0);
 }
