@@ -7,6 +7,7 @@
 //! `Documentation/model.rst`, as something that the GPU model cannot check.
 
 mod mutate;
+mod resets;
 mod table;
 mod trial;
 
@@ -88,7 +89,7 @@ fn main() -> Result<()> {
     let (mut caught, mut beyond, mut failures) = (0, 0, Vec::new());
     for (number, mutant) in chosen {
         let Mutant { name, chip, .. } = *mutant;
-        let setting = (chip, mutant.fault);
+        let setting = (chip, mutant.fault, mutant.trial());
         if let Entry::Vacant(entry) = controls.entry(setting) {
             let control = rig.try_out(&format!("control-for-{name}"), 0, mutant)?;
             if let Some(symptom) = entry.insert(control.symptom) {

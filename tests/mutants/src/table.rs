@@ -31,6 +31,13 @@ impl Mutant {
         }
     }
 
+    /// Returns the trial that the start of the mutant's name selects, or "" for the usual trial.
+    pub fn trial(&self) -> &str {
+        let first_word = self.name.split('-').next();
+        let is_trial = |word: &&str| ["wipe", "verify", "keep"].contains(word);
+        first_word.filter(is_trial).unwrap_or_default()
+    }
+
     const fn given(self, fault: Text) -> Self {
         let fault = Some(fault);
         Self { fault, ..self }
@@ -52,7 +59,12 @@ const PIO: Text = "tu102";
 const WIDE_PIO: Text = "ga100";
 const DMA: Text = "ga102";
 pub const FSP: Text = "gh100";
+/// This chip has no scratch register that shows a reset.
+const BLACKWELL: Text = "gb100";
 
+const PCI_RESET: Text = "sys/pci/reset.rs";
+const RESET: Text = "gsp/boot/reset.rs";
+const HISTORY: Text = "gsp/diag/history.rs";
 const FALCON: Text = "falcon.rs";
 const LOADER: Text = "falcon/loader.rs";
 const MAILBOX: Text = "falcon/fsp.rs";
@@ -167,4 +179,20 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant::new("fsp-halt-wait", FSP, FMC, "Falcon::gsp(gpu).riscv()? == Riscv::Halted", "true"),
     omit("flush-page-release", FSP, BOOT, "memory::set_flush_page(gpu, 0)"),
     omit("unload-before-reset", FSP, CONTROLLER, "self.stop(gsp, None)"),
+
+    // Resetting the GPU, and the evidence of that reset.
+    Mutant::new("verify-flr", FSP, PCI_RESET, "bindings::pcie_reset_flr(self.raw(), false)", "0"),
+    Mutant::new("verify-bus-reset", FSP, PCI_RESET, "helpers::nvgsp_pci_reset_by(self.raw(), method as u8)", "0").given("flr-ignored"),
+    Mutant::new("verify-second-step", FSP, RESET, "outcome == Outcome::Verified", "true").given("flr-ignored"),
+    omit("verify-scratch", PIO, "gpu/reset.rs", "gpu.write(RESET_WITNESS::from(Self::VALUE))"),
+    Mutant::new("verify-mailbox-kept", BLACKWELL, RESET, "is_blank(Falcon::gsp(gpu).mailbox0().ok()?)", "true").given("reset-ignored"),
+    Mutant::new("verify-mailbox-gone", BLACKWELL, RESET, "is_blank(Falcon::gsp(gpu).mailbox0().ok()?)", "false"),
+    Mutant::new("verify-wpr2", BLACKWELL, RESET, "wpr2 == Wpr2::Down", "false").given("unload-stuck"),
+    Mutant::new("verify-fsp-restart", BLACKWELL, RESET, "status != FSP_READY", "false").given("fsp-error"),
+
+    // Keeping a fault that nobody has read.
+    Mutant::new("keep-ecc-counts", FSP, CONTROLLER, "ecc::uncorrected_since_boot(&mut rm)", "Ok::<u64, Error>(0)"),
+    Mutant::new("keep-baseline", FSP, CONTROLLER, "ecc::uncorrected_in_lifetime(&mut rm)", "Ok::<u64, Error>(0)"),
+    Mutant::new("keep-mark", FSP, HISTORY, "recovery::write_reset_mark(gpu, true)", "Ok::<bool, Error>(true)"),
+    Mutant::new("keep-unmark", FSP, HISTORY, "recovery::write_reset_mark(gpu, false)", "Ok::<bool, Error>(true)"),
 ];

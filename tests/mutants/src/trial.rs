@@ -3,6 +3,7 @@
 //! One life of a GPU under the driver: boot, calls, interrupts, a reset, and the unload.
 
 use crate::mutate::REACHED;
+use crate::resets;
 use crate::table::{Mutant, FSP};
 use anyhow::{ensure, Context, Result};
 use gpu_model::GspState;
@@ -57,16 +58,17 @@ pub fn run(guest: &Guest, number: usize, mutant: &Mutant) -> Result<Outcome> {
     for fault in mutant.fault.iter().flat_map(|faults| faults.split(',')) {
         config.faults.push(fault.parse()?);
     }
-    let wipes = mutant.name.starts_with("wipe-");
-    if wipes {
+    if mutant.trial() == "wipe" {
         config.vram_mib = Some(2048);
     }
     let gpu = guest.plug_with(config)?;
 
     let (result, complaint) = thread::scope(|scope| {
-        let life = scope.spawn(|| match wipes {
-            true => wipe(guest, &gpu, number, mutant),
-            false => live(guest, &gpu, number),
+        let life = scope.spawn(|| match mutant.trial() {
+            "wipe" => wipe(guest, &gpu, number, mutant),
+            "verify" => resets::verify(guest, &gpu, number, mutant),
+            "keep" => resets::keep(guest, &gpu, number),
+            _ => live(guest, &gpu, number),
         });
         while !life.is_finished() && gpu.model.complaints().is_empty() {
             thread::sleep(Duration::from_millis(10));
