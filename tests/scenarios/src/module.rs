@@ -25,7 +25,7 @@ pub fn register(suite: &mut Suite) {
     }
     suite.stock("declares_its_firmware", declares_its_firmware);
     suite.stock("has_the_version_of_gspctl", has_the_version_of_gspctl);
-    suite.stock("holds_no_tests", holds_no_tests);
+    suite.stock("has_no_kunit_suites", has_no_kunit_suites);
     suite.debug("ignores_older_gpu", ignores_older_gpu);
     suite.on(
         Machine::with_peers(),
