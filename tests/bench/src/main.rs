@@ -6,6 +6,7 @@
 mod calls;
 mod figure;
 mod files;
+mod gate;
 mod host;
 mod plot;
 mod probe;
@@ -57,6 +58,7 @@ const PROBES: Table = &[
     ("memory-ga102", OURS, PLAIN, |r, d| probe::memory(r, d, "GA102")),
     ("handover", OURS, ANY, host::hand_over),
     ("vm", OURS, PLAIN, remote::run),
+    ("gate", OURS, PLAIN, gate::run),
     ("wipe", OURS, PLAIN, wipe::run),
     // Last, since it unloads the peers.
     ("eight-gh100", OURS, ANY, host::eight),

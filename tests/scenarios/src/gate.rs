@@ -39,7 +39,7 @@ pub fn make_unwipeable(gpu: &Gpu) -> Result<()> {
     Ok(())
 }
 
-fn board(guest: &Guest, serial: u64) -> Result<Config> {
+pub fn board(guest: &Guest, serial: u64) -> Result<Config> {
     Ok(Config {
         serial,
         ..crate::wipe::config(guest, "gh100")?

@@ -31,6 +31,8 @@ pub fn register(suite: &mut Suite) {
     suite.on(handover::machine(), "gb20x_warning", gb20x::run);
     // `make check-vm` asks for it.
     if env::var_os("NVGSP_CHECK_VM").is_some() {
+        let scenario = suite.stock("long_gate", nested::gate::run);
+        scenario.extend_deadline(Duration::from_secs(3600));
         let scenario = suite.stock("long", nested::run);
         scenario.extend_deadline(Duration::from_secs(3600));
         let scenario = suite.stock("long_resets", nested::resets::run);

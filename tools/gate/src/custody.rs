@@ -27,19 +27,25 @@ pub enum Destination {
 }
 
 impl Gate<'_> {
-    /// Returns whether the gate cleans this GPU in the helper VM, and not with the host's module.
-    pub fn uses_helper(&self, address: Address) -> bool {
-        let (system, gpu) = (self.system, self.function(address));
-        let has_module = || !kernel::lacks_nvgsp(system);
+    /// Returns whether this host uses the helper VM for GPUs that are not the module's own.
+    pub fn prefers_helper(&self) -> bool {
         match self.settings.method {
-            // Moving the GPU to the helper VM would gain nothing.
-            _ if gpu.is_bound_to(DRIVER) => false,
             Method::Module => false,
             Method::Vm => true,
-            Method::Auto if permanent::is_own(system, address) && has_module() => false,
-            Method::Auto if self.settings.prefers_vm => true,
-            Method::Auto if system.driver_loaded() => false,
-            Method::Auto => Kit::open(None, Vec::new()).is_ok() || !has_module(),
+            Method::Auto => {
+                self.settings.prefers_vm || !self.system.driver_loaded() && Kit::is_installed()
+            }
+        }
+    }
+
+    /// Returns whether the gate cleans this GPU in the helper VM, and not with the host's module.
+    pub(crate) fn uses_helper(&self, address: Address) -> bool {
+        match self.settings.method {
+            // Moving the GPU to the helper VM would gain nothing.
+            _ if self.function(address).is_bound_to(DRIVER) => false,
+            Method::Auto if kernel::lacks_nvgsp(self.system) => true,
+            Method::Auto if permanent::is_own(self.system, address) => false,
+            _ => self.prefers_helper(),
         }
     }
 
@@ -160,10 +166,9 @@ impl Gate<'_> {
     /// Gives a GPU that waits on pci-stub back to the driver that the gate took it from.
     pub(crate) fn unpark(&self, gpu: &Locked) -> Result<()> {
         let homes = ledger::read(self.system)?.slot(gpu.address).homes;
-        if homes.is_empty() || !self.function(gpu.address).is_bound_to(STUB) {
-            return Ok(());
+        if self.function(gpu.address).is_bound_to(STUB) {
+            self.send_home(&homes, |driver| !driver.is_empty())?;
         }
-        self.send_home(&homes, |driver| !driver.is_empty())?;
         ledger::update(self.system, |book| book.slot_mut(gpu.address).homes.clear())
     }
 }

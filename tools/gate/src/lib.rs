@@ -28,6 +28,7 @@ mod release;
 mod repair;
 mod seal;
 pub mod settings;
+pub mod setup;
 mod status;
 #[cfg(test)]
 mod tests;

@@ -189,8 +189,8 @@ impl Gate<'_> {
         })
     }
 
-    /// Fails if the ledger cannot be written. Returns a warning if an earlier ledger was damaged.
+    /// Fails if the ledger cannot be read. Returns a warning if an earlier ledger was damaged.
     pub fn check_ledger(&self) -> Result<Option<String>> {
-        ledger::update(self.system, |book| book.loss.clone())
+        Ok(ledger::read(self.system)?.loss)
     }
 }

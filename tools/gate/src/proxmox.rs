@@ -14,7 +14,7 @@ use crate::custody::Destination;
 use crate::gate::Gate;
 use crate::status::State;
 use config::Devices;
-use nvgsp::{Address, System};
+use nvgsp::Address;
 use nvgsp_host::failure::{Failure, Kind, Result};
 use nvgsp_verdict::time;
 use reservations::{running, Lease, Reservation, Reservations, GATE};
@@ -134,24 +134,10 @@ fn reserve(gate: &Gate<'_>, gpus: &[Address], vm: u32) -> Result<()> {
     })
 }
 
-/// Removes all the gate's reservations.
-pub fn lift(system: &System) -> Result<()> {
-    if reservations::read(system)?
-        .values()
-        .all(|held| held.vm != GATE)
-    {
-        return Ok(());
-    }
-    reservations::edit(system, |all| {
-        all.retain(|_, held| held.vm != GATE);
-        Ok(())
-    })
-}
-
 /// Makes the reservations agree with the settings. A reboot of the host loses them all.
 pub fn synchronize(gate: &Gate<'_>) -> Result<()> {
     match gate.settings.log_only {
-        true => lift(gate.system),
+        true => reservations::lift(gate.system),
         false => reserve(gate, &guarded(gate, &Devices::default()), GATE),
     }
 }
@@ -176,7 +162,8 @@ pub fn pre_start(gate: &Gate<'_>, vm: u32, mut devices: Devices) -> Result<Acqui
         devices
             .choices
             .retain(|alternatives| alternatives.len() == 1);
-        lift(gate.system).unwrap_or_else(|failure| gate.log(libc::LOG_WARNING, &failure.message));
+        reservations::lift(gate.system)
+            .unwrap_or_else(|failure| gate.log(libc::LOG_WARNING, &failure.message));
     } else if gate.settings.error.is_none()
         && devices
             .functions()

@@ -9,4 +9,5 @@ mod libvirt;
 mod pool;
 mod properties;
 mod settings;
+mod setup;
 mod world;

@@ -3,8 +3,8 @@
 //! The command line. The help, the man page and the completions are all made from it.
 
 use crate::commands::{
-    bind, call, check, dump, ecc, exec, handover, history, hook, logs, sensors, service, trial,
-    wipe,
+    bind, call, check, dump, ecc, exec, handover, history, hook, logs, sensors, service, setup,
+    trial, wipe,
 };
 use crate::select::Selection;
 use clap::{Parser, Subcommand};
@@ -35,6 +35,8 @@ pub enum Command {
     Info,
     /// Say whether each GPU is fit for work: ok, unknown, reset or replace
     Check(check::Args),
+    /// Connect Proxmox or libvirt to the gate, which checks and wipes GPUs between VMs
+    Setup(setup::Args),
     /// Give GPUs to a VM if all are ready, and clean them first where needed
     Acquire(handover::Acquire),
     /// Take GPUs back from their VM, clean them, and say whether they are ready again

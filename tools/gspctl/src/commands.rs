@@ -23,6 +23,7 @@ pub mod nvlink;
 pub mod report;
 pub mod sensors;
 pub mod service;
+pub mod setup;
 pub mod trial;
 pub mod vgpu;
 pub mod wipe;

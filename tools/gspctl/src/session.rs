@@ -3,7 +3,7 @@
 //! Decides where a command runs: through the gate, on the host's module, or in the helper VM.
 
 use crate::cli::{Cli, Command};
-use crate::commands::{check, ecc, handover, history, hook, service};
+use crate::commands::{check, ecc, handover, history, hook, service, setup};
 use crate::dispatch;
 use crate::output::{Output, Printer};
 use crate::select::{self, Selection};
@@ -31,6 +31,7 @@ pub fn run(cli: &Cli, system: &System, printer: Printer) -> Result<Output> {
         Command::ProxmoxHook(args) => hook::proxmox(system, args, cli.vm),
         Command::CleanAfter(args) => hook::clean_after(system, args, cli.vm),
         Command::ProxmoxReserve => hook::reserve(system),
+        Command::Setup(args) => setup::run(system, args, printer),
         Command::Acquire(args) => handover::acquire(&logging("acquire")?, args),
         Command::Release(args) => handover::release(&logging("release")?, args),
         Command::Disable(args) => service::disable(&gate()?, args),

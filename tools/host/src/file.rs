@@ -39,6 +39,11 @@ pub fn private_folder() -> io::Result<tempfile::TempDir> {
 /// Replaces a file atomically, so that a reader or a crash sees either the old or the new contents.
 /// The new file is world-readable.
 pub fn replace(path: &Path, contents: &str) -> io::Result<()> {
+    replace_with(path, contents, Permissions::from_mode(0o644))
+}
+
+/// Replaces a file in one step, as [`replace`] does, and gives the file these `permissions`.
+pub fn replace_with(path: &Path, contents: &str, permissions: Permissions) -> io::Result<()> {
     static DRAFTS: AtomicU32 = AtomicU32::new(0);
 
     // Follow symlinks and write special files in place, since a rename would replace /dev/null
@@ -51,7 +56,7 @@ pub fn replace(path: &Path, contents: &str) -> io::Result<()> {
     let number = DRAFTS.fetch_add(1, Ordering::Relaxed);
     draft.push(format!(".{}.{number}.new", std::process::id()));
     let mut file = File::create_new(&draft)?;
-    file.set_permissions(Permissions::from_mode(0o644))
+    file.set_permissions(permissions)
         .and_then(|()| file.write_all(contents.as_bytes()))
         .and_then(|()| file.sync_all())
         .and_then(|()| fs::rename(&draft, path))

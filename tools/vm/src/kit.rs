@@ -76,6 +76,12 @@ impl Kit {
         Ok(Self { folder, qemu })
     }
 
+    /// Returns whether this host has the helper VM's files, in a usual place or in `NVGSP_KIT`.
+    pub fn is_installed() -> bool {
+        let folder = env::var_os("NVGSP_KIT").filter(|path| !path.is_empty());
+        Self::open(folder.as_deref().map(Path::new), Vec::new()).is_ok()
+    }
+
     fn line(&self, name: &str) -> Result<String> {
         Ok(fs::read_to_string(self.folder.join(name))?.trim().into())
     }

@@ -2,7 +2,7 @@
 
 //! A passthrough host: Debian 13's own kmod, systemd, udev and driverctl, with nouveau installed.
 
-use super::{expect_drivers, expect_unloaded, has, plug_card, CHIP, VFIO};
+use super::{expect_drivers, expect_unloaded, has, CHIP, VFIO};
 use anyhow::{ensure, Context, Result};
 use std::time::Instant;
 use vm::{Driver, Gpu, Guest, SHARE_OPTIONS};
@@ -46,7 +46,9 @@ pub fn inside(line: &str) -> String {
 impl<'a> Host<'a> {
     /// Mounts the host's root, and installs nvgsp there as its packages would.
     pub fn install(guest: &'a Guest) -> Result<Self> {
-        let gpu = plug_card(guest, CHIP)?;
+        let mut config = crate::wipe::config(guest, CHIP)?;
+        config.audio = true;
+        let gpu = guest.plug_with(config)?;
         let modules = format!("{ROOT}/usr/lib/modules/{}", guest.parts.release);
         guest.sh(format!(
             "set -e

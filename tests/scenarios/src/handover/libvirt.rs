@@ -3,13 +3,12 @@
 //! Debian 13's own libvirt moves the card, and runs the hook. Its guests stay paused.
 
 use super::debian::{inside, try_all, Host, ROOT};
-use super::{domain, expect_unloaded, has, refuses, Syslog, HOOK, VFIO};
+use super::{domain, expect_unloaded, has, raw_domain, refuses, Syslog, HOOK, VFIO};
 use anyhow::{ensure, Result};
 use std::cell::RefCell;
 use vm::{Guest, Job};
 
 const HOME: [&str; 2] = ["nvgsp", ""];
-const INSTALLED_HOOK: &str = "/etc/libvirt/hooks/qemu.d/nvgsp";
 
 /// What the packages' scripts would have made, and settings for a system that has no services.
 const FILES: [(&str, &str); 5] = [
@@ -52,12 +51,14 @@ fn start_daemon(host: &Host<'_>) -> Result<Job> {
 fn configure(host: &Host<'_>) -> Result<()> {
     // libvirt would start each emulator that it finds, to ask what it can do.
     host.guest.sh(format!(
-        "cd {ROOT} && rm usr/bin/qemu-system-i386 && mkdir -p etc/libvirt/hooks/qemu.d"
+        "cd {ROOT} && rm usr/bin/qemu-system-i386 && mkdir -p etc/libvirt usr/share/gspctl"
     ))?;
-    for (path, text) in FILES.into_iter().chain([(INSTALLED_HOOK, HOOK)]) {
+    for (path, text) in FILES.into_iter().chain([("/usr/share/gspctl/hook", HOOK)]) {
         host.put(path, text)?;
     }
-    host.guest.sh(format!("chmod +x {ROOT}{INSTALLED_HOOK}"))?;
+    host.sh("gspctl setup --yes")?;
+    host.put("/etc/gspctl/config.toml", "wipe = true\n")?;
+    host.put("/raw.xml", &raw_domain(&host.gpu, "raw"))?;
     host.put("/managed.xml", &domain(&host.gpu, "managed", "yes"))?;
     host.put("/unmanaged.xml", &domain(&host.gpu, "unmanaged", "no"))?;
     host.sh(format!("gspctl bind --permanent {}", host.gpu.address))?;
@@ -104,6 +105,13 @@ pub fn run(guest: &Guest) -> Result<()> {
             start("managed")?;
             log.expect(&["daemon.info", "before guest managed", address, ": ok"])
         }),
+        ("other VMs are refused, and do not free its GPU", &|| {
+            for name in ["unmanaged", "raw"] {
+                let create = virsh(&format!("create --paused /{name}.xml"));
+                refuses(guest, &create, 1, &["Hook script", "the VM managed has it"])?;
+            }
+            has(&host.sh("gspctl list")?, &["in_use (managed)"])
+        }),
         ("bind names its QEMU", &|| {
             let pid = guest.read(format!("{ROOT}/run/libvirt/qemu/managed.pid"))?;
             let name = format!("qemu-system-x86 (pid {pid})");
@@ -130,27 +138,31 @@ pub fn run(guest: &Guest) -> Result<()> {
             guest.sh(format!(
                 "kill -9 $(cat {ROOT}/run/libvirt/qemu/managed.pid)"
             ))?;
-            guest.wait_until("grep -q 'after guest' /tmp/syslog")?;
+            guest.wait_until("grep -q 'after guest managed.* is ' /tmp/syslog")?;
             log.expect(&["after guest managed", address, ": ok"])?;
             host.expect(HOME)
         }),
         ("managed='no' starts and stops", &|| {
             detach()?;
             start("unmanaged")?;
-            log.expect(&["before guest unmanaged", address, VFIO])?;
+            log.expect(&["before guest unmanaged", address, ": ok"])?;
             guest.sh(virsh("destroy unmanaged"))?;
-            log.expect(&["after guest unmanaged", address, VFIO])?;
-            reattach()
+            guest.wait_until("grep -q 'after guest unmanaged.* is ' /tmp/syslog")?;
+            log.expect(&["after guest unmanaged", address, ": ok"])?;
+            // The gate has taken the GPU back by itself.
+            host.expect(["nvgsp", VFIO])?;
+            detach().and_then(|()| reattach())
         }),
         ("a guest wears the GPU out", &|| {
             start("managed")?;
             gpu.model.inject("row-remap-failed".parse()?);
             guest.sh(virsh("destroy managed"))?;
+            guest.wait_until("grep -q 'after guest managed.* is ' /tmp/syslog")?;
             log.expect(&["daemon.err", "after guest managed", address, ": replace"])
         }),
         ("the next guests are refused", &|| {
             let unloads = gpu.model.report().unloads;
-            for name in ["managed", "unmanaged"] {
+            for name in ["managed", "unmanaged", "raw"] {
                 let create = virsh(&format!("create --paused /{name}.xml"));
                 refuses(guest, &create, 1, &["Hook script", address, ": replace"])?;
             }

@@ -4,10 +4,11 @@
 //!
 //! QEMU emulates AMD-V, so that guest has a KVM of its own.
 
+pub mod gate;
 pub mod resets;
 
 use super::pair;
-use crate::handover::{debian::try_all, proxmox::Node, RELEASED_HOOK};
+use crate::handover::debian::try_all;
 use anyhow::{ensure, Context, Result};
 use gpu_model::Config;
 use serde_json::Value;
@@ -37,6 +38,13 @@ fn json(output: &Output, status: u8) -> Result<Value> {
         "expected status {status}: {output}"
     );
     serde_json::from_str(&output.stdout).with_context(|| output.to_string())
+}
+
+/// Drops each GPU's state in the gate from the result of `check`, since that holds times.
+fn without_gate(mut check: Value) -> Value {
+    let gpus = check["gpus"].as_array_mut().into_iter().flatten();
+    gpus.for_each(|gpu| gpu["gate"] = Value::Null);
+    check
 }
 
 impl Host {
@@ -135,7 +143,7 @@ impl Host {
         let remote = json(&output, 10)?
             .to_string()
             .replace("gspctl --vm ", "gspctl ");
-        let remote: Value = serde_json::from_str(&remote)?;
+        let remote = without_gate(serde_json::from_str(&remote)?);
         ensure!(
             remote == *native && !output.stderr.contains("emulated"),
             "{output}\nis not\n{native}"
@@ -272,42 +280,6 @@ impl Host {
         Ok(())
     }
 
-    /// Proxmox's sequence with `vm=yes` and `wipe=yes`, on a healthy card and on the sick one.
-    fn proxmox(&self) -> Result<()> {
-        self.give(GPUS[0], "vfio-pci")?;
-        let enter = inside(NEW, "NVGSP_VM_TIMEOUT=120").replace("exec ", "");
-        let (node, hook) = (
-            Node {
-                guest: &self.0,
-                root: &format!("/{NEW}"),
-                enter,
-            },
-            RELEASED_HOOK
-                .replace("vm=no", "vm=yes")
-                .replace("wipe=no", "wipe=yes"),
-        );
-        node.create(&hook, 100, GPUS[0])?;
-        node.create(&hook, 101, GPUS[1])?;
-        node.start_and_stop(100, GPUS[0])?;
-        node.start_and_stop(100, GPUS[0])?;
-        let refusal = node.hook(101, "pre-start")?;
-        ensure!(
-            refusal.status == 1 && refusal.stdout.contains(": replace"),
-            "{refusal}"
-        );
-        self.expect_tidy("vfio-pci")?;
-        let checks = self
-            .0
-            .log()?
-            .matches("after guest 100: 0000:01:00.0 (NVIDIA H100 PCIe): ok")
-            .count();
-        ensure!(checks == 2, "{checks} checks followed the two stops");
-        let log = self.0.log()?;
-        let wipes = log.matches("wipe of 0000:01:00.0: cleared").count();
-        ensure!(wipes == 2, "{wipes} wipes followed the two stops");
-        Ok(())
-    }
-
     fn wipe(&self) -> Result<()> {
         let gpu = self.0.gpus().remove(0);
         let resets = gpu.model.report().resets;
@@ -340,7 +312,7 @@ pub fn run(guest: &Guest) -> Result<()> {
         .try_for_each(|board| guest.plug_with(board).map(drop))?;
     guest.insmod("")?;
     guest.defer("rm -rf /var/lib/gspctl");
-    let check = json(&guest.run("gspctl --json check")?, 10)?;
+    let check = without_gate(json(&guest.run("gspctl --json check")?, 10)?);
     let native = PER_GPU
         .iter()
         .map(|command| guest.json(format!("gspctl --json {command} --gpu {}", GPUS[0])));
@@ -370,7 +342,6 @@ pub fn run(guest: &Guest) -> Result<()> {
             }),
             ("a trial's guest freezes", &|| host.frozen_trial()),
             ("a kernel without nvgsp is named", &|| host.new_kernel()),
-            ("Proxmox's hook", &|| host.proxmox()),
             ("a wipe finds what a reset leaves", &|| host.wipe()),
             ("the kit, with QEMU 7.2", &|| host.kit(&check)),
         ])

@@ -124,8 +124,6 @@ pub struct Devices {
     pub choices: Vec<Vec<Device>>,
     /// Proxmox will not bind one of the devices to vfio-pci.
     pub keeps_driver: bool,
-    /// The volume of the VM's hookscript, such as `local:snippets/nvgsp`.
-    pub hookscript: Option<String>,
     /// Lines that Proxmox would ignore, and that concern no device.
     pub warnings: Vec<String>,
 }
@@ -137,15 +135,25 @@ impl Devices {
     }
 }
 
+/// Returns the lines in force. The sections after them hold snapshots and pending changes.
+fn current(text: &str) -> impl Iterator<Item = &str> {
+    let is_section = |line: &str| line.starts_with('[') && line.trim_end().ends_with(']');
+    text.lines().take_while(move |line| !is_section(line))
+}
+
+/// Returns the volume of a VM's hookscript, such as `local:snippets/nvgsp`.
+pub fn hookscript(system: &System, vm: u32) -> Option<String> {
+    let text = read(system, &config_path(system, vm)).ok()?;
+    let volumes = current(&text).filter_map(|line| line.strip_prefix("hookscript:"));
+    volumes.last().map(|volume| volume.trim().into())
+}
+
 /// Reads the configuration of a VM.
 pub fn devices(system: &System, vm: u32) -> Result<Devices> {
     let path = config_path(system, vm);
     let (text, mut slots, mut found) = (read(system, &path)?, BTreeMap::new(), Devices::default());
-    // The sections that follow are snapshots, and changes that a start has not applied.
-    let is_section = |line: &str| line.starts_with('[') && line.trim_end().ends_with(']');
-    let lines = text.lines().take_while(|line| !is_section(line));
     let mut is_template = false;
-    for (number, line) in (1..).zip(lines) {
+    for (number, line) in (1..).zip(current(&text)) {
         let named = |why: String| {
             let line: String = line.chars().take(200).collect();
             Failure::new(
@@ -169,8 +177,6 @@ pub fn devices(system: &System, vm: u32) -> Result<Devices> {
                 .choices
                 .push(vec![qemu_arguments::addresses(value).collect()]);
             found.keeps_driver = true;
-        } else if key == "hookscript" {
-            found.hookscript = Some(value.trim().into());
         } else if key == "template" {
             is_template = value.trim() == "1";
         } else if !is_key || key.starts_with("hostpci") {

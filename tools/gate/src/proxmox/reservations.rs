@@ -11,7 +11,7 @@ use nvgsp_host::failure::{Failure, Kind, Result};
 use nvgsp_host::lock::{self, Lock};
 use nvgsp_host::{file, input};
 use nvgsp_verdict::time;
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, fs::File};
 
 const RUN: &str = "/run/qemu-server";
 const FILE: &str = "/run/qemu-server/pci-id-reservations";
@@ -73,13 +73,51 @@ fn parse_line(line: &str) -> Option<(Address, Reservation)> {
     Some((Address::parse(address)?, Reservation { vm, lease }))
 }
 
+fn text(system: &System) -> Result<String> {
+    let path = system.path(FILE);
+    let bytes = path
+        .exists()
+        .then(|| input::read_regular(&path, SIZE_LIMIT))
+        .transpose()?;
+    Ok(String::from_utf8_lossy(&bytes.unwrap_or_default()).into())
+}
+
+fn lock(system: &System) -> Result<File> {
+    Lock::at(
+        system,
+        format!("{FILE}.lock"),
+        "Proxmox's list of PCI reservations",
+    )
+    .take(lock::BRIEF)
+}
+
+fn write(system: &System, text: &str) -> Result<()> {
+    let path = system.path(FILE);
+    file::replace(&path, text).map_err(|error| Failure::io("write", &path, &error))
+}
+
+fn is_gate_line(line: &str) -> bool {
+    line.split(' ').nth(1) == Some(&GATE.to_string())
+}
+
+/// Returns whether the gate has reserved any function.
+pub fn has_gate_lines(system: &System) -> bool {
+    text(system).is_ok_and(|text| text.lines().any(is_gate_line))
+}
+
+/// Removes all the gate's reservations, whatever form the other lines have.
+pub fn lift(system: &System) -> Result<()> {
+    if !has_gate_lines(system) {
+        return Ok(());
+    }
+    let (_lock, old) = (lock(system)?, text(system)?);
+    let others = old.split_inclusive('\n').filter(|line| !is_gate_line(line));
+    write(system, &others.collect::<String>())
+}
+
 /// Returns the reservations. Proxmox replaces the file in one step, so reading needs no lock.
 pub fn read(system: &System) -> Result<Reservations> {
-    let path = system.path(FILE);
-    if !path.exists() {
-        return Ok(Reservations::new());
-    }
-    let text = String::from_utf8_lossy(&input::read_regular(&path, SIZE_LIMIT)?).into_owned();
+    let text = text(system)?;
     let lines = (1..).zip(text.lines()).filter(|(_, line)| !line.is_empty());
     let parse = |(number, line): (u32, &str)| {
         parse_line(line).ok_or_else(|| {
@@ -97,12 +135,7 @@ pub fn read(system: &System) -> Result<Reservations> {
 /// Lets `change` edit the reservations under Proxmox's own lock. Proxmox waits only two seconds for
 /// that lock, so `change` must be quick.
 pub fn edit<T>(system: &System, change: impl FnOnce(&mut Reservations) -> Result<T>) -> Result<T> {
-    let lock = Lock::at(
-        system,
-        format!("{FILE}.lock"),
-        "Proxmox's list of PCI reservations",
-    );
-    let _lock = lock.take(lock::BRIEF)?;
+    let _lock = lock(system)?;
     let old = read(system)?;
     let mut new = old.clone();
     let value = change(&mut new)?;
@@ -111,8 +144,7 @@ pub fn edit<T>(system: &System, change: impl FnOnce(&mut Reservations) -> Result
         Lease::Process(pid) => format!("{address} {vm} pid:{pid}\n"),
     };
     if new != old {
-        let (path, text) = (system.path(FILE), new.iter().map(line).collect::<String>());
-        file::replace(&path, &text).map_err(|error| Failure::io("write", &path, &error))?;
+        write(system, &new.iter().map(line).collect::<String>())?;
     }
     Ok(value)
 }

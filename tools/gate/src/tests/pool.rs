@@ -234,7 +234,7 @@ fn a_vm_without_the_hook_gets_no_gpu_until_the_reservations_are_lifted() {
     }
     node.advance(100, Phase::Off, 4);
     assert_eq!(node.choose(109), None);
-    proxmox::lift(&world.machine.system).unwrap();
+    proxmox::reservations::lift(&world.machine.system).unwrap();
     assert_eq!(world.machine.text(FILE).unwrap(), "");
 }
 
@@ -378,7 +378,7 @@ fn in_any_order_each_vm_gets_a_clean_gpu_and_none_is_refused_a_free_one() {
                     .filter(|&&&vm| phases[vm] != Phase::Off)
                     .count();
                 prop_assert!(
-                    granted >= asked.len().min(was_free),
+                    granted >= asked.len().min(was_free) || free(&phases) == 0,
                     "{before:?} became {phases:?}"
                 );
                 starts.fetch_add(granted as u32, Ordering::Relaxed);

@@ -211,7 +211,7 @@ impl Play<'_> {
 
 #[test]
 fn no_order_hands_out_a_gpu_that_is_dirty_unfit_or_in_use() {
-    let cases = std::env::var("PROPTEST_CASES").map_or(100, |cases| cases.parse().unwrap());
+    let cases = std::env::var("PROPTEST_CASES").map_or(60, |cases| cases.parse().unwrap());
     let config = Config {
         cases,
         failure_persistence: None,

@@ -3,7 +3,9 @@
 //! What stands between this machine and a running GPU.
 
 mod finding;
+mod gate;
 mod gpu;
+mod helper;
 mod host;
 #[cfg(test)]
 mod tests;
@@ -11,16 +13,22 @@ mod tests;
 use crate::output::{table, Output};
 use crate::select::Target;
 use finding::{fail, warn, Finding};
+use nvgsp_gate::{Gate, Settings};
 use nvgsp_host::failure::{Kind, Result};
-use nvgsp_host::{lookup::nothing_bound, permanent};
+use nvgsp_host::{chips, lookup::nothing_bound, permanent};
 use serde_json::{json, Value};
 
 pub fn run(target: Target<'_>) -> Result<Output> {
     let host = host::Host::new(target.system);
     let gpus = target.all()?;
-    let mut checks: Vec<_> = host
-        .checks()
-        .into_iter()
+    let gate = Gate::new(target.system, Settings::load_for_reporting(target.system));
+    let uses_helper = gate.prefers_helper();
+    let of_host = match uses_helper {
+        true => helper::checks(target.system),
+        false => host.checks(),
+    };
+    let of_host = of_host.into_iter().chain(gate::checks(&gate));
+    let mut checks: Vec<_> = of_host
         .map(|(name, finding)| (name, None, finding))
         .collect();
     if gpus.is_empty() {
@@ -39,8 +47,17 @@ pub fn run(target: Target<'_>) -> Result<Output> {
     }
     for gpu in &gpus {
         let address = gpu.address().to_string();
+        let findings = match uses_helper && !gpu.is_bound() && !chips::predates_gsp(gpu) {
+            true => {
+                let iommu = helper::passthrough(&gate, gpu)
+                    .into_iter()
+                    .map(|finding| ("iommu", finding));
+                iommu.chain([("reset", gpu::reset(gpu))]).collect()
+            }
+            false => gpu::checks(&host, gpu),
+        };
         checks.extend(
-            gpu::checks(&host, gpu)
+            findings
                 .into_iter()
                 .map(|(name, finding)| (name, Some(address.clone()), finding)),
         );

@@ -115,7 +115,7 @@ fn driver(gpu: &Gpu) -> Finding {
 }
 
 /// Without a reset, nothing cures a fault or undoes what a guest has left.
-fn reset(gpu: &Gpu) -> Finding {
+pub fn reset(gpu: &Gpu) -> Finding {
     match gpu.read("reset_method") {
         Ok(methods) if methods.is_empty() => warn(
             "its reset_method is empty, so the kernel cannot reset it",

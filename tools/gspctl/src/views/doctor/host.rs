@@ -51,7 +51,7 @@ impl<'a> Host<'a> {
         let series: (u32, u32) = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0));
         let wanted = format!("Linux {}.{}", SERIES.0, SERIES.1);
         let remedy =
-            format!("boot {wanted} with CONFIG_RUST=y; Debian 13 has it in trixie-backports");
+            format!("boot {wanted} with CONFIG_RUST=y; Debian 13 has it in trixie-backports. Or install gspctl-vm, and use `gspctl --vm`");
         let config = self.text(&format!("/boot/config-{release}"));
         if series < SERIES {
             fail(format!("Linux {release} is too old"), remedy)

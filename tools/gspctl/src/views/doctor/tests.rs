@@ -132,3 +132,48 @@ fn firmware_is_sought_as_the_kernel_seeks_it() {
     );
     assert_finds(&machine, "firmware", "ok", "4 files");
 }
+
+/// Returns the findings that are not `ok`, as "result check: detail".
+fn troubles(machine: &Machine) -> Vec<String> {
+    let output = run(Target::new(&machine.system)).unwrap();
+    let checks = output.json["checks"].as_array().unwrap().iter();
+    // Whether this machine has QEMU and the helper VM is not the test's to say.
+    let amiss = checks.filter(|found| found["result"] != "ok" && found["check"] != "qemu");
+    amiss
+        .map(|f| format!("{} {}: {}", f["result"], f["check"], f["detail"]).replace('"', ""))
+        .collect()
+}
+
+#[test]
+fn a_host_for_the_helper_vm_needs_no_module_but_an_iommu_and_the_hook() {
+    const GPU: &str = "0000:01:00.0";
+    let machine = Machine::new();
+    machine.gpu(GPU, Some("vfio-pci"));
+    machine.set(GPU, "reset_method", "flr");
+    machine.driver("pci-stub");
+    machine.file("/proc/sys/kernel/osrelease", "6.8.12-pve");
+    machine.file("/dev/kvm", "");
+    machine.file("/etc/gspctl/config.toml", "method = 'vm'\nwipe = true");
+    assert!(matches!(&troubles(&machine)[..], [one] if one.starts_with("fail iommu")));
+    machine.join_group(GPU);
+    assert_eq!(troubles(&machine), [""; 0]);
+
+    machine.file("/etc/pve/qemu-server/100.conf", "hostpci0: 01:00");
+    machine.file("/etc/pve/qemu-server/101.conf", "name: plain");
+    let released = include_str!("../../../../../tests/scenarios/released/a83fe17/hook");
+    machine.file("/var/lib/vz/snippets/old", released);
+    let found = troubles(&machine);
+    assert!(
+        found.len() == 2 && found[0].contains("snippets/old is an outdated copy"),
+        "{found:?}"
+    );
+    assert!(
+        found[1].starts_with("fail hook: the Proxmox VM 100 can get"),
+        "{found:?}"
+    );
+
+    machine.file("/etc/gspctl/config.toml", "wipe = yes");
+    assert!(troubles(&machine)
+        .iter()
+        .any(|line| line.starts_with("fail settings") && line.contains("line 1")));
+}
