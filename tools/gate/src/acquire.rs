@@ -150,18 +150,14 @@ impl Attempt<'_> {
         }
     }
 
-    /// Lets the VM that the operator's test starts have the GPUs under test. The cleaning that runs
-    /// the test holds their locks, and wipes them afterwards.
+    /// Lets the VM that the operator's test starts have the GPUs under test.
     fn serve_test(&self, wanted: &[Address]) -> Result<Option<Vec<Status>>> {
         let (gate, request) = (self.gate, self.request);
-        if gate.settings.test_guest.as_deref() != Some(request.guest) {
+        if !gate.is_test_guest(request.guest) {
             return Ok(None);
         }
         let book = ledger::read(gate.system)?;
-        let is_under_test = |gpu: &Address| {
-            book.slot(*gpu).testing
-                && gate.status(&book, *gpu, Horizon::Later).state == State::Cleaning
-        };
+        let is_under_test = |&gpu: &Address| gate.is_testing(&book, gpu, request.guest);
         let serves = |device: &&Vec<Address>| {
             device
                 .iter()

@@ -7,7 +7,7 @@ use crate::gate::Gate;
 use crate::ledger::entry::{Claim, Home};
 use crate::ledger::{self, book::Book};
 use crate::seal;
-use crate::status::{Horizon, Status};
+use crate::status::{Horizon, State, Status};
 use nvgsp::Address;
 use nvgsp_host::failure::Result;
 
@@ -45,8 +45,8 @@ impl Manager for Direct {
     }
 }
 
-fn belongs(claim: &Option<Claim>, guest: &str, manager: &dyn Manager) -> bool {
-    (claim.as_ref()).is_some_and(|claim| claim.guest == guest && claim.manager == manager.name())
+fn belongs(claim: &Option<Claim>, guest: &str) -> bool {
+    claim.as_ref().is_some_and(|claim| claim.guest == guest)
 }
 
 impl Gate<'_> {
@@ -93,11 +93,10 @@ impl Gate<'_> {
     pub(crate) fn end_claims(
         &self,
         guest: &str,
-        manager: &dyn Manager,
         only: Option<&[Address]>,
         how: &str,
     ) -> Result<Vec<Address>> {
-        let is_own = |claim: &Option<Claim>| belongs(claim, guest, manager);
+        let is_own = |claim: &Option<Claim>| belongs(claim, guest);
         // Most VMs have no GPU, and must cost no write.
         let slots = ledger::read(self.system)?.slots;
         if !slots
@@ -120,6 +119,17 @@ impl Gate<'_> {
         })
     }
 
+    /// Returns whether `guest` is the VM of the operator's test, and that test is running on the GPU.
+    /// Such a VM needs no claim, since the cleaning holds the GPU's lock and wipes the GPU afterwards.
+    pub(crate) fn is_testing(&self, book: &Book, gpu: Address, guest: &str) -> bool {
+        let is_cleaning = || self.status(book, gpu, Horizon::Later).state == State::Cleaning;
+        self.is_test_guest(guest) && book.slot(gpu).testing && is_cleaning()
+    }
+
+    pub fn is_test_guest(&self, guest: &str) -> bool {
+        self.settings.test_guest.as_deref() == Some(guest)
+    }
+
     /// Gives a VM the claim on a GPU that the VM has taken without the gate.
     fn transfer(&self, book: &mut Book, gpu: Address, claim: Claim) {
         self.end_claim(book, gpu, "another VM has taken the GPU");
@@ -134,7 +144,7 @@ impl Gate<'_> {
     /// Records that a running VM has a GPU, unless the ledger knows that already.
     pub(crate) fn adopt(&self, gpu: Address, guest: &str, manager: &dyn Manager) -> Result<()> {
         ledger::update(self.system, |book| {
-            if !belongs(&book.slot(gpu).claim, guest, manager) {
+            if !belongs(&book.slot(gpu).claim, guest) && !self.is_testing(book, gpu, guest) {
                 self.transfer(book, gpu, self.new_claim(guest, manager));
             }
         })
@@ -154,7 +164,7 @@ impl Gate<'_> {
         ledger::update(self.system, |book| {
             let mut intruders = Vec::new();
             for (&gpu, slot) in &mut book.slots {
-                let is_own = belongs(&slot.claim, guest, manager);
+                let is_own = belongs(&slot.claim, guest);
                 let Some(claim) = &mut slot.claim else {
                     continue;
                 };
@@ -165,7 +175,7 @@ impl Gate<'_> {
             }
             for &gpu in taken {
                 let old = book.slot(gpu).claim;
-                if !belongs(&old, guest, manager) {
+                if !belongs(&old, guest) && !self.is_testing(book, gpu, guest) {
                     let heir_of = old.filter(|old| old.unused).map(|old| old.guest);
                     intruders.extend(heir_of.is_none().then(|| (gpu, guest.into())));
                     self.transfer(

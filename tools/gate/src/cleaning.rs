@@ -6,9 +6,10 @@
 //! killed therefore leaves the GPU dirty, and the next cleaning does what is missing.
 
 use crate::examination::Sighting;
-use crate::gate::{Gate, Locked, Site};
+use crate::gate::{store_proof, Gate, Locked, Site};
 use crate::ledger::entry::Steps;
 use crate::ledger::{self, book::Book};
+use crate::seal::Seal;
 use crate::status::{Horizon, State};
 use crate::visit::Visit;
 use nvgsp::{Address, GpuName};
@@ -87,6 +88,9 @@ impl Gate<'_> {
 
     fn begin(&self, book: &mut Book, address: Address) {
         self.note_homes(book, address);
+        // From here on, any proof counts for a hand-over, so proof that a VM could have undone goes.
+        let steps = self.proven(book, address, Horizon::Later);
+        store_proof(book, address, Seal::of(self.system, address), steps);
         let slot = book.slot_mut(address);
         (slot.cleaner, slot.testing, slot.obstacle) = (Some(std::process::id()), false, None);
         (slot.judged, slot.failed_wipe) = (false, None);

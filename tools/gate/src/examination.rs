@@ -180,7 +180,15 @@ impl Site<'_> {
         report.verdict = verdict_of(&report.checks, false);
         let verdict = report.verdict.unwrap_or(Verdict::Unknown);
         // A GPU that sleeps gives no new evidence, unless the driver knows of a fault.
-        if !is_asleep || verdict > Verdict::Unknown {
+        let was_ok = self.steps(book, address).checked;
+        if !is_asleep
+            || verdict
+                > if was_ok {
+                    Verdict::Ok
+                } else {
+                    Verdict::Unknown
+                }
+        {
             store_verdict(book, address, &report, verdict);
             let is_ok = verdict == Verdict::Ok;
             self.prove(book, address, &sighting.seal, |steps| steps.checked = is_ok);

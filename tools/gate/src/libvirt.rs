@@ -60,6 +60,6 @@ pub fn prepare(gate: &Gate<'_>, guest: &str, functions: &[Address]) -> Acquisiti
 /// Handles the phase `release`. Returns the functions to give to [`Gate::clean_after_stop`].
 pub fn release(gate: &Gate<'_>, guest: &str, functions: &[Address]) -> Result<Vec<Address>> {
     // The XML lacks a GPU that was detached from the running VM.
-    let claimed = gate.end_claims(guest, &Libvirt(gate.system), None, "the VM has stopped")?;
+    let claimed = gate.end_claims(guest, None, "the VM has stopped")?;
     Ok([functions, &claimed].concat())
 }

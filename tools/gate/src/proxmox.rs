@@ -202,7 +202,7 @@ pub fn post_start(gate: &Gate<'_>, vm: u32, devices: &Devices) -> Result<Vec<Add
     let (taken, mut unused): (Vec<_>, Vec<_>) = own.keys().copied().partition(is_taken);
     // Proxmox reserves nothing for a device in `args`.
     unused.retain(|gpu| pooled.contains(gpu));
-    let freed = gate.end_claims(&guest, &manager, Some(&unused), "Proxmox took another GPU")?;
+    let freed = gate.end_claims(&guest, Some(&unused), "Proxmox took another GPU")?;
     let intruders = gate.confirm_start(&guest, &manager, &taken)?;
     if gate.settings.log_only {
         return Ok(freed);
@@ -233,7 +233,7 @@ pub fn post_stop(gate: &Gate<'_>, vm: u32, devices: &Devices) -> Result<Vec<Addr
     if running(system, vm).is_some() {
         return Ok(Vec::new());
     }
-    let mut functions = gate.end_claims(&vm.to_string(), &manager, None, "the VM has stopped")?;
+    let mut functions = gate.end_claims(&vm.to_string(), None, "the VM has stopped")?;
     // A VM that got its hook while it was running has no claim.
     let fixed = devices
         .choices

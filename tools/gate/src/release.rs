@@ -114,13 +114,12 @@ impl Gate<'_> {
         obstacles: &Obstacles,
         horizon: Horizon,
     ) -> Status {
-        match obstacles.get(&gpu) {
-            Some(why) if why.kind == Kind::InUse && book.slot(gpu).claim.is_none() => self
-                .status(book, gpu, horizon)
-                .because(State::InUse, why.clone()),
-            // Proof that is older than this call may predate a VM's use.
-            Some(_) => self.status(book, gpu, Horizon::Later),
-            None => self.status(book, gpu, horizon),
+        let status = self.status(book, gpu, horizon);
+        match obstacles.get(&gpu).filter(|why| why.kind == Kind::InUse) {
+            Some(why) if book.slot(gpu).claim.is_none() => {
+                status.because(State::InUse, why.clone())
+            }
+            _ => status,
         }
     }
 }

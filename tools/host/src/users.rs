@@ -56,7 +56,10 @@ pub fn find(system: &System, nodes: &[String], devices: &[String]) -> Vec<User> 
         let name = system.read(&format!("/proc/{pid}/comm")).ok()?;
         Some(User { pid, name, file })
     };
-    let pids = names(&system.path("/proc"));
+    let mut pids = names(&system.path("/proc"));
+    // Another thread of gspctl may hold the group open while it moves a neighbouring GPU.
+    let own = crate::file::link_name(&system.path("/proc/self"));
+    pids.retain(|pid| Some(pid) != own.as_ref());
     pids.iter()
         .filter_map(|pid| user(pid.parse().ok()?))
         .collect()

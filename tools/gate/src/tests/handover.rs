@@ -155,7 +155,6 @@ fn the_operators_test_runs_on_vfio_pci_and_its_failure_quarantines() {
 fn the_tests_own_vm_gets_the_gpu_only_while_the_test_runs() {
     let world = World::new(1, true);
     let flag = |name: &str| world.machine.system.path(name);
-    world.machine.file("/proc/self", "");
     world.machine.file(
         &format!("/proc/{}/stat", std::process::id()),
         "1 (gspctl) S",
@@ -175,7 +174,9 @@ fn the_tests_own_vm_gets_the_gpu_only_while_the_test_runs() {
             std::thread::yield_now();
         }
         let codes = [gate.code("dcgm", &[0]), gate.code("tenant", &[0])];
+        let intruders = gate.confirm_start("dcgm", &Direct, &[address(0)]);
         world.machine.file("/done", "");
+        assert_eq!(intruders.unwrap(), []);
         assert_eq!((codes, release.join().unwrap()), ([0, 12], State::Ready));
     });
     assert_eq!(
@@ -213,6 +214,16 @@ fn without_pci_stub_a_gpu_is_cleaned_at_every_start() {
     world.stop_vm_on(0);
     assert_eq!(gate.code("a", &[0]), 0);
     assert!(!world.board(0).has_data);
+
+    // If the next cleaning cannot begin, the last one's wipe excuses nothing.
+    gate.give_back(0);
+    world
+        .machine
+        .set(&address(0).to_string(), "sriov_numvfs", "1");
+    assert_eq!(
+        world.gate("wipe = true\nunknown = 'warn'").code("a", &[0]),
+        7
+    );
 }
 
 #[test]

@@ -194,7 +194,8 @@ impl<'a> Call<'a> {
     fn clean(&self, functions: &[Address], patience: Duration) -> Result<Vec<Address>> {
         let mut gpus = self.gate.managed();
         gpus.retain(|gpu| functions.contains(gpu));
-        if !gpus.is_empty() {
+        // The cleaning that ran the test goes on by itself, and another would run the test again.
+        if !gpus.is_empty() && !self.gate.is_test_guest(self.guest) {
             background::clean(self.gate.system, self.guest, functions, self.hook, patience)?;
         }
         Ok(gpus)
