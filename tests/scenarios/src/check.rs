@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `gspctl check`: each rule from both sides.
+//! Tests `gspctl check`. Each rule is tried on a GPU that passes it and on a GPU that fails it.
 
 mod absence;
 mod bus_reset;
@@ -32,34 +32,37 @@ pub fn register(suite: &mut Suite) {
     unsupported::register(suite);
 }
 
-/// Makes the guest one that has never seen a GPU.
+/// Deletes gspctl's records, so that every GPU looks new to it.
 fn forget(guest: &Guest) -> Result<()> {
     guest.sh("rm -rf /var/lib/gspctl").map(drop)
 }
 
-/// An H100, which has every feature and boots soonest, after a first look.
+/// Starts an H100 and checks it once, so that gspctl has a record of it. That chip has every
+/// feature, and boots fastest.
 fn seen(guest: &Guest) -> Result<Card<'_>> {
     let card = Card::start(guest, "gh100", PATIENT)?;
     Report::of(&card, "")?.is("ok", &[])?;
     Ok(card)
 }
 
-/// Lets the GPU go to sleep, from which a check wakes it.
+/// Lets the GPU enter runtime suspend, and waits until it has. `gspctl check` wakes it again.
 fn doze(card: &Card) -> Result<()> {
     card.write("power/autosuspend_delay_ms", "100")?;
     card.write("power/control", "auto")?;
     card.becomes("suspended")?;
-    // Slow guests would otherwise put it back to sleep between a check's steps.
+    // Lengthen the delay, or a slow test guest would suspend the GPU again in the middle of a
+    // check.
     card.write("power/autosuspend_delay_ms", "5000").map(drop)
 }
 
-/// Checks what `metrics` says of the host.
+/// Checks that `gspctl metrics` reports `verdict` for the host as a whole.
 fn host_is(guest: &Guest, verdict: &str) -> Result<()> {
     let sample = format!("nvgsp_host_verdict{{verdict=\"{verdict}\"}} 1");
     prints(guest, "metrics", &[&sample])
 }
 
-/// Runs `check`, and sees that its exit code is that of its verdict.
+/// Runs `gspctl check` with `arguments`, and returns its JSON. Fails unless the exit code matches
+/// the verdict.
 fn check(guest: &Guest, arguments: &str) -> Result<Value> {
     let output = guest.run(format!("gspctl --json check {arguments}"))?;
     let json: Value = serde_json::from_str(&output.stdout).with_context(|| output.to_string())?;
@@ -73,7 +76,7 @@ fn check(guest: &Guest, arguments: &str) -> Result<Value> {
     Ok(json)
 }
 
-/// What `check` says of one GPU.
+/// The JSON result of `gspctl check` for one GPU.
 struct Report(Value);
 
 impl Report {
@@ -87,7 +90,8 @@ impl Report {
         Ok(Self(json["gpus"][0].take()))
     }
 
-    /// The first report in which a check has this result, for faults that come by an event.
+    /// Repeats `gspctl check` until the rule `name` has `result`, and returns that report. Use it
+    /// for faults that the firmware reports asynchronously.
     fn once(card: &Card, name: &str, result: &str) -> Result<Self> {
         let mut report = Self(Value::Null);
         let waited = wait_for(&format!("{name} to be {result}"), || {
@@ -102,12 +106,12 @@ impl Report {
         find(&self.0["checks"], "name", name)
     }
 
-    /// Checks that the words or the remedy of a check hold each of `parts`.
+    /// Checks that the message or the remedy of the rule `name` contains each of `parts`.
     fn says(&self, name: &str, parts: &[&str]) -> Result<()> {
         has(&self.check(name)?.to_string(), parts)
     }
 
-    /// The checks that neither passed nor are beside the point, as "name=result".
+    /// Returns "name=result" for each rule whose result is neither `ok` nor `not_applicable`.
     fn troubles(&self) -> Vec<String> {
         let checks = self.0["checks"].as_array().into_iter().flatten();
         let amiss =
@@ -117,7 +121,8 @@ impl Report {
             .collect()
     }
 
-    /// Checks the verdict, and that exactly `troubles` led to it, each with a remedy.
+    /// Checks that the verdict is `verdict`, that exactly the rules in `troubles` did not pass, and
+    /// that each of them has a remedy.
     fn is(&self, verdict: &str, troubles: &[&str]) -> Result<()> {
         ensure!(
             self.0["verdict"] == verdict && self.troubles() == troubles,

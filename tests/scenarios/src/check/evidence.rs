@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Faults that nobody has seen yet must stand until a reset has been verified.
+//! Checks that a GPU's errors keep affecting its verdict until a verified reset, even if no `gspctl
+//! check` saw them when they occurred.
 
 use super::{doze, forget, Report};
 use crate::card::{on_each, Card, PATIENT};
@@ -8,7 +9,8 @@ use anyhow::{ensure, Context, Result};
 use vm::{wait_for, Guest, Suite};
 
 const REPAIRED: [&str; 2] = ["recoveries=warn", "repair=warn"];
-/// A new driver finds only the mark that the old driver has left on the GPU.
+/// The rules that fail after the module is reloaded. The new driver knows only that the old driver
+/// marked the GPU as needing a reset.
 const MARKED: [&str; 2] = ["recovery_action=reset", "reset_status=reset"];
 
 pub fn register(suite: &mut Suite) {
@@ -51,7 +53,7 @@ fn reset_on_blackwell(guest: &Guest) -> Result<()> {
         report.says("repair", &["unverified"])?;
         card.has_resets(0, "unverified")?;
 
-        // The evidence does not depend on the board's clearing its VRAM.
+        // The driver must be able to verify the reset even if the board does not clear its VRAM.
         card.gpu.model.clear_faults();
         card.inject("clear-none")?;
         Report::of(card, "--repair")?.is("ok", &REPAIRED)?;
@@ -59,7 +61,8 @@ fn reset_on_blackwell(guest: &Guest) -> Result<()> {
     })
 }
 
-/// The board has no record, so its lifetime count cannot give the errors away.
+/// Checks that uncorrected ECC errors survive a rebind and a suspend. gspctl's record is deleted
+/// first, so that it cannot infer the errors from a rise in the lifetime count.
 fn ecc_errors(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, "gh100", PATIENT)?;
     let rebind = |card: &Card| card.unbind().and_then(|()| card.bind());
@@ -90,7 +93,8 @@ fn lifetime_errors(guest: &Guest) -> Result<()> {
     has_verdict(&card, "--repair", "ok").map(drop)
 }
 
-/// Each case is a chip, its fault, and the verdict after the module has been loaded again.
+/// Checks which faults survive a reload of the module. Each case is a chip, its fault, and the
+/// expected verdict after the reload.
 fn after_rmmod(guest: &Guest) -> Result<()> {
     const CASES: [(&str, &str, &str); 8] = [
         ("tu102", "xid-of=95", "reset"),

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A fault trips its own rule and no other, and the rule passes once the fault has ended.
+//! Checks that each fault fails its own rule of `gspctl check` and no other, and that the rule
+//! passes again once the fault is cleared.
 
 use super::{forget, Report};
 use crate::card::Card;
@@ -13,7 +14,8 @@ const CHANGED: &str = "changes=warn";
 const RECOVERED: &str = "recoveries=warn";
 const REPAIRED: &str = "repair=warn";
 
-/// Faults, the verdict, and the checks that they trip, of which the first is the rule under test.
+/// The faults to inject, the expected verdict, and the rules that must not pass. The first of those
+/// is the rule under test.
 type Case = (&'static str, &'static str, &'static [&'static str]);
 
 fn both_sides(card: &Card, cases: &[Case]) -> Result<()> {
@@ -23,7 +25,8 @@ fn both_sides(card: &Card, cases: &[Case]) -> Result<()> {
             card.inject(faults)?;
             Report::once(card, name, result)?.is(verdict, troubles)?;
             card.gpu.model.clear_faults();
-            // A real board's record never shrinks, so this one counts as new.
+            // Clearing the fault lowers counts that never fall on a real board, so make gspctl
+            // treat the board as new.
             forget(card.guest)?;
             Report::once(card, name, "ok")?.is("ok", &[])
         };
@@ -99,7 +102,7 @@ pub fn hopper(guest: &Guest) -> Result<()> {
             ("nvlink-errors=1", "ok", &["nvlink_errors=warn"]),
             ("nvlink-fatal=1", "ok", &["nvlink_errors=warn"]),
             ("thermal-slowdown", "ok", &["slowdown=warn"]),
-            // The later verdict wins.
+            // If several rules fail, the most severe result becomes the verdict.
             ("control-error", "unknown", &["reset_status=unknown"]),
             (
                 "control-error,drain-and-reset",
@@ -147,7 +150,7 @@ fn healthy_refusals(card: &Card) -> Result<()> {
 
 fn changes(card: &Card) -> Result<()> {
     card.inject("lifetime-corrected=8,remapped-rows")?;
-    // A collector's look is not the user's.
+    // `gspctl metrics` must not use up the change: the next `check` must still report it.
     prints(card.guest, "metrics", &["kind=\"dram_corrected\"} 50"])?;
     let report = Report::of(card, "")?;
     report.is("ok", &[CHANGED])?;
@@ -163,7 +166,7 @@ fn changes(card: &Card) -> Result<()> {
 }
 
 fn repairs(card: &Card) -> Result<()> {
-    // Only the verdict `reset` is repaired.
+    // `--repair` resets a GPU only if its verdict is `reset`.
     Report::of(card, "--repair")?.is("ok", &[])?;
     card.inject("reset-required,row-remap-failed")?;
     assert_eq!(Report::of(card, "--repair")?.0["verdict"], "replace");
@@ -185,7 +188,7 @@ fn repairs(card: &Card) -> Result<()> {
             "-> `gspctl check --repair`",
         ],
     )?;
-    // The driver runs, and `health` says no more than that.
+    // `gspctl health` reports only the driver's state, which is still `running`.
     prints(card.guest, "health", &["State: running"])?;
 
     let report = Report::of(card, "--repair")?;
@@ -202,7 +205,7 @@ fn repairs(card: &Card) -> Result<()> {
     Ok(())
 }
 
-/// The firmware's own requests.
+/// Checks the verdicts for the recovery actions that the firmware asks for.
 fn requests(card: &Card) -> Result<()> {
     const ASKED: &str = "recovery_action=reset";
     let asks_for = |fault: &str, action: &str| {
@@ -226,7 +229,7 @@ fn requests(card: &Card) -> Result<()> {
     judged("", "ok", false)?;
 
     asks_for("needs-reboot=1", "reboot")?;
-    // No reset is made where none can help.
+    // `--repair` must not reset a GPU that needs a reboot of the host.
     card.begin()?;
     let report = judged("--repair", "reset", true)?;
     card.is_unharmed()?;
