@@ -33,7 +33,7 @@ const WHILE_RUNNING: [(&str, &str); 18] = [
     ("refused", "call GPU_GET_PARTITION_CAPACITY --pad --hex ff"),
     ("would-taint", "call BUS_CLEAR_PEX_COUNTERS --hex 01000000"),
 ];
-const AFTER_A_HALT: [(&str, &str); 9] = [
+const AFTER_A_HALT: [(&str, &str); 10] = [
     ("failed-health", "health"),
     ("failed-info", "info"),
     ("failed-doctor", "doctor"),
@@ -43,6 +43,7 @@ const AFTER_A_HALT: [(&str, &str); 9] = [
     ("recover", "recover"),
     ("unbind", "unbind 01:00.0"),
     ("bind", "bind 01:00.0"),
+    ("wipe", "wipe -g 01:00.0"),
 ];
 
 /// Returns facts for the table of controls, as `gspctl controls` lists it.

@@ -8,7 +8,7 @@ use std::{env, fs, process::Command};
 use vm::{parts, Guest};
 
 /// Oldest first. Each has a folder with what it added to those before it.
-const RELEASES: [&str; 2] = ["5469f57", "c730e51"];
+const RELEASES: [&str; 3] = ["5469f57", "c730e51", "a83fe17"];
 
 /// The built checkout of the last release, if its fixtures are to be taken.
 pub fn recording() -> Option<PathBuf> {
