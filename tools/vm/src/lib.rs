@@ -2,6 +2,7 @@
 
 //! A throw-away guest that holds the host's GPUs: its image, QEMU, the channel to it, and the trial.
 
+mod accelerator;
 mod channel;
 mod clock;
 mod console;

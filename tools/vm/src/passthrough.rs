@@ -4,10 +4,10 @@
 
 use crate::trace::Recording;
 use crate::vfio::VfioBinding;
-use crate::{all_of, interrupt, Guest, Image, Limits};
+use crate::{accelerator, all_of, interrupt, Guest, Image, Limits};
 use anyhow::Result;
 use nvgsp::Address;
-use std::{env, fs::File, path::Path, time::Duration};
+use std::{path::Path, time::Duration};
 
 /// Under some nested hypervisors KVM opens, and the guest then hangs. Where it works, a boot takes
 /// a small part of this.
@@ -85,19 +85,21 @@ fn boot(
             LIMITS,
         )
     };
-    if let Ok(accelerator) = env::var("NVGSP_ACCEL") {
-        return boot(&accelerator, None);
+    let requested = accelerator::requested();
+    let deadline = |name: &str| (name == "kvm" && requested.is_none()).then_some(KVM_DEADLINE);
+    let (guest, chosen) = accelerator::boot_with_fallback(
+        requested.as_deref(),
+        "/dev/kvm".as_ref(),
+        |name| boot(name, deadline(name)),
+        Result::is_ok,
+        || accelerator::try_kvm(image, KVM_DEADLINE),
+    );
+    match guest {
+        // KVM works, so the host may only have been slow to map the GPU's BARs. No driver has
+        // touched the GPU by the end of a boot, so a second boot is harmless.
+        Err(_) if deadline(chosen).is_some() => boot(chosen, None),
+        guest => guest,
     }
-    if let Err(error) = File::options().read(true).write(true).open("/dev/kvm") {
-        eprintln!("  KVM     cannot open /dev/kvm: {error}");
-        return boot("tcg", None);
-    }
-    // No driver has touched the GPU by the end of a boot, so a second one is harmless.
-    boot("kvm", Some(KVM_DEADLINE)).or_else(|error| {
-        interrupt::check()?;
-        eprintln!("  KVM     {}", error.root_cause());
-        boot("tcg", None)
-    })
 }
 
 /// Boots the guest and has `work` use it. `trace` is the file for a trace of the GPU's registers,

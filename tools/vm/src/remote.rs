@@ -13,7 +13,7 @@ mod server;
 pub use cards::{is_gb20x, memory_mib, Cards, GB20X_WARNING};
 
 use crate::kit::{self, Kit};
-use crate::{interrupt, passthrough, Guest, Image, Limits};
+use crate::{accelerator, interrupt, passthrough, Guest, Image, Limits};
 use anyhow::Result;
 use link::Link;
 use nvgsp::{remote::Fault, Address, System};
@@ -81,7 +81,7 @@ impl Launcher<'_> {
         let kvm_group = fs::metadata("/dev/kvm").map_or(0, |node| node.gid());
         Ok(Self {
             kit: Kit::open(path("NVGSP_KIT").as_deref(), vec![qemu.into()])?,
-            accelerator: text("NVGSP_ACCEL"),
+            accelerator: accelerator::requested(),
             timeout: text("NVGSP_VM_TIMEOUT").map(seconds).transpose()?,
             owner: Some((user, if kvm_group == 0 { user } else { kvm_group })),
             attach: Box::new(attach_by_vfio),
@@ -143,27 +143,13 @@ impl Launcher<'_> {
     /// Boots one guest for all, and returns it with the accelerator that works here.
     fn boot_shared(&self, system: &System, gpus: &[Address]) -> (Vec<Link>, &str) {
         let sets = [gpus.to_vec()];
-        if let Some(accelerator) = &self.accelerator {
-            return (self.boot(system, &sets, accelerator), accelerator);
-        }
-        let mut why = "there is no /dev/kvm".to_owned();
-        if system.path("/dev/kvm").exists() {
-            let links = self.boot(system, &sets, "kvm");
-            if links.iter().all(Link::has_booted) {
-                return (links, "kvm");
-            }
-            // Under some nested hypervisors a guest hangs. One without GPUs tells whose fault it is.
-            links.iter().for_each(Link::stop);
-            let bare = self.start(system, &[], "kvm");
-            match Link::new(bare, &[], self.timeout("kvm") / 3).boot() {
-                Ok(()) => return (links, "kvm"),
-                Err(cause) => why = cause,
-            }
-        }
-        eprintln!(
-            "gspctl: KVM does not work here, so the guest is emulated, which is slower: {why}"
-        );
-        (self.boot(system, &sets, "tcg"), "tcg")
+        accelerator::boot_with_fallback(
+            self.accelerator.as_deref(),
+            &system.path("/dev/kvm"),
+            |accelerator| self.boot(system, &sets, accelerator),
+            |links| links.iter().all(Link::has_booted),
+            || accelerator::try_kvm(&self.describe(system, &[], "kvm")?.0, self.timeout("kvm")),
+        )
     }
 }
 
