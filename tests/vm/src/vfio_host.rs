@@ -4,7 +4,7 @@
 //! AMD-V, a KVM of its own.
 
 use crate::foreign::Tree;
-use crate::{Guest, Kernel, Machine, Parts, SHARE_OPTIONS};
+use crate::{all_of, Guest, Kernel, Machine, Parts, SHARE_OPTIONS};
 use anyhow::{Context, Result};
 use gpu_model::Config;
 use std::path::Path;
@@ -56,4 +56,32 @@ pub fn boot(machine: &Machine, gpu: Config, console: &Path) -> Result<Guest> {
          chmod 666 /dev/kvm"
     ))?;
     Ok(guest)
+}
+
+/// Runs a `step` that kills a VM while the firmware of the GPU at `address` runs, and allows the
+/// host's kernel to report "irq N: nobody cared" during that step only.
+///
+/// The warning is rare, and this is its likely cause. When the VM's MSI goes away, a pending
+/// interrupt moves to the GPU's INTx pin. A reset lowers a real pin, but the QEMU that runs the host
+/// lowers the model's pin only at the next access to a BAR. So this function ends with such an access.
+pub fn allowing_stuck_intx(
+    host: &Guest,
+    address: &str,
+    step: impl FnOnce() -> Result<()>,
+) -> Result<()> {
+    let lower_pin = || {
+        host.sh(format!(
+            "set -e; cd /sys/bus/pci/devices/{address}
+             echo {address} >driver/unbind
+             echo 1 >enable
+             vm-agent $PWD 0
+             echo 0 >enable
+             echo {address} >/sys/bus/pci/drivers_probe"
+        ))?;
+        host.check_log()
+    };
+    host.allow_warning("nobody cared");
+    let outcome = all_of([step(), lower_pin()]);
+    host.allow_no_warning();
+    outcome
 }

@@ -14,7 +14,7 @@ use gpu_model::Config;
 use serde_json::Value;
 use std::{fs, thread, time::Duration};
 use vm::foreign::Tree;
-use vm::{parts, share, Guest, Job, Kernel, Machine, Output, Parts, SHARE_OPTIONS};
+use vm::{parts, share, vfio_host, Guest, Job, Kernel, Machine, Output, Parts, SHARE_OPTIONS};
 
 const GPUS: [&str; 2] = ["0000:01:00.0", "0000:02:00.0"];
 /// The roots of Debian 13 and 12, by the names of their scripts.
@@ -225,9 +225,10 @@ impl Host {
 
     /// Strikes a run with a shell line, and expects that end of it.
     fn strike(&self, line: &str, status: u8, text: &str) -> Result<()> {
-        // A firmware that is cut off may raise the model's interrupt pin. QEMU lowers that at the
-        // next access to a BAR, and not at a reset, so the card's next user finds it up.
-        self.0.allow_warning("nobody cared");
+        vfio_host::allowing_stuck_intx(&self.0, GPUS[0], || self.signal_run(line, status, text))
+    }
+
+    fn signal_run(&self, line: &str, status: u8, text: &str) -> Result<()> {
         let job = self.launch("NVGSP_VM_TIMEOUT=60")?;
         let qemu = self.0.sh(format!("cat /proc/{QEMU_PID}/status; {line}"))?;
         let output = job.wait_for(DEADLINE)?;
@@ -340,7 +341,9 @@ pub fn run(guest: &Guest) -> Result<()> {
             ("the guest freezes", &|| {
                 host.strike(&format!("kill -STOP {QEMU_PID}"), 7, "the guest froze")
             }),
-            ("a trial's guest freezes", &|| host.frozen_trial()),
+            ("a trial's guest freezes", &|| {
+                vfio_host::allowing_stuck_intx(&host.0, GPUS[0], || host.frozen_trial())
+            }),
             ("a kernel without nvgsp is named", &|| host.new_kernel()),
             ("a wipe finds what a reset leaves", &|| host.wipe()),
             ("the kit, with QEMU 7.2", &|| host.kit(&check)),
