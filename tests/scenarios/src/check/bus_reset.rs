@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! When `check --repair` resets the GPU's bus.
+//! Tests when `gspctl check --repair` goes on to a bus reset.
 
 use super::Report;
 use crate::card::{Card, PATIENT};

@@ -1,21 +1,24 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The releases, their fixtures, and whose programs are being observed.
+//! Finds the fixtures of each release, and chooses whose programs run: today's, or a release's
+//! while its fixtures are being recorded.
 
 use anyhow::{ensure, Context, Result};
 use std::path::{Path, PathBuf};
 use std::{env, fs, process::Command};
 use vm::{parts, Guest};
 
-/// Oldest first. Each has a folder with what it added to those before it.
+/// The released commits, oldest first. Each has a folder of fixtures for what that release added.
 const RELEASES: [&str; 3] = ["5469f57", "c730e51", "a83fe17"];
 
-/// The built checkout of the last release, if its fixtures are to be taken.
+/// Returns the built checkout of the newest release, if `NVGSP_RELEASE` asks for its fixtures to be
+/// recorded.
 pub fn recording() -> Option<PathBuf> {
     env::var_os("NVGSP_RELEASE").map(PathBuf::from)
 }
 
-/// The checkout whose programs run.
+/// Returns the checkout whose programs the scenarios run: the release being recorded, or else this
+/// one.
 pub fn observed() -> PathBuf {
     recording().unwrap_or_else(|| parts::checkout().into())
 }
@@ -25,13 +28,13 @@ fn path(release: &str, name: &str) -> PathBuf {
     all.join(release).join(name)
 }
 
-/// The files of that name, of the releases that have one.
+/// Returns the path of the fixture `name` in every release that has it.
 pub fn fixtures(name: &str) -> Vec<PathBuf> {
     let paths = RELEASES.iter().map(|release| path(release, name));
     paths.filter(|path| path.exists()).collect()
 }
 
-/// Where a recording puts the file of that name.
+/// Returns the path to which a recording writes the fixture `name`.
 pub fn new_fixture(name: &str) -> PathBuf {
     path(RELEASES[RELEASES.len() - 1], name)
 }
@@ -40,7 +43,7 @@ pub fn read(path: &Path) -> Result<String> {
     fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))
 }
 
-/// The oldest file of that name.
+/// Returns the path of the fixture `name` in the oldest release that has it.
 pub fn fixture(name: &str) -> Result<PathBuf> {
     let oldest = fixtures(name).into_iter().next();
     oldest.with_context(|| format!("no release has the fixture {name}"))
@@ -50,7 +53,8 @@ pub fn read_fixture(name: &str) -> Result<String> {
     read(&fixture(name)?)
 }
 
-/// A file that a release wrote. A recording has `write` give it.
+/// Returns the contents of the fixture `name`, a file that a release's program wrote. During a
+/// recording, it first calls `write` to produce the fixture.
 pub fn stored(name: &str, write: impl FnOnce() -> Result<String>) -> Result<String> {
     if recording().is_some() {
         fs::write(new_fixture(name), write()?)?;
@@ -58,7 +62,7 @@ pub fn stored(name: &str, write: impl FnOnce() -> Result<String>) -> Result<Stri
     read_fixture(name)
 }
 
-/// Runs a command in the observed checkout. It must succeed, and this gives its output.
+/// Runs `command` in the [`observed`] checkout, and returns its stdout. Fails if the command fails.
 pub fn on_host(command: &mut Command) -> Result<String> {
     let output = command.current_dir(observed()).output()?;
     let errors = String::from_utf8_lossy(&output.stderr);
@@ -71,7 +75,7 @@ pub fn make(arguments: &[&str]) -> Result<String> {
     on_host(Command::new("make").args(quiet).args(arguments))
 }
 
-/// Builds a program of the observed checkout, and gives its path.
+/// Builds the program `name` in the [`observed`] checkout, and returns its path.
 pub fn program(name: &str) -> Result<PathBuf> {
     let build = ["build", "--release", "--workspace", "--bin", name];
     on_host(Command::new(observed().join("scripts/cargo")).args(build))?;
@@ -79,7 +83,8 @@ pub fn program(name: &str) -> Result<PathBuf> {
     Ok(programs.join(name))
 }
 
-/// For a recording, gives the guest the release's module and gspctl until the scenario ends.
+/// During a recording, replaces the guest's module and gspctl with the release's until the scenario
+/// ends. Otherwise it does nothing.
 pub fn install(guest: &Guest) -> Result<()> {
     let Some(release) = recording() else {
         return Ok(());
@@ -91,7 +96,7 @@ pub fn install(guest: &Guest) -> Result<()> {
         guest.put(&path, fs::read(release.join("build").join(name))?)?;
         guest.sh(format!("chmod +x {path}"))?;
     }
-    // The model may have learnt of faults that the release had.
+    // Allow all complaints: today's model may detect bugs that the release had.
     guest.allow_complaint("");
     Ok(())
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The driver's bus reset, as the second step or as the first.
+//! Tests the driver's bus reset, both after a function reset that failed and as the first choice.
 
 use crate::card::{on_each, Card, PATIENT};
 use anyhow::{ensure, Context, Result};
