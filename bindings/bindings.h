@@ -9,7 +9,7 @@
  *
  *   NV: name              NVIDIA's name for the structure, field or constant
  *   NV: outer/TYPE.inner  a field within the field "outer", which is a TYPE
- *   NV, unlisted: name    a constant of NVIDIA's that the measurements lack
+ *   NV, unlisted: name    a constant or structure that the measurements lack
  *   ours: reason          a constant that NVIDIA does not name
  *
  * A 64-bit constant is a variable, because bindgen takes such a macro as signed.

@@ -2,6 +2,7 @@
 
 //! The GPU as a set of registers: which chip it is, reading and polling, and reporting errors.
 
+pub(crate) mod bar1;
 pub(crate) mod chip;
 pub(crate) mod ecc;
 pub(crate) mod interrupt;

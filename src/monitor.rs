@@ -50,6 +50,10 @@ pub(crate) static SYSFS: &[File<Gsp>] = &[
     File::read_only(c"xid_count", |gsp, out| line(out, gsp.diag.xids.total())),
     File::large(c"xids", xids::SIZE, |gsp, out| gsp.diag.xids.show(out)),
     File::write_only(c"recover", recover),
+    // Wiping its VRAM
+    File::write_only(c"wipe_request", Gsp::request_wipe),
+    File::read_only(c"wipe_progress", Gsp::show_wipe_progress),
+    File::read_only(c"wipe_report", Gsp::show_wipe_report),
     File::write_only(c"wipe", |gsp, input| {
         confirm(input).and_then(|()| gsp.wipe())
     }),

@@ -2,6 +2,7 @@
 
 //! Safe wrappers for what the `kernel` crate lacks.
 
+pub(crate) mod aperture;
 pub(crate) mod coredump;
 pub(crate) mod dma;
 pub(crate) mod driver;

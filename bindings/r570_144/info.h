@@ -136,7 +136,9 @@ struct gsp_static_info {			/* NV: GspStaticConfigInfo */
 	__u8 is_tesla;				/* NV: bIsTesla */
 	__u8 opaque7[5];
 	__u8 supports_mig;			/* NV: bIsMigSupported */
-	__u8 opaque5[70];
+	__u8 opaque5[34];
+	__u8 retires_pages;			/* NV: bPageRetirementSupported */
+	__u8 opaque10[35];
 	__u32 internal_client;			/* NV: hInternalClient */
 	__u32 internal_device;			/* NV: hInternalDevice */
 	__u32 internal_subdevice;		/* NV: hInternalSubdevice */

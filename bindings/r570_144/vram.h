@@ -15,6 +15,24 @@
 #define RM_GET_SCRUBBER_STATUS			0x2080015f	/* NV, unlisted: NV2080_CTRL_CMD_GPU_QUERY_SCRUBBER_STATUS */
 #define RM_SCRUBBER_IDLE			1		/* NV, unlisted: NV2080_CTRL_GPU_QUERY_SCRUBBER_STATUS_SCRUBBER_IDLE */
 
+/* It copies or fills memory. The driver only fills. */
+#define RM_TRANSFER				0x20800afa	/* NV, unlisted: NV2080_CTRL_CMD_INTERNAL_MEMMGR_MEMORY_TRANSFER_WITH_GSP */
+#define RM_TRANSFER_FILL			1		/* NV, unlisted: NV2080_CTRL_MEMMGR_MEMORY_OP_MEMSET */
+#define RM_APERTURE_VRAM			2		/* NV, unlisted: ADDR_FBMEM */
+#define RM_UNCACHED				1		/* NV, unlisted: NV_MEMORY_UNCACHED */
+
+struct rm_fill {				/* NV, unlisted: NV2080_CTRL_INTERNAL_MEMMGR_MEMORY_TRANSFER_WITH_GSP_PARAMS */
+	__u8 opaque0[48];
+	__u64 address;				/* NV: dst.baseAddr */
+	__u64 surface_size;			/* NV: dst.size */
+	__u64 offset;				/* NV: dst.offset */
+	__u32 aperture;				/* NV: dst.aperture */
+	__u32 caching;				/* NV: dst.cpuCacheAttrib */
+	__u64 size;				/* NV: transferSize */
+	__u32 byte;				/* NV: value */
+	__u32 operation;			/* NV: memop */
+};
+
 #define RM_RETIRED_PAGE_SIZE			4096		/* ours: the unit of the numbers of retired pages */
 
 struct rm_retired_page {			/* NV: NV2080_CTRL_FB_OFFLINED_ADDRESS_INFO */

@@ -88,6 +88,14 @@ impl FlushPage {
     }
 }
 
+/// The register that selects how BAR1 translates its offsets (`BAR1_BLOCK`).
+#[derive(Clone, Copy)]
+pub(crate) struct Bar1Block {
+    pub(crate) offset: usize,
+    /// These bits are all zero once BAR1 is in physical mode and points at VRAM.
+    pub(crate) mode_bits: u32,
+}
+
 /// What differs between chips that boot through FWSEC and Booter.
 #[derive(Clone, Copy)]
 pub(crate) struct BooterBoot {
@@ -167,6 +175,9 @@ pub(crate) struct Family {
     pub(crate) dmem_mask: u32,
     /// The register that moves BAR0's window onto VRAM.
     pub(crate) vram_window: usize,
+    pub(crate) bar1_block: Bar1Block,
+    /// Whether the board remaps faulty rows. Its retired pages are then in another list.
+    pub(crate) remaps_rows: bool,
     /// The register that reads 1 once the board has cleared VRAM after a reset.
     pub(crate) clear_flag: usize,
     /// The size of the queue for crash reports that the host provides, or 0.
@@ -237,6 +248,12 @@ const TU10X: Family = Family {
     emem_port: 0,
     dmem_mask: 0xfffc,
     vram_window: 0x1700,
+    bar1_block: Bar1Block {
+        offset: 0x1704,
+        // The mode and the target.
+        mode_bits: 0xb000_0000,
+    },
+    remaps_rows: false,
     clear_flag: 0x100b20,
     crash_queue_size: 0,
 };
@@ -258,6 +275,7 @@ const GA100: Family = Family {
     ecc_counts: Some(GA100_ECC),
     flush_page: &[FlushPage::at(0x100c10, Some(0x100c40), 8)],
     has_drain_mark: true,
+    remaps_rows: true,
     has_retrigger: true,
     emem_port: 2,
     dmem_mask: 0xfffffc,
@@ -311,6 +329,11 @@ const GH100: Family = Family {
     clock: Clock::Offset { least_fsp: 0x44c },
     emem_port: 6,
     vram_window: 0x10fd40,
+    bar1_block: Bar1Block {
+        offset: 0xb80f60,
+        // The target, the mode, and two bits that show a change under way.
+        mode_bits: 0xe03,
+    },
     ..GA10X
 };
 

@@ -38,7 +38,6 @@ use crate::{
             sensors::{Section, Sensors},
         },
         rpc::IrqState,
-        wipe::Report,
     },
     settings::Settings,
     sys::{
@@ -51,6 +50,7 @@ use crate::{
 use controller::Controller;
 use recovery::Requests;
 use state::{Change, State, StateMachine};
+use wipe::Wipes;
 pub(crate) use work::Workers;
 
 /// A caller in line outwaits the one ahead by this much, to hear of a hang rather than time out too.
@@ -77,7 +77,7 @@ pub(crate) struct Gsp {
     #[pin]
     requests: SpinLock<Requests>,
     #[pin]
-    last_wipe: SpinLock<Option<Report>>,
+    wipes: SpinLock<Wipes>,
     irq: Arc<IrqState>,
     event_work: Arc<Work>,
     poll_work: Arc<Work>,
@@ -109,7 +109,7 @@ impl Gsp {
             sensors <- Sensors::new(&gpu),
             clients <- Clients::new(),
             requests <- new_spinlock!(Requests::NONE),
-            last_wipe <- new_spinlock!(None),
+            wipes <- new_spinlock!(Wipes::default()),
             poll_work: Work::new(&workqueue, new_delayed_work!("nvgsp_poll_work"))?,
             boot_work: Work::new(&workqueue, new_delayed_work!("nvgsp_boot_work"))?,
             controller <- FifoLock::new(controller, c"nvgsp_controller", class),

@@ -5,6 +5,7 @@
 
 #include <linux/aperture.h>
 #include <linux/devcoredump.h>
+#include <linux/freezer.h>
 #include <linux/pci.h>
 #include <linux/pm_runtime.h>
 #include <linux/sched/signal.h>
@@ -17,6 +18,11 @@
 bool nvgsp_fatal_signal_pending(void)
 {
 	return fatal_signal_pending(current);
+}
+
+bool nvgsp_current_is_freezing(void)
+{
+	return freezing(current);
 }
 
 void nvgsp_set_current_state(unsigned int state)

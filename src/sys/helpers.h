@@ -19,6 +19,7 @@ struct nvgsp_hwmon;
 
 /* helpers.c */
 bool nvgsp_fatal_signal_pending(void);
+bool nvgsp_current_is_freezing(void);
 void nvgsp_set_current_state(unsigned int state);
 void nvgsp_wait_entry_init(struct wait_queue_entry *entry);
 bool nvgsp_wait_entry_is_first(struct wait_queue_head *head, struct wait_queue_entry *entry);

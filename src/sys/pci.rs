@@ -134,7 +134,7 @@ fn is_wide(pdev: &pci::Device<Bound>, bar: u32) -> bool {
 }
 
 /// The indices of the registers, the VRAM window and the instance window: the first three BARs.
-fn aperture_bars(pdev: &pci::Device<Bound>) -> [u32; 3] {
+pub(super) fn aperture_bars(pdev: &pci::Device<Bound>) -> [u32; 3] {
     let mut next = 0;
     core::array::from_fn(|_| {
         let bar = next;

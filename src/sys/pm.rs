@@ -1,10 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Runtime power management: keeping the function awake.
+//! Power management: keeping the function awake, and making way for the system's sleep.
 
 use kernel::{error::to_result, prelude::*, sync::Arc};
 
 use super::{helpers, pci::Function};
+
+/// Returns whether the freezer is waiting for the current task to return to user space.
+pub(crate) fn current_is_freezing() -> bool {
+    // SAFETY: It has no preconditions.
+    unsafe { helpers::nvgsp_current_is_freezing() }
+}
 
 /// A count on the function's usage. Once the last is dropped, the function may be suspended.
 pub(crate) struct RuntimePmRef(Arc<Function>);

@@ -11,7 +11,6 @@ use super::{
 };
 use crate::{
     gpu::reset::{FirstStep, Reset},
-    gsp::wipe::Report,
     sys::{pci::DeviceLocked, pm::RuntimePmRef, wait::Deadline},
 };
 
@@ -22,22 +21,21 @@ const MAX_ATTEMPTS: u32 = 3;
 pub(super) struct Requests {
     made: u64,
     served: u64,
-    result: Result,
+    /// The outcome of the last recovery on request. It is `None` before the first one.
+    result: Option<Result<Reset>>,
     /// The newest request that asks for a bus reset.
     bus: u64,
-    /// The newest that asks for a wipe too.
+    /// The newest request that is part of a wipe.
     wipe: u64,
-    pub(super) wipe_report: Option<Report>,
 }
 
 impl Requests {
     pub(super) const NONE: Self = Self {
         made: 0,
         served: 0,
-        result: Ok(()),
+        result: None,
         bus: 0,
         wipe: 0,
-        wipe_report: None,
     };
 }
 
@@ -157,32 +155,38 @@ impl Gsp {
             return Err(EOPNOTSUPP);
         }
         let _pm_ref = RuntimePmRef::resume_and_get(&self.gpu.pci)?;
-        self.request(first, false)?
+        let number = self.submit_request(first, false);
+        let deadline = Deadline::after(BOOT_TIMEOUT).killable();
+        self.state
+            .wait(deadline, |state| self.is_settled(number, state))?;
+        self.outcome_of(number).ok_or(ENODEV)?.map(drop)
     }
 
-    /// Has the boot work do that for a GPU that is awake. The outer error is that of the wait.
-    pub(super) fn request(&self, first: FirstStep, wipe: bool) -> Result<Result> {
-        let ours = {
-            let mut requests = self.requests.lock();
-            requests.made += 1;
-            if first == FirstStep::Bus {
-                requests.bus = requests.made;
-            }
-            if wipe {
-                requests.wipe = requests.made;
-            }
-            requests.made
-        };
+    /// Asks the boot work to reset and boot a GPU that is awake, and returns the request's number.
+    pub(super) fn submit_request(&self, first: FirstStep, is_wipe: bool) -> u64 {
+        let mut requests = self.requests.lock();
+        requests.made += 1;
+        let number = requests.made;
+        if first == FirstStep::Bus {
+            requests.bus = number;
+        }
+        if is_wipe {
+            requests.wipe = number;
+        }
+        drop(requests);
         self.schedule();
-        let outcome = || {
-            let requests = self.requests.lock();
-            (requests.served >= ours).then_some(requests.result)
-        };
-        let deadline = Deadline::after(BOOT_TIMEOUT).killable();
-        self.state.wait(deadline, |state| {
-            matches!(state, State::Frozen | State::Removed) || outcome().is_some()
-        })?;
-        outcome().ok_or(ENODEV)
+        number
+    }
+
+    /// Returns the outcome of the request `number`, once it has been served.
+    pub(super) fn outcome_of(&self, number: u64) -> Option<Result<Reset>> {
+        let requests = self.requests.lock();
+        requests.result.filter(|_| requests.served >= number)
+    }
+
+    /// Returns whether the request `number` has been served, or cannot be served in `state`.
+    pub(super) fn is_settled(&self, number: u64, state: State) -> bool {
+        matches!(state, State::Frozen | State::Removed) || self.outcome_of(number).is_some()
     }
 
     pub(super) fn newest_request(&self) -> Option<u64> {
@@ -198,7 +202,7 @@ impl Gsp {
         locked: &DeviceLocked<'_>,
     ) -> Result {
         controller.attempts = 0;
-        let (first, wants_wipe) = {
+        let (first, is_wipe) = {
             let requests = self.requests.lock();
             let first = match requests.bus > requests.served {
                 true => FirstStep::Bus,
@@ -206,18 +210,21 @@ impl Gsp {
             };
             (first, requests.wipe > requests.served)
         };
-        let booted = if wants_wipe {
-            self.serve_wipe(controller, locked)
-        } else {
+        if !is_wipe {
             dev_notice!(self.gpu.dev(), "resetting the GPU on request\n");
-            self.restart(controller, locked, first).map(drop)
+        }
+        let reset = match is_wipe && controller.is_running() {
+            // Nothing was wrong, so this is not counted as a recovery.
+            true => controller.restart(self, locked, first),
+            false => self.restart(controller, locked, first),
         };
+        let booted = reset.map(drop);
         if booted == Err(EDEADLK) {
             return booted;
         }
         let result = self.conclude(booted, false);
         let mut requests = self.requests.lock();
-        (requests.served, requests.result) = (number, result);
+        (requests.served, requests.result) = (number, Some(reset));
         drop(requests);
         self.state.wake_waiters();
         self.schedule();

@@ -126,6 +126,15 @@ impl State {
     }
 }
 
+/// Counts of the changes of state, by which a long task notices what has happened between its steps.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Generation {
+    /// Recoveries that someone has asked for.
+    pub(super) requests: u64,
+    /// Failures, bus errors, sleeps, resets by others and the removal.
+    pub(super) upsets: u64,
+}
+
 /// What user space was last told.
 struct Announced {
     state: State,
@@ -140,7 +149,7 @@ pub(crate) struct StateMachine {
     gpu: Arc<Gpu>,
     diag: Arc<Diagnostics>,
     #[pin]
-    state: SpinLock<State>,
+    state: SpinLock<(State, Generation)>,
     /// The lock keeps uevents in order.
     #[pin]
     announced: Mutex<Announced>,
@@ -153,7 +162,7 @@ impl StateMachine {
         pin_init!(Self {
             gpu,
             diag,
-            state <- new_spinlock!(State::Booting),
+            state <- new_spinlock!((State::Booting, Generation::default())),
             announced <- new_mutex!(Announced {
                 state: State::Booting,
                 action: Action::None,
@@ -164,7 +173,11 @@ impl StateMachine {
     }
 
     pub(crate) fn get(&self) -> State {
-        *self.state.lock()
+        self.state.lock().0
+    }
+
+    pub(super) fn generation(&self) -> Generation {
+        self.state.lock().1
     }
 
     /// What the GPU needs in order to be fit again.
@@ -178,7 +191,13 @@ impl StateMachine {
         let Some(new) = self.get().after(change) else {
             return false;
         };
-        *self.state.lock() = new;
+        let mut generation = self.generation();
+        match change {
+            Change::Booted => {}
+            Change::Requested => generation.requests += 1,
+            _ => generation.upsets += 1,
+        }
+        *self.state.lock() = (new, generation);
         self.changed.wake_all();
         self.announce(&mut announced);
         true

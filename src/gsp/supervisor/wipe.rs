@@ -1,101 +1,253 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A wipe: a recovery on request, with markers in VRAM before its reset.
+//! Runs a wipe in the task that has asked for it.
+//!
+//! The wipe takes the controller for one step at a time, like any other caller, and leaves its reset
+//! to the boot work. It never holds the device lock, and it ends as soon as anything else happens
+//! to the GPU.
 
-use kernel::prelude::*;
+use kernel::{prelude::*, time::Delta};
 
-use super::{controller::Controller, Gsp, BOOT_TIMEOUT};
+use super::{
+    controller::Running,
+    state::{Generation, State},
+    Gsp, BOOT_TIMEOUT,
+};
 use crate::{
     abi::raw,
-    gpu::reset::FirstStep,
+    gpu::{
+        reset::{FirstStep, Reset},
+        Gpu,
+    },
     gsp::{
         rm::Rm,
-        wipe::{Doubt, Markers, Report},
+        wipe::{self, Phase, Progress, Report, Request, Session, Stop, Summary},
     },
-    sys::{pci::DeviceLocked, pm::RuntimePmRef, text::Cursor, wait::Deadline},
+    sys::{
+        pm::{self, RuntimePmRef},
+        text::Cursor,
+        wait::Deadline,
+    },
 };
 
-/// One round can bring a failed firmware back or complete a repair, and the next meet a new map.
+/// How often a waiting wipe looks at the freezer, which does not wake a task in a killable sleep.
+const FREEZER_POLL: Delta = Delta::from_millis(50);
+/// How many wipes a write to `wipe` may take. One can bring back a failed firmware or complete a
+/// repair, and the next can meet a new map of VRAM.
 const ROUNDS: usize = 3;
 
+/// The state of a GPU's wipes, which run one at a time.
+#[derive(Default)]
+pub(super) struct Wipes {
+    /// This is set while a wipe runs.
+    progress: Option<Progress>,
+    /// The report of the last request that has ended.
+    report: Option<Report>,
+    summary: Option<Summary>,
+}
+
 impl Gsp {
+    /// Carries out the request in `input`. It succeeds if there is a report, whatever that says.
+    pub(crate) fn request_wipe(&self, input: &[u8]) -> Result {
+        self.run_wipe(&Request::parse(input)?).map(drop)
+    }
+
     /// Wipes the GPU, and succeeds only if its VRAM was seen to be cleared.
     pub(crate) fn wipe(&self) -> Result {
-        // Only a caller who is still there at the end publishes a result.
-        *self.last_wipe.lock() = Some(Doubt::Unfinished.into());
+        let mut rounds = 1..ROUNDS;
+        loop {
+            let summary = self.run_wipe(&Request::default())?;
+            if !summary.is_worth_repeating || rounds.next().is_none() {
+                return summary.result().1;
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn run_wipe(&self, request: &Request) -> Result<Summary> {
         let _pm_ref = RuntimePmRef::resume_and_get(&self.gpu.pci)?;
-        // A firmware that is on its way up needs no reset before it can be asked.
-        let deadline = Deadline::after(BOOT_TIMEOUT).killable();
+        // Whatever should cancel this wait also cancels the wipe that is ahead of this one.
         self.state
-            .wait(deadline, |state| state.verdict().is_some())?;
-        // The report tells of a boot that has failed.
-        let _booted = self.request(FirstStep::Function, true)?;
-        let report = self.requests.lock().wipe_report.ok_or(EIO)?;
-        *self.last_wipe.lock() = Some(report);
-        let (name, result) = report.result();
-        dev_notice!(self.gpu.dev(), "wipe: {}\n", name);
-        result
+            .wait(Deadline::never().killable(), |_| self.take_turn(request))?;
+        dev_notice!(self.gpu.dev(), "wiping VRAM on request\n");
+
+        let mut report = Report::default();
+        wipe::run(&mut WipeSession::new(self), request, &mut report);
+        let summary = Summary::of(&report);
+        let mut wipes = self.wipes.lock();
+        wipes.progress = None;
+        wipes.report = Some(report);
+        if request.sample.is_none() {
+            wipes.summary = Some(summary);
+        }
+        drop(wipes);
+        self.state.wake_waiters();
+        if request.sample.is_none() {
+            dev_notice!(self.gpu.dev(), "wipe: {}\n", summary.result().0);
+        }
+        Ok(summary)
+    }
+
+    /// Makes `request` the running wipe, unless another one is running.
+    fn take_turn(&self, request: &Request) -> bool {
+        let mut wipes = self.wipes.lock();
+        if wipes.progress.is_some() {
+            return false;
+        }
+        wipes.progress = Some(Progress {
+            id: request.id,
+            ..Progress::default()
+        });
+        if request.sample.is_none() {
+            wipes.summary = Some(Summary::unfinished());
+        }
+        true
+    }
+
+    pub(crate) fn show_wipe_progress(&self, out: &mut Cursor<'_>) -> Result {
+        self.wipes
+            .lock()
+            .progress
+            .as_ref()
+            .ok_or(ENODATA)?
+            .show(out);
+        Ok(())
+    }
+
+    pub(crate) fn show_wipe_report(&self, out: &mut Cursor<'_>) -> Result {
+        self.wipes.lock().report.as_ref().ok_or(ENODATA)?.show(out);
+        Ok(())
     }
 
     pub(crate) fn show_last_wipe(&self, out: &mut Cursor<'_>) -> Result {
-        match &*self.last_wipe.lock() {
-            Some(report) => report.show(out),
+        match &self.wipes.lock().summary {
+            Some(summary) => summary.show(out),
             None => writeln!(out, "result: none"),
         }
         Ok(())
     }
 
-    /// Resets the GPU at least once, whatever becomes of the markers. It fails if a boot does.
-    #[inline(never)]
-    pub(super) fn serve_wipe(
-        &self,
-        controller: &mut Controller,
-        locked: &DeviceLocked<'_>,
-    ) -> Result {
-        dev_notice!(self.gpu.dev(), "wiping VRAM on request\n");
-        let mut report = Ok(Doubt::Unfinished.into());
-        for _ in 0..ROUNDS {
-            report = self.wipe_once(controller, locked);
-            if !report.as_ref().is_ok_and(Report::is_worth_repeating) {
-                break;
+    /// Sleeps until `ready` holds or `end` passes, unless the task is killed or has to freeze.
+    fn wait_in_wipe(&self, end: Deadline, ready: impl Fn(State) -> bool) -> Result<(), Stop> {
+        loop {
+            let slice = Deadline::after(FREEZER_POLL).at_most(end).killable();
+            let waited = self.state.wait(slice, &ready);
+            check_task()?;
+            if waited.is_ok() || end.has_passed() {
+                return Ok(());
             }
         }
-        let booted = report.map(drop);
-        let report = report.unwrap_or(Doubt::NoBoot.into());
-        self.requests.lock().wipe_report = Some(report);
-        booted
     }
+}
 
-    #[inline(never)]
-    fn wipe_once(&self, controller: &mut Controller, locked: &DeviceLocked<'_>) -> Result<Report> {
-        let gpu = &*self.gpu;
-        let mut markers = self.with_vram(controller, |rm, list| Markers::plant(gpu, rm, list));
-        if controller.is_running() && controller.queue.check().is_err() {
-            self.contain(controller);
-            markers = Err(Doubt::NotRunning);
-        }
+/// Fails if the current task has to return to user space.
+fn check_task() -> Result<(), Stop> {
+    if pm::current_is_freezing() {
+        return Err(Stop::Suspended);
+    }
+    let alive = Deadline::never().killable().check();
+    alive.map_err(|_| Stop::Killed)
+}
 
-        let reset = match controller.is_running() {
-            // Nothing was wrong, so this is not counted as a recovery.
-            true => controller.restart(self, locked, FirstStep::Function)?,
-            false => self.restart(controller, locked, FirstStep::Function)?,
-        };
-        let found = markers.and_then(|markers| match reset.is_verified() {
-            true => self.with_vram(controller, |rm, list| markers.look_for(gpu, rm, list)),
-            false => Err(Doubt::NoReset),
+/// One wipe's access to the GPU.
+struct WipeSession<'a> {
+    gsp: &'a Gsp,
+    /// The wipe goes on only while the state machine is at this generation.
+    generation: Generation,
+    /// The firmware's number of crashes when the wipe began.
+    crashes: u64,
+}
+
+impl<'a> WipeSession<'a> {
+    /// Waits for any boot or reset that is due, since that would interrupt the wipe.
+    fn new(gsp: &'a Gsp) -> Self {
+        // If this wait is cancelled, so is the first step.
+        let _ = gsp.wait_in_wipe(Deadline::after(BOOT_TIMEOUT), |state| match state {
+            State::Running | State::Failed | State::Gone => gsp.newest_request().is_none(),
+            other => matches!(other, State::Frozen | State::Removed),
         });
-        Ok(found.unwrap_or_else(Report::from))
+        Self {
+            gsp,
+            generation: gsp.state.generation(),
+            crashes: gsp.diag.history.summary().crashes,
+        }
     }
 
-    /// Runs `step` with the firmware's RM and its list of VRAM regions.
-    fn with_vram<T>(
+    /// Fails if the wipe has been cancelled.
+    fn check(&self) -> Result<(), Stop> {
+        check_task()?;
+        if self.gsp.state.generation() == self.generation {
+            return Ok(());
+        }
+        match self.gsp.diag.history.summary().crashes == self.crashes {
+            true => Err(Stop::Interrupted),
+            false => Err(Stop::Crashed),
+        }
+    }
+
+    fn with_firmware<T>(
         &self,
-        controller: &mut Controller,
-        step: impl FnOnce(&mut Rm<'_>, &raw::gsp_vram_regions) -> Result<T, Doubt>,
-    ) -> Result<T, Doubt> {
-        let (mut rm, running) = controller
-            .rm(self.call_deadline())
-            .map_err(|_| Doubt::NotRunning)?;
-        step(&mut rm, &running.info.vram_regions)
+        work: impl FnOnce(&mut Rm<'_>, &Running) -> Result<T>,
+    ) -> Result<T, Stop> {
+        self.check()?;
+        let deadline = self.gsp.call_deadline();
+        let result = self.gsp.call_if_running(deadline, |controller| {
+            // The firmware may have been booted again while this task waited for the controller.
+            self.check().map_err(|_| ECANCELED)?;
+            let (mut rm, running) = controller.rm(deadline)?;
+            work(&mut rm, running)
+        });
+        // A cancellation explains any error, and also spoils a result.
+        self.check()?;
+        result?.ok_or(Stop::NotRunning)
+    }
+}
+
+impl Session for WipeSession<'_> {
+    fn gpu(&self) -> &Gpu {
+        &self.gsp.gpu
+    }
+
+    fn step<T>(
+        &self,
+        work: impl FnOnce(&mut Rm<'_>, &raw::gsp_static_info) -> Result<T>,
+    ) -> Result<T, Stop> {
+        self.with_firmware(|rm, running| work(rm, &running.info))
+    }
+
+    fn uptime(&self) -> Result<Delta, Stop> {
+        self.with_firmware(|_, running| Ok(running.since.elapsed()))
+    }
+
+    fn sleep_until(&self, end: Deadline) -> Result<(), Stop> {
+        let is_cancelled = |_| self.gsp.state.generation() != self.generation;
+        self.gsp.wait_in_wipe(end, is_cancelled)?;
+        self.check()
+    }
+
+    fn reset(&mut self) -> Result<Reset, Stop> {
+        if pm::current_is_freezing() {
+            return Err(Stop::Suspended);
+        }
+        let gsp = self.gsp;
+        let number = gsp.submit_request(FirstStep::Function, true);
+        gsp.wait_in_wipe(Deadline::after(BOOT_TIMEOUT), |state| {
+            gsp.is_settled(number, state)
+        })?;
+        self.generation.requests = gsp.state.generation().requests;
+        match gsp.outcome_of(number) {
+            Some(outcome) => outcome.map_err(|_| Stop::NoBoot),
+            None => self.check().and(Err(Stop::NoBoot)),
+        }
+    }
+
+    fn show_progress(&self, phase: Phase, done: u64, total: u64) {
+        if let Some(progress) = &mut self.gsp.wipes.lock().progress {
+            (progress.phase, progress.done, progress.total) = (phase, done, total);
+        }
+    }
+
+    fn phase(&self) -> Phase {
+        self.gsp.wipes.lock().progress.unwrap_or_default().phase
     }
 }

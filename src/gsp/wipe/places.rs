@@ -1,52 +1,58 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Where in VRAM the markers go.
+//! The addresses in VRAM at which a wipe plants its markers.
 
 use core::{iter, ops::Range};
 
-const WORD: u64 = 4;
-/// A little under 2 MiB, so that the markers do not all meet the same channel and bank.
-const STRIDE: u64 = (2 << 20) - 4100;
+/// Each marker's address is a multiple of this.
+const ALIGN: u64 = 8;
+/// The distance between markers. It is a little under 2 MiB, so that the markers do not all fall
+/// into the same memory channel and bank.
+const STRIDE: u64 = (2 << 20) - 4096 - ALIGN;
+/// The distance in a suspect range, which puts a marker into every page.
+const DENSE_STRIDE: u64 = 4096 - ALIGN;
+/// A suspect range gets about this many extra markers at most, which bounds the time of a wipe.
+const DENSE_MARKERS: u64 = 4096;
 
-/// The parts of `region` that are in no hole, in order.
-fn pieces<'a>(
-    region: &Range<u64>,
-    holes: &'a [Range<u64>],
-) -> impl Iterator<Item = Range<u64>> + 'a {
-    let (mut start, limit) = (region.start, region.end);
-    iter::from_fn(move || {
-        while let Some(hole) = holes.iter().find(|hole| hole.contains(&start)) {
-            start = hole.end;
-        }
-        let ahead = holes.iter().map(|hole| hole.start).filter(|&at| at > start);
-        let piece = start..ahead.fold(limit, u64::min);
-        start = piece.end;
-        (!piece.is_empty()).then_some(piece)
-    })
+fn align_down(address: u64) -> u64 {
+    address - address % ALIGN
 }
 
-/// The addresses of words, with one at least in any 2 MiB of a region that are clear of holes.
-/// `shift` moves them, so that each wipe samples others.
-pub(crate) fn places<'a>(
-    regions: &'a [Range<u64>],
-    holes: &'a [Range<u64>],
-    shift: u32,
-) -> impl Iterator<Item = u64> + 'a {
-    let shift = (u64::from(shift) % (STRIDE / WORD) + 1) * WORD;
-    let pieces = regions.iter().flat_map(|region| pieces(region, holes));
-    pieces.flat_map(move |piece| {
-        let first = piece.start.checked_next_multiple_of(WORD);
-        let second = first.and_then(|at| at.checked_add(shift));
-        let rest = iter::successors(second, |at| at.checked_add(STRIDE));
-        let fits = move |&at: &u64| piece.end.saturating_sub(at) >= WORD;
-        first.into_iter().chain(rest).take_while(fits)
-    })
+/// Returns the first address above `at` in a grid of `stride` bytes, which `shift` displaces.
+fn next_in_grid(at: u64, stride: u64, shift: u64) -> u64 {
+    let (offset, wanted) = (at % stride, align_down(shift % stride));
+    at.saturating_add(stride - (offset + stride - wanted) % stride)
 }
 
-/// Whether all of the word at `place` is in a region, and none of it in a hole.
-pub(crate) fn is_usable(regions: &[Range<u64>], holes: &[Range<u64>], place: u64) -> bool {
-    let end = place.saturating_add(WORD);
-    let holds = |region: &Range<u64>| region.start <= place && end <= region.end;
-    let meets = |hole: &Range<u64>| hole.start.max(place) < hole.end.min(end);
-    regions.iter().any(holds) && !holes.iter().any(meets)
+/// Returns the first address above `at` that gets a marker because of `suspect`.
+///
+/// The ends of a suspect range are places where markers have survived, so both get one again. The
+/// memory that is not cleared may reach as far as the next ordinary marker on either side.
+fn next_for_suspect(at: u64, suspect: &Range<u64>, shift: u64) -> Option<u64> {
+    let zone = suspect.start.saturating_sub(STRIDE)..suspect.end.saturating_add(STRIDE);
+    let stride = align_down(zone.end.checked_sub(zone.start)? / DENSE_MARKERS).max(DENSE_STRIDE);
+    let dense = next_in_grid(at.max(zone.start), stride, shift);
+    let ends = [suspect.start, suspect.end.saturating_sub(1)].map(align_down);
+    (ends.into_iter().chain([dense]))
+        .filter(|&place| place > at && place < zone.end)
+        .min()
+}
+
+/// Returns the markers' addresses in `piece`, in ascending order.
+///
+/// There is one at each end of the piece, at least one in every 2 MiB, and more in and around the
+/// `suspects`. `shift` moves those in between, so that each wipe samples other addresses.
+pub(crate) fn places(
+    piece: Range<u64>,
+    suspects: &[Range<u64>],
+    shift: u64,
+) -> impl Iterator<Item = u64> + '_ {
+    let last = align_down(piece.end.saturating_sub(ALIGN));
+    let first = (piece.start.checked_next_multiple_of(ALIGN))
+        .filter(|first| piece.end.saturating_sub(*first) >= ALIGN);
+    iter::successors(first, move |&at| {
+        let dense = (suspects.iter()).filter_map(|suspect| next_for_suspect(at, suspect, shift));
+        let next = dense.fold(next_in_grid(at, STRIDE, shift), u64::min);
+        (at < last).then_some(next.min(last))
+    })
 }

@@ -1,110 +1,199 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a wipe has found. It holds counts and addresses, and never a word that was read.
-
-use core::fmt;
+//! The progress and the report of a wipe. They hold counts, addresses and outcomes, but never a
+//! word that was read from VRAM. Documentation/ABI/testing/sysfs-driver-nvgsp describes each line.
 
 use kernel::prelude::*;
 
-use crate::sys::text::Cursor;
+use super::{
+    clearing::{Clearing, Signal},
+    markers::Tally,
+    overwrite::Attempt,
+    request::Method,
+};
+use crate::{gpu::reset::Reset, gsp::rm::vram::RetiredPages, sys::text::Cursor};
 
-const RANGES: usize = 8;
-
-/// Why a wipe cannot tell whether VRAM was cleared.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Doubt {
-    Unfinished,
-    NotRunning,
-    RepairPending,
-    MapChanged,
-    NoPlaces,
-    FlagHidden,
-    StillClearing,
-    NotPlanted,
-    NoReset,
-    NoBoot,
-    WindowDead,
-    OtherContents,
-    /// In what, and with which error.
-    Failed(&'static str, Error),
+/// What a wipe is doing.
+#[derive(Clone, Copy, Default)]
+pub(crate) enum Phase {
+    /// It waits for a boot, or asks the firmware which VRAM is free.
+    #[default]
+    Map,
+    Wait,
+    Plant,
+    Evict,
+    /// It reads the markers back after planting them.
+    Confirm,
+    Overwrite(Method),
+    /// It reads the markers' addresses after the overwrite.
+    Verify,
+    Reset,
+    /// It reads the markers' addresses after the reset.
+    Read,
 }
 
-impl fmt::Display for Doubt {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Unfinished => "the wipe has not come to its end",
-            Self::NotRunning => "the firmware keeps failing",
-            Self::RepairPending => "a faulty row or page is still in use after a reset",
-            Self::MapChanged => "each boot changes which VRAM may be touched, or the ECC mode",
-            Self::NoPlaces => "the firmware's list of usable VRAM is empty or goes beyond its end",
-            Self::FlagHidden => "ECC is on, and the board does not show when its clear has ended",
-            Self::StillClearing => "ECC is on, and the board has not finished its clear in time",
-            Self::NotPlanted => "the markers did not reach the memory",
-            Self::NoReset => "the GPU was not reset",
-            Self::NoBoot => "the GPU has not come back",
-            Self::WindowDead => "the window onto VRAM does not work after the reset",
-            Self::OtherContents => "some places hold neither their marker nor zero",
-            Self::Failed(what, err) => return write!(f, "cannot {what} ({err:?})"),
-        })
+impl Phase {
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Map => "map",
+            Self::Wait => "wait",
+            Self::Plant => "plant",
+            Self::Evict => "evict",
+            Self::Confirm => "confirm",
+            Self::Overwrite(method) => method.name(),
+            Self::Verify => "verify",
+            Self::Reset => "reset",
+            Self::Read => "read",
+        }
     }
 }
 
+/// How far the wipe that is under way has come.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Report {
-    pub(super) markers: usize,
-    pub(super) survived: usize,
-    /// Places that hold neither their marker nor zero.
-    pub(super) changed: usize,
-    /// The first and the last byte of each run of survivors. The last one takes in all the rest.
-    ranges: [Option<(u64, u64)>; RANGES],
-    pub(super) doubt: Option<Doubt>,
+pub(crate) struct Progress {
+    pub(crate) id: u64,
+    pub(crate) phase: Phase,
+    pub(crate) done: u64,
+    pub(crate) total: u64,
 }
 
-impl From<Doubt> for Report {
-    fn from(doubt: Doubt) -> Self {
-        let doubt = Some(doubt);
-        Self {
-            doubt,
-            ..Self::default()
+impl Progress {
+    pub(crate) fn show(&self, out: &mut Cursor<'_>) {
+        writeln!(out, "id: {}", self.id);
+        writeln!(out, "phase: {}", self.phase.name());
+        writeln!(out, "done: {}", self.done);
+        writeln!(out, "total: {}", self.total);
+    }
+}
+
+/// Why a wipe has not come to its end.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Stop {
+    /// The firmware had failed before the wipe began.
+    NotRunning,
+    /// A faulty row or page is still in use.
+    RepairPending,
+    /// The firmware lists no free VRAM, or some beyond the end of VRAM.
+    BadMap,
+    /// The free VRAM or the ECC mode is different after the reset.
+    MapChanged,
+    /// The markers could not be read back.
+    NotPlanted,
+    /// The window reads zero, but does not show the memory.
+    WindowDead,
+    NoReset,
+    NoBoot,
+    /// The writer has received a fatal signal.
+    Killed,
+    /// The system is going to sleep.
+    Suspended,
+    /// The firmware has failed during the wipe.
+    Crashed,
+    /// The GPU has had a bus error, or someone else has reset or unbound it.
+    Interrupted,
+    Failed(Error),
+}
+
+impl From<Error> for Stop {
+    fn from(err: Error) -> Self {
+        Self::Failed(err)
+    }
+}
+
+impl Stop {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::NotRunning => "not-running",
+            Self::RepairPending => "repair-pending",
+            Self::BadMap => "bad-map",
+            Self::MapChanged => "map-changed",
+            Self::NotPlanted => "not-planted",
+            Self::WindowDead => "window-dead",
+            Self::NoReset => "no-reset",
+            Self::NoBoot => "no-boot",
+            Self::Killed => "killed",
+            Self::Suspended => "suspended",
+            Self::Crashed => "crashed",
+            Self::Interrupted => "interrupted",
+            Self::Failed(_) => "failed",
         }
+    }
+}
+
+/// What one request has done and seen.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Report {
+    pub(super) id: u64,
+    pub(super) stop: Option<Stop>,
+    /// The phase in which the wipe has ended.
+    pub(super) phase: Phase,
+    pub(super) vram_size: u64,
+    /// The size of the free VRAM in which markers were planted.
+    pub(super) covered: u64,
+    pub(super) retired_pages: RetiredPages,
+    /// The state of the board's own clearing before the markers were planted.
+    pub(super) before: Clearing,
+    /// The same, after the reset.
+    pub(super) after: Clearing,
+    pub(super) attempts: [Option<(Method, Attempt)>; Method::ALL.len()],
+    pub(super) has_asked_for_reset: bool,
+    pub(super) reset: Option<Reset>,
+    /// What was found after the reset.
+    pub(super) tally: Tally,
+}
+
+fn signal_name(signal: Signal) -> &'static str {
+    match signal {
+        Signal::NotAsked => "not-asked",
+        Signal::Done => "done",
+        Signal::Busy => "busy",
+        Signal::Unsupported => "unsupported",
     }
 }
 
 impl Report {
-    /// The marker at `place` has survived, and if `follows`, so has the one before it.
-    pub(super) fn note_survivor(&mut self, place: u64, follows: bool) {
-        self.survived += 1;
-        let used = self.ranges.iter().flatten().count();
-        let index = used.saturating_sub(follows.into()).min(RANGES - 1);
-        let range = self.ranges[index].get_or_insert((place, place));
-        *range = (range.0.min(place), range.1.max(place.saturating_add(3)));
-    }
-
-    /// The result's name, and what the writer of the request is told. A survivor outweighs a doubt.
-    pub(crate) fn result(&self) -> (&'static str, Result) {
-        match (self.survived, self.doubt) {
-            (0, None) => ("cleared", Ok(())),
-            (0, Some(_)) => ("unknown", Err(EIO)),
-            _ => ("not-cleared", Err(ENOTEMPTY)),
-        }
-    }
-
-    /// Whether the reset that came with it may have removed the doubt.
-    pub(crate) fn is_worth_repeating(&self) -> bool {
-        use Doubt::{MapChanged, NotRunning, RepairPending};
-        self.survived == 0 && matches!(self.doubt, Some(NotRunning | RepairPending | MapChanged))
+    /// Returns the method that has overwritten VRAM, if one has.
+    pub(super) fn overwritten(&self) -> Option<Method> {
+        let (method, attempt) = self.attempts.iter().flatten().last()?;
+        matches!(attempt, Attempt::Done(_)).then_some(*method)
     }
 
     pub(crate) fn show(&self, out: &mut Cursor<'_>) {
-        writeln!(out, "result: {}", self.result().0);
-        writeln!(out, "markers: {}", self.markers);
-        writeln!(out, "survived: {}", self.survived);
-        writeln!(out, "changed: {}", self.changed);
-        for (first, last) in self.ranges.iter().flatten() {
-            writeln!(out, "range: {first:#x}-{last:#x}");
+        writeln!(out, "id: {}", self.id);
+        writeln!(out, "outcome: {}", self.stop.map_or("complete", Stop::name));
+        writeln!(out, "phase: {}", self.phase.name());
+        if let Some(Stop::Failed(err)) = self.stop {
+            writeln!(out, "errno: {}", -err.to_errno());
         }
-        if let (0, Some(doubt)) = (self.survived, self.doubt) {
-            writeln!(out, "cause: {doubt}");
+        writeln!(out, "vram_size: {}", self.vram_size);
+        writeln!(out, "covered: {}", self.covered);
+        let retired_pages = match self.retired_pages {
+            RetiredPages::NotAsked => "not-asked",
+            RetiredPages::Listed => "listed",
+            RetiredPages::Refused => "refused",
+        };
+        writeln!(out, "retired_pages: {retired_pages}");
+        for (when, clearing) in [("before", self.before), ("after", self.after)] {
+            writeln!(out, "clear_flag_{when}: {}", signal_name(clearing.flag));
+            writeln!(out, "scrubber_{when}: {}", signal_name(clearing.scrubber));
         }
+        for (method, attempt) in self.attempts.iter().flatten() {
+            write!(out, "overwrite: {} ", method.name());
+            match attempt {
+                Attempt::Done(time) => writeln!(out, "done {}", time.as_micros_ceil()),
+                Attempt::TooSmall => writeln!(out, "too-small"),
+                Attempt::Unsupported => writeln!(out, "unsupported"),
+                Attempt::Unreachable => writeln!(out, "unreachable"),
+                Attempt::Ineffective => writeln!(out, "ineffective"),
+                Attempt::Failed(err) => writeln!(out, "failed {}", -err.to_errno()),
+            }
+        }
+        if let Some(reset) = self.reset {
+            writeln!(out, "reset: {}", reset.outcome.name());
+            if let Some(method) = reset.method {
+                writeln!(out, "reset_method: {}", method.name());
+            }
+        }
+        self.tally.show(out);
     }
 }

@@ -30,13 +30,13 @@ fn release(host: &FakeHost, gate: &Gate<'_>) -> Result<()> {
 }
 
 fn wipe(host: &FakeHost, gate: &Gate<'_>) -> Result<()> {
-    let visit = Visit::in_helper_vm(gate, &host.addresses, false)?;
+    let visit = Visit::in_helper_vm(gate, &host.addresses, false, nvgsp_gate::Purpose::Manage)?;
     let gpu = visit
         .site()
         .system
         .gpu(host.addresses[0])
         .context("the GPU has gone")?;
-    ensure!(visit.site().wipe(&gpu)?.result == WipeResult::Cleared);
+    ensure!(visit.site().wipe(&gpu, false, None)?.result == WipeResult::Cleared);
     Ok(visit.finish().map(drop)?)
 }
 

@@ -60,6 +60,7 @@ const PROBES: Table = &[
     ("vm", OURS, PLAIN, remote::run),
     ("gate", OURS, PLAIN, gate::run),
     ("wipe", OURS, PLAIN, wipe::run),
+    ("wipe-overwrite", OURS, PLAIN, wipe::overwrite),
     // Last, since it unloads the peers.
     ("eight-gh100", OURS, ANY, host::eight),
 ];

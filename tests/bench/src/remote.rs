@@ -37,7 +37,7 @@ fn empty_boot(rig: &Rig) -> Result<f64> {
         archive.finish()?,
         parts::checkout().join("build/bench/empty.console.log"),
     );
-    let launcher = host.launcher()?;
+    let launcher = host.launcher(nvgsp_vm::remote::Purpose::Manage)?;
     let accelerator = launcher.accelerator.as_deref().unwrap_or_default();
     let (mut image, board) =
         launcher.describe(&host.machine.system, &host.addresses, accelerator)?;

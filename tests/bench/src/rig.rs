@@ -71,6 +71,8 @@ impl Rig {
             slots: 8,
             iommu: purpose == Purpose::Probes,
             arguments: vec!["iommu=pt".into()],
+            // The first slot has room for a BAR1 that covers 4 GiB of VRAM.
+            qemu_arguments: vec!["-set".into(), "device.slot0.pref64-reserve=8G".into()],
             firmware: Some(CHIPS.map(String::from).into()),
             ..Machine::with_peers()
         })?;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A wipe of 80 GiB, beside what it cannot do without.
+//! A plain wipe of 80 GiB and an overwrite through BAR1, each beside what it cannot do without.
 
 use crate::figure::{Figure, Target};
 use crate::host::timed;
@@ -8,6 +8,7 @@ use crate::probe::real_config;
 use crate::rig::Rig;
 use anyhow::{Context, Result};
 use gpu_model::Config;
+use nvgsp::wipe::Report;
 use vm::{Driver, Gpu};
 
 const VRAM_MIB: u64 = 80 << 10;
@@ -56,10 +57,95 @@ pub fn run(rig: &Rig, driver: Driver) -> Result<Vec<Figure>> {
             figure(": bare accesses", "ms", accesses).profile(),
             figure(": a recovery", "ms", recovery).profile(),
             figure(", real delays", "ms", wipe),
-            figure(" over its floor", "", wipe / (accesses + recovery)).target(Target::AtMost(1.5)),
+            figure(" over its floor", "", wipe / (accesses + recovery)).target(Target::AtMost(1.1)),
         ]);
     }
     let ratio = Figure::new("Wipe of eight over one", "", eight[2] / one[2]);
     figures.push(ratio.target(Target::AtMost(1.5)));
+    Ok(figures)
+}
+
+/// What an overwrite of all free VRAM costs.
+struct Overwrite {
+    /// The driver's rate in MiB/s.
+    rate: f64,
+    /// The rate of a `memset` of as much of the same BAR, in user space.
+    memset_rate: f64,
+    peak_kib: f64,
+}
+
+fn overwrite_of(rig: &Rig, driver: Driver, vram_mib: u64) -> Result<Overwrite> {
+    let gpu = rig.guest.plug_with(Config {
+        vram_mib: Some(vram_mib),
+        full_bar1: true,
+        ..rig.config("TU102")?
+    })?;
+    let size = vram_mib << 20;
+    let memset = format!("fwtest memset gpu={} index=1 size={size}", gpu.address);
+    let memset_ms = rig.guest.json(memset)?["ms"].as_f64();
+    rig.guest.sh(Rig::bind_line(driver, &gpu))?;
+
+    // A sample as large as VRAM leaves out the reset, whose boot needs far more memory.
+    let folder = format!("{}/nvgsp", gpu.sysfs);
+    let request = format!("id=1 overwrite=bar1 sample={size}");
+    let footprint = format!("fwtest footprint file={folder}/wipe_request 'gpu={request}'");
+    let peak = rig.guest.json(footprint)?["peak"].as_f64();
+    let text = rig.guest.read(format!("{folder}/wipe_report"))?;
+    let report = Report::parse(text.as_bytes()).context("the report is malformed")?;
+    let time = report
+        .overwrite()
+        .and_then(|done| done.time)
+        .context(text)?;
+    Ok(Overwrite {
+        rate: (report.covered >> 20) as f64 / time.as_secs_f64(),
+        memset_rate: vram_mib as f64 * 1e3 / memset_ms.context("the memset gave no time")?,
+        peak_kib: peak.context("the footprint gave no peak")? / 1024.0,
+    })
+}
+
+/// Returns how much longer an unbind takes during an overwrite than on an idle GPU.
+fn unbind_delay(rig: &Rig, driver: Driver) -> Result<f64> {
+    let mut config = rig.config("GH100")?;
+    config.vram_mib = Some(2048);
+    config.faults.push("fill-slow".parse()?);
+    let gpu = rig.probe(driver, config)?;
+    let unbind = format!("echo {} >{}/driver/unbind", gpu.address, gpu.sysfs);
+    let idle = timed(rig, &unbind)?;
+
+    rig.guest.sh(Rig::bind_line(driver, &gpu))?;
+    let wipe = rig.guest.spawn("gspctl wipe --overwrite")?;
+    vm::wait_for("the fill", || Ok(gpu.model.report().fill_bytes > 100 << 20))?;
+    let busy = timed(rig, &unbind)?;
+    wipe.wait().map(|_| busy - idle)
+}
+
+pub fn overwrite(rig: &Rig, driver: Driver) -> Result<Vec<Figure>> {
+    let small = rig.checked(|| overwrite_of(rig, driver, 1024))?;
+    let large = rig.checked(|| overwrite_of(rig, driver, 4096))?;
+    let mut figures = Vec::new();
+    for (name, run) in [("1 GiB", &small), ("4 GiB", &large)] {
+        let figure =
+            |what, unit, value| Figure::new(format!("Overwrite of {name}{what}"), unit, value);
+        figures.extend([
+            figure(": a memset", "MiB/s", run.memset_rate).profile(),
+            figure(" through BAR1", "MiB/s", run.rate),
+            figure(" over a memset", "", run.rate / run.memset_rate).target(Target::AtLeast(0.8)),
+            figure(": memory at peak", "KiB", run.peak_kib).target(Target::AtMost(1024.0)),
+        ]);
+    }
+    let growth = Figure::new(
+        "Overwrite's time per byte, 4 GiB over 1",
+        "",
+        small.rate / large.rate,
+    );
+    let delay = Figure::new(
+        "An unbind's wait for an overwrite",
+        "ms",
+        unbind_delay(rig, driver)?,
+    );
+    figures.extend([
+        growth.target(Target::AtMost(1.2)),
+        delay.target(Target::AtMost(1000.0)),
+    ]);
     Ok(figures)
 }

@@ -30,6 +30,11 @@ mod driver {
                 pub(crate) mod program;
             }
         }
+        pub(crate) mod rm {
+            pub(crate) mod vram {
+                pub(crate) mod free;
+            }
+        }
         pub(crate) mod rpc {
             pub(crate) mod ring;
         }

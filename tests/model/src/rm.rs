@@ -170,7 +170,7 @@ impl Rm {
     }
 
     /// The numbers of the 4 KiB pages that are out of use, lowest first.
-    pub(crate) fn retired_pages(&self) -> impl Iterator<Item = u64> {
+    pub(crate) fn retired_pages(&self) -> impl Iterator<Item = u64> + '_ {
         repair::retired_pages(&self.state)
     }
 

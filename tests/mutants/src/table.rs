@@ -34,7 +34,7 @@ impl Mutant {
     /// Returns the trial that the start of the mutant's name selects, or "" for the usual trial.
     pub fn trial(&self) -> &str {
         let first_word = self.name.split('-').next();
-        let is_trial = |word: &&str| ["wipe", "verify", "keep"].contains(word);
+        let is_trial = |word: &&str| ["wipe", "overwrite", "verify", "keep"].contains(word);
         first_word.filter(is_trial).unwrap_or_default()
     }
 
@@ -69,6 +69,11 @@ const FALCON: Text = "falcon.rs";
 const LOADER: Text = "falcon/loader.rs";
 const MAILBOX: Text = "falcon/fsp.rs";
 const WIPE: Text = "gsp/wipe.rs";
+const MARKERS: Text = "gsp/wipe/markers.rs";
+const CLEARING: Text = "gsp/wipe/clearing.rs";
+const OVERWRITE: Text = "gsp/wipe/overwrite.rs";
+const VRAM: Text = "gsp/rm/vram.rs";
+const BAR1: Text = "gpu/bar1.rs";
 const BOOT: Text = "gsp/boot.rs";
 const BOOTER: Text = "gsp/boot/booter.rs";
 const FWSEC: Text = "gsp/boot/fwsec.rs";
@@ -162,14 +167,27 @@ pub const MUTANTS: &[Mutant] = &[
     omit("irq-rearm", PIO, WAIT, "msi.vector.rearm(&self.gpu, msi.interrupt.kind())"),
 
     // The wipe. A board that clears nothing shows a false "cleared", and a slow one a false alarm.
-    Mutant::new("wipe-write-back", PIO, WIPE, "vram::evict_l2(rm)", "Ok::<(), Error>(())").given("clear-lies"),
-    Mutant::new("wipe-clean-flag", FSP, "gsp/rm/vram.rs", "raw::RM_EVICT_L2_CLEAN", "0").given("clear-lies"),
-    Mutant::new("wipe-seen-in-place", PIO, WIPE, "seen.survived == seen.markers", "true").given("window-read-only"),
-    Mutant::new("wipe-window-test", PIO, WIPE, "self.window_works(gpu)", "Ok::<bool, Error>(true)").given("window-blind"),
-    Mutant::new("wipe-clear-wait", FSP, WIPE, "`wait_for_board(gpu)`.map_err", "Ok::<_, Error>(Some(true))").given("clear-late=4000"),
-    Mutant::new("wipe-scrub-wait", PIO, WIPE, "`wait_for_firmware(rm)`.map_err", "Ok::<_, Error>(Some(true))").given("scrub-late=4000"),
-    Mutant::new("wipe-silent-wait", PIO, WIPE, "report.survived > 0 && !has_told", "false").given("scrub-status-unsupported,scrub-late=3000"),
-    Mutant::new("wipe-repair-wait", WIDE_PIO, WIPE, "map.repair_pending", "false").given("row-pending"),
+    Mutant::new("wipe-write-back", PIO, MARKERS, "`evict_l2(session)`?; let seen", "Ok::<(), Stop>(())").given("clear-lies"),
+    Mutant::new("wipe-clean-flag", FSP, VRAM, "raw::RM_EVICT_L2_CLEAN", "0").given("clear-lies"),
+    Mutant::new("wipe-seen-in-place", PIO, MARKERS, "count == seen.markers", "true").given("window-read-only"),
+    Mutant::new("wipe-window-test", PIO, WIPE, "markers.test_window(session)", "Ok(())").given("window-blind"),
+    Mutant::new("wipe-clear-wait", FSP, CLEARING, "value == 1", "true").given("clear-late=4000"),
+    Mutant::new("wipe-scrub-wait", PIO, CLEARING, "gpu.family().firmware_scrubs()", "false").given("scrub-late=4000"),
+    Mutant::new("wipe-silent-wait", PIO, WIPE, "tally.survived > 0 && report.after.is_silent()", "false").given("scrub-status-unsupported,scrub-late=3000"),
+    Mutant::new("wipe-ecc-wait", WIDE_PIO, CLEARING, "has_ecc && clearing.is_silent()", "false").given("clear-flag-hidden,clear-late=3000"),
+    Mutant::new("wipe-repair-wait", WIDE_PIO, WIPE, "map.retired_pages; if `map.repair_pending`", "false").given("row-pending"),
+
+    // The overwrite, on a board that holds a tenant's data and clears nothing.
+    Mutant::new("overwrite-bar1-mode", PIO, BAR1, "self.gpu.write_at(self.gpu.family().bar1_block.offset, 0)", "()"),
+    Mutant::new("overwrite-bar1-mode-wait", FSP, BAR1, "value & block.mode_bits == 0", "true").given("bar1-stuck"),
+    Mutant::new("overwrite-bar1-proof", PIO, OVERWRITE, "session.step(|_, _| bar1.read(marker.address))? != marker.value", "false").given("bar1-blind"),
+    Mutant::new("overwrite-write-back", PIO, OVERWRITE, "evict_l2(session)", "Ok::<(), Stop>(())"),
+    Mutant::new("overwrite-verify", PIO, OVERWRITE, "!markers.tally(session, Phase::Verify, None)?.is_all_zero()", "false").given("bar1-stuck,fill-lies"),
+    Mutant::new("overwrite-fill-bounds", PIO, VRAM, "caching: raw::RM_UNCACHED, size: `chunk.size()`", "chunk.size() - 4096").given("bar1-stuck"),
+    Mutant::new("overwrite-fill-aperture", FSP, VRAM, "raw::RM_APERTURE_VRAM", "1").given("bar1-stuck"),
+    Mutant::new("overwrite-fill-retry", PIO, OVERWRITE, "err == EAGAIN", "false").given("bar1-stuck,fill-retry"),
+    Mutant::new("overwrite-protected", PIO, VRAM, "region.is_protected == 0", "true"),
+    Mutant::new("overwrite-retired", "t4", VRAM, "info.retires_pages != 0", "false").given("retired-pages=4"),
 
     // The unload.
     skip("suspend-wait", PIO, CONTROLLER, "self.bootstrap.wait_for_suspend(gpu)"),

@@ -6,7 +6,7 @@ use crate::mutate::REACHED;
 use crate::resets;
 use crate::table::{Mutant, FSP};
 use anyhow::{ensure, Context, Result};
-use gpu_model::GspState;
+use gpu_model::{Fault, GspState};
 use std::thread;
 use std::time::{Duration, Instant};
 use vm::{Gpu, Guest, Kernel, Machine};
@@ -61,11 +61,18 @@ pub fn run(guest: &Guest, number: usize, mutant: &Mutant) -> Result<Outcome> {
     if mutant.trial() == "wipe" {
         config.vram_mib = Some(2048);
     }
+    if mutant.trial() == "overwrite" {
+        (config.vram_mib, config.full_bar1) = (Some(512), true);
+        config
+            .faults
+            .extend(["tenant-data".parse::<Fault>()?, "clear-lies".parse()?]);
+    }
     let gpu = guest.plug_with(config)?;
 
     let (result, complaint) = thread::scope(|scope| {
         let life = scope.spawn(|| match mutant.trial() {
             "wipe" => wipe(guest, &gpu, number, mutant),
+            "overwrite" => overwrite(guest, &gpu, number, mutant),
             "verify" => resets::verify(guest, &gpu, number, mutant),
             "keep" => resets::keep(guest, &gpu, number),
             _ => live(guest, &gpu, number),
@@ -101,6 +108,32 @@ fn wipe(guest: &Guest, gpu: &Gpu, number: usize, mutant: &Mutant) -> Result<()> 
     let line = format!("cd {}/nvgsp; echo 1 >wipe; xargs <last_wipe", gpu.sysfs);
     let found = guest.sh(line)?;
     ensure!(found.contains(expected), found);
+    Ok(())
+}
+
+/// Each method must end as the faults call for, and a tenant's data must be gone if one worked.
+fn overwrite(guest: &Guest, gpu: &Gpu, number: usize, mutant: &Mutant) -> Result<()> {
+    guest.insmod(&format!("mutant={number} auto_recover=0"))?;
+    let expected = match mutant.fault {
+        None => "bar1 done",
+        Some("bar1-blind") => "bar1 unreachable overwrite: fill done",
+        Some("bar1-stuck,fill-lies") => "fill ineffective",
+        Some(_) => "fill done",
+    };
+    let request = "echo id=1 overwrite=bar1 overwrite=fill >wipe_request";
+    let found = guest.sh(format!(
+        "cd {}/nvgsp; {request}; xargs <wipe_report",
+        gpu.sysfs
+    ))?;
+    ensure!(
+        found.contains("outcome: complete") && found.contains(expected),
+        found
+    );
+    let left = gpu.model.report().tenant_bytes;
+    ensure!(
+        left == 0 || !expected.ends_with("done"),
+        "{left} bytes of data remain"
+    );
     Ok(())
 }
 

@@ -123,7 +123,7 @@ fn same_as_native(guest: &Guest) -> Result<()> {
 fn confined(guest: &Guest) -> Result<()> {
     let mut host = FakeHost::new(boards(guest, &[("tu102", "")])?)?;
     host.extra = pid_file;
-    let launcher = host.launcher()?;
+    let launcher = host.launcher(nvgsp_vm::remote::Purpose::Manage)?;
     let (image, board) = launcher.describe(&host.machine.system, &host.addresses, "tcg")?;
     let console = parts::checkout().join("build/test/vm.confined.console");
     let inner = nvgsp_vm::Guest::boot(&image, &board, &console, None, nvgsp_vm::Limits::NONE)?;
@@ -197,7 +197,7 @@ fn crash_and_freeze(guest: &Guest) -> Result<()> {
         Ok(())
     };
     let gate = host.gate(Settings::default());
-    let visit = Visit::in_helper_vm(&gate, &host.addresses, false)?;
+    let visit = Visit::in_helper_vm(&gate, &host.addresses, false, nvgsp_gate::Purpose::Manage)?;
     visit.repeatable(work)?;
     let reports = visit.check(
         &Vec::from_iter(host.addresses.iter().copied().map(GpuName::Address)),

@@ -60,11 +60,28 @@ fn marked<'a>(report: &'a Report, verdict: &str) -> Vec<&'a str> {
 
 fn wipe(guest: &Guest) -> Result<()> {
     let mut config = crate::wipe::config(guest, "tu102")?;
-    config.faults.push("clear-part".parse()?);
+    config.faults = vec!["clear-part".parse()?, "fill-lies".parse()?];
     let (walk, report) = take(Walk::new(true), guest, &guest.plug_with(config)?);
     assert_eq!(walk.failed_step(), None, "{}", notes(&report));
-    assert_eq!(report.json["steps"][10]["details"]["result"], "not-cleared");
-    assert_eq!(marked(&report, "contradicted"), ["reset-clears"]);
+    let details = &report.json["steps"][10]["details"];
+    assert_eq!(details["result"], "not-cleared");
+    let (bar1, fill) = (
+        &details["overwrite_samples"][0],
+        &details["overwrite_samples"][1],
+    );
+    assert!(
+        bar1["works"] == true && bar1["mib_per_second"].as_f64() > Some(0.0),
+        "{bar1}"
+    );
+    // A method that fails on the first few pages gets no more.
+    assert!(
+        fill["works"] == false && fill["bytes"] == 16 << 10,
+        "{fill}"
+    );
+    assert_eq!(
+        marked(&report, "contradicted"),
+        ["reset-clears", "firmware-fill"]
+    );
     Ok(())
 }
 

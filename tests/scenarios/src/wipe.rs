@@ -1,6 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `gspctl wipe`: boards that do and do not clear their VRAM, and wipes that are cut short.
+//! `gspctl wipe`: boards that do and do not clear their VRAM at a reset.
+
+mod gate;
+mod interrupted;
+mod overwrite;
 
 use crate::card::{gets, Card, IMPATIENT, QUICK};
 use crate::gspctl::{has, json_with_code, refuses};
@@ -8,8 +12,8 @@ use anyhow::{ensure, Context, Result};
 use gpu_model::{Config, Family};
 use nvgsp::WipeResult;
 use nvgsp_host::parallel::concurrently;
-use serde_json::Value;
-use vm::{remote::FakeHost, wait_for, Guest, Suite};
+use serde_json::{json, Value};
+use vm::{remote::FakeHost, Gpu, Guest, Suite};
 
 /// Each marker costs two reads, which are dear under emulation.
 pub const VRAM_MIB: u64 = 2048;
@@ -22,11 +26,16 @@ pub fn register(suite: &mut Suite) {
     }
     suite.stock("doubts", doubts);
     suite.stock("ecc", ecc);
+    suite.stock("every_free_region", every_free_region);
+    suite.stock("stuck_signals", stuck_signals);
+    suite.stock("refused_lists", refused_lists);
     suite.stock("bad_memory", bad_memory);
     suite.stock("chooses", chooses);
     suite.stock("in_a_guest", in_a_guest);
     suite.debug("crossings", crossings);
-    suite.debug("cut_short", cut_short);
+    gate::register(suite);
+    interrupted::register(suite);
+    overwrite::register(suite);
 }
 
 pub fn config(guest: &Guest, chip: &str) -> Result<Config> {
@@ -40,8 +49,25 @@ fn start<'a>(guest: &'a Guest, chip: &str, parameters: &str) -> Result<Card<'a>>
     Card::new(guest, guest.plug_with(config(guest, chip)?)?)?.load(parameters)
 }
 
-/// Wipes under these faults, and checks the result and a part of its cause.
+/// Runs a plain wipe under these faults, and checks the result and a part of its cause.
 fn gives(card: &Card, faults: &str, result: &str, cause: &str) -> Result<Value> {
+    wipes(card, "", faults, result, cause)
+}
+
+/// Does the same with these flags.
+fn wipes(card: &Card, flags: &str, faults: &str, result: &str, cause: &str) -> Result<Value> {
+    let found = wipes_and_keeps_faults(card, flags, faults, result, cause);
+    card.gpu.model.clear_faults();
+    found
+}
+
+fn wipes_and_keeps_faults(
+    card: &Card,
+    flags: &str,
+    faults: &str,
+    result: &str,
+    cause: &str,
+) -> Result<Value> {
     card.begin()?;
     if !faults.is_empty() {
         card.inject(faults)?;
@@ -51,16 +77,17 @@ fn gives(card: &Card, faults: &str, result: &str, cause: &str) -> Result<Value> 
         "unknown" => 7,
         _ => 11,
     };
-    let line = format!("wipe --gpu {}", card.gpu.address);
+    let line = format!("wipe {flags} --gpu {}", card.gpu.address);
     let found = json_with_code(card.guest, &line, code).context(faults.to_owned())?;
     let fits = found["result"] == result && found["cause"].to_string().contains(cause);
     ensure!(fits, "{faults}: {found}");
-    card.gpu.model.clear_faults();
     Ok(found)
 }
 
 fn has_ecc(card: &Card) -> Result<bool> {
-    let output = card.guest.run("gspctl --json ecc")?;
+    let output = card
+        .guest
+        .run(format!("gspctl --json ecc --gpu {}", card.gpu.address))?;
     Ok(serde_json::from_str::<Value>(&output.stdout)?["active"] == true)
 }
 
@@ -83,11 +110,54 @@ fn family(guest: &Guest, chip: &str) -> Result<()> {
 
     let found = gives(&card, "clear-lies", "not-cleared", "")?;
     ensure!(found["survived"] == found["markers"], "{found}");
-    match has_ecc(&card)? {
-        true => gives(&card, "clear-none", "unknown", "not finished its clear"),
-        false => gives(&card, "clear-none", "not-cleared", ""),
-    }?;
     card.answers()
+}
+
+/// The board does not clear a free region that offers neither compression nor isochronous use.
+fn every_free_region(guest: &Guest) -> Result<()> {
+    let card = start(guest, QUICK, "")?;
+    let found = gives(&card, "clear-skips-plain", "not-cleared", "")?;
+    let region = json!([{ "first": 0x501_0000, "last": 0x580_fffb }]);
+    assert_eq!(found["ranges"], region);
+    assert_eq!(found["covered_bytes"], card.report().free_vram_bytes);
+    ensure!(found["vram_bytes"] == card.read("vram_size")?.parse::<u64>()?);
+    Ok(())
+}
+
+/// With ECC on, a signal that never says "done" delays the wipe, and decides nothing.
+fn stuck_signals(guest: &Guest) -> Result<()> {
+    guest.insmod("auto_bind=0")?;
+    let cases = [
+        ("t4", "scrub-status-stub", "cleared", "scrubber", "busy"),
+        (
+            "ga100",
+            "clear-flag-hidden",
+            "cleared",
+            "clear_flag",
+            "unsupported",
+        ),
+        ("ga100", "clear-none", "not-cleared", "clear_flag", "busy"),
+    ];
+    let run = |(gpu, (_, fault, result, signal, value)): &(Gpu, (_, _, _, &str, &str))| {
+        let card = Card::new(guest, gpu.clone())?;
+        card.bind()?;
+        ensure!(has_ecc(&card)?);
+        let found = gives(&card, *fault, *result, "")?;
+        ensure!(found["after_reset"][signal] == *value, "{found}");
+        Ok(())
+    };
+    let plug =
+        |case: (&'static str, _, _, _, _)| Ok((guest.plug_with(config(guest, case.0)?)?, case));
+    let gpus = cases.into_iter().map(plug).collect::<Result<Vec<_>>>()?;
+    concurrently(&gpus, run).into_iter().collect()
+}
+
+/// NVIDIA's driver goes on if the firmware refuses to list its retired pages.
+fn refused_lists(guest: &Guest) -> Result<()> {
+    let card = start(guest, "t4", "")?;
+    let found = gives(&card, "control-error=0x40@0x20801322:always", "cleared", "")?;
+    assert_eq!(found["retired_pages"], "refused");
+    Ok(())
 }
 
 fn doubts(guest: &Guest) -> Result<()> {
@@ -124,9 +194,6 @@ fn doubts(guest: &Guest) -> Result<()> {
 fn ecc(guest: &Guest) -> Result<()> {
     let card = start(guest, "ga100", "")?;
     ensure!(has_ecc(&card)?);
-    gives(&card, "clear-flag-hidden", "unknown", "does not show")?;
-    let report = card.report();
-    assert_eq!((report.vram_words_read, report.vram_words_written), (0, 0));
     gives(&card, "no-remap-record", "cleared", "")?;
     // The first reset changes the mode, so its markers prove nothing.
     gives(&card, "ecc-pending", "cleared", "")?;
@@ -146,6 +213,10 @@ fn bad_memory(guest: &Guest) -> Result<()> {
         gives(&card, faults, "cleared", "")?;
         let report = card.report();
         ensure!(report.resets == 2 && report.vram_widest_gap < 2 * MIB);
+        // The older file repeats the wipe by itself.
+        card.inject(faults)?;
+        guest.sh(format!("echo 1 >{}/nvgsp/wipe", card.gpu.sysfs))?;
+        ensure!(card.report().resets == 4);
     }
     Ok(())
 }
@@ -180,14 +251,20 @@ fn chooses(guest: &Guest) -> Result<()> {
 fn in_a_guest(guest: &Guest) -> Result<()> {
     let mut configs = vec![config(guest, QUICK)?; 3];
     configs[1].faults.push("clear-lies".parse()?);
+    configs[2].faults.push("reset-ignored".parse()?);
     let host = FakeHost::new(configs)?;
     let third = host.addresses[2].to_string();
     host.machine.set(&third, "reset_method", "");
     let gate = host.gate(Default::default());
-    let visit = nvgsp_gate::Visit::in_helper_vm(&gate, &host.addresses, false)?;
+    let visit = nvgsp_gate::Visit::in_helper_vm(
+        &gate,
+        &host.addresses,
+        false,
+        nvgsp_gate::Purpose::Manage,
+    )?;
     let site = visit.site();
     let results = concurrently(&site.system.gpus(), |gpu| {
-        site.wipe(gpu).map(|found| found.result).ok()
+        site.wipe(gpu, false, None).map(|found| found.result).ok()
     });
     visit.finish()?;
     let expected = [
@@ -209,8 +286,13 @@ fn crossings(guest: &Guest) -> Result<()> {
     let card = card.load(&format!("{IMPATIENT} auto_recover=0"))?;
     let file = card.open()?;
 
-    // A firmware that hangs under the wipe's own questions, and one that had failed before.
-    gives(&card, &format!("hang@{EVICT_L2:#x}"), "cleared", "")?;
+    // A firmware that hangs during the wipe spoils it, but one that had failed before does not.
+    gives(
+        &card,
+        &format!("hang@{EVICT_L2:#x}"),
+        "unknown",
+        "does not answer",
+    )?;
     ensure!(card.read("crashes")? == "1" && card.read("recoveries")? == "1");
     card.take_dump(&["does not answer"])?;
     card.inject("halt")?;
@@ -226,48 +308,5 @@ fn crossings(guest: &Guest) -> Result<()> {
     card.becomes("suspended")?;
     gives(&card, "", "cleared", "")?;
     ensure!(card.report().resets == 1 && card.read("recoveries")? == "0");
-    Ok(())
-}
-
-fn cut_short(guest: &Guest) -> Result<()> {
-    let card = start(guest, QUICK, "")?;
-    let (address, mark) = (&card.gpu.address, "/var/lib/gspctl/dirty");
-    guest.defer("rm -rf /var/lib/gspctl");
-    guest.sh(format!("mkdir -p {mark} && touch {mark}/{address}"))?;
-    let under_way = || {
-        card.begin()?;
-        card.inject("clear-late=3000")?;
-        let job = guest.spawn("exec gspctl wipe")?;
-        wait_for("the boot", || Ok(card.report().boots > 0))?;
-        anyhow::Ok(job)
-    };
-
-    let job = under_way()?;
-    job.kill()?;
-    job.wait()?;
-    card.becomes("running")?;
-    has(
-        &card.read("last_wipe")?,
-        &["result: unknown", "not come to"],
-    )?;
-    ensure!(card.count_lines("cleared")? == 0);
-    card.answers()?;
-
-    card.gpu.model.clear_faults();
-    gives(&card, "booter-error", "unknown", "Booter")?;
-    card.is("failed")?;
-    card.take_dump(&["Booter"])?;
-    guest.sh(card.recover_line())?;
-
-    let job = under_way()?;
-    card.inject("off-bus")?;
-    guest.unplug(&card.gpu)?;
-    let output = job.wait()?;
-    ensure!(output.status == 7, "{output}");
-    let history = guest.sh("gspctl history")?;
-    ensure!(
-        history.contains("dirty mark") && !history.contains("cleared"),
-        "{history}"
-    );
     Ok(())
 }

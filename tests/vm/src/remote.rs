@@ -11,7 +11,7 @@ use nvgsp_gate::{settings::Method, Gate, Settings, Visit};
 use nvgsp_host::failure::{self, Failure, Kind};
 use nvgsp_host::{fake::Machine, file::private_folder, kernel::Kernel};
 use nvgsp_verdict::{Look, Reader, Report};
-use nvgsp_vm::remote::{memory_mib, Cards, HelperVm, Launcher};
+use nvgsp_vm::remote::{memory_mib, Cards, HelperVm, Launcher, Purpose};
 use std::sync::{LazyLock, Mutex};
 use std::time::Duration;
 use std::{env, fs::File, path::PathBuf};
@@ -108,13 +108,14 @@ impl FakeHost {
     }
 
     /// Returns a launcher of helper VMs for this host.
-    pub fn launcher(&self) -> Result<Launcher<'_>> {
+    pub fn launcher(&self, purpose: Purpose) -> Result<Launcher<'_>> {
         let attach = |gpus: &[Address]| Ok([self.attach(gpus)?, (self.extra)(self, gpus)].concat());
         Ok(Launcher {
             kit: kit::open(&guest_files()?)?,
             accelerator: Some(env::var("NVGSP_ACCEL").unwrap_or("tcg".into())),
             timeout: self.timeout,
             owner: None,
+            purpose,
             attach: Box::new(attach),
         })
     }
@@ -142,7 +143,7 @@ impl FakeHost {
             .copied()
             .map(GpuName::Address)
             .collect();
-        let visit = Visit::in_helper_vm(&gate, &self.addresses, false)?;
+        let visit = Visit::in_helper_vm(&gate, &self.addresses, false, Purpose::Manage)?;
         Ok(visit.check(&names, Look::by(Reader::User))?)
     }
 
@@ -162,11 +163,12 @@ impl Hardware for FakeHost {
         system: &System,
         gpus: &[(Address, &File)],
         _companions: &[Address],
+        purpose: Purpose,
     ) -> failure::Result<Box<dyn Helper + '_>> {
         let failed = |error| Failure::new(Kind::Failed, format!("{error:#}"));
         let cards = Cards::ready(system, &Vec::from_iter(gpus.iter().map(|gpu| gpu.0)));
         Ok(Box::new(HelperVm::boot(
-            self.launcher().map_err(failed)?,
+            self.launcher(purpose).map_err(failed)?,
             system,
             cards,
         )))

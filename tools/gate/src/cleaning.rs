@@ -39,6 +39,14 @@ impl Gate<'_> {
     /// Fails if the ledger cannot be written, or if a signal has interrupted the work.
     pub(crate) fn clean(&self, gpus: &[&Locked], next: NextVm<'_>) -> Result<Obstacles> {
         let mut obstacles = self.clean_once(gpus, next)?;
+        // A helper VM that was not started for an overwrite leaves the overwrite to a second one.
+        let (book, mut unwiped) = (ledger::read(self.system)?, gpus.to_vec());
+        unwiped.retain(|gpu| {
+            !obstacles.contains_key(&gpu.address) && self.awaits_overwrite(&book, gpu.address)
+        });
+        if !unwiped.is_empty() {
+            obstacles.extend(self.clean_once(&unwiped, next)?);
+        }
         if self.settings.test.is_some() {
             // The test is skipped for a GPU that is barred, but the GPU may turn out to be another.
             let book = ledger::read(self.system)?;
@@ -163,7 +171,8 @@ impl Gate<'_> {
             .iter()
             .filter(|(_, how)| matches!(how, Prepared::ForHelper));
         let lent: Vec<_> = lent.map(|(gpu, _)| *gpu).collect();
-        let started = (!lent.is_empty()).then(|| Visit::lending(self, &lent, next.companions));
+        let start = || Visit::lending(self, &lent, next.companions, self.helper_purpose(&lent)?);
+        let started = (!lent.is_empty()).then(start);
         let visit = match started {
             Some(Ok(visit)) => visit,
             Some(Err(why)) => {
@@ -221,7 +230,7 @@ impl Site<'_> {
             .filter(|_| may_change && needs_wipe(&book));
         let (repaired, wiped) = (
             repaired.flatten(),
-            gpu.map(|gpu| self.wipe_locked(&gpu)).transpose()?,
+            gpu.map(|gpu| self.wipe_for_next_vm(&gpu)).transpose()?,
         );
         let mut last = match repaired.is_some() || wiped.is_some() {
             true => self.sight(name, quiet, true),

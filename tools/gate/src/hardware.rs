@@ -9,7 +9,7 @@ use nvgsp_host::kernel::{Kernel, Linux};
 use nvgsp_host::{state, wipe};
 use nvgsp_verdict::facts::{Facts, Past};
 use nvgsp_verdict::Check;
-use nvgsp_vm::remote::HelperVm;
+use nvgsp_vm::remote::{HelperVm, Purpose};
 use rustix::process::{kill_process, Pid, Signal};
 use std::{fs::File, io};
 
@@ -69,8 +69,8 @@ pub trait Hardware: Sync {
         gpu.is_bound().then(|| observe(system, gpu, wake))
     }
 
-    fn wipe(&self, gpu: &Gpu) -> Result<Wipe> {
-        wipe::run(gpu)
+    fn wipe(&self, gpu: &Gpu, options: &wipe::Options<'_>) -> Result<Wipe> {
+        wipe::run(gpu, options)
     }
 
     fn reset(&self, gpu: &Gpu) -> Result<()> {
@@ -92,8 +92,11 @@ pub trait Hardware: Sync {
         system: &System,
         gpus: &[(Address, &File)],
         companions: &[Address],
+        purpose: Purpose,
     ) -> Result<Box<dyn Helper + '_>> {
-        Ok(Box::new(HelperVm::start(system, gpus, companions)?))
+        Ok(Box::new(HelperVm::start(
+            system, gpus, companions, purpose,
+        )?))
     }
 }
 

@@ -41,6 +41,7 @@ pub use custody::Destination;
 pub use gate::{Gate, Site};
 pub use ledger::entry::LastVerdict;
 pub use ledger::history::{Event, HISTORY_LIMIT};
+pub use nvgsp_vm::remote::Purpose;
 pub use operator::Evidence;
 pub use settings::Settings;
 pub use status::{State, Status};

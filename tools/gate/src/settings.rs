@@ -52,6 +52,8 @@ pub struct Settings {
     pub method: Method,
     pub log_only: bool,
     pub wipe: bool,
+    /// Whether every wipe overwrites VRAM. This implies `wipe`.
+    pub overwrite: bool,
     pub repair: bool,
     pub strict: bool,
     pub unknown: OnUnknown,
@@ -81,6 +83,7 @@ impl Default for Settings {
             method: Method::Auto,
             log_only: false,
             wipe: false,
+            overwrite: false,
             repair: false,
             strict: false,
             unknown: OnUnknown::Refuse,
@@ -208,6 +211,7 @@ impl Settings {
         })?;
         Ok(Self {
             from_file: true,
+            wipe: settings.wipe || settings.overwrite,
             ..settings
         })
     }

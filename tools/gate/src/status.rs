@@ -227,7 +227,7 @@ impl Gate<'_> {
                 wipe.summary
             );
             Failure::new(kind, text).hint(format!(
-                "`gspctl {vm}--gpu {address} wipe` tries again, and with --forget it lets the GPU \
+                "`gspctl {vm}--gpu {address} wipe --overwrite` tries again, and `wipe --forget` lets the GPU \
                  go without a wipe"
             ))
         });

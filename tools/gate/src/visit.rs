@@ -14,7 +14,7 @@ use nvgsp_host::function::VFIO;
 use nvgsp_host::parallel::concurrently;
 use nvgsp_host::{chips, syslog};
 use nvgsp_verdict::{Check, Finding, Look, Outcome, Reader, Report};
-use nvgsp_vm::remote::{is_gb20x, GB20X_WARNING};
+use nvgsp_vm::remote::{is_gb20x, Purpose, GB20X_WARNING};
 use serde_json::Value;
 use std::collections::BTreeMap;
 
@@ -39,7 +39,12 @@ impl<'a> Visit<'a> {
 
     /// Boots a helper VM for the `named` GPUs and, with `idle`, for those that wait for a VM on
     /// vfio-pci or pci-stub.
-    pub fn in_helper_vm(gate: &'a Gate<'a>, named: &[Address], idle: bool) -> Result<Self> {
+    pub fn in_helper_vm(
+        gate: &'a Gate<'a>,
+        named: &[Address],
+        idle: bool,
+        purpose: Purpose,
+    ) -> Result<Self> {
         let is_waiting = |book: &Book, gpu: &nvgsp::Gpu| {
             let is_on_vfio = gpu.driver().as_deref() == Some(VFIO);
             !chips::predates_gsp(gpu) && (is_on_vfio || absence::is_parked(book, gpu))
@@ -68,7 +73,7 @@ impl<'a> Visit<'a> {
             let hint = "`gspctl list` shows the GPUs, and --gpu ADDRESS takes one from its driver";
             return Err(Failure::new(Kind::NotFound, "no GPU is idle on vfio-pci").hint(hint));
         }
-        let mut visit = Self::lending(gate, &locks.iter().collect::<Vec<_>>(), &[])?;
+        let mut visit = Self::lending(gate, &locks.iter().collect::<Vec<_>>(), &[], purpose)?;
         visit.locks = locks;
         Ok(visit)
     }
@@ -78,6 +83,7 @@ impl<'a> Visit<'a> {
         gate: &'a Gate<'a>,
         gpus: &[&Locked],
         companions: &[Address],
+        purpose: Purpose,
     ) -> Result<Self> {
         let (system, mut lent) = (gate.system, BTreeMap::new());
         // If the ledger cannot be written, the verdicts will say so.
@@ -90,7 +96,9 @@ impl<'a> Visit<'a> {
         gpus.iter()
             .for_each(|gpu| _ = lent.entry(gpu.address).or_default());
         let files: Vec<_> = gpus.iter().map(|gpu| (gpu.address, &gpu.file)).collect();
-        let helper = gate.hardware.start_helper(system, &files, companions)?;
+        let helper = gate
+            .hardware
+            .start_helper(system, &files, companions, purpose)?;
         Ok(Self {
             site: Site::new(gate, helper.system(), lent),
             helper: Some(helper),

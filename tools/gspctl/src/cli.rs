@@ -89,7 +89,7 @@ pub enum Command {
     Health,
     /// Reset a GPU and boot its firmware again
     Recover,
-    /// Reset a GPU, and say whether that has cleared its VRAM: cleared, unknown or not-cleared
+    /// Clear a GPU's VRAM with a reset or an overwrite, and say whether that has worked
     Wipe(wipe::Args),
     /// Decode or save the dump of a failure, or of a running GPU
     Dump(dump::Args),

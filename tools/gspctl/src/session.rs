@@ -8,7 +8,7 @@ use crate::dispatch;
 use crate::output::{Output, Printer};
 use crate::select::{self, Selection};
 use nvgsp::System;
-use nvgsp_gate::{Gate, Settings, Visit};
+use nvgsp_gate::{Gate, Purpose, Settings, Visit};
 use nvgsp_host::chips;
 use nvgsp_host::failure::{Failure, Kind, Result};
 use nvgsp_host::function::{STUB, VFIO};
@@ -52,7 +52,12 @@ fn visit(cli: &Cli, gate: &Gate<'_>, printer: Printer) -> Result<Output> {
             require_served(command, gate.system, cli.gpu.is_some())?;
             // Only the helper VM can tell which of the idle GPUs a UUID or an index stands for.
             let named: Vec<_> = names.iter().filter_map(|name| name.address()).collect();
-            Visit::in_helper_vm(gate, &named, names.is_empty() || named.len() < names.len())?
+            let idle = names.is_empty() || named.len() < names.len();
+            let purpose = match command {
+                Command::Wipe(args) if args.overwrite => Purpose::Overwrite,
+                _ => Purpose::Manage,
+            };
+            Visit::in_helper_vm(gate, &named, idle, purpose)?
         }
         _ => Visit::on_host(gate),
     };

@@ -12,6 +12,7 @@ pub mod moves;
 pub mod pcie;
 pub mod sensors;
 pub mod status;
+pub mod wipe;
 pub mod xids;
 
 use nvgsp::Error;

@@ -37,6 +37,7 @@ macro_rules! words {
         }
     )*};
 }
+pub(crate) use words;
 
 words! {
     /// What a GPU's firmware is doing.
@@ -56,10 +57,10 @@ words! {
         DrainAndReset "drain-and-reset" "Let its work end, and then reset it.",
         Reboot "reboot" "Reboot the host. A reset of the GPU does not end this.",
     }
-    /// Whether a reset was seen to clear VRAM.
+    /// Whether a wipe was seen to clear VRAM.
     WipeResult {
         None "none" "There has been no wipe since the probe.",
-        Cleared "cleared" "Each marker was seen in place before the reset, and read zero after it.",
+        Cleared "cleared" "Each marker was seen in place, and was then removed by the overwrite or the reset.",
         Unknown "unknown" "The wipe could not tell.",
         NotCleared "not-cleared" "A marker has survived.",
     }

@@ -48,7 +48,7 @@ mod system;
 pub mod vgpu;
 pub mod video;
 mod watch;
-mod wipe;
+pub mod wipe;
 mod xid;
 
 pub use address::Address;

@@ -35,6 +35,10 @@ pub trait Remote: fmt::Debug + Send + Sync + RefUnwindSafe {
     fn serves(&self, gpu: Address) -> bool;
     /// Why it has no driver running on it.
     fn failure(&self, gpu: Address) -> Option<String>;
+    /// Whether it was started for an overwrite of VRAM, with BAR1 mapped and with enough time.
+    fn can_overwrite(&self) -> bool {
+        false
+    }
     /// The contents of a file.
     fn read(&self, gpu: Address, place: Place, name: &str) -> io::Result<Vec<u8>>;
     /// Writes a file in [`Place::Sysfs`].

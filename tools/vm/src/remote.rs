@@ -38,10 +38,36 @@ const KERNEL_ARGUMENTS: &str = "log_buf_len=1M init_on_alloc=0 nokaslr \
 /// QEMU's arguments that put these GPUs into `slot0` and so on.
 pub type Attach<'a> = Box<dyn Fn(&[Address]) -> Result<Vec<String>> + 'a>;
 
-/// The host would take long to map a large BAR1, and nvgsp makes few accesses, all in BAR0.
-fn attach_by_vfio(gpus: &[Address]) -> Result<Vec<String>> {
-    let device = |(slot, &gpu)| passthrough::device(gpu, slot, ",x-no-mmap=on");
-    Ok(gpus.iter().enumerate().flat_map(device).collect())
+/// What a helper VM is started for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// Work that makes few accesses to the GPU, all of them in BAR0.
+    Manage,
+    /// Work that may include an overwrite of VRAM.
+    Overwrite,
+}
+
+impl Purpose {
+    /// Returns how many of its timeouts the helper VM has for its work.
+    fn timeouts(self) -> u32 {
+        match self {
+            Self::Manage => 10,
+            // Nobody knows how fast the firmware's fill is.
+            Self::Overwrite => 240,
+        }
+    }
+}
+
+/// Returns QEMU's arguments that pass `gpus` through to the helper VM.
+fn attach_by_vfio(gpus: &[Address], purpose: Purpose) -> Vec<String> {
+    let options = match purpose {
+        // The host would take long to map a large BAR1.
+        Purpose::Manage => ",x-no-mmap=on",
+        // Without a mapping, every write through BAR1 would trap into QEMU.
+        Purpose::Overwrite => "",
+    };
+    let device = |(slot, &gpu)| passthrough::device(gpu, slot, options);
+    gpus.iter().enumerate().flat_map(device).collect()
 }
 
 /// A user that is this run's alone. Any process of a shared one, such as nobody, could open the
@@ -60,12 +86,13 @@ pub struct Launcher<'a> {
     pub timeout: Option<Duration>,
     /// The user and the group that QEMU runs as.
     pub owner: Option<(u32, u32)>,
+    pub purpose: Purpose,
     pub attach: Attach<'a>,
 }
 
 impl Launcher<'_> {
     /// For this host's QEMU and GPUs, as the environment adjusts it.
-    pub fn for_host() -> Result<Self> {
+    pub fn for_host(purpose: Purpose) -> Result<Self> {
         let path = |name| {
             env::var_os(name)
                 .filter(|path| !path.is_empty())
@@ -84,7 +111,8 @@ impl Launcher<'_> {
             accelerator: accelerator::requested(),
             timeout: text("NVGSP_VM_TIMEOUT").map(seconds).transpose()?,
             owner: Some((user, if kvm_group == 0 { user } else { kvm_group })),
-            attach: Box::new(attach_by_vfio),
+            purpose,
+            attach: Box::new(move |gpus| Ok(attach_by_vfio(gpus, purpose))),
         })
     }
 
@@ -130,7 +158,10 @@ impl Launcher<'_> {
     /// started it, so only the waiting is left to others.
     fn boot(&self, system: &System, sets: &[Vec<Address>], accelerator: &str) -> Vec<Link> {
         let timeout = self.timeout(accelerator);
-        let start = |gpus: &Vec<_>| Link::new(self.start(system, gpus, accelerator), gpus, timeout);
+        let start = |gpus: &Vec<_>| {
+            Link::new(self.start(system, gpus, accelerator), gpus, timeout)
+                .with_purpose(self.purpose)
+        };
         let links: Vec<_> = sets.iter().map(start).collect();
         thread::scope(|scope| {
             links
@@ -175,12 +206,13 @@ impl<'a> HelperVm<'a> {
         system: &System,
         gpus: &[(Address, &File)],
         companions: &[Address],
+        purpose: Purpose,
     ) -> failure::Result<Self> {
         if !rustix::process::geteuid().is_root() {
             let failure = Failure::new(Kind::Permission, "only root can start the helper VM");
             return Err(failure.hint(AS_ROOT));
         }
-        let launcher = Launcher::for_host().map_err(failed)?;
+        let launcher = Launcher::for_host(purpose).map_err(failed)?;
         interrupt::catch().map_err(failed)?;
         let cards = Cards::take(system, gpus, companions, private_user()).map_err(failed)?;
         Ok(Self::boot(launcher, system, cards))

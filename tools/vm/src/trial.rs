@@ -3,6 +3,7 @@
 //! The trial: a first try of nvgsp on a GPU, and what it shows about the project's assumptions.
 
 mod claims;
+mod overwrite;
 mod pages;
 mod report;
 mod rom;
@@ -38,7 +39,7 @@ pub struct Options {
     /// Record the register accesses; the file holds the GPU's ROM
     #[arg(long, value_name = "FILE")]
     trace: Option<PathBuf>,
-    /// End with a wipe, which writes to VRAM and shows whether a reset clears it
+    /// End with a wipe, which writes to VRAM and shows whether an overwrite and a reset clear it
     #[arg(long, conflicts_with = "trace")]
     wipe: bool,
     /// The QEMU to use; by default the distribution's

@@ -82,6 +82,12 @@ fn assert_constant(reference: &Value, ours: &Constant<'_>) -> Result<Assertions,
 
 fn assert_struct(reference: &Value, ours: &Struct<'_>) -> Result<Assertions, String> {
     let Struct { name, theirs, .. } = ours;
+    if !ours.is_listed {
+        return match fields(reference, theirs) {
+            Ok(_) => Err(format!("{theirs} is listed")),
+            Err(_) => Ok(Vec::new()),
+        };
+    }
     let their_fields = fields(reference, theirs)?;
     let total = &reference["structs"][theirs]["size"];
     let mut all = vec![(

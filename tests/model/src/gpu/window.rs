@@ -112,12 +112,9 @@ impl Gpu {
 
     /// Returns the free regions of the last boot without the retired pages, lowest first.
     pub(super) fn free_ranges(&self) -> Vec<Range<u64>> {
-        self.without_retired_pages(self.rm.regions().free())
-    }
-
-    fn without_retired_pages(&self, regions: impl Iterator<Item = Range<u64>>) -> Vec<Range<u64>> {
         let page_range = |page| page * PAGE as u64..(page + 1) * PAGE as u64;
         let retired: Vec<_> = self.rm.retired_pages().map(page_range).collect();
+        let regions = self.rm.regions().free();
         regions.flat_map(|range| outside(&retired, range)).collect()
     }
 
@@ -138,7 +135,7 @@ impl Gpu {
     /// Records the widest gap between the markers that the driver has stored in VRAM.
     pub(super) fn note_widest_gap(&mut self) {
         self.settle_clear();
-        let ranges = self.without_retired_pages(self.rm.regions().general_purpose());
+        let ranges = self.free_ranges();
         let gaps = ranges.into_iter().map(|range| self.cells.widest_gap(range));
         self.report.vram_widest_gap = gaps.max().unwrap_or(0);
     }

@@ -15,6 +15,8 @@ const INIT_USER_SHARED_DATA: u32 = 0x2080_0afe;
 const SET_DATA_POLL: u32 = 0x2080_0aff;
 const EVICT_L2: u32 = 0x2080_0a6c;
 const FILL_VRAM: u32 = 0x2080_0afa;
+const OFFLINED_PAGES: u32 = 0x2080_1322;
+const DYNAMIC_OFFLINED_PAGES: u32 = 0x2080_1348;
 const ADD_VGPU_TYPE: u32 = 0x2080_4003;
 const SET_PAGE_DIRECTORY: u32 = 0x0080_1813;
 const UNSET_PAGE_DIRECTORY: u32 = 0x0080_1814;
@@ -124,6 +126,10 @@ impl Call {
             FILL_VRAM if self.client != INTERNAL_CLIENT => Status::InvalidClient
                 .breach("only the internal client may ask for VRAM to be filled"),
             FILL_VRAM => vram::fill(state, params),
+            OFFLINED_PAGES | DYNAMIC_OFFLINED_PAGES if self.client == INTERNAL_CLIENT => {
+                repair::check_list_request(state, self.id == OFFLINED_PAGES)?;
+                self.serve_from_table(state, params)
+            }
             SET_PAGE_DIRECTORY => self.check_address_space(state, params, 32, 16),
             UNSET_PAGE_DIRECTORY => self.check_address_space(state, params, 8, 0),
             _ => self.serve_from_table(state, params),

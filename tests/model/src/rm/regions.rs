@@ -82,12 +82,6 @@ impl Regions {
         free.map(|(_, range)| range.clone())
     }
 
-    /// Returns the free regions that offer both compression and ISO, lowest first.
-    pub fn general_purpose(&self) -> impl Iterator<Item = Range<u64>> + '_ {
-        let usable = self.list.iter().filter(|(kind, _)| *kind == Kind::Usable);
-        usable.map(|(_, range)| range.clone())
-    }
-
     /// Whether the host is to keep out. It does share the BARs' page directories.
     pub fn is_reserved(&self, address: u64) -> bool {
         let closed =

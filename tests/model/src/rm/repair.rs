@@ -75,18 +75,44 @@ fn repairs(state: &State) -> Vec<Repair> {
     first.into_iter().chain(more).take(most).collect()
 }
 
-fn page(index: usize) -> u64 {
-    FIRST_PAGE + 0x10 * index as u64
+/// Returns the number of a repair's page with ECC on and with ECC off.
+///
+/// The check bits of GDDR memory lie among the data, so Turing's ECC mode moves each address.
+fn page_numbers(state: &State, index: usize) -> [u64; 2] {
+    let with_ecc = FIRST_PAGE + 0x10 * index as u64;
+    let shift = 8 * u64::from(state.board.has(Feature::PageRetirement));
+    [with_ecc, with_ecc + shift]
+}
+
+/// Returns the number of a repair's page in the ECC mode that is in force.
+fn page(state: &State, index: usize) -> u64 {
+    page_numbers(state, index)[usize::from(!state.ecc.is_live())]
+}
+
+/// Checks that NVIDIA's driver would ask for this list of retired pages on its internal client.
+///
+/// `memmgrGetBlackListPages_GM107` and `_GA100` ask only if the static info has
+/// `bPageRetirementSupported`. The first sends Turing's control, and the second the later one.
+pub(super) fn check_list_request(state: &State, is_turings: bool) -> Outcome {
+    if !state.board.offlines_pages() {
+        return Status::NotSupported
+            .breach("retired pages were requested, but bPageRetirementSupported is not set");
+    }
+    if is_turings != state.board.has(Feature::PageRetirement) {
+        return Status::NotSupported
+            .breach("retired pages were requested with the control of another generation");
+    }
+    Ok(())
 }
 
 /// The pages that either of the two controls below lists.
-pub(super) fn retired_pages(state: &State) -> impl Iterator<Item = u64> {
+pub(super) fn retired_pages(state: &State) -> impl Iterator<Item = u64> + '_ {
     let for_good = state.board.has(Feature::PageRetirement);
     let offlines = state.board.offlines_pages();
     let record = repairs(state).into_iter().enumerate();
     record
         .filter(move |(_, repair)| for_good || offlines && repair.pending)
-        .map(|(index, _)| page(index))
+        .map(|(index, _)| page(state, index))
 }
 
 pub(super) fn is_pending(state: &State) -> bool {
@@ -100,7 +126,7 @@ pub(super) fn offlined_pages(state: &mut State, p: &mut Params<'_>) -> Outcome {
     p.clear();
     for (index, repair) in pages.iter().enumerate() {
         let mut entry = p.element(0, 32, index);
-        entry.set64s(0, &[page(index), page(index)]);
+        entry.set64s(0, &page_numbers(state, index));
         entry.set32s(
             20,
             &[PAGE_SOURCE.into(), repair.pending.into(), repair.time],
@@ -123,7 +149,7 @@ pub(super) fn dynamic_offlined_pages(state: &mut State, p: &mut Params<'_>) -> O
     let mut count = 0;
     for (index, _) in pending.by_ref().take(MOST_PAGES) {
         let mut entry = p.element(0, 16, count);
-        entry.set64(0, page(index));
+        entry.set64(0, page(state, index));
         entry.set8(8, PAGE_SOURCE);
         count += 1;
     }

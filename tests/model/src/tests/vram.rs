@@ -408,3 +408,31 @@ fn a_crash_queue_opens_no_more_than_itself() {
     host.read(at + 0x400);
     host.assert_complaint("read in a reserved region");
 }
+
+#[test]
+fn retired_pages_are_requested_as_nvidias_driver_does() {
+    for (chip, id, size, complaint) in [
+        ("l40s", 0x2080_1348, 1040, "bPageRetirementSupported"),
+        ("t4", 0x2080_1348, 1040, "another generation"),
+        ("ga100", 0x2080_1322, 2056, "another generation"),
+    ] {
+        let Some(mut gpu) = Wiper::new(chip) else {
+            return;
+        };
+        assert_eq!(gpu.wrong_control(id, &vec![0; size], complaint), 0x56);
+    }
+}
+
+#[test]
+fn turings_retired_page_moves_with_the_ecc_mode() {
+    let Some(mut gpu) = Wiper::new("t4") else {
+        return;
+    };
+    gpu.inject("ecc-pending");
+    gpu.cycle();
+    let list = gpu.control(0x2080_1322, &[0; 2056]).1;
+    gpu.poke(list.quad(0) << 12);
+    gpu.host.assert_no_complaint();
+    gpu.poke(list.quad(8) << 12);
+    gpu.host.assert_complaint("written in a retired page");
+}

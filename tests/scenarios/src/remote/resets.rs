@@ -32,7 +32,8 @@ pub fn run(guest: &Guest) -> Result<()> {
         repair: true,
         ..Look::by(Reader::User)
     };
-    let reports = Visit::in_helper_vm(&gate, &host.addresses, false)?.check(&names, look)?;
+    let reports = Visit::in_helper_vm(&gate, &host.addresses, false, nvgsp_gate::Purpose::Manage)?
+        .check(&names, look)?;
     assert_verdict(&reports[0].json(), "ok", "(method bus)");
     assert_verdict(&reports[1].json(), "ok", "(method bus)");
     assert_verdict(

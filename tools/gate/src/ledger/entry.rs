@@ -4,10 +4,12 @@
 
 use crate::seal::{Presence, Seal};
 use nvgsp::{Address, Uuid};
+use nvgsp_host::wipe;
 use nvgsp_verdict::{facts::Epoch, Record, Verdict};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 
 /// The key of an [`Entry`].
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -77,6 +79,10 @@ pub struct Entry {
     pub lent_to: Option<String>,
     /// Why the GPU needs a successful wipe before its next VM, whatever the settings say.
     pub wipe_owed: Option<String>,
+    /// Data has survived the GPU's last conclusive wipe, so the gate's next wipe overwrites VRAM.
+    pub overwrite_owed: bool,
+    /// The ranges of VRAM in which a marker has ever survived. Every wipe samples them densely.
+    pub suspect_ranges: Vec<RangeInclusive<u64>>,
     /// The time of the latest Xid of each number that the history has, in nanoseconds.
     pub xids: BTreeMap<u32, u64>,
     /// The driver's count of resets when the history last took note of it.
@@ -103,6 +109,12 @@ impl Entry {
         fill(&mut self.disabled, unidentified.disabled);
         fill(&mut self.lent_to, unidentified.lent_to);
         fill(&mut self.wipe_owed, unidentified.wipe_owed);
+        self.overwrite_owed |= unidentified.overwrite_owed;
+        self.add_suspect_ranges(&unidentified.suspect_ranges);
+    }
+
+    pub fn add_suspect_ranges(&mut self, ranges: &[RangeInclusive<u64>]) {
+        self.suspect_ranges = wipe::merge_suspects(&[&self.suspect_ranges, ranges].concat());
     }
 }
 

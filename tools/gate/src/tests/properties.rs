@@ -114,7 +114,10 @@ impl Play<'_> {
             Call::Check(slot) => {
                 let visit = match world.has_module || world.board(slot).vm.is_some() {
                     true => Visit::on_host(gate),
-                    false => Visit::in_helper_vm(gate, &[address(slot)], false).unwrap(),
+                    false => {
+                        Visit::in_helper_vm(gate, &[address(slot)], false, crate::Purpose::Manage)
+                            .unwrap()
+                    }
                 };
                 let reports =
                     visit.check(&[GpuName::Address(address(slot))], Look::by(Reader::User));

@@ -23,7 +23,7 @@ pub enum Ailment {
     WornOut,
     /// The firmware does not run.
     Halted,
-    /// A wipe leaves the data.
+    /// A wipe leaves the data, even with an overwrite.
     KeepsData,
 }
 
@@ -287,7 +287,7 @@ impl Hardware for World {
         })
     }
 
-    fn wipe(&self, gpu: &Gpu) -> Result<Wipe> {
+    fn wipe(&self, gpu: &Gpu, _: &nvgsp_host::wipe::Options<'_>) -> Result<Wipe> {
         let mut wipe = Wipe::unknown("it does not boot");
         self.bench().wipes += 1;
         if self.reset_board(gpu).is_ok() {
@@ -320,6 +320,7 @@ impl Hardware for World {
         _: &System,
         gpus: &[(Address, &File)],
         _: &[Address],
+        _: crate::Purpose,
     ) -> Result<Box<dyn Helper + '_>> {
         self.step();
         self.bench().helpers += 1;

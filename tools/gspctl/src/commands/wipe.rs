@@ -1,20 +1,23 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `wipe`: whether a reset takes a guest's data out of VRAM.
+//! `wipe`: removes a VM's data from VRAM, and says whether that has worked.
 
 use crate::output::Output;
 use crate::select::Target;
-use nvgsp::WipeResult;
+use crate::views::{self, wipe::ProgressLine};
+use nvgsp::wipe::Progress;
 use nvgsp_gate::Site;
 use nvgsp_host::failure::{Failure, Kind, Result};
-use nvgsp_host::wipe;
-use serde_json::{json, Value};
+use serde_json::json;
 
 #[derive(clap::Args)]
 pub struct Args {
     /// Wipe nothing, and let the GPU go to its next VM as it is; this is logged
     #[arg(long)]
     pub forget: bool,
+    /// Write zeros over all free VRAM before the reset, which can take minutes
+    #[arg(long, conflicts_with = "forget")]
+    pub overwrite: bool,
 }
 
 fn forget(target: Target<'_>, site: &Site<'_>) -> Result<Output> {
@@ -37,31 +40,8 @@ pub fn run(target: Target<'_>, site: &Site<'_>, args: &Args) -> Result<Output> {
         return forget(target, site);
     }
     let gpu = target.explicit()?.bound()?;
-    let (found, method) = (site.wipe(&gpu)?, wipe::method(&gpu));
-    let mut text = format!("{}: {}", gpu.address(), wipe::summary(&found));
-    text.extend(
-        method
-            .iter()
-            .map(|name| format!("\n  reset method: {name}")),
-    );
-    if found.result == WipeResult::NotCleared {
-        text += "\n  -> another reset_method in sysfs, such as bus, may clear it; failing that, \
-                 power-cycle the host";
-    }
-    let ranges = found.ranges.iter();
-    let ranges = ranges.map(|range| json!({ "first": range.start(), "last": range.end() }));
-    let json = json!({
-        "address": gpu.address().to_string(),
-        "result": found.result.name(),
-        "cause": found.cause,
-        "reset_method": method,
-        "markers": found.markers,
-        "survived": found.survived,
-        "changed": found.changed,
-        "ranges": ranges.collect::<Value>(),
-    });
-    Ok(Output {
-        verdict: wipe::kind(&found),
-        ..Output::new(json, text)
-    })
+    let line = ProgressLine::new(gpu.address());
+    let show = |progress: &Progress| line.iter().for_each(|line| line.show(progress));
+    let found = site.wipe(&gpu, args.overwrite, line.is_some().then_some(&show))?;
+    Ok(views::wipe::output(gpu.address(), &found))
 }

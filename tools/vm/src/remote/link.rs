@@ -2,6 +2,7 @@
 
 //! One guest with its GPUs, and why it has failed.
 
+use super::Purpose;
 use crate::channel::Channel;
 use crate::{lock, log::Log, passthrough::guest_address, Guest};
 use anyhow::Result;
@@ -28,6 +29,7 @@ pub(super) struct Link {
     /// The host's addresses, by slot.
     pub(super) gpus: Vec<Address>,
     timeout: Duration,
+    pub(super) purpose: Purpose,
     /// When its time for work is up. It is set once the guest has booted.
     deadline: OnceLock<Instant>,
     failure: OnceLock<String>,
@@ -56,9 +58,18 @@ impl Link {
             channel: channel.ok(),
             gpus: gpus.into(),
             timeout,
+            purpose: Purpose::Manage,
             deadline: OnceLock::new(),
             log: Mutex::default(),
         }
+    }
+
+    pub(super) fn with_purpose(self, purpose: Purpose) -> Self {
+        Self { purpose, ..self }
+    }
+
+    fn time_for_work(&self) -> Duration {
+        self.timeout * self.purpose.timeouts()
     }
 
     pub(super) fn failure(&self) -> Option<String> {
@@ -103,7 +114,7 @@ impl Link {
         let booted = channel.await_hello(self.timeout * 3);
         booted.map_err(|error| self.fail(&error.to_string()))?;
         self.deadline
-            .get_or_init(|| Instant::now() + self.timeout * 10);
+            .get_or_init(|| Instant::now() + self.time_for_work());
         Ok(())
     }
 
@@ -133,7 +144,10 @@ impl Link {
             .request(kind, "", data)
             .and_then(|job| job.result(left));
         answer.unwrap_or_else(|_| {
-            let overdue = format!("the guest had not finished after {:?}", self.timeout * 10);
+            let overdue = format!(
+                "the guest had not finished after {:?}",
+                self.time_for_work()
+            );
             let late = (Instant::now() >= *deadline).then_some(overdue);
             self.fail(&channel.end().or(late).unwrap_or("the guest died".into()));
             Err(Errno::NODEV.into())

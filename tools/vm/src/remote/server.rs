@@ -6,7 +6,7 @@
 mod tests;
 
 use super::reset::{Resetter, RESETTING};
-use super::{cards::Cards, link::Link};
+use super::{cards::Cards, link::Link, Purpose};
 use crate::lock;
 use nvgsp::remote::{Fault, Place, Remote};
 use nvgsp::{Address, Scope, System, DRIVER};
@@ -228,6 +228,12 @@ impl Remote for Server {
     fn failure(&self, gpu: Address) -> Option<String> {
         let known = lock(&self.failures).get(&gpu).cloned().flatten();
         known.or_else(|| self.link(gpu).ok()?.0.failure())
+    }
+
+    fn can_overwrite(&self) -> bool {
+        lock(&self.links)
+            .iter()
+            .all(|link| link.purpose == Purpose::Overwrite)
     }
 
     fn read(&self, gpu: Address, place: Place, name: &str) -> io::Result<Vec<u8>> {

@@ -5,7 +5,8 @@
 //! A difference holds if the walk went through it and the GPU did as the page expects. A failure
 //! counts against a row only if it points to that row: a boot that just fails contradicts nothing.
 
-use super::walk::{Record, Step, Walk, LONE_CALLS};
+use super::walk::{Step, Walk, LONE_CALLS};
+use nvgsp::wipe::Method;
 use nvgsp_host::chips::Family;
 
 /// FRTS, the bootloader and the largest image stay below this; with the heap, every layout is above.
@@ -71,6 +72,8 @@ const RULES: &[(&str, Rule)] = &[
     ("reset-clears", Judged(reset_clears)),
     ("firmware-scrub", Never("a wipe does not tell the firmware's scrub from the board's clear")),
     ("vram-window", Judged(vram_window)),
+    ("bar1-physical", Judged(|walk| overwrites(walk, Method::Bar1))),
+    ("firmware-fill", Judged(|walk| overwrites(walk, Method::Fill))),
     // differences.rst
     ("wpr2-reset", Judged(wpr2_reset)),
     ("console", Never("the guest has no console on the GPU")),
@@ -263,29 +266,39 @@ fn reset_witness(walk: &Walk) -> Option<Finding> {
         .or(cleared.then(|| Holds("the recovery's reset cleared the register".into())))
 }
 
-fn wipe(walk: &Walk) -> Result<&Record, Finding> {
-    let record = walk.records.iter().find(|r| r.step == Step::Wipe);
-    record.ok_or_else(|| Open("it needs a trial that gets as far as a wipe".into()))
-}
+const NO_WIPE: &str = "it needs a trial that gets as far as a wipe";
 
 fn reset_clears(walk: &Walk) -> Option<Finding> {
-    let judge = |wipe: &Record| {
-        let evidence = format!("the wipe says {}", wipe.note);
-        match wipe.details["result"].as_str() {
-            Some("cleared") => Holds(evidence),
-            Some("not-cleared") => Fails(evidence),
-            _ => Open(evidence),
-        }
+    let Some((verdict, found)) = &walk.wiped else {
+        return Some(Open(NO_WIPE.into()));
     };
-    Some(wipe(walk).map_or_else(|open| open, judge))
+    let evidence = format!("the wipe says {verdict}");
+    Some(match found["result"].as_str() {
+        Some("cleared") => Holds(evidence),
+        Some("not-cleared") => Fails(evidence),
+        _ => Open(evidence),
+    })
 }
 
 fn vram_window(walk: &Walk) -> Option<Finding> {
-    let judge = |wipe: &Record| match wipe.details["markers"].as_u64() {
-        Some(count @ 1..) => Holds(format!("{count} markers were read back after an eviction")),
-        _ => Open(format!("the wipe says {}", wipe.note)),
+    let Some((verdict, found)) = &walk.wiped else {
+        return Some(Open(NO_WIPE.into()));
     };
-    Some(wipe(walk).map_or_else(|open| open, judge))
+    Some(match found["markers"].as_u64() {
+        Some(count @ 1..) => Holds(format!("{count} markers were read back after an eviction")),
+        _ => Open(format!("the wipe says {verdict}")),
+    })
+}
+
+fn overwrites(walk: &Walk, method: Method) -> Option<Finding> {
+    let Some(sample) = walk.samples.iter().find(|sample| sample.method == method) else {
+        return Some(Open(NO_WIPE.into()));
+    };
+    Some(match sample.works() {
+        Some(true) => Holds(sample.describe()),
+        Some(false) => Fails(sample.describe()),
+        None => Open(sample.describe()),
+    })
 }
 
 fn timeout_reset(walk: &Walk) -> Option<Finding> {

@@ -2,10 +2,11 @@
 
 //! The steps of a trial, from the least to the most invasive, and what each one saw.
 
-use super::rom;
+use super::{overwrite::Sample, rom};
 use crate::{all_of, scrub::Scrubber, Guest};
 use anyhow::{bail, ensure, Context, Result};
 use nvgsp::bytes::printable;
+use nvgsp::wipe::{Method, Request};
 use nvgsp_host::chips::{self, Chip, Family, CHIPS};
 use serde_json::{json, Value};
 use std::time::{Duration, Instant};
@@ -135,6 +136,10 @@ pub struct Walk {
     pub(super) counters: Option<[Counters; 2]>,
     /// What `gspctl report` said before the first unload, and after a failure.
     pub(super) reports: [Value; 2],
+    /// What each way to overwrite VRAM did to a small part of it.
+    pub(super) samples: Vec<Sample>,
+    /// The result of `gspctl wipe` as a clause and as JSON. It outlasts a failure of its step.
+    pub(super) wiped: Option<(String, Value)>,
     pub(super) console: String,
     pub(super) scrubber: Scrubber,
     /// The dump of the failure. It is not scrubbed.
@@ -357,10 +362,16 @@ impl Walk {
     fn wipe(&mut self, rig: &Rig<'_>) -> Result<(String, Value)> {
         rig.guest
             .sh(format!("insmod /modules/nvgsp.ko {PARAMETERS}"))?;
-        // Whatever it says is a finding about the board, as long as the firmware runs afterwards.
-        let found = rig.gspctl("wipe", &[7, 11])?;
-        self.unload(rig)?;
-        let result = found["result"].as_str().unwrap_or("?");
+        let send = |request: &Request| {
+            let path = format!("/sys/bus/pci/devices/{}/nvgsp/wipe_request", rig.address);
+            rig.guest.put(&path, request.to_string())?;
+            rig.sysfs("nvgsp/wipe_report")
+        };
+        for &method in Method::ALL {
+            self.samples.push(Sample::take(method, send)?);
+        }
+        // Any result is a finding about the board, as long as the firmware runs afterwards.
+        let mut found = rig.gspctl("wipe", &[7, 11])?;
         let grounds = match found["cause"].as_str() {
             Some(cause) => cause.into(),
             None => format!(
@@ -368,6 +379,14 @@ impl Walk {
                 found["survived"], found["markers"]
             ),
         };
-        Ok((format!("{result}: {grounds}"), found))
+        let verdict = format!("{}: {grounds}", found["result"].as_str().unwrap_or("?"));
+        self.wiped = Some((verdict.clone(), found.clone()));
+        self.unload(rig)?;
+
+        let notes = [verdict]
+            .into_iter()
+            .chain(self.samples.iter().map(Sample::describe));
+        found["overwrite_samples"] = self.samples.iter().map(Sample::json).collect();
+        Ok((notes.collect::<Vec<_>>().join("; "), found))
     }
 }

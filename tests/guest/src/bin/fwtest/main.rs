@@ -41,6 +41,8 @@ usage: fwtest COMMAND [gpu=PCI-ADDRESS] [no-rawio] [OPTION[=VALUE]]...
   footprint file=PATH  write each of gpu=A,B to a driver's `bind`, and watch the free memory
   bar index=WORD count=N
                        time the register accesses of a wipe of N markers, with no driver
+  memset index=BAR size=BYTES
+                       time a memset of the start of that BAR, through a write-combined mapping
   sample file=PATH count=N
                        read a file again and again, and count the results
 
@@ -87,6 +89,7 @@ fn main() -> Result<()> {
         "fill" => files::fill(&options),
         "footprint" => footprint::run(&options),
         "bar" => bar::run(&options),
+        "memset" => bar::memset(&options),
         "sample" => sample(&options),
         _ => bail!(USAGE),
     }?;

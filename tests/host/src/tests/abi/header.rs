@@ -26,6 +26,8 @@ pub(super) enum Meaning<'a> {
 pub(super) struct Struct<'a> {
     pub(super) name: &'a str,
     pub(super) theirs: &'a str,
+    /// Whether the reference has NVIDIA's structure.
+    pub(super) is_listed: bool,
     pub(super) fields: Vec<Field<'a>>,
 }
 
@@ -74,7 +76,8 @@ fn parse_line<'a>(line: &'a str, found: &mut Declarations<'a>) -> Option<()> {
         ["static", "const", "__u64", name, "=", value] => constant(name, value.strip_suffix(';')?)?,
         ["struct", name, "{"] => found.structs.push(Struct {
             name,
-            theirs: comment.strip_prefix("NV: ")?,
+            theirs: (comment.strip_prefix("NV: ")).or(comment.strip_prefix("NV, unlisted: "))?,
+            is_listed: comment.starts_with("NV: "),
             fields: Vec::new(),
         }),
         ["struct", _, declarator] | [_, declarator] => {

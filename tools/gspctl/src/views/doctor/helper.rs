@@ -8,14 +8,14 @@ use nvgsp_gate::Gate;
 use nvgsp_host::function::{Function, STUB, VFIO};
 use nvgsp_host::kernel::{self, Linux};
 use nvgsp_host::preflight::{self, NextVm};
-use nvgsp_vm::remote::Launcher;
+use nvgsp_vm::remote::{Launcher, Purpose};
 
 pub fn checks(system: &System) -> Vec<(&'static str, Finding)> {
     let has = |driver| {
         kernel::has_driver(system, driver) || kernel::is_installed(system, driver) == Some(true)
     };
     let ok = |detail: &str| Finding::Ok(detail.into());
-    let qemu = match Launcher::for_host() {
+    let qemu = match Launcher::for_host(Purpose::Manage) {
         Ok(_) => ok("QEMU and the helper VM's files are installed"),
         Err(error) => fail(
             format!("{error:#}"),
