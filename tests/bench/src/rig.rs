@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The guest, with the drivers loaded and waiting to be given a GPU.
+//! The benchmark's test guest, in which the drivers are loaded but not yet bound to a GPU.
 //!
-//! They stay loaded from run to run, so that QEMU does not translate their code again each time.
+//! The drivers stay loaded between runs, so that QEMU does not have to translate their code again.
 
 use anyhow::{ensure, Context, Result};
 use gpu_model::{Config, Report, Step};
@@ -14,16 +14,19 @@ use std::time::Duration;
 use vm::{parts, Driver, Gpu, Guest, Machine, Parts};
 
 const CHIPS: [&str; 3] = ["ga102", "tu102", "gh100"];
-/// The host is slow to supply a page that the guest has never used.
+/// A command that touches all of the guest's free RAM. The first use of each page is slow, because
+/// the host must allocate it, and that must not happen during a measurement.
 const TOUCH_MEMORY: &str = "dd if=/dev/zero of=/dev/null count=1 \
                             bs=$(awk '/^MemAvailable/ { print $2 - 32768 }' /proc/meminfo)k";
 
-/// What a guest is set up for.
+/// The kind of experiment that a guest is set up for.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Purpose {
-    /// It has vfio-pci, and an IOMMU that leaves the host's own DMA as it is.
+    /// Timing probes. The guest has vfio-pci, and an IOMMU in pass-through mode.
     Probes,
-    /// Its CPUs give way to the model. That would spoil probes: the host then lets both share a core.
+    /// Timing calls. The guest's CPUs run at the host's lowest priority, so that they never delay
+    /// the GPU model. That would distort probe times, since the host then runs both CPUs on one
+    /// core.
     Calls,
 }
 
@@ -32,14 +35,15 @@ pub struct Rig {
     transcript: fs::File,
 }
 
-/// A real board's ROM, if the corpus has one.
+/// Returns the path of a real VBIOS dump for `chip`, if the `CORPUS` folder has one.
 pub fn dump_of(chip: &str) -> Option<PathBuf> {
     let entries = fs::read_dir(parts::corpus()?.join("vbios")).ok()?.flatten();
     let dumps = entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(chip));
     dumps.map(|entry| entry.path()).min()
 }
 
-/// A real GPU has processors of its own, so the model must not wait for a driver that spins.
+/// Gives a QEMU CPU thread the lowest scheduling priority. A real GPU has its own processors, so a
+/// driver that busy-waits must not take CPU time from the GPU model.
 fn give_way(thread: i32) -> Result<()> {
     let parameters = libc::sched_param { sched_priority: 0 };
     // SAFETY: The call only reads `parameters`, which outlives it.
@@ -57,7 +61,7 @@ pub fn micros(time: Duration) -> f64 {
     time.as_secs_f64() * 1e6
 }
 
-/// The model's report on a GPU that a driver has booted.
+/// Returns the GPU model's report, and fails unless a driver has finished booting the GPU.
 pub fn booted(gpu: &Gpu) -> Result<Report> {
     let report = gpu.model.report();
     let done = report.time_of(Step::StaticInfoTaken).is_some();
@@ -90,14 +94,15 @@ impl Rig {
         rig.guest.sh(TOUCH_MEMORY)?;
         for &driver in drivers {
             rig.guest.sh(driver.load_line())?;
-            // This has QEMU translate most of its code.
+            // Warm up with a probe that is not measured, so that QEMU translates most of the
+            // driver.
             rig.checked(|| rig.probe(driver, rig.config("GH100")?))
                 .with_context(|| format!("the first probe of {driver}"))?;
         }
         Ok(rig)
     }
 
-    /// The host's threads that are the guest's CPUs.
+    /// Returns the ids of the host threads that run the guest's CPUs.
     pub fn threads(&self) -> Result<Vec<i32>> {
         let cpus = self.guest.qmp("query-cpus-fast", json!({}))?;
         let cpus = cpus.as_array().context("QEMU lists no CPUs")?.iter();
@@ -108,28 +113,31 @@ impl Rig {
     pub fn config(&self, chip: &str) -> Result<Config> {
         Ok(Config {
             vbios: dump_of(chip),
-            // The peers' shortest waits can time out under emulation.
+            // Make the falcons answer at once. Under emulation, the shortest timeouts of nouveau
+            // and nova-core could otherwise expire.
             faults: vec!["prompt-falcons".parse()?],
             ..self.guest.config(chip.to_lowercase())?
         })
     }
 
-    /// The shell line that gives a driver a GPU, and ends with the probe.
+    /// Returns the shell command that binds `gpu` to `driver`. The command returns when the probe
+    /// has finished.
     pub fn bind_line(driver: Driver, gpu: &Gpu) -> String {
         format!("echo {} >{}", gpu.address, driver.bind_file())
     }
 
-    /// Has a driver boot a new GPU.
+    /// Plugs in a new GPU, and binds it to `driver`, which boots it.
     pub fn probe(&self, driver: Driver, config: Config) -> Result<Gpu> {
         let gpu = self.guest.plug_with(config)?;
         self.guest.sh(Self::bind_line(driver, &gpu))?;
         Ok(gpu)
     }
 
-    /// Makes a run and unplugs its GPUs. It counts only if neither kernel nor model objects.
+    /// Calls `run`, and then unplugs the GPUs. Fails if the kernel warned or a GPU model
+    /// complained.
     pub fn checked<T>(&self, run: impl FnOnce() -> Result<T>) -> Result<T> {
         let result = run();
-        // gspctl would report the GPUs that it remembers as missing in the next run.
+        // Delete gspctl's records, or it would report these GPUs as missing in the next run.
         let forget = |()| self.guest.sh("rm -rf /var/lib/gspctl").map(drop);
         let unplugged = self.guest.unplug_all().and_then(forget);
         let checked = self.guest.check_models().and(self.guest.check_log());

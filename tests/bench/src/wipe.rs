@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A plain wipe of 80 GiB and an overwrite through BAR1, each beside what it cannot do without.
+//! Benchmarks a plain wipe of 80 GiB and an overwrite through BAR1, and compares each with the
+//! steps that it cannot avoid.
 
 use crate::figure::{Figure, Target};
 use crate::host::timed;
@@ -12,7 +13,7 @@ use nvgsp::wipe::Report;
 use vm::{Driver, Gpu};
 
 const VRAM_MIB: u64 = 80 << 10;
-/// The register that moves a GH100's window onto VRAM.
+/// The GH100 register that selects which part of VRAM the window in BAR0 shows.
 const WINDOW: u32 = 0x10_fd40;
 
 fn plug(rig: &Rig) -> Result<Gpu> {
@@ -22,7 +23,7 @@ fn plug(rig: &Rig) -> Result<Gpu> {
     })
 }
 
-/// The time of a wipe's register accesses alone, on each of `gpus` at once.
+/// Returns the milliseconds for just the register accesses of a wipe, on all of `gpus` at once.
 fn bare(rig: &Rig, gpus: &[Gpu]) -> Result<f64> {
     let (index, count) = (WINDOW / 4, VRAM_MIB / 2);
     let start = |gpu: &Gpu| {
@@ -37,7 +38,8 @@ fn bare(rig: &Rig, gpus: &[Gpu]) -> Result<f64> {
     })
 }
 
-/// The times of the bare accesses, a recovery and a wipe, on `count` GPUs at once.
+/// Returns the milliseconds for the bare register accesses, for a recovery and for a wipe, each on
+/// `count` GPUs at once.
 fn together(rig: &Rig, driver: Driver, count: usize) -> Result<[f64; 3]> {
     let gpus = (0..count).map(|_| plug(rig)).collect::<Result<Vec<_>>>()?;
     let accesses = bare(rig, &gpus)?;
@@ -65,11 +67,11 @@ pub fn run(rig: &Rig, driver: Driver) -> Result<Vec<Figure>> {
     Ok(figures)
 }
 
-/// What an overwrite of all free VRAM costs.
+/// The speed and the memory use of an overwrite of all free VRAM.
 struct Overwrite {
     /// The driver's rate in MiB/s.
     rate: f64,
-    /// The rate of a `memset` of as much of the same BAR, in user space.
+    /// The rate, in MiB/s, of a `memset` of the same part of BAR1 from user space.
     memset_rate: f64,
     peak_kib: f64,
 }
@@ -85,7 +87,8 @@ fn overwrite_of(rig: &Rig, driver: Driver, vram_mib: u64) -> Result<Overwrite> {
     let memset_ms = rig.guest.json(memset)?["ms"].as_f64();
     rig.guest.sh(Rig::bind_line(driver, &gpu))?;
 
-    // A sample as large as VRAM leaves out the reset, whose boot needs far more memory.
+    // Request a sample as large as VRAM. That skips the reset, whose firmware boot would use far
+    // more memory than the overwrite.
     let folder = format!("{}/nvgsp", gpu.sysfs);
     let request = format!("id=1 overwrite=bar1 sample={size}");
     let footprint = format!("fwtest footprint file={folder}/wipe_request 'gpu={request}'");

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The parts of the driver that need only `core`, compiled for the host.
+//! Compiles the parts of the driver that need only `core` for the host, and tests them there.
 //!
-//! Their items are `pub(crate)`, so their tests are modules of this crate.
+//! The driver's items are `pub(crate)`, so the tests are modules of this crate.
 
-/// The driver's module tree, less what needs the kernel.
+/// The driver's module tree, without the modules that need the kernel.
 #[path = "../../../src"]
 #[allow(dead_code, reason = "the callers are in the kernel")]
 #[allow(unexpected_cfgs, reason = "Kconfig symbols")]
@@ -46,7 +46,7 @@ mod driver {
 
 use driver::{firmware, gsp};
 
-/// `make build/bindings.rs` generates these.
+/// The firmware's structures and constants, which `make build/bindings.rs` generates.
 mod abi {
     #[allow(dead_code, non_camel_case_types, reason = "generated")]
     pub(crate) mod raw {

@@ -1,19 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The mutants: each leaves out or spoils one step that the hardware needs.
+//! The table of mutants. Each one omits or breaks one step of the driver that the hardware needs.
 
 pub struct Mutant {
     pub name: &'static str,
-    /// The chip to try it on.
+    /// The chip on which the mutant is run.
     pub chip: &'static str,
-    /// The file under `src`.
+    /// The file to change, relative to `src`.
     pub file: &'static str,
-    /// An expression that occurs once in the file, white space aside. If it occurs more often, put
-    /// it in backquotes amid enough of its surroundings.
+    /// The expression to replace, which must occur exactly once in the file, ignoring white space.
+    /// If it occurs more often, add enough of the surrounding code, and put the expression itself
+    /// in backquotes.
     pub text: &'static str,
-    /// What runs in its place.
+    /// The expression that runs instead.
     pub replacement: &'static str,
-    /// A fault without which the step is not needed.
+    /// The faults to give the GPU model, if the step matters only on a GPU with those faults.
     pub fault: Option<&'static str>,
 }
 
@@ -44,17 +45,18 @@ impl Mutant {
     }
 }
 
-/// Leaves out an expression that has no value.
+/// Returns a mutant that omits an expression of type `()`.
 const fn omit(name: Text, chip: Text, file: Text, text: Text) -> Mutant {
     Mutant::new(name, chip, file, text, "()")
 }
 
-/// Takes an expression that can fail as done.
+/// Returns a mutant that replaces a fallible expression with `Ok(())`.
 const fn skip(name: Text, chip: Text, file: Text, text: Text) -> Mutant {
     Mutant::new(name, chip, file, text, "Ok::<(), kernel::error::Error>(())")
 }
 
-/// A chip for each way to load a program. Turing's are the quickest, but have narrow addresses.
+/// These four are one chip for each way to load a falcon program. The TU102 is the fastest to test,
+/// but its addresses are narrow, so `WIDE_PIO` covers the upper address bits.
 const PIO: Text = "tu102";
 const WIDE_PIO: Text = "ga100";
 const DMA: Text = "ga102";
@@ -114,7 +116,7 @@ pub const MUTANTS: &[Mutant] = &[
     omit("rom-engines", DMA, LOADER, "self.write(regs::BOOT_ROM_ENGINES::from(boot_rom.engine_mask))"),
     omit("rom-algorithm", DMA, LOADER, "self.write(regs::BOOT_ROM_ALGORITHM::zeroed().with_const_algorithm::<1>())"),
 
-    // What every boot does.
+    // Steps of every boot.
     omit("bus-master", FSP, BOOT, "gpu.pci.allow_dma()"),
     omit("flush-page", FSP, BOOT, "memory::set_flush_page(gpu, self.flush_page.address())"),
     omit("flush-page-high", FSP, "gpu/memory.rs", "gpu.write_at(register, high)"),
@@ -126,7 +128,8 @@ pub const MUTANTS: &[Mutant] = &[
 
     // FWSEC and Booter.
     Mutant::new("board-wait", PIO, BOOTER, "|| `board_is_ready(gpu)`", "Ok(true)"),
-    // The halt has to come after the image has loaded, or the wait for that covers it.
+    // The model must delay the halt until after the image has loaded. Otherwise loading the image
+    // takes long enough to hide the missing wait.
     Mutant::new("board-halt-wait", PIO, BOOTER, "BOARD_HALT_TIMEOUT, || `gsp.is_halted()`", "Ok(true)").given("late-halt=1800"),
     Mutant::new("flash-grant-wait", "ad102", "gpu/rom.rs", "gpu.read::<regs::FLASH_GRANT>()?.allowed()", "true").given("flash-guarded"),
     skip("frts", PIO, BOOTER, "make_frts(gpu, job, *region)"),
@@ -166,7 +169,8 @@ pub const MUTANTS: &[Mutant] = &[
     omit("irq-clear", PIO, WAIT, "Falcon::gsp(&self.gpu).clear_message_interrupt()"),
     omit("irq-rearm", PIO, WAIT, "msi.vector.rearm(&self.gpu, msi.interrupt.kind())"),
 
-    // The wipe. A board that clears nothing shows a false "cleared", and a slow one a false alarm.
+    // The wipe. These mutants wrongly report "cleared" on a board that clears nothing, or wrongly
+    // report a failure on a board that clears slowly.
     Mutant::new("wipe-write-back", PIO, MARKERS, "`evict_l2(session)`?; let seen", "Ok::<(), Stop>(())").given("clear-lies"),
     Mutant::new("wipe-clean-flag", FSP, VRAM, "raw::RM_EVICT_L2_CLEAN", "0").given("clear-lies"),
     Mutant::new("wipe-seen-in-place", PIO, MARKERS, "count == seen.markers", "true").given("window-read-only"),

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One life of a GPU under the driver: boot, calls, interrupts, a reset, and the unload.
+//! Runs a GPU through its whole life with one mutant active: boot, calls, interrupts, a reset and
+//! the unload.
 
 use crate::mutate::REACHED;
 use crate::resets;
@@ -11,17 +12,20 @@ use std::thread;
 use std::time::{Duration, Instant};
 use vm::{Gpu, Guest, Kernel, Machine};
 
-/// Only a mutant waits for as long as this.
+/// The timeout for a reply or an interrupt. Only a mutant makes a wait last this long.
 const TIMEOUT: Duration = Duration::from_secs(5);
-/// A timer that shows more has been set to the time of day.
+/// A GPU timer above this value must have been set to the time of day, rather than count from
+/// reset.
 const LONGEST_UPTIME: Duration = Duration::from_secs(86_400);
 
-/// A guest with most of its RAM above 1 TiB, so that every word of an address counts.
+/// Returns a guest with most of its RAM above 1 TiB, so that a mutant that drops the upper bits of
+/// an address is noticed.
 pub fn machine(table: &[Mutant]) -> Machine {
     let mut chips: Vec<_> = table.iter().map(|mutant| mutant.chip.to_owned()).collect();
     chips.sort();
     chips.dedup();
-    // For an AMD processor, QEMU moves high RAM past a reserved range that the PCI hole would meet.
+    // With an AMD CPU, QEMU moves high RAM above 1 TiB if the PCI hole would otherwise overlap a
+    // range that AMD reserves. The large hole forces that move.
     let arguments = [
         "-cpu",
         "max,vendor=AuthenticAMD,la57=off,phys-bits=43,erms=off,fsrm=off,fsrs=off,fzrm=off",
@@ -29,7 +33,7 @@ pub fn machine(table: &[Mutant]) -> Machine {
         "q35-pcihost.pci-hole64-size=1T",
     ];
     Machine {
-        // The mutated module takes its place.
+        // The mutated module is added in place of the normal one.
         nvgsp: false,
         high_memory: true,
         slots: 1,
@@ -39,7 +43,7 @@ pub fn machine(table: &[Mutant]) -> Machine {
     }
 }
 
-/// Checks that a guest of that kind is as it should be.
+/// Checks that a guest made from [`machine`] really has RAM at 1 TiB.
 pub fn check_memory(guest: &Guest) -> Result<()> {
     let high = guest.sh("grep '^10000000000-.*System RAM' /proc/iomem");
     high.map(drop).context("the guest has no RAM at 1 TiB")
@@ -48,11 +52,12 @@ pub fn check_memory(guest: &Guest) -> Result<()> {
 pub struct Outcome {
     /// The first thing that went wrong.
     pub symptom: Option<String>,
-    /// Whether the broken step was taken at all.
+    /// Whether the driver executed the mutated code at all.
     pub reached: bool,
 }
 
-/// Runs the mutant of that number, or none for 0, on a new GPU as `mutant` asks for.
+/// Runs the driver on a new GPU with the chip and faults of `mutant`. `number` selects the active
+/// mutant, and 0 selects none.
 pub fn run(guest: &Guest, number: usize, mutant: &Mutant) -> Result<Outcome> {
     let mut config = guest.config(mutant.chip)?;
     for fault in mutant.fault.iter().flat_map(|faults| faults.split(',')) {
@@ -82,7 +87,7 @@ pub fn run(guest: &Guest, number: usize, mutant: &Mutant) -> Result<Outcome> {
         }
         let complaint = gpu.model.complaints().into_iter().next();
         if complaint.is_some() {
-            // That ends whatever the driver is waiting for.
+            // Take the GPU off the bus, so that the driver stops waiting for it.
             gpu.model.inject("off-bus".parse()?);
         }
         let result = life.join().ok().context("the trial panicked")?;
@@ -96,7 +101,7 @@ pub fn run(guest: &Guest, number: usize, mutant: &Mutant) -> Result<Outcome> {
     })
 }
 
-/// The result must be the one that the fault calls for.
+/// Wipes the GPU, and checks that the result is the right one for the mutant's fault.
 fn wipe(guest: &Guest, gpu: &Gpu, number: usize, mutant: &Mutant) -> Result<()> {
     guest.insmod(&format!("mutant={number} auto_recover=0"))?;
     let expected = match mutant.fault {
@@ -143,12 +148,13 @@ fn live(guest: &Guest, gpu: &Gpu, number: usize) -> Result<()> {
         "mutant={number} auto_recover=0 rpc_timeout_ms={timeout}"
     ))?;
     ensure!(guest.driver_of(gpu)?.is_some(), "the probe fails");
-    // Enough to go round both rings.
+    // Make enough calls to wrap around both rings.
     guest
         .sh("fwtest stress calls=70 most=780")
         .context("calls fail")?;
     if gpu.config.chip.name() == FSP {
-        // Only a board with vGPU takes a command of several records.
+        // The upload spans several records of the queue. Only a board that supports vGPU accepts
+        // it.
         gpu.model.inject("ring-full=1000".parse()?);
         guest.sh("fwtest upload").context("a long call fails")?;
     } else {
@@ -163,7 +169,8 @@ fn live(guest: &Guest, gpu: &Gpu, number: usize) -> Result<()> {
         .context("it does not recover")?;
     guest.rmmod()?;
 
-    // The driver makes up for a failed unload with a reset, which must not hide the failure.
+    // Count the unloads and resets. The driver resets the GPU if an unload fails, which would
+    // otherwise hide the failure.
     let report = gpu.model.report();
     let (unloads, resets) = (report.unloads, report.resets);
     let counts = format!("unloads: {unloads} of 2, resets: {resets} of 1");
@@ -175,7 +182,8 @@ fn live(guest: &Guest, gpu: &Gpu, number: usize) -> Result<()> {
     Ok(())
 }
 
-/// The poll hides a lost interrupt from callers, so they are counted.
+/// Checks that the GPU's interrupts keep arriving. They must be counted, because the driver also
+/// polls, so calls succeed even without interrupts.
 fn interrupts(guest: &Guest, gpu: &Gpu) -> Result<()> {
     let counted = || {
         let counters = guest.read(format!("/sys/kernel/debug/nvgsp/{}/queue", gpu.address))?;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The trial of a GPU, and traces of its registers.
+//! Tests the hardware trial (`make trial`) on GPU models, and the replay of register traces.
 
 use anyhow::{Context, Result};
 use gpu_model::{Config, Trace};
@@ -9,7 +9,8 @@ use std::fs;
 use vm::trial::{Report, Walk};
 use vm::{kit, parts, Driver, Gpu, Guest, Kernel, Machine, Parts, Session, Subject, Suite};
 
-/// A chip and its faults; the step that fails, if any; the assumptions that are then contradicted.
+/// Each case is a chip, its faults, the step of the trial that must fail (if any), and the model's
+/// assumptions that the report must mark as contradicted.
 #[rustfmt::skip]
 const OPPOSITES: [(&str, &str, &str, &[&str]); 6] = [
     ("tu116", "unknown-chip", "identify", &["boot-id"]),
@@ -94,7 +95,7 @@ fn passes(guest: &Guest) -> Result<()> {
     assert_eq!(marked(&report, "confirmed"), [""; 0]);
     assert_eq!(marked(&report, "contradicted"), [""; 0]);
     assert!(report.summary().contains("confirms nothing"));
-    // The same evidence from a real GPU would count.
+    // The same results from a physical GPU must count as confirmation.
     let real = Report::new(&walk, true, Value::Null);
     for id in [
         "wpr2-extent",
@@ -118,7 +119,7 @@ fn passes(guest: &Guest) -> Result<()> {
     let info = guest.json("gspctl --json info")?;
     let uuid = info["uuid"].as_str().context("no UUID")?;
     let secrets = [uuid, &uuid[4..].replace('-', "")[..16]].map(String::from);
-    // Wherever they turn up, even in the part about the host.
+    // The report must hide the UUID wherever it appears, even in the section about the host.
     let text = Report::new(&walk, false, json!(secrets)).json.to_string();
     for secret in &secrets {
         assert!(!text.contains(secret), "the report holds {secret}");
@@ -149,7 +150,8 @@ fn marks(guest: &Guest, chip: &str, faults: &str, step: &str, contradicted: &[&s
     Ok(())
 }
 
-/// QEMU traces from its start, so this boots a guest of its own.
+/// Checks that a trace of nouveau replays on the model. It boots a separate guest, because tracing
+/// must be enabled when QEMU starts.
 fn trace_replays(guest: &Guest) -> Result<()> {
     let config: Config = guest.config("gh100")?;
     let path = parts::checkout().join("build/test/trial.nouveau.trace");

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `gspctl wipe`: boards that do and do not clear their VRAM at a reset.
+//! Tests `gspctl wipe` on boards that do and do not clear their VRAM when they are reset.
 
 mod gate;
 mod interrupted;
@@ -15,7 +15,8 @@ use nvgsp_host::parallel::concurrently;
 use serde_json::{json, Value};
 use vm::{remote::FakeHost, Gpu, Guest, Suite};
 
-/// Each marker costs two reads, which are dear under emulation.
+/// The size of VRAM in these scenarios. It is small because each of a wipe's markers costs two
+/// reads, which are slow under emulation.
 pub const VRAM_MIB: u64 = 2048;
 const MIB: u64 = 1 << 20;
 const EVICT_L2: u32 = 0x2080_0a6c;
@@ -49,12 +50,13 @@ fn start<'a>(guest: &'a Guest, chip: &str, parameters: &str) -> Result<Card<'a>>
     Card::new(guest, guest.plug_with(config(guest, chip)?)?)?.load(parameters)
 }
 
-/// Runs a plain wipe under these faults, and checks the result and a part of its cause.
+/// Injects `faults` and runs a plain wipe. Checks that the result is `result`, and that its cause
+/// contains `cause`.
 fn gives(card: &Card, faults: &str, result: &str, cause: &str) -> Result<Value> {
     wipes(card, "", faults, result, cause)
 }
 
-/// Does the same with these flags.
+/// Like [`gives`], but passes `flags` to `gspctl wipe`.
 fn wipes(card: &Card, flags: &str, faults: &str, result: &str, cause: &str) -> Result<Value> {
     let found = wipes_and_keeps_faults(card, flags, faults, result, cause);
     card.gpu.model.clear_faults();
@@ -113,7 +115,8 @@ fn family(guest: &Guest, chip: &str) -> Result<()> {
     card.answers()
 }
 
-/// The board does not clear a free region that offers neither compression nor isochronous use.
+/// Checks that the markers cover every free region. The board leaves one region uncleared: the one
+/// that supports neither compression nor isochronous access.
 fn every_free_region(guest: &Guest) -> Result<()> {
     let card = start(guest, QUICK, "")?;
     let found = gives(&card, "clear-skips-plain", "not-cleared", "")?;
@@ -124,7 +127,8 @@ fn every_free_region(guest: &Guest) -> Result<()> {
     Ok(())
 }
 
-/// With ECC on, a signal that never says "done" delays the wipe, and decides nothing.
+/// Tests boards with ECC on whose clear flag or scrubber status never says "done". That may delay
+/// the wipe, but only the markers may decide its result.
 fn stuck_signals(guest: &Guest) -> Result<()> {
     guest.insmod("auto_bind=0")?;
     let cases = [
@@ -152,7 +156,8 @@ fn stuck_signals(guest: &Guest) -> Result<()> {
     concurrently(&gpus, run).into_iter().collect()
 }
 
-/// NVIDIA's driver goes on if the firmware refuses to list its retired pages.
+/// Checks that a wipe continues if the firmware refuses to list its retired pages, as NVIDIA's
+/// driver does.
 fn refused_lists(guest: &Guest) -> Result<()> {
     let card = start(guest, "t4", "")?;
     let found = gives(&card, "control-error=0x40@0x20801322:always", "cleared", "")?;
@@ -181,7 +186,7 @@ fn doubts(guest: &Guest) -> Result<()> {
     has(&left.stdout, &["wipe: unknown", "result: unknown"])?;
     ensure!(!left.stdout.contains("5ec2e75e"), "VRAM's contents got out");
 
-    // With no word from the board, a slow clear still gets its time.
+    // Even if the board reports no progress, the driver must give a slow clear time to finish.
     let silent = "clear-flag-hidden,scrub-status-unsupported,scrub-late=1500";
     gives(&card, silent, "cleared", "")?;
 
@@ -195,13 +200,15 @@ fn ecc(guest: &Guest) -> Result<()> {
     let card = start(guest, "ga100", "")?;
     ensure!(has_ecc(&card)?);
     gives(&card, "no-remap-record", "cleared", "")?;
-    // The first reset changes the mode, so its markers prove nothing.
+    // The first reset changes the ECC mode, so the markers prove nothing and a second reset is
+    // needed.
     gives(&card, "ecc-pending", "cleared", "")?;
     ensure!(card.report().resets == 2 && !has_ecc(&card)?);
     Ok(())
 }
 
-/// The model complains of any access to a retired page, or while a repair is pending.
+/// Checks that a wipe avoids bad memory. The model complains of any access to a retired page, and
+/// of any access to VRAM while a repair is pending.
 fn bad_memory(guest: &Guest) -> Result<()> {
     guest.insmod("auto_bind=0")?;
     for (chip, faults) in [
@@ -213,7 +220,8 @@ fn bad_memory(guest: &Guest) -> Result<()> {
         gives(&card, faults, "cleared", "")?;
         let report = card.report();
         ensure!(report.resets == 2 && report.vram_widest_gap < 2 * MIB);
-        // The older file repeats the wipe by itself.
+        // A write to the sysfs file `wipe` must repeat the wipe after the repair too, without
+        // gspctl's help.
         card.inject(faults)?;
         guest.sh(format!("echo 1 >{}/nvgsp/wipe", card.gpu.sysfs))?;
         ensure!(card.report().resets == 4);
@@ -241,13 +249,14 @@ fn chooses(guest: &Guest) -> Result<()> {
         "method: flr",
     ];
     has(&output.stdout, &parts)?;
-    // The write alone is enough for a script.
+    // The write itself must succeed or fail with the wipe, so that a script needs nothing else.
     guest.sh(format!("echo 1 >{file}"))?;
     guest.fails(format!("echo 1 >{}/nvgsp/wipe", gpus[1].sysfs))?;
     Ok(())
 }
 
-/// As with `--vm`. The third GPU's host has no reset for it, which its guest cannot see.
+/// Wipes three GPUs in a helper VM, as `--vm` does. The host has no reset method for the third GPU,
+/// which the driver in the helper VM cannot see.
 fn in_a_guest(guest: &Guest) -> Result<()> {
     let mut configs = vec![config(guest, QUICK)?; 3];
     configs[1].faults.push("clear-lies".parse()?);
@@ -286,7 +295,8 @@ fn crossings(guest: &Guest) -> Result<()> {
     let card = card.load(&format!("{IMPATIENT} auto_recover=0"))?;
     let file = card.open()?;
 
-    // A firmware that hangs during the wipe spoils it, but one that had failed before does not.
+    // Firmware that hangs during the wipe makes the result unknown. Firmware that had already
+    // failed before the wipe does not.
     gives(
         &card,
         &format!("hang@{EVICT_L2:#x}"),

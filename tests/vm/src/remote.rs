@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A host made of files, whose GPUs on vfio-pci are models: `gspctl --vm` without a guest in a guest.
+//! A fake host on which to test `gspctl --vm` without nested virtualisation. Its sysfs is a
+//! directory of ordinary files, and GPU models replace the GPUs that vfio-pci would pass through.
 
 use crate::{kit, lock, parts::checkout, Arch, Gpu};
 use anyhow::{Context, Result};
@@ -17,10 +18,10 @@ use std::time::Duration;
 use std::{env, fs::File, path::PathBuf};
 use tempfile::TempDir;
 
-/// More arguments for the QEMU that is to hold these GPUs.
+/// A function that returns extra QEMU arguments for the helper VM that gets these GPUs.
 pub type Extra = fn(&FakeHost, &[Address]) -> Vec<String>;
 
-/// The guest's files, made once.
+/// Returns the folder with the helper VM's files, and writes them on the first call.
 pub fn guest_files() -> Result<PathBuf> {
     static FOLDER: LazyLock<Result<PathBuf, String>> = LazyLock::new(|| {
         let folder = checkout().join("build/test-guest");
@@ -31,24 +32,24 @@ pub fn guest_files() -> Result<PathBuf> {
     FOLDER.clone().map_err(anyhow::Error::msg)
 }
 
-/// The host.
+/// A fake host with GPU models that appear to be bound to vfio-pci.
 pub struct FakeHost {
-    /// Its files.
+    /// The fake host's sysfs and other files.
     pub machine: Machine,
-    /// Its GPUs, which a guest finds at other addresses.
+    /// The GPUs' addresses on the fake host. The helper VM sees the GPUs at different addresses.
     pub addresses: Vec<Address>,
-    /// How long a guest may be silent, if not as usual.
+    /// How long to wait for an answer from the helper VM, or `None` for the default.
     pub timeout: Option<Duration>,
     /// Gives further arguments for QEMU.
     pub extra: Extra,
     configs: Vec<Config>,
-    /// Each guest gets new models of the same boards.
+    /// Every model started so far. Each helper VM gets new models, made from `configs`.
     models: Mutex<Vec<Gpu>>,
     scratch: TempDir,
 }
 
 impl FakeHost {
-    /// A host with these boards.
+    /// Creates a fake host with one GPU for each of `configs`.
     pub fn new(mut configs: Vec<Config>) -> Result<Self> {
         guest_files()?;
         let (machine, mut addresses) = (Machine::new(), Vec::new());
@@ -65,7 +66,7 @@ impl FakeHost {
             );
             machine.join_group_of(&address, index);
             machine.set(&address, "reset_method", "flr bus");
-            // The guest gets the GPU's own function alone.
+            // The helper VM gets only the GPU's main function, not its audio function.
             config.audio = false;
             if config.serial == 0 {
                 config.serial = index as u64 + 1;
@@ -147,7 +148,7 @@ impl FakeHost {
         Ok(visit.check(&names, Look::by(Reader::User))?)
     }
 
-    /// The models that guests have had, in order.
+    /// Returns the GPU models of all the helper VMs so far, oldest first.
     pub fn models(&self) -> Vec<Gpu> {
         lock(&self.models).clone()
     }

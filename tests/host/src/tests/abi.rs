@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Holds our headers against layouts that were measured from NVIDIA's.
+//! Checks our C headers for the firmware against layouts that were measured from NVIDIA's headers.
 //!
-//! Each size, offset and constant becomes a static assertion for the C compiler. The assertions
-//! that bindgen generates tie the Rust types to the C ones.
+//! Each size, offset and constant becomes a static assertion for the C compiler. bindgen's own
+//! assertions then check that the Rust types match the C types.
 
 mod header;
 
@@ -18,7 +18,7 @@ use std::{
 
 const REFERENCE: &str = "reference/abi-570.144.json";
 
-/// Our headers as one text. None depends on another.
+/// Returns all our firmware headers as one text. Their order does not matter.
 fn headers() -> String {
     let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/../../bindings/r570_144");
     let files = fs::read_dir(folder).unwrap();
@@ -27,7 +27,7 @@ fn headers() -> String {
         .collect()
 }
 
-/// The offset and size of each field of NVIDIA's structure `name`, by name.
+/// Returns the name, offset and size of each field of NVIDIA's structure `name`.
 fn fields<'a>(reference: &'a Value, name: &str) -> Result<Vec<(&'a str, u64, u64)>, String> {
     let list = reference["structs"][name]["fields"].as_array();
     let number = |value: &Value| value.as_u64().unwrap();
@@ -44,7 +44,7 @@ fn fields<'a>(reference: &'a Value, name: &str) -> Result<Vec<(&'a str, u64, u64
         .collect())
 }
 
-/// The offset and size of the field at `path` in NVIDIA's structure `name`.
+/// Returns the offset and size of the field at `path` in NVIDIA's structure `name`.
 fn locate(reference: &Value, name: &str, path: &str) -> Result<(u64, u64), String> {
     let (outer, inner) = path.split_once('/').unwrap_or((path, ""));
     let (_, offset, size) = fields(reference, name)?
@@ -61,7 +61,7 @@ fn locate(reference: &Value, name: &str, path: &str) -> Result<(u64, u64), Strin
     Ok((offset + inner_offset, size))
 }
 
-/// Conditions in C, each with what to say if it fails.
+/// Conditions in C, each with the message to show if it is false.
 type Assertions = Vec<(String, String)>;
 
 fn assert_constant(reference: &Value, ours: &Constant<'_>) -> Result<Assertions, String> {
@@ -121,7 +121,7 @@ fn assert_struct(reference: &Value, ours: &Struct<'_>) -> Result<Assertions, Str
     Ok(all)
 }
 
-/// Returns every difference between `headers` and `reference` as the error.
+/// Compares `headers` with NVIDIA's layouts in `reference`. The error lists the differences.
 fn compare(headers: &str, reference: &Value) -> Result<(), String> {
     let ours = header::parse(headers)?;
     let constants = ours.constants.iter().map(|c| assert_constant(reference, c));
@@ -133,7 +133,7 @@ fn compare(headers: &str, reference: &Value) -> Result<(), String> {
         }
     }
 
-    // The compiler that Cargo links with.
+    // `cc` is always installed, since Cargo links with it.
     let mut cc = Command::new("cc")
         .args(["-fsyntax-only", "-xc", "-"])
         .stdin(Stdio::piped())
@@ -162,7 +162,7 @@ fn headers_match_the_reference() {
     compare(&headers(), &reference).unwrap_or_else(|differences| panic!("{differences}"));
 }
 
-/// Whatever bindgen found, the comparison sees too.
+/// Checks that the comparison with NVIDIA's layouts covers every declaration that bindgen found.
 #[test]
 fn every_declaration_names_its_origin() {
     let headers = headers();

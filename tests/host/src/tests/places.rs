@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which VRAM a wipe touches, and where it puts its markers.
+//! Tests which VRAM a wipe touches, and where it puts its markers.
 
 use super::for_all;
 use crate::gsp::rm::vram::free::FreeSpace;

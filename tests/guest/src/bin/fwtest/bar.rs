@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What accesses to a BAR cost with no driver in the way.
+//! `fwtest bar` and `fwtest memset`: time accesses to a BAR directly from user space, without a
+//! driver.
 
 use crate::options::Options;
 use anyhow::{ensure, Result};
@@ -33,7 +34,8 @@ fn timed(options: &Options, work: impl FnOnce()) -> Result<Value> {
     Ok(json!({ "ms": time.as_secs_f64() * 1e3 }))
 }
 
-/// Accesses one register as often as a wipe of `count` markers does.
+/// Times two reads and four writes of one BAR0 register for each of `count` markers, which is as
+/// many accesses as a wipe makes.
 pub fn run(options: &Options) -> Result<Value> {
     let (index, count) = (options.number("index", 0)?, options.number("count", 1)?);
     let base = map(

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Drives a fwctl device with raw ioctls, sharing no code with gspctl, and reports in JSON.
+//! A test program that calls a fwctl device with raw ioctls, and prints its results as JSON. It
+//! shares no code with gspctl.
 
 mod bar;
 mod device;
@@ -50,7 +51,7 @@ REQUEST: [control=ID size=BYTES] [scope=1] [status=0] [in=BYTES] [out=BYTES]
          [set=OFFSET:HEX]... [show]
 The default is GSP_GET_FEATURES. Parameters start as zeros; `show` prints those of the reply.";
 
-/// How often each result came.
+/// How many times each result occurred.
 type Counts = BTreeMap<String, u64>;
 
 fn count(counts: &mut Counts, result: impl ToString) {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reads the declarations in our headers, with the comments that `bindings.h` describes.
+//! Parses the declarations in our firmware headers. Each has a comment that names its counterpart
+//! in NVIDIA's headers, in the format that `bindings.h` describes.
 
 /// Where a constant comes from.
 pub(super) enum Origin<'a> {
@@ -17,7 +18,7 @@ pub(super) struct Constant<'a> {
 }
 
 pub(super) enum Meaning<'a> {
-    /// NVIDIA's field at this path.
+    /// The field corresponds to the field at this path in NVIDIA's structure.
     Field(&'a str),
     Padding,
     Opaque,
@@ -42,7 +43,7 @@ pub(super) struct Declarations<'a> {
     pub(super) structs: Vec<Struct<'a>>,
 }
 
-/// Fails on any line that it does not understand, so that nothing goes unchecked.
+/// Parses `text`. Fails on any line that it does not understand, so that nothing goes unchecked.
 pub(super) fn parse(text: &str) -> Result<Declarations<'_>, String> {
     let mut found = Declarations::default();
     for line in text.lines() {
