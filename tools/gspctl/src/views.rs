@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What several commands show of a GPU, as JSON and as text.
+//! Code that several commands share to show a GPU's data, as JSON and as text.
 
 pub mod controls;
 pub mod doctor;
@@ -18,7 +18,8 @@ pub mod xids;
 use nvgsp::Error;
 use nvgsp_host::failure::Result;
 
-/// One part of a larger answer. It is `None` if this GPU or `max_scope` does not offer it.
+/// Converts an optional part of a command's result to `None` if the GPU does not support it or
+/// `max_scope` forbids it. Other errors are returned.
 pub fn if_offered<T>(part: std::result::Result<T, Error>) -> Result<Option<T>> {
     match part {
         Err(Error::AboveMaxScope { .. }) => Ok(None),
@@ -26,7 +27,8 @@ pub fn if_offered<T>(part: std::result::Result<T, Error>) -> Result<Option<T>> {
     }
 }
 
-/// As [`if_offered`], for a part whose absence would be misread if `max_scope` were its cause.
+/// Converts an optional part of a command's result to `None` if the GPU does not support it. Unlike
+/// with [`if_offered`], a refusal by `max_scope` is an error, since `None` would be misleading.
 pub fn if_supported<T>(part: std::result::Result<T, Error>) -> Result<Option<T>> {
     match part {
         Err(error) if error.is_unsupported() => Ok(None),

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Whether a GPU that nvgsp holds is running, and resetting it.
+//! Checks the state of a GPU that is bound to nvgsp, and resets the GPU.
 
 use crate::failure::{Failure, Kind, Result, SEE_HEALTH};
 use crate::reset_method;
@@ -13,14 +13,14 @@ pub const GONE: &str = "gone";
 
 pub const POWER_CYCLE: &str = "if a reset does not bring the GPU back, it needs a power cycle";
 
-/// Longer than any boot that succeeds.
+/// How long to wait for a probe. This is longer than any successful boot takes.
 const PROBE_LIMIT: Duration = Duration::from_secs(120);
 
 pub fn name(gpu: &Gpu) -> String {
     gpu.read("nvgsp/state").unwrap_or(GONE.into())
 }
 
-/// Whether the GPU was unloaded only to save power, and boots as soon as it is opened.
+/// Returns whether the GPU is suspended only to save power, and so boots as soon as it is opened.
 pub fn is_asleep(gpu: &Gpu) -> bool {
     gpu.state().is_ok_and(|state| state == State::Suspended)
         && gpu
@@ -28,7 +28,7 @@ pub fn is_asleep(gpu: &Gpu) -> bool {
             .is_ok_and(|control| control == "auto")
 }
 
-/// A GPU that is asleep passes.
+/// Fails unless the GPU is running, or is suspended only to save power.
 pub fn require_running(gpu: &Gpu) -> Result<()> {
     match name(gpu).as_str() {
         RUNNING => Ok(()),
@@ -41,20 +41,21 @@ pub fn require_running(gpu: &Gpu) -> Result<()> {
     }
 }
 
-/// Returns once nvgsp has either started the GPU or let go of it. It takes no lock in the kernel.
+/// Waits until nvgsp's probe of the GPU has succeeded or failed. It polls sysfs, and so takes no
+/// kernel lock.
 pub fn wait_for_probe(gpu: &Gpu) {
     if gpu.remote().is_some() {
         return;
     }
     let start = Instant::now();
-    // The `driver` link is there from the start, and the fwctl device comes last.
+    // The `driver` link appears when the probe starts, and the fwctl device when the probe ends.
     while gpu.is_bound() && gpu.device_node().is_none() && start.elapsed() < PROBE_LIMIT {
         thread::sleep(Duration::from_millis(20));
     }
 }
 
-/// Has the GPU reset and booted, and waits until it runs again. [`Gpu::last_reset`] then tells
-/// whether it was a reset or a mere boot.
+/// Asks the driver to reset the GPU and boot its firmware, and waits until the GPU runs again.
+/// Afterwards [`Gpu::last_reset`] tells whether the reset itself took effect.
 pub fn reset(gpu: &Gpu) -> Result<()> {
     recover(gpu, "1")
 }

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The driver's own files in sysfs, which anyone may read.
+//! The driver's sysfs attributes, which every user may read.
 //!
-//! They are there only while nvgsp holds the GPU: otherwise a read fails with `ENOENT`.
+//! They exist only while the GPU is bound to nvgsp. Otherwise a read fails with `ENOENT`.
 
 use crate::{Gpu, Uuid};
 use std::{fmt, io};
@@ -20,7 +20,7 @@ macro_rules! words {
             /// Every value.
             pub const ALL: &'static [Self] = &[$(Self::$variant),*];
 
-            /// Its word in sysfs.
+            /// Returns the word that sysfs uses for this value.
             pub fn name(self) -> &'static str {
                 match self { $(Self::$variant => $word,)* }
             }
@@ -40,22 +40,22 @@ macro_rules! words {
 pub(crate) use words;
 
 words! {
-    /// What a GPU's firmware is doing.
+    /// The state of a GPU's firmware.
     State {
-        Booting "booting" "It is on its way up.",
-        Running "running" "It answers.",
-        Suspended "suspended" "It is unloaded to save power. Opening the device boots it.",
+        Booting "booting" "The firmware is starting.",
+        Running "running" "The firmware is running and accepts commands.",
+        Suspended "suspended" "Unloaded to save power. Opening the fwctl device boots it again.",
         Recovering "recovering" "The driver is resetting the GPU.",
-        Failed "failed" "It is dead, and stays so until somebody asks for a reset.",
-        Gone "gone" "The GPU has left the bus, or the kernel keeps its link frozen.",
+        Failed "failed" "The firmware is dead, and stays dead until a reset is requested.",
+        Gone "gone" "The GPU has left the PCI bus, or the kernel keeps its link frozen.",
     }
-    /// What the firmware wants done about a fault.
+    /// The action that the firmware requests after a fault.
     RecoveryAction {
-        None "none" "Nothing.",
+        None "none" "No action is needed.",
         Reset "reset" "Reset the GPU.",
-        DrainPeers "drain-peers" "Stop the traffic between it and other GPUs.",
-        DrainAndReset "drain-and-reset" "Let its work end, and then reset it.",
-        Reboot "reboot" "Reboot the host. A reset of the GPU does not end this.",
+        DrainPeers "drain-peers" "Stop the traffic between this GPU and other GPUs.",
+        DrainAndReset "drain-and-reset" "Let the GPU's work finish, and then reset the GPU.",
+        Reboot "reboot" "Reboot the host. Resetting the GPU is not enough.",
     }
     /// Whether a wipe was seen to clear VRAM.
     WipeResult {
@@ -64,13 +64,13 @@ words! {
         Unknown "unknown" "The wipe could not tell.",
         NotCleared "not-cleared" "A marker has survived.",
     }
-    /// How the latest try at resetting a GPU has ended.
+    /// The outcome of the latest attempt to reset a GPU.
     ResetOutcome {
-        None "none" "There has been no try.",
+        None "none" "No reset has been attempted.",
         Done "done" "The GPU showed that it was reset.",
-        Unavailable "unavailable" "The kernel has no method for it, or is allowed none.",
+        Unavailable "unavailable" "The kernel has no reset method for the GPU, or may use none.",
         Failed "failed" "The kernel reported an error, or the GPU did not come back.",
-        Ineffective "ineffective" "The GPU showed that it had kept its state.",
+        Ineffective "ineffective" "The GPU kept its state, so the reset had no effect.",
         Unverified "unverified" "The kernel reported success, but nothing on the GPU confirms it.",
     }
 }
@@ -93,39 +93,39 @@ impl Gpu {
         parsed(&self.read(&format!("nvgsp/{name}"))?, parse)
     }
 
-    /// The board's name. `ENODEV` before the firmware's first boot.
+    /// Returns the GPU's product name. Fails with `ENODEV` before the firmware's first boot.
     pub fn name(&self) -> io::Result<String> {
         self.read("nvgsp/name")
     }
 
-    /// Its UUID. `ENODATA` if it has none.
+    /// Returns the GPU's UUID. Fails with `ENODATA` if the GPU has none.
     pub fn uuid(&self) -> io::Result<Uuid> {
         self.attribute("uuid", Uuid::parse)
     }
 
-    /// The size of its VRAM, in bytes.
+    /// Returns the size of the GPU's VRAM, in bytes.
     pub fn vram_size(&self) -> io::Result<u64> {
         self.attribute("vram_size", |text| text.parse().ok())
     }
 
-    /// What its firmware is doing.
+    /// Returns the state of the GPU's firmware.
     pub fn state(&self) -> io::Result<State> {
         self.attribute("state", State::parse)
     }
 
-    /// Why it last failed, if it has.
+    /// Returns the reason for the GPU's last failure, or `None` if none is recorded or readable.
     pub fn last_error(&self) -> Option<String> {
         self.read("nvgsp/last_error")
             .ok()
             .filter(|line| !line.is_empty())
     }
 
-    /// How often it has been recovered since the probe.
+    /// Returns how many times the driver has recovered the GPU since the probe.
     pub fn recoveries(&self) -> io::Result<u64> {
         self.attribute("recoveries", |text| text.parse().ok())
     }
 
-    /// What its firmware has asked for.
+    /// Returns the recovery action that the firmware has requested.
     pub fn recovery_action(&self) -> io::Result<RecoveryAction> {
         self.attribute("recovery_action", RecoveryAction::parse)
     }

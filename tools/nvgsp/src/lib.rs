@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Finds the GPUs that the nvgsp driver holds, and calls their firmware through fwctl.
+//! Finds the GPUs that are bound to the nvgsp driver, and calls their firmware through fwctl.
 //!
 //! ```no_run
 //! use nvgsp::{Device, System};
@@ -12,12 +12,11 @@
 //! # Ok::<(), nvgsp::Error>(())
 //! ```
 //!
-//! The methods of [`Gpu`] read sysfs, and need no privilege. Those of [`Device`] ask the firmware,
-//! as a rule with one control each; [`Error::is_unsupported`] tells what a board lacks from what
-//! went wrong.
+//! The methods of [`Gpu`] read sysfs, and need no privilege. The methods of [`Device`] query the
+//! firmware, usually with one command (a *control*) each. [`Error::is_unsupported`] distinguishes a
+//! feature that the GPU lacks from a failure.
 //!
-//! Text that comes from the firmware or from a dump is printable ASCII by the time that it leaves
-//! this crate.
+//! All text that this crate returns from the firmware or from a dump is escaped to printable ASCII.
 
 #![warn(missing_docs)]
 
@@ -64,5 +63,5 @@ pub use watch::{Watch, Watched};
 pub use wipe::Wipe;
 pub use xid::Xid;
 
-/// The version of NVIDIA's firmware that the driver boots, whose layouts this crate knows.
+/// The version of NVIDIA's firmware that the driver boots. This crate's layouts match that version.
 pub const FIRMWARE_VERSION: &str = "570.144";

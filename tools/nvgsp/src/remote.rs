@@ -1,54 +1,56 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! GPUs whose driver runs in another kernel, as for `gspctl --vm`. This is no stable interface.
+//! Access to GPUs whose driver runs in the helper VM of `gspctl --vm`. This interface is not
+//! stable.
 //!
-//! Only the driver's own files and its device are there. The PCI core's files stay this machine's.
+//! Only the driver's files and its fwctl device are reached through the helper VM. The PCI core's
+//! files are still read on the host.
 
 pub use crate::ioctl::Node;
 
 use crate::{Address, Scope};
 use std::{fmt, io, panic::RefUnwindSafe, path::PathBuf};
 
-/// Where one of the driver's files is.
+/// The directory that contains one of the driver's files.
 #[derive(Clone, Copy, Debug)]
 pub enum Place {
-    /// The PCI function's folder.
+    /// The sysfs directory of the GPU's PCI function.
     Sysfs,
-    /// Its hwmon device's.
+    /// The directory of the GPU's hwmon device.
     Hwmon,
-    /// Its folder in debugfs.
+    /// The GPU's directory in debugfs.
     Debugfs,
 }
 
-/// Something that went wrong around a GPU, which its driver could not see.
+/// A fault that the host observed for a GPU, and that the driver in the helper VM could not see.
 #[derive(Clone, Debug)]
 pub struct Fault {
-    /// What it was.
+    /// A description of the fault.
     pub text: String,
-    /// Whether the hardware corrected it.
+    /// Whether the hardware corrected the fault.
     pub corrected: bool,
 }
 
-/// The other kernel. Its answers are checked as the firmware's are.
+/// A connection to the helper VM. Its answers are untrusted, and are checked like the firmware's.
 pub trait Remote: fmt::Debug + Send + Sync + RefUnwindSafe {
-    /// Whether it was to get this GPU.
+    /// Returns whether this GPU was assigned to the helper VM.
     fn serves(&self, gpu: Address) -> bool;
-    /// Why it has no driver running on it.
+    /// Returns why the driver is not running on this GPU in the helper VM, or `None` if it is.
     fn failure(&self, gpu: Address) -> Option<String>;
     /// Whether it was started for an overwrite of VRAM, with BAR1 mapped and with enough time.
     fn can_overwrite(&self) -> bool {
         false
     }
-    /// The contents of a file.
+    /// Reads one of the driver's files.
     fn read(&self, gpu: Address, place: Place, name: &str) -> io::Result<Vec<u8>>;
     /// Writes a file in [`Place::Sysfs`].
     fn write(&self, gpu: Address, name: &str, value: &str) -> io::Result<()>;
-    /// Opens the fwctl device, and gives [`Node::info`].
+    /// Opens the fwctl device, and returns its [`Node::info`].
     fn open(&self, gpu: Address) -> io::Result<Vec<u8>>;
-    /// [`Node::rpc`] on the device as it was last opened.
+    /// Calls [`Node::rpc`] on the device that the last `open` opened.
     fn rpc(&self, gpu: Address, scope: Scope, message: &[u8]) -> io::Result<Vec<u8>>;
-    /// The lines of its log about the GPU.
+    /// Returns the lines of the helper VM's kernel log that concern the GPU.
     fn log(&self, gpu: Address) -> Vec<String>;
-    /// A copy, on this machine, of the dump that waits there.
+    /// Copies the GPU's pending coredump to the host, and returns the path of the copy.
     fn dump(&self, gpu: Address) -> Option<PathBuf>;
 }

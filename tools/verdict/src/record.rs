@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What gspctl remembers of a board: what it should be, and what has befallen it.
+//! A GPU's record: what gspctl stores between checks about the GPU's intended state and its faults.
 
 use crate::facts::{on_or_off, Epoch, Facts, NoValue, Past, Reading, ECC_MODE};
 use crate::report::{Check, Outcome, Verdict};
@@ -9,59 +9,61 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use std::collections::{BTreeMap, BTreeSet};
 
-/// More corrected errors than this in a day are a surge.
+/// The number of corrected errors in one day above which gspctl warns.
 pub const SURGE: u64 = 10_000;
-/// Bounds the file. A board is unfit long before.
+/// The most crash times that a record keeps, to limit its size. A GPU is unfit long before that.
 const MOST_CRASHES: usize = 1000;
 const MOST_REPAIRS: usize = 100;
 
-/// The values of some moment.
+/// The GPU's ECC modes and lifetime counts at the time of one check.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Snapshot {
     pub time: String,
     pub values: Map<String, Value>,
 }
 
-/// What a board should be. What could not be read is left out.
+/// The settings and the NVLinks that a GPU is expected to have. Unreadable values are left out.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Intent {
     pub settings: BTreeMap<String, String>,
-    /// A bit for each NVLink that is up.
+    /// A mask with one bit for each NVLink that is expected to be up.
     pub nvlinks: Option<u64>,
 }
 
-/// What the user has accepted of a board's place in the machine.
+/// The PCIe link properties that the user has accepted. They apply only while the GPU stays in the
+/// same slot.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Slot {
     pub lanes: Option<u64>,
     pub generation: Option<u64>,
-    /// The PCIe counters that are not zero on this link.
+    /// The names of the PCIe error counters that are accepted as non-zero.
     pub noise: BTreeSet<String>,
 }
 
-/// What the user has accepted of a board's past.
+/// The past errors and repairs that the user has accepted, and that no longer cause a warning.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Forgiven {
     pub wear: BTreeMap<String, u64>,
-    /// Those that the driver still lists.
+    /// The times of the accepted crashes that the driver still lists.
     pub crashes: BTreeSet<u64>,
     pub recoveries: u64,
 }
 
-/// A call for a reset, of which a new boot of the firmware or of the driver would leave no sign.
+/// A reset that the GPU still needs. It is stored because rebooting the firmware or reloading the
+/// driver would erase the symptom without fixing the fault.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Debt {
     pub detail: String,
     pub epoch: Epoch,
-    /// Only a reboot of the host ends it.
+    /// Whether only a reboot of the host clears the fault.
     #[serde(default)]
     pub reboot: bool,
 }
 
-/// The lifetime count of corrected errors at some time, in seconds since 1970.
+/// The lifetime count of corrected errors, and when it was read, in seconds since 1970.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Mark {
     time: u64,
@@ -75,7 +77,7 @@ pub struct Uncorrected {
     pub baseline: u64,
     /// The count at the last check.
     pub latest: u64,
-    /// The time of the last check.
+    /// The period between resets in which the last check took place.
     epoch: Epoch,
 }
 
@@ -86,44 +88,45 @@ impl Uncorrected {
     }
 }
 
+/// Everything that gspctl stores about one GPU between checks.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Record {
-    /// Where it was last seen, unless it was taken out on purpose.
+    /// The PCI address at which the GPU was last seen, or `None` if it was removed on purpose.
     pub address: Option<String>,
     pub name: Option<String>,
-    /// That of the last look.
+    /// The verdict of the last check.
     pub verdict: Option<Verdict>,
-    /// Each value as it was first seen.
+    /// Each setting as it was first seen.
     pub first: Intent,
     pub accepted: Intent,
     pub slot: Slot,
     pub forgiven: Forgiven,
-    /// The highest that each lifetime count has been.
+    /// The highest value that each lifetime count has had.
     pub wear: BTreeMap<String, u64>,
-    /// Their times, in nanoseconds since 1970, which also tell them apart.
+    /// The times of the firmware's crashes, in nanoseconds since 1970. The time identifies a crash.
     pub crashes: BTreeSet<u64>,
     /// When a fault that needed a reset was last found cured, in seconds since 1970.
     pub repairs: Vec<u64>,
-    /// By the name of the check.
+    /// The resets that the GPU still needs, by the name of the check that asked for each.
     pub debts: BTreeMap<String, Debt>,
     pub uncorrected: Option<Uncorrected>,
     /// The fatal NVLink errors that a repair has shown to be history, because no reset clears them.
     pub old_nvlink_errors: u64,
     pub mark: Option<Mark>,
-    /// The most corrected errors in a day, if that was a surge.
+    /// The highest number of corrected errors in one day, if that exceeded [`SURGE`].
     pub surge: Option<u64>,
-    /// An earlier record was damaged, and this one began anew.
+    /// Whether this record was started afresh because the previous record was damaged.
     pub damaged: bool,
-    /// At the last check or hook.
+    /// The values at the last check by a user or a hook.
     pub seen: Option<Snapshot>,
-    /// At the last check.
+    /// The values at the last check by a user.
     pub reported: Option<Snapshot>,
 }
 
 impl Record {
-    /// Completes a record of version 1, which has only the two snapshots. What the user was last
-    /// told counts as a first look.
+    /// Upgrades a record of version 1, which has only the two snapshots. The values of the user's
+    /// last check become the values that were first seen.
     pub fn migrate(&mut self) {
         let Some((seen, reported)) = self.seen.as_ref().zip(self.reported.as_ref()) else {
             return;
@@ -139,14 +142,15 @@ impl Record {
         }
     }
 
-    /// What a setting should be, and whether the user has said so.
+    /// Returns the intended value of a setting, and whether the user accepted that value
+    /// explicitly.
     pub fn intended(&self, key: &str) -> Option<(&str, bool)> {
         let accepted = self.accepted.settings.get(key);
         let value = accepted.or(self.first.settings.get(key))?;
         Some((value, accepted.is_some()))
     }
 
-    /// Changes what a setting should be, and not how much that counts.
+    /// Changes the intended value of a setting, without changing whether it counts as accepted.
     pub fn intend(&mut self, key: &str, value: &str) {
         if let Some(accepted) = self.accepted.settings.get_mut(key) {
             *accepted = value.into();
@@ -154,7 +158,8 @@ impl Record {
         self.first.settings.insert(key.into(), value.into());
     }
 
-    /// Records that the operator has chosen an ECC mode, so that the change does not count as drift.
+    /// Records that the operator has chosen an ECC mode, so that the change does not count as
+    /// drift.
     pub fn intend_ecc_mode(&mut self, on: bool) {
         self.intend(ECC_MODE, on_or_off(on));
     }
@@ -169,12 +174,13 @@ impl Record {
         self.repairs.sort_unstable();
     }
 
-    /// How much of a lifetime count the user has accepted.
+    /// Returns how much of a lifetime count the user has accepted.
     pub fn forgiven(&self, key: &str) -> u64 {
         self.forgiven.wear.get(key).copied().unwrap_or(0)
     }
 
-    /// What was accepted of the links in one slot says nothing of those in another.
+    /// Records the GPU's address and name. If the GPU has moved to another slot, this discards what
+    /// was seen and accepted about its PCIe link and NVLinks.
     pub fn place(&mut self, address: String, name: Option<String>) {
         if self.address.as_ref().is_some_and(|old| *old != address) {
             self.slot = Slot::default();
@@ -183,12 +189,14 @@ impl Record {
         (self.address, self.name) = (Some(address), name);
     }
 
-    /// Takes in what the driver remembers.
+    /// Updates the record from the driver's history: drops the pending resets that have happened,
+    /// and adds new crashes.
     pub fn note_past(&mut self, past: &Past) {
         self.debts.retain(|name, debt| {
             let (then, now) = (&debt.epoch, &past.epoch);
             let same_boot = then.boot == now.boot;
-            // The firmware may take an action back, which the driver that heard both knows best.
+            // The firmware may withdraw a recovery action. A driver that has stayed loaded knows
+            // the latest.
             let driver_knows =
                 same_boot && then.history == now.history && past.recovery_action.is_ok();
             let is_paid = if debt.reboot {
@@ -203,13 +211,14 @@ impl Record {
                 self.crashes.insert(time);
             }
         }
-        // The count starts again at each probe.
+        // The driver's count of recoveries restarts at each probe.
         if matches!(past.recoveries, Ok(count) if count < self.forgiven.recoveries) {
             self.forgiven.recoveries = 0;
         }
     }
 
-    /// A change of the ECC mode that waits for a reset is left out, unless the user asked for it.
+    /// Returns the GPU's settings. An ECC mode that is waiting for a reset is ignored, unless the
+    /// user asked for that mode.
     fn settings_in_force(&self, facts: &Facts) -> [(&'static str, Reading<String>); 4] {
         let asked_for = self.intended(ECC_MODE).map(|(mode, _)| mode);
         facts
@@ -222,7 +231,7 @@ impl Record {
             })
     }
 
-    /// Takes in a look at the running board. `now` is in seconds since 1970.
+    /// Updates the record from the facts about a running GPU. `now` is in seconds since 1970.
     pub fn note(&mut self, facts: &Facts, now: u64) {
         self.note_past(&facts.past);
         for (key, reading) in self.settings_in_force(facts) {
@@ -294,7 +303,7 @@ impl Record {
     fn note_rate(&mut self, now: Mark) {
         let then = *self.mark.get_or_insert(now);
         let age = now.time.checked_sub(then.time);
-        // A clock that was set back leaves the age unknown. It then counts as a day.
+        // If the clock was set back, the age is unknown and counts as one day.
         let days = age.unwrap_or(0).div_ceil(DAY).max(1);
         let daily = now.corrected.saturating_sub(then.corrected) / days;
         if daily > SURGE {
@@ -305,8 +314,8 @@ impl Record {
         }
     }
 
-    /// Takes the present state as intended. What cannot be read stays as it was, and so does any
-    /// call for a reset.
+    /// Records the GPU's current state as intended (`check --accept`). Values that cannot be read,
+    /// and any pending reset, stay as they were.
     pub fn accept(&mut self, facts: &Facts) {
         for (key, reading) in self.settings_in_force(facts) {
             settle(&mut self.first.settings, key, reading.clone());
@@ -327,7 +336,8 @@ impl Record {
         ] {
             *accepted = span.as_ref().map(|span| span.link).ok().or(*accepted);
         }
-        // The counters start again at each reset, so a quiet moment does not show a quiet link.
+        // Only add to the accepted counters. They restart at each reset, so a zero now proves
+        // nothing.
         let raised = facts
             .pcie_errors
             .iter()

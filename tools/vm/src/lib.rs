@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A throw-away guest that holds the host's GPUs: its image, QEMU, the channel to it, and the trial.
+//! The helper VM: a temporary VM in which nvgsp drives the host's GPUs, for `gspctl --vm` and for
+//! the trial. This crate builds the VM's image, runs QEMU and talks to the agent inside. The tests
+//! use the same code for their own VMs.
 
 mod accelerator;
 mod channel;

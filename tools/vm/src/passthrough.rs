@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A guest with one of the host's GPUs, which goes back however the guest ends.
+//! Runs a VM with one of the host's GPUs passed through, and gives the GPU back to its driver
+//! however the VM ends.
 
 use crate::trace::Recording;
 use crate::vfio::VfioBinding;
@@ -9,23 +10,24 @@ use anyhow::Result;
 use nvgsp::Address;
 use std::{path::Path, time::Duration};
 
-/// Under some nested hypervisors KVM opens, and the guest then hangs. Where it works, a boot takes
-/// a small part of this.
+/// How long to wait for a boot under KVM before falling back to emulation. Under some nested
+/// hypervisors `/dev/kvm` opens but the VM hangs. A working boot takes much less time than this.
 const KVM_DEADLINE: Duration = Duration::from_secs(90);
 const LIMITS: Limits = Limits {
     silence: Duration::from_secs(60),
     ..Limits::NONE
 };
 
-/// Where a guest finds the GPU in that slot. It numbers the buses behind its root ports in order.
+/// Returns the PCI address that the GPU in `slot` has inside the VM. The VM numbers the buses
+/// behind its root ports in order.
 pub fn guest_address(slot: usize) -> String {
     format!("0000:{:02x}:00.0", slot + 1)
 }
 
-/// QEMU's arguments for a board with that many slots, `slot0` and so on.
+/// Returns QEMU's arguments for a machine with `slots` PCIe root ports, named `slot0` and so on.
 pub(crate) fn board(accelerator: &str, slots: usize) -> Vec<String> {
-    // The BARs of large GPUs need all the address bits that there are. Told that `rep movsb` is
-    // fast, Linux copies with it, and QEMU emulates that byte by byte.
+    // The BARs of large GPUs need all available address bits. ERMS and FSRM are off under emulation
+    // because Linux would then copy with `rep movsb`, which QEMU emulates byte by byte.
     let cpu = match accelerator.starts_with("kvm") {
         true => "host,host-phys-bits=on",
         false => "max,la57=off,phys-bits=46,erms=off,fsrm=off",
@@ -50,8 +52,8 @@ pub(crate) fn board(accelerator: &str, slots: usize) -> Vec<String> {
     board.map(String::from).into_iter().chain(ports).collect()
 }
 
-/// QEMU's arguments that put a GPU into a slot. Without a ROM BAR, the guest's firmware does not
-/// run the board's.
+/// Returns QEMU's arguments that pass a GPU through into `slot`. The ROM BAR is disabled so that
+/// the VM's BIOS does not run the GPU's option ROM.
 pub(crate) fn device(address: Address, slot: usize, options: &str) -> [String; 2] {
     [
         "-device".into(),
@@ -102,8 +104,9 @@ fn boot(
     }
 }
 
-/// Boots the guest and has `work` use it. `trace` is the file for a trace of the GPU's registers,
-/// and the name of the driver for its head.
+/// Boots a VM with the GPU at `address`, calls `work` with the VM, and gives the GPU back. To
+/// record the GPU's register accesses, `trace` gives the output file and the driver's name for its
+/// header.
 pub fn run(
     image: &Image,
     address: Address,

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `gspctl --vm`: nvgsp runs in a throw-away guest, and the command on the host.
+//! Implements `gspctl --vm`: nvgsp runs in a temporary helper VM, while the command runs on the
+//! host.
 //!
-//! The guest only reads the driver's files and passes on messages for the firmware. Whatever it says
-//! meets the same parsers as a local driver's answers, and no path of the host comes from it.
+//! The helper VM only reads the driver's files and forwards messages to the firmware. Its answers
+//! go through the same parsers as a local driver's, and it never chooses a path on the host.
 
 mod cards;
 mod link;
@@ -28,14 +29,15 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{env, thread};
 
-/// A guest has a few logs and a dump to give.
+/// The most data that the helper VM may send, which is enough for a few logs and a dump.
 const MOST_BYTES: usize = 256 << 20;
 const SANDBOX: &str = "on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny";
-/// The guest is small, has one user, lives for seconds and traces nothing.
+/// Kernel arguments that shorten the boot. They are safe because the helper VM has one user, lives
+/// for seconds and needs no tracing.
 const KERNEL_ARGUMENTS: &str = "log_buf_len=1M init_on_alloc=0 nokaslr \
     initcall_blacklist=tracer_init_tracefs,trace_eval_init,ftrace_check_for_weak_functions";
 
-/// QEMU's arguments that put these GPUs into `slot0` and so on.
+/// A function that returns QEMU's arguments for putting the given GPUs into `slot0` and so on.
 pub type Attach<'a> = Box<dyn Fn(&[Address]) -> Result<Vec<String>> + 'a>;
 
 /// What a helper VM is started for.
@@ -70,19 +72,20 @@ fn attach_by_vfio(gpus: &[Address], purpose: Purpose) -> Vec<String> {
     gpus.iter().enumerate().flat_map(device).collect()
 }
 
-/// A user that is this run's alone. Any process of a shared one, such as nobody, could open the
-/// GPUs or trace QEMU. Distributions and systemd leave this range free.
+/// Returns a user id that only this run's QEMU uses, from a range that distributions and systemd
+/// leave free. With a shared user such as nobody, other processes could open the GPUs or ptrace
+/// QEMU.
 fn private_user() -> u32 {
     0x7000_0000 + std::process::id()
 }
 
-/// How guests are started.
+/// The settings with which helper VMs are started.
 pub struct Launcher<'a> {
     pub kit: Kit,
-    /// QEMU's, or `None` for KVM if that works.
+    /// QEMU's accelerator, or `None` to use KVM if it works and emulation otherwise.
     pub accelerator: Option<String>,
-    /// How long a guest may be silent, if not as usual. It has three times that for its boot, and
-    /// ten times for its work.
+    /// How long the VM may be silent, or `None` for the default. The VM gets three times this long
+    /// to boot, and ten times this long for its work (more for an overwrite).
     pub timeout: Option<Duration>,
     /// The user and the group that QEMU runs as.
     pub owner: Option<(u32, u32)>,
@@ -91,7 +94,8 @@ pub struct Launcher<'a> {
 }
 
 impl Launcher<'_> {
-    /// For this host's QEMU and GPUs, as the environment adjusts it.
+    /// Creates a launcher for this host's QEMU and GPUs, with any overrides from `NVGSP_*`
+    /// variables.
     pub fn for_host(purpose: Purpose) -> Result<Self> {
         let path = |name| {
             env::var_os(name)
@@ -125,7 +129,7 @@ impl Launcher<'_> {
         self.timeout.unwrap_or(Duration::from_secs(usual))
     }
 
-    /// A guest for these GPUs, and its board.
+    /// Returns the image of a helper VM for these GPUs, and QEMU's arguments for its hardware.
     pub fn describe(
         &self,
         system: &System,
@@ -144,7 +148,7 @@ impl Launcher<'_> {
         Ok((image, hardware))
     }
 
-    /// Starts that guest, and does not wait for it.
+    /// Starts a helper VM for these GPUs, without waiting for it to boot.
     fn start(&self, system: &System, gpus: &[Address], accelerator: &str) -> Result<Guest> {
         let (image, hardware) = self.describe(system, gpus, accelerator)?;
         let limits = Limits {
@@ -154,8 +158,8 @@ impl Launcher<'_> {
         Guest::start(&image, &hardware, None, limits)
     }
 
-    /// Boots a guest for each set of GPUs, side by side. QEMU would end with the thread that
-    /// started it, so only the waiting is left to others.
+    /// Boots one helper VM for each set of GPUs, in parallel. QEMU is killed when the thread that
+    /// started it ends, so this thread starts every QEMU and other threads only wait.
     fn boot(&self, system: &System, sets: &[Vec<Address>], accelerator: &str) -> Vec<Link> {
         let timeout = self.timeout(accelerator);
         let start = |gpus: &Vec<_>| {
@@ -171,7 +175,7 @@ impl Launcher<'_> {
         links
     }
 
-    /// Boots one guest for all, and returns it with the accelerator that works here.
+    /// Boots one helper VM for all the GPUs, and returns it with the accelerator that works here.
     fn boot_shared(&self, system: &System, gpus: &[Address]) -> (Vec<Link>, &str) {
         let sets = [gpus.to_vec()];
         accelerator::boot_with_fallback(

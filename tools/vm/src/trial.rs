@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The trial: a first try of nvgsp on a GPU, and what it shows about the project's assumptions.
+//! The trial: a step-by-step test of nvgsp on a GPU, inside a VM. Its report says which of the
+//! project's assumptions about the hardware held.
 
 mod claims;
 mod overwrite;
@@ -26,36 +27,37 @@ use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-/// The RAM of a trial's guest.
+/// The size of the trial VM's RAM.
 pub const MEMORY_MIB: u64 = 768;
-/// Lets the guest read the GPU's registers while the driver holds it.
+/// The kernel argument that lets the trial read the GPU's registers while the driver is bound.
 pub const KERNEL_ARGUMENT: &str = "iomem=relaxed";
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// Where the report goes
+    /// The directory to write the report to
     #[arg(long, value_name = "DIRECTORY", default_value = ".")]
     output: PathBuf,
-    /// Record the register accesses; the file holds the GPU's ROM
+    /// Record the GPU's register accesses in FILE, which will include the contents of its ROM
     #[arg(long, value_name = "FILE")]
     trace: Option<PathBuf>,
     /// End with a wipe, which writes to VRAM and shows whether an overwrite and a reset clear it
     #[arg(long, conflicts_with = "trace")]
     wipe: bool,
-    /// The QEMU to use; by default the distribution's
+    /// The QEMU program to use [default: the distribution's]
     #[arg(long, value_name = "PROGRAM")]
     qemu: Option<PathBuf>,
-    /// The unpacked kit; by default the one beside this program, or the package's
+    /// The directory of the unpacked kit [default: beside this program, or the gspctl-vm package]
     #[arg(long, value_name = "DIRECTORY")]
     kit: Option<PathBuf>,
 }
 
-/// Whether this host is itself emulated, so that its GPU can only be a model.
+/// Returns whether this host itself runs in QEMU's emulator, in which case its GPU is only a model.
 fn host_is_emulated() -> bool {
     fs::read_to_string("/proc/cpuinfo").is_ok_and(|text| text.contains("QEMU TCG CPU"))
 }
 
-/// The first stem of which no report exists yet: a second try must not cost the first one's.
+/// Returns the first path, without extension, for which no report exists yet, so that a trial never
+/// overwrites an earlier report.
 fn free_stem(directory: &Path) -> PathBuf {
     let (mut stem, mut count) = (directory.join("nvgsp-trial"), 1);
     while stem.with_extension("json").exists() {
@@ -73,21 +75,22 @@ fn save(path: &Path, mode: u32, content: &[u8]) -> Result<()> {
     saved.with_context(|| format!("cannot write {}", path.display()))
 }
 
-/// A trial that has its place on the disk.
+/// A trial and its output files.
 pub struct Trial {
     stem: PathBuf,
     /// The version of nvgsp.
     version: String,
     /// The version of QEMU, unless it is the project's own.
     qemu: Option<String>,
-    /// The GPU, if it is the host's.
+    /// The address of the host's GPU, or `None` if the trial runs on the GPU model.
     device: Option<Address>,
     wipes: bool,
     /// The report as it was last written.
     report: RefCell<Value>,
 }
 
-/// The last lines of the host's log about vfio, the IOMMU and the bus, if we may read it.
+/// Returns the last lines of the host's kernel log about VFIO, the IOMMU and PCI, or `None` if the
+/// log cannot be read.
 fn host_log() -> Option<Vec<String>> {
     let lines = kmsg::Reader::open(&System::new()).ok()?.lines().into_iter();
     let mut lines: Vec<_> = lines
@@ -98,7 +101,8 @@ fn host_log() -> Option<Vec<String>> {
 }
 
 impl Trial {
-    /// Writes a first report, since moving the card may be the last thing that the host does.
+    /// Creates a trial and writes an initial report at once, because moving the GPU to vfio-pci may
+    /// crash the host.
     pub fn new(
         directory: &Path,
         version: String,
@@ -157,7 +161,7 @@ impl Trial {
             .map(|()| report)
     }
 
-    /// Sets members of the report, and has it on the disk.
+    /// Sets top-level members of the JSON report, and syncs the report to disk.
     fn amend(&self, mut members: Value) -> Result<()> {
         let (mut report, path) = (self.report.borrow_mut(), self.file("json"));
         Scrubber::default().scrub(&mut members);
@@ -169,10 +173,10 @@ impl Trial {
         synced.with_context(|| format!("cannot write {}", path.display()))
     }
 
-    /// Completes the report with how the whole run has ended, and passes that on.
+    /// Records the trial's `outcome` in the report, and returns that outcome.
     pub fn finish(&self, outcome: Result<()>) -> Result<()> {
         let on_host = self.report.borrow()["failed_step"].is_null();
-        // A step's failure is in the report already, without the serial number that it may hold.
+        // A failed step is already in the report, with any serial number removed from its error.
         let error = outcome
             .as_ref()
             .err()
@@ -185,20 +189,21 @@ impl Trial {
         all_of([outcome, amended])
     }
 
-    /// The trial's file with that extension: `json`, `dump` or `console`.
+    /// Returns the path of the trial's file with `extension`: `json`, `dump` or `console`.
     pub fn file(&self, extension: &str) -> PathBuf {
         self.stem.with_extension(extension)
     }
 
-    /// Takes the steps, writes the files and has `show` print the summary. It fails if a step does,
-    /// or `examiner` after one. All this is before the GPU goes back, which may hang the host.
+    /// Runs the steps, writes the output files and passes the summary to `show`. Fails if a step
+    /// fails, or if `examiner` fails after a step. Call this before giving the GPU back, which may
+    /// hang the host.
     pub fn run(
         &self,
         guest: &Guest,
         examiner: &dyn Fn() -> Result<()>,
         show: &dyn Fn(&str),
     ) -> Result<()> {
-        // A disk that has filled up shows at the end.
+        // Ignore write errors here. The final write reports a full disk.
         let before = |walk: &Walk, step: &str| drop(self.write(walk, Some(step)));
         let walk =
             Walk::new(self.wipes).take(guest, &guest_address(0), examiner, &before, &|line| {
@@ -224,12 +229,13 @@ impl Trial {
     }
 }
 
-/// Prints a summary. A closed pipe must not keep the GPU from going back in good order.
+/// Prints a summary. Errors are ignored, so that a closed pipe cannot stop the GPU from being given
+/// back.
 pub fn print(summary: &str) {
     let _ = std::io::stdout().write_all(summary.as_bytes());
 }
 
-/// Tries the host's GPU at `address` with the kit's guest, and returns the report's path.
+/// Runs a trial on the host's GPU at `address` in the kit's VM, and returns the report's path.
 pub fn run_kit(address: &str, options: &Options, show: &dyn Fn(&str)) -> Result<PathBuf> {
     let (qemu, qemu_version) = kit::find_qemu(options.qemu.as_deref())?;
     let (kit, system) = (

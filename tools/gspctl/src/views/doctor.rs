@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What stands between this machine and a running GPU.
+//! `gspctl doctor`: finds whatever stops this machine from running a GPU with nvgsp.
 
 mod finding;
 mod gate;

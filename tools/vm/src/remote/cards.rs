@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The host's GPUs that a run has to itself.
+//! The GPUs that a run of the helper VM has taken from the host, for its exclusive use.
 
 use crate::{interrupt, vfio::VfioBinding};
 use anyhow::Result;
@@ -19,7 +19,7 @@ pub fn is_gb20x(gpu: &Gpu) -> bool {
     chip.is_some_and(|chip| chip.family == Family::Gb20x)
 }
 
-/// The RAM of a guest for that many GPUs, all of which the host has to lock.
+/// Returns the size of the helper VM's RAM for that many GPUs. The host has to lock all of it.
 pub fn memory_mib(gpus: usize) -> u64 {
     if gpus > 1 {
         512
@@ -29,15 +29,15 @@ pub fn memory_mib(gpus: usize) -> u64 {
 }
 
 pub struct Cards {
-    /// Each GPU that was chosen, and why it cannot be had.
+    /// Each selected GPU, with the reason if it could not be taken.
     pub(super) chosen: BTreeMap<Address, Option<String>>,
     bindings: Vec<(Address, VfioBinding)>,
-    /// The host's log from before the first card was touched.
+    /// The host's kernel log, from just before the first GPU was touched.
     pub(super) log: Option<kmsg::Reader>,
 }
 
 impl Cards {
-    /// GPUs that are ready for a guest as they are.
+    /// Wraps GPUs that need no moving, because a VM can already use them.
     pub fn ready(system: &System, gpus: &[Address]) -> Self {
         let refusal = |gpu| Some(unsupported::by_id(&system.gpu(gpu)?)?.message);
         Self {
@@ -81,13 +81,13 @@ impl Cards {
         interrupt::check().map(|()| cards)
     }
 
-    /// Those that a guest can have.
+    /// Returns the GPUs that were taken successfully.
     pub(super) fn held(&self) -> Vec<Address> {
         let held = self.chosen.iter().filter(|(_, refusal)| refusal.is_none());
         held.map(|(&gpu, _)| gpu).collect()
     }
 
-    /// Returns each card to its driver, and says of any why it did not go.
+    /// Gives each GPU's card back to its drivers, and returns the errors.
     pub(super) fn give_back(&mut self) -> Vec<(Address, String)> {
         let end =
             |(gpu, binding): (_, VfioBinding)| Some((gpu, format!("{:#}", binding.end().err()?)));

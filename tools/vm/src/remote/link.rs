@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One guest with its GPUs, and why it has failed.
+//! The connection to one helper VM, with its GPUs and the reason for its failure, if any.
 
 use super::Purpose;
 use crate::channel::Channel;
@@ -14,7 +14,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 use vm_agent::Kind;
 
-/// A cause that comes from the guest is cut to this.
+/// The length to which an error message from the helper VM is truncated.
 const LONGEST_CAUSE: usize = 400;
 
 fn tame(text: &str) -> String {
@@ -26,11 +26,11 @@ fn tame(text: &str) -> String {
 pub(super) struct Link {
     guest: Option<Guest>,
     channel: Option<Arc<Channel>>,
-    /// The host's addresses, by slot.
+    /// The host's PCI addresses of the VM's GPUs, in the order of the VM's slots.
     pub(super) gpus: Vec<Address>,
     timeout: Duration,
     pub(super) purpose: Purpose,
-    /// When its time for work is up. It is set once the guest has booted.
+    /// The deadline for the VM's work. It is set once the VM has booted.
     deadline: OnceLock<Instant>,
     failure: OnceLock<String>,
     log: Mutex<Log>,
@@ -80,13 +80,15 @@ impl Link {
         self.deadline.get().is_some()
     }
 
-    /// Ends the guest, and keeps the first cause, with what QEMU or the kernel said last.
+    /// Stops the VM and returns the reason for its failure. Only the first `cause` is kept,
+    /// together with the kernel's panic message or QEMU's last message.
     fn fail(&self, cause: &str) -> String {
         let explain = || {
             let last = self.guest.iter().flat_map(|guest| guest.console.tail(60));
             let last: Vec<_> = last.filter(|line| !line.contains("warning:")).collect();
             let panic = last.iter().find(|line| line.contains("Kernel panic"));
-            // The kernel's lines begin with their time, and its last may be long past.
+            // Skip the kernel's lines, which start with a timestamp. Its last line may be
+            // unrelated.
             let qemu = last
                 .iter()
                 .rfind(|line| !line.is_empty() && !line.starts_with('['));
@@ -101,7 +103,7 @@ impl Link {
         self.guest.iter().for_each(Guest::stop);
     }
 
-    /// All that the console has shown.
+    /// Returns everything that the VM's console has shown.
     pub(super) fn console(&self) -> String {
         self.guest
             .iter()
@@ -118,21 +120,23 @@ impl Link {
         Ok(())
     }
 
-    /// Waits for the boot, and for nvgsp's probes.
+    /// Waits for the VM to boot, loads nvgsp in it, and waits for the probes.
     pub(super) fn load(&self) {
         if self.boot().is_ok() && self.ask(Kind::Run, b"insmod /modules/nvgsp.ko").is_err() {
             self.fail("nvgsp did not load in the guest");
         }
     }
 
-    /// Lets each firmware write its records before vfio-pci resets the GPU.
+    /// Unbinds nvgsp from every GPU, so that each firmware can save its records before vfio-pci
+    /// resets the GPU.
     pub(super) fn unload(&self) {
         let line =
             "cd /sys/bus/pci/drivers/nvgsp; for gpu in 0*; do echo $gpu >unbind & done; wait";
         let _ = self.ask(Kind::Run, line.as_bytes());
     }
 
-    /// A guest that does not answer has failed, and its GPUs are gone.
+    /// Sends a request to the VM and returns its answer. If the VM does not answer, it is stopped,
+    /// and this request and all later ones fail with `ENODEV`.
     pub(super) fn ask(&self, kind: Kind, data: &[u8]) -> io::Result<Vec<u8>> {
         let (Some(channel), Some(deadline), None) =
             (&self.channel, self.deadline.get(), self.failure.get())
@@ -154,12 +158,13 @@ impl Link {
         })
     }
 
-    /// The GPU's address in the guest.
+    /// Returns the GPU's PCI address inside the VM.
     pub(super) fn address_of(&self, gpu: Address) -> Option<String> {
         Some(guest_address(self.gpus.iter().position(|&own| own == gpu)?))
     }
 
-    /// The lines of the guest's log that name the GPU, or only its errors, with the host's address.
+    /// Returns the lines of the VM's kernel log that name the GPU, or only the errors among them.
+    /// The VM's address for the GPU is replaced by the host's.
     pub(super) fn log(&self, gpu: Address, only_errors: bool) -> Vec<String> {
         let mut log = lock(&self.log);
         log.extend(&String::from_utf8_lossy(

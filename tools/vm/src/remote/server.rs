@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The guests' GPUs as the `nvgsp` crate asks for them.
+//! Implements the `nvgsp` crate's `Remote` interface by forwarding each request to the helper VM.
 
 #[cfg(test)]
 mod tests;
@@ -22,19 +22,19 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::{fmt, io, thread};
 use vm_agent::Kind;
 
-/// The last dump and the last console of each GPU that has failed. Only root may enter it.
+/// The directory for the last dump and console output of each failed GPU. Only root may enter it.
 const KEPT: &str = "/var/lib/gspctl/dumps";
 
 pub(super) struct Server {
-    /// The host, as it really is.
+    /// The real host, without the helper VM's GPUs appearing as bound to nvgsp.
     system: System,
-    /// Each GPU that was chosen, and why nvgsp does not run on it.
+    /// Each selected GPU, with the reason if nvgsp is not running on it.
     failures: Mutex<BTreeMap<Address, Option<String>>>,
     cards: Mutex<Cards>,
     links: Mutex<Vec<Arc<Link>>>,
     /// The host's method for the last reset that was requested of each GPU.
     methods: Mutex<BTreeMap<Address, String>>,
-    /// Whether each GPU may yet get a new guest of its own.
+    /// Whether a failure of the shared VM may still be retried with a separate VM for each GPU.
     shared: AtomicBool,
     faults: OnceLock<Vec<(Address, Fault)>>,
 }
@@ -101,7 +101,7 @@ impl Server {
         ))
     }
 
-    /// Why the shared guest has failed, if each GPU can still have one of its own.
+    /// Returns why the shared VM has failed, if it has and separate VMs can still be tried.
     pub(super) fn must_split(&self) -> Option<String> {
         let failure = lock(&self.links).iter().find_map(|link| link.failure());
         failure.filter(|_| self.shared.load(Ordering::Relaxed))
@@ -113,7 +113,7 @@ impl Server {
         self.adopt(boot());
     }
 
-    /// The GPU's guest, and its address there.
+    /// Returns the VM that has the GPU, and the GPU's address inside that VM.
     fn link(&self, gpu: Address) -> io::Result<(Arc<Link>, String)> {
         let links = lock(&self.links);
         let found = links
@@ -148,7 +148,7 @@ impl Server {
         Some(path)
     }
 
-    /// Keeps what a failure has left, and ends the guest.
+    /// Saves any dumps, stops the VM, and saves its console output if the VM has failed.
     fn end(&self, link: &Link) {
         for &gpu in &link.gpus {
             if let Some(path) = self
@@ -167,7 +167,8 @@ impl Server {
         }
     }
 
-    /// Ends the guests and gives the cards back, once. Returns what went wrong around each GPU.
+    /// Stops the VMs, gives the GPUs back, and returns the faults that the host saw for each GPU.
+    /// Later calls return the same faults.
     pub(super) fn finish(&self) -> &[(Address, Fault)] {
         self.faults.get_or_init(|| {
             let links = lock(&self.links).clone();
@@ -209,7 +210,8 @@ impl Server {
         })
     }
 
-    /// Whether the host has a way to reset the GPU. vfio-pci tells a guest that every reset worked.
+    /// Returns whether the host has a way to reset the GPU. vfio-pci tells a VM that every reset
+    /// worked.
     fn can_reset(&self, gpu: Address) -> bool {
         let function = Function::new(&self.system, &Linux, gpu);
         // Before Linux 5.15 there is only `reset`, and only if there is a method.

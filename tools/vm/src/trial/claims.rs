@@ -1,18 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a walk shows about each assumption of `model.rst` and each row of `differences.rst`.
+//! Decides what a trial shows about each assumption in `model.rst`, and about each difference from
+//! NVIDIA's driver in `differences.rst`.
 //!
-//! A difference holds if the walk went through it and the GPU did as the page expects. A failure
-//! counts against a row only if it points to that row: a boot that just fails contradicts nothing.
+//! A row holds if the trial exercised it and the GPU behaved as the page expects. A failure counts
+//! against a row only if the evidence points to that row, so a boot that fails for an unknown
+//! reason contradicts no row.
 
 use super::walk::{Step, Walk, LONE_CALLS};
 use nvgsp::wipe::Method;
 use nvgsp_host::chips::Family;
 
-/// FRTS, the bootloader and the largest image stay below this; with the heap, every layout is above.
+/// The smallest WPR2 that can hold the whole firmware. FRTS, the bootloader and the largest image
+/// together need less than this, and every layout that includes the heap needs more.
 const LEAST_LAYOUT_MIB: u64 = 90;
 
-/// What the evidence says, whatever the GPU was.
+/// What the evidence says about one row, regardless of whether the GPU was real or a model.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Finding {
     Holds(String),
@@ -22,9 +25,10 @@ pub(super) enum Finding {
 use Finding::{Fails, Holds, Open};
 
 enum Rule {
-    /// No trial can tell, for this reason.
+    /// A trial can never test the row. The string says why.
     Never(&'static str),
-    /// It holds on these chips once this step has passed, with this as the evidence.
+    /// The row holds once the step has passed on a chip that the function accepts. The string is
+    /// the evidence.
     After(Step, fn(Family) -> bool, &'static str),
     Judged(fn(&Walk) -> Option<Finding>),
 }
@@ -119,11 +123,11 @@ fn other_chip(walk: &Walk, chips: fn(Family) -> bool) -> Option<Finding> {
     Some(Open(format!("it is not about {}", chip.name)))
 }
 
-/// The first line with one of `texts` that the driver logged in one of `steps`.
+/// Describes the first line that contains one of `texts`, among those logged during `steps`.
 fn logged(walk: &Walk, steps: &[Step], texts: &[&str]) -> Option<String> {
     let records = walk.records.iter().filter(|r| steps.contains(&r.step));
     let mut lines = records.flat_map(|record| record.log.lines());
-    // An Xid quotes the firmware, which may say anything.
+    // Skip Xids, because they quote arbitrary text from the firmware.
     let line = lines.find(|l| !l.contains("Xid") && texts.iter().any(|text| l.contains(text)))?;
     let message = line.split_once(": ").map_or(line, |parts| parts.1);
     Some(format!("the driver logged \"{message}\""))
@@ -156,12 +160,13 @@ fn boot_id(walk: &Walk) -> Option<Finding> {
     })
 }
 
-/// Whether a register gave the code with which the GPU refuses a read.
+/// Returns whether a register's value is the error code with which the GPU refuses a read.
 fn refused(value: u32) -> bool {
     value >> 20 == 0xbad || value == u32::MAX
 }
 
-/// The size of WPR2 by a pair of its registers, which count pages from bit 4.
+/// Computes the size of WPR2 from its start and end registers, which hold a page number from bit 4
+/// up.
 fn span_mib(&[start, end]: &[u32; 2]) -> Option<u64> {
     let pages = (end >> 4).saturating_sub(start >> 4);
     (!refused(start) && !refused(end)).then_some(u64::from(pages) >> 8)
@@ -211,14 +216,16 @@ fn fsp_unload(walk: &Walk) -> Option<Finding> {
         .or(done)
 }
 
-/// What fails even after the unload command will not do better without it.
+/// Judges the assumption that the unload programs work even if the GSP was not told to stop. A
+/// trial always tells it, so only a failure is evidence: that failure would also happen without the
+/// command.
 fn forced_unload(walk: &Walk) -> Option<Finding> {
     let signs = ["FWSEC-SB failed", "Booter unload failed"];
     let untried = Open("the trial always tells the GSP to stop".into());
     other_chip(walk, booter).or(Some(logged(walk, UNLOADS, &signs).map_or(untried, Fails)))
 }
 
-/// How far a counter rose over the lone calls.
+/// Returns how much one of the driver's counters rose during the [`LONE_CALLS`].
 fn rise(walk: &Walk, counter: &str) -> Option<u64> {
     let [before, after] = walk.counters.as_ref()?;
     after.get(counter)?.checked_sub(before.get(counter)?)
@@ -258,7 +265,8 @@ fn wpr2_reset(walk: &Walk) -> Option<Finding> {
     }
 }
 
-/// A register that stays may tell of the reset as well as of itself, so it contradicts nothing.
+/// Judges the assumption that a reset clears the driver's canary register. This never fails,
+/// because an unchanged register could also mean that the reset had no effect.
 fn reset_witness(walk: &Walk) -> Option<Finding> {
     let recovery = walk.records.iter().find(|r| r.step == Step::Recovery);
     let cleared = recovery.is_some_and(|record| record.details["last_reset"] == "done");

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The steps of a trial, from the least to the most invasive, and what each one saw.
+//! The steps of a trial, from the least to the most invasive, and their results.
 
 use super::{overwrite::Sample, rom};
 use crate::{all_of, scrub::Scrubber, Guest};
@@ -14,14 +14,17 @@ use std::time::{Duration, Instant};
 const BOOT_0: u32 = 0;
 const BOOT_42: u32 = 0xa00;
 const GSP_MAILBOX_0: u32 = 0x11_0040;
-/// WPR2's start and end, and then where NVIDIA's later drivers find them on Blackwell.
+/// The registers for WPR2's start and end, followed by the pair that NVIDIA's later drivers use on
+/// Blackwell.
 const WPR2: [u32; 4] = [0x1f_a824, 0x1f_a828, 0x88_a824, 0x88_a828];
-/// A failure stays as it is, and the kernel refuses the scopes that are there for writing.
+/// The module's parameters: no automatic recovery, so that a failure can be examined, and no scope
+/// that allows writes.
 const PARAMETERS: &str = "auto_recover=0 max_scope=1";
-/// How many lone calls show whether a reply interrupts.
+/// How many calls the trial makes, with pauses between them, to see whether a reply raises an
+/// interrupt.
 pub(super) const LONE_CALLS: u64 = 4;
 
-/// A step, by what the claims ask about it.
+/// Identifies a step of the trial.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Step {
     Identify,
@@ -37,7 +40,7 @@ pub(super) enum Step {
     Wipe,
 }
 
-/// What a step does. It gives a line for the user, and details for the report.
+/// The code of a step. It returns a line for the user, and details for the report.
 type Action = fn(&mut Walk, &Rig<'_>) -> Result<(String, Value)>;
 
 pub(super) const STEPS: [(Step, &str, Action); 11] = [
@@ -54,20 +57,20 @@ pub(super) const STEPS: [(Step, &str, Action); 11] = [
     (Step::Wipe, "wipe", Walk::wipe),
 ];
 
-/// A step that was tried.
+/// The result of one step.
 pub(super) struct Record {
     pub(super) step: Step,
     pub(super) name: &'static str,
     pub(super) passed: bool,
-    /// What it found, or why it failed.
+    /// What the step found, or why it failed.
     pub(super) note: String,
     pub(super) details: Value,
-    /// The kernel's log of it.
+    /// The kernel log during the step.
     pub(super) log: String,
     pub(super) time: Duration,
 }
 
-/// The guest, and the GPU's address there.
+/// The VM in which the trial runs, and the GPU's address inside it.
 pub(super) struct Rig<'a> {
     guest: &'a Guest,
     address: &'a str,
@@ -75,7 +78,7 @@ pub(super) struct Rig<'a> {
 }
 
 impl Rig<'_> {
-    /// Runs gspctl, which may end with 0 or one of `also`.
+    /// Runs gspctl in the VM and returns its JSON. The exit code must be 0 or one of `also`.
     fn gspctl(&self, arguments: &str, also: &[u8]) -> Result<Value> {
         let line = format!("gspctl --json --gpu {} {arguments}", self.address);
         let output = self.guest.run(line)?;
@@ -118,23 +121,24 @@ fn hex(text: &str) -> Option<u64> {
     u64::from_str_radix(text.strip_prefix("0x")?, 16).ok()
 }
 
-/// What a trial did and saw.
+/// The progress of a trial: the results of its steps, and the evidence that they collected.
 #[derive(Default)]
 pub struct Walk {
-    /// Whether it ends with the one step that writes to VRAM.
+    /// Whether the trial ends with a wipe, the only step that writes to VRAM.
     pub(super) wipes: bool,
     pub(super) records: Vec<Record>,
-    /// The chip by its PCI id, or failing that by its registers.
+    /// The chip, identified by its PCI id or else by its registers.
     pub(super) chip: Option<Chip>,
-    /// `BOOT_0` and `BOOT_42`.
+    /// The values of the identification registers `BOOT_0` and `BOOT_42`.
     pub(super) boot_registers: Option<(u32, u32)>,
-    /// WPR2's registers under the running firmware, in the order of [`WPR2`].
+    /// The values of the [`WPR2`] registers while the firmware was running.
     pub(super) wpr2: Vec<u32>,
-    /// The GSP's mailbox after an unload, on a chip where nothing else runs on that falcon.
+    /// The GSP's mailbox after an unload. It is read only on chips where no later program
+    /// overwrites it.
     pub(super) mailbox: Option<u32>,
-    /// From before and after the lone calls.
+    /// The driver's counters before and after the [`LONE_CALLS`].
     pub(super) counters: Option<[Counters; 2]>,
-    /// What `gspctl report` said before the first unload, and after a failure.
+    /// The output of `gspctl report` before the first unload, and after a failure.
     pub(super) reports: [Value; 2],
     /// What each way to overwrite VRAM did to a small part of it.
     pub(super) samples: Vec<Sample>,
@@ -142,7 +146,7 @@ pub struct Walk {
     pub(super) wiped: Option<(String, Value)>,
     pub(super) console: String,
     pub(super) scrubber: Scrubber,
-    /// The dump of the failure. It is not scrubbed.
+    /// The driver's dump after a failure. It may contain serial numbers and UUIDs.
     pub dump: Option<Vec<u8>>,
 }
 
@@ -154,7 +158,7 @@ impl Walk {
         }
     }
 
-    /// The steps that it is to take.
+    /// Returns the steps that this trial will run.
     pub(super) fn steps(&self) -> impl Iterator<Item = (Step, &'static str, Action)> {
         let wipes = self.wipes;
         STEPS
@@ -162,9 +166,9 @@ impl Walk {
             .filter(move |s| wipes || s.0 != Step::Wipe)
     }
 
-    /// Takes the steps on the GPU at `address`, up to the first that fails. The guest must have
-    /// no driver loaded. `examiner` can fail a step. `before` is told of each step with
-    /// what has been found so far, and `show` gets a line after it.
+    /// Runs the steps on the GPU at `address`, and stops at the first that fails. The VM must have
+    /// no GPU driver loaded. `before` is called before each step, with the results so far. After
+    /// each step, `examiner` may fail the step, and `show` receives a line for the user.
     pub fn take(
         self,
         guest: &Guest,
@@ -211,13 +215,14 @@ impl Walk {
         walk
     }
 
-    /// The name of the step that failed.
+    /// Returns the name of the step that failed, if any.
     pub fn failed_step(&self) -> Option<&'static str> {
         let failed = self.records.iter().find(|record| !record.passed);
         failed.map(|record| record.name)
     }
 
-    /// An error in the driver's log fails a step too: an unload that ends in a reset shows no other.
+    /// Runs one step. The step also fails if the driver logs an error, because that is the only
+    /// sign of some failures, such as an unload that had to fall back to a reset.
     fn attempt(&mut self, rig: &Rig<'_>, act: Action, log: &mut String) -> Result<(String, Value)> {
         let guest = rig.guest;
         let mark = guest.mark()?;
@@ -231,7 +236,7 @@ impl Walk {
         found.context("the step found nothing")
     }
 
-    /// Takes what a failure has left. The guest may be past answering.
+    /// Collects a report and a dump after a failure, if the VM still answers.
     fn salvage(&mut self, rig: &Rig<'_>) {
         self.reports[1] = rig.gspctl("report --output -", &[]).unwrap_or_default();
         let saved = rig.gspctl("dump --save /tmp/trial.dump", &[]);
@@ -290,7 +295,8 @@ impl Walk {
         Ok((note, details))
     }
 
-    /// A GPU that has failed cannot be asked any more for what the report must leave out.
+    /// Reads the UUID and serial number that the report must omit. This is done right after the
+    /// boot, because a GPU that has failed can no longer be queried.
     fn learn_identity(&mut self, rig: &Rig<'_>, info: &Value) {
         let bytes = |hex: &Value| -> Vec<u8> {
             let text = hex.as_str().unwrap_or_default();
@@ -298,7 +304,7 @@ impl Walk {
             let pairs = digits.chunks_exact(2);
             pairs.map(|pair| (pair[0] << 4 | pair[1]) as u8).collect()
         };
-        // Many boards have no serial number to give.
+        // Many GPUs have no serial number.
         let board = rig.gspctl("call GPU_GET_OEM_BOARD_INFO", &[]);
         let board = bytes(&board.unwrap_or_default()["params"]);
         self.scrubber.learn_from(&bytes(&info["uuid"]), &board);
@@ -331,7 +337,8 @@ impl Walk {
     }
 
     fn check(&mut self, rig: &Rig<'_>) -> Result<(String, Value)> {
-        // "reset" and "replace" are findings about the board, and no failure of the driver.
+        // The verdicts "reset" and "replace" describe the GPU, and do not mean that the driver
+        // failed.
         let check = rig.gspctl("check", &[9, 10])?;
         self.reports[0] = rig.gspctl("report --output -", &[])?;
         let verdict = check["verdict"].as_str().unwrap_or("?");

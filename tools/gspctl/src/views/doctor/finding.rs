@@ -5,7 +5,7 @@
 /// What a check found. A warning does not keep a GPU from working; a failure does.
 pub enum Finding {
     Ok(String),
-    /// What is amiss, and its remedy.
+    /// A description of the problem, and its remedy.
     Warn(String, String),
     Fail(String, String),
 }

@@ -30,7 +30,7 @@ pub fn checks(host: &Host<'_>, gpu: &Gpu) -> Vec<(&'static str, Finding)> {
     checks
 }
 
-/// Where the kernel looks for firmware.
+/// Returns the directories in which the kernel looks for firmware, in order.
 fn search_path(host: &Host<'_>) -> Vec<PathBuf> {
     let release = &host.release;
     let custom = host
@@ -52,7 +52,7 @@ fn search_path(host: &Host<'_>) -> Vec<PathBuf> {
         .collect()
 }
 
-/// What is wrong with the firmware file `name`, if anything.
+/// Describes what is wrong with the firmware file `name`, or returns `None` if the file is usable.
 fn defect(folders: &[PathBuf], name: &str) -> Option<String> {
     let in_folders = |suffix| {
         folders
@@ -114,7 +114,7 @@ fn driver(gpu: &Gpu) -> Finding {
     warn(format!("{holder} holds it"), bind_hint(gpu))
 }
 
-/// Without a reset, nothing cures a fault or undoes what a guest has left.
+/// Checks that the kernel can reset the GPU. Only a reset clears a fault, or what a VM has left.
 pub fn reset(gpu: &Gpu) -> Finding {
     match gpu.read("reset_method") {
         Ok(methods) if methods.is_empty() => warn(
@@ -122,7 +122,7 @@ pub fn reset(gpu: &Gpu) -> Finding {
             format!("echo default >{}", gpu.path("reset_method").display()),
         ),
         Ok(methods) => Finding::Ok(format!("the kernel can reset it by: {methods}")),
-        // Linux has had that file since 5.15.
+        // Kernels before 5.15 have no `reset_method`, only `reset`.
         Err(_) if gpu.path("reset").exists() => Finding::Ok("the kernel can reset it".into()),
         Err(_) => warn(
             "the kernel knows no way to reset it",

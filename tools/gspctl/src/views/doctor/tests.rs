@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Each fault of a machine gives its own finding.
+//! Tests that doctor reports each problem of a machine with its own finding.
 
 use super::*;
 use nvgsp_host::fake::Machine;
@@ -9,7 +9,7 @@ use std::fs;
 const RELEASE: &str = "7.3.1-amd64";
 const GSP: &str = "/lib/firmware/nvidia/ga102/gsp/gsp-570.144.bin";
 
-/// A machine with everything installed, whose GPU nouveau holds.
+/// Returns a machine on which everything is installed, and whose GPU is bound to nouveau.
 fn installed() -> Machine {
     let machine = Machine::new();
     machine.gpu("0000:01:00.0", Some("nouveau"));

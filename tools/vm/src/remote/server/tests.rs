@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A guest that answers anything, as one may whose GPU has been tampered with.
+//! Tests against a helper VM that sends arbitrary answers, as it might if its GPU was tampered
+//! with.
 
 use super::*;
 use crate::channel::{Channel, Limits};
@@ -22,10 +23,10 @@ const LIMITS: Limits = Limits {
 
 #[derive(Clone, Debug)]
 enum Answer {
-    /// A reply of the right size to a message, and otherwise these bytes.
+    /// Answers with these bytes. For an RPC, they are repeated to make a reply of the right size.
     Bytes(Vec<u8>),
     Errno(u8),
-    /// These bytes where a frame should be, and then nothing.
+    /// Sends these bytes in place of a frame, and then closes the connection.
     Noise(Vec<u8>),
 }
 
@@ -44,7 +45,7 @@ fn answer() -> impl Strategy<Value = Answer> {
     ]
 }
 
-/// An `FWCTL_INFO` that allows every control, with the sizes and the name that `seed` gives.
+/// Builds `FWCTL_INFO` data that allows every control, with sizes and a name derived from `seed`.
 fn info(seed: &[u8]) -> Vec<u8> {
     let size =
         [2048, 1 << 20, u32::from(seed[0]), u32::MAX][usize::from(seed[0] / 32).saturating_sub(4)];
