@@ -205,8 +205,9 @@ class Cloud:
 
             def create(name: str, root: int | None = None) -> int:
                 row = database.execute(
-                    "INSERT INTO resource_providers (uuid, name, generation, parent_provider_id) "
-                    "VALUES (?, ?, 0, ?)",
+                    "INSERT INTO resource_providers "
+                    "(uuid, name, generation, parent_provider_id, created_at) "
+                    "VALUES (?, ?, 0, ?, datetime('now'))",
                     (str(uuid.uuid4()), name, root),
                 ).lastrowid
                 update = "UPDATE resource_providers SET root_provider_id = ? WHERE id = ?"
