@@ -2,13 +2,14 @@
 
 //! Hands GPUs to a VM: all that the VM asks for, or none.
 
-use crate::claims::Manager;
+use crate::choice::{Attempt, Choice, Search};
 use crate::cleaning::Obstacles;
 use crate::custody::Destination;
 use crate::gate::{Gate, Locked};
 use crate::ledger::entry::{Claim, Home};
 use crate::ledger::{self, book::Book};
-use crate::seal::{self, Presence, BOOT_ID};
+use crate::request::{check_text, join_refusals, Acquisition, Request};
+use crate::seal::{Presence, BOOT_ID};
 use crate::status::{Horizon, State, Status};
 use nvgsp::Address;
 use nvgsp_host::failure::{Failure, Kind, Result};
@@ -16,68 +17,6 @@ use nvgsp_host::lock::{Lock, Wait};
 use nvgsp_host::preflight::NextVm;
 use nvgsp_host::{chips, lookup, vfio};
 use std::collections::BTreeMap;
-
-pub struct Request<'a> {
-    pub guest: &'a str,
-    pub manager: &'a dyn Manager,
-    /// For each device that the VM needs, the alternatives in order of preference. An alternative
-    /// is a list of PCI functions, which need not be GPUs.
-    pub devices: Vec<Vec<Vec<Address>>>,
-    pub destination: Destination,
-}
-
-/// The gate's answer to a [`Request`].
-#[derive(Debug)]
-pub struct Acquisition {
-    /// The GPUs that the VM gets, or else the GPUs that were considered, as the gate found them.
-    pub gpus: Vec<Status>,
-    /// Why the VM must not start. In log-only mode, why the gate would have refused the VM.
-    pub refusal: Option<Failure>,
-    pub granted: bool,
-}
-
-/// One alternative for each of the VM's devices, with the locks of the managed GPUs among them.
-#[derive(Default)]
-struct Choice {
-    functions: Vec<Address>,
-    gpus: Vec<Locked>,
-}
-
-enum Search {
-    Found(Choice),
-    /// Another gspctl has the lock of a GPU that may serve.
-    Blocked(Address),
-    /// No alternative for one of the devices can serve, for these reasons.
-    Exhausted(Vec<Status>),
-}
-
-/// The state of one call of [`Gate::acquire`].
-struct Attempt<'a> {
-    gate: &'a Gate<'a>,
-    request: &'a Request<'a>,
-    managed: Vec<Address>,
-    /// The GPUs that this call has tried in vain.
-    rejected: BTreeMap<Address, Status>,
-}
-
-/// Joins the reasons why these GPUs are not ready. The worst reason gives the exit code.
-pub fn join_refusals(gpus: &[Status]) -> Option<Failure> {
-    let refusals: Vec<_> = gpus.iter().filter_map(Status::refusal).collect();
-    let lines: Vec<_> = refusals.iter().map(|why| why.message.as_str()).collect();
-    Some(Failure {
-        message: lines.join("\n"),
-        ..refusals.iter().max_by_key(|why| why.kind)?.clone()
-    })
-}
-
-/// Fails for a name that the ledger and the log could not show as it is.
-pub(crate) fn check_text(what: &str, text: &str) -> Result<()> {
-    if text.trim().is_empty() || text.len() > 1000 {
-        let message = format!("{what} must have between 1 and 1000 bytes");
-        return Err(Failure::new(Kind::Usage, message));
-    }
-    Ok(())
-}
 
 impl Gate<'_> {
     /// Gives a VM the managed GPUs among its devices, and cleans them first where that is needed.
@@ -177,110 +116,6 @@ impl Attempt<'_> {
                     .map(|()| Vec::new())
             })
             .transpose()
-    }
-
-    /// Returns whether a claim no longer stands in this VM's way.
-    fn is_void(&self, claim: &Claim) -> bool {
-        let (guest, manager) = (self.request.guest, self.request.manager);
-        let age = seal::uptime(self.gate.system).saturating_sub(claim.uptime);
-        claim.guest == guest
-            || claim.manager == manager.name() && manager.has_ended(&claim.guest, age)
-    }
-
-    fn is_lent(&self, book: &Book, gpu: Address) -> bool {
-        book.occupant(gpu).lent_to.as_deref() == Some(self.request.guest)
-    }
-
-    /// Returns the GPU's state for ranking, or the status that rules the GPU out without a look.
-    fn prospect(&self, book: &Book, gpu: Address) -> std::result::Result<State, Box<Status>> {
-        let (status, slot) = (self.gate.status(book, gpu, Horizon::Later), book.slot(gpu));
-        let is_barred = book.identified(gpu).is_some() && book.occupant(gpu).is_barred();
-        if let Some(rejected) = self.rejected.get(&gpu) {
-            Err(rejected.clone().into())
-        } else if slot
-            .claim
-            .as_ref()
-            .is_some_and(|claim| !self.is_void(claim))
-        {
-            Err(status.into())
-        } else if let Some(guest) = self.request.manager.holder(gpu) {
-            let why = Failure::new(Kind::InUse, format!("the VM {guest} has it"));
-            Err(status
-                .because(State::InUse, why.hint("stop that VM first"))
-                .into())
-        } else if self.is_lent(book, gpu) {
-            Ok(State::Ready)
-        } else if slot.claim.is_some() {
-            Ok(State::Dirty)
-        } else if is_barred {
-            Err(status.into())
-        } else {
-            Ok(status.state)
-        }
-    }
-
-    /// Picks and locks the most promising alternative for each device.
-    fn search(&self) -> Result<Search> {
-        let (book, mut choice) = (ledger::read(self.gate.system)?, Choice::default());
-        let mut devices: Vec<_> = self.request.devices.iter().collect();
-        // A pool must not take the only GPU that another of the VM's devices can use.
-        devices.sort_by_key(|alternatives| alternatives.len());
-        for alternatives in devices {
-            let (mut ranked, mut obstacles) = (Vec::new(), Vec::new());
-            for functions in alternatives {
-                let is_chosen = functions.iter().any(|f| choice.functions.contains(f));
-                let mut gpus = functions.clone();
-                gpus.retain(|gpu| self.managed.contains(gpu) && !choice.functions.contains(gpu));
-                let is_taken = gpus.is_empty()
-                    && functions
-                        .iter()
-                        .any(|&f| self.request.manager.holder(f).is_some());
-                if alternatives.len() > 1 && (is_chosen || is_taken) {
-                    continue;
-                }
-                let states = gpus.iter().map(|&gpu| self.prospect(&book, gpu));
-                let (states, ruled_out): (Vec<_>, Vec<_>) =
-                    states.partition(std::result::Result::is_ok);
-                match ruled_out.is_empty() {
-                    true => ranked.push((
-                        states.into_iter().flatten().max().unwrap_or(State::Ready),
-                        functions,
-                        gpus,
-                    )),
-                    false => {
-                        obstacles.extend(ruled_out.into_iter().filter_map(|why| Some(*why.err()?)))
-                    }
-                }
-            }
-            ranked.sort_by_key(|(state, ..)| *state);
-            let (mut blocked, mut is_found) = (None, false);
-            for (state, functions, gpus) in ranked {
-                // A GPU that another gspctl is cleaning is a better bet than one that has failed.
-                if blocked.is_some() && state >= State::Quarantined {
-                    break;
-                }
-                let locks = gpus
-                    .iter()
-                    .map(|&gpu| Ok(self.gate.try_lock(gpu)?.ok_or(gpu)));
-                match locks.collect::<Result<std::result::Result<Vec<_>, _>>>()? {
-                    Err(gpu) => blocked = blocked.or(Some(gpu)),
-                    Ok(locks) => {
-                        choice.functions.extend(functions);
-                        choice.gpus.extend(locks);
-                        is_found = true;
-                        break;
-                    }
-                }
-            }
-            match (is_found, blocked) {
-                (true, _) => {}
-                (false, Some(gpu)) => return Ok(Search::Blocked(gpu)),
-                // Only devices that are not the gate's are lacking, so the manager will refuse.
-                (false, None) if obstacles.is_empty() => {}
-                (false, None) => return Ok(Search::Exhausted(obstacles)),
-            }
-        }
-        Ok(Search::Found(choice))
     }
 
     /// Ends the void claims on the chosen GPUs, and rejects each GPU that is not free after all.

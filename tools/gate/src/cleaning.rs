@@ -5,11 +5,11 @@
 //! Each step leaves its proof in the ledger only once the step has succeeded. A cleaning that is
 //! killed therefore leaves the GPU dirty, and the next cleaning does what is missing.
 
-use crate::examination::Sighting;
 use crate::gate::{store_proof, Gate, Locked, Site};
 use crate::ledger::entry::Steps;
 use crate::ledger::{self, book::Book};
 use crate::seal::Seal;
+use crate::sighting::Sighting;
 use crate::status::{Horizon, State};
 use crate::visit::Visit;
 use nvgsp::{Address, GpuName};

@@ -1,112 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Checks one GPU in two steps. [`Site::sight`] reads the GPU and may be repeated freely.
-//! [`Site::judge`] turns what was read into a verdict, and records that verdict in the ledger.
+//! Turns what was read from a GPU into a verdict, and records that verdict in the ledger.
 
+use crate::advice;
 use crate::gate::Site;
 use crate::hardware::{Condition, Observation};
 use crate::ledger::entry::{Entry, LastVerdict};
 use crate::ledger::{self, book::Book};
-use crate::seal::Seal;
-use crate::{absence, advice};
-use nvgsp::{Address, GpuName};
+use crate::sighting::{Reach, Sighting};
+use nvgsp::Address;
 use nvgsp_host::failure::Failure;
-use nvgsp_host::{lookup, lost, state, unsupported};
+use nvgsp_host::state;
 use nvgsp_verdict::{assess, assess_asleep, time, verdict_of};
 use nvgsp_verdict::{Check, Finding, Look, Outcome, Record, Report, Verdict};
 
-pub const AFTER_HELPER_FAULT: &str =
-    "fix that and check again; if the GPU itself keeps failing, power-cycle the host";
-
-#[derive(Clone)]
-enum Reach {
-    Observed(Observation),
-    /// nvgsp was to start the GPU, and could not.
-    Failed,
-    /// nvgsp does not hold the GPU, so only the ledger can tell of it.
-    Away,
-}
-
-/// What was found at a GPU, before any verdict.
-#[derive(Clone)]
-pub struct Sighting {
-    /// The report so far.
-    pub report: Report,
-    pub address: Option<Address>,
-    /// The GPU's binding when the reading began.
-    pub seal: Option<Seal>,
-    reach: Reach,
-}
-
-impl Sighting {
-    /// Returns the sighting of a GPU that nvgsp could not start.
-    pub fn failed(address: Address, finding: Finding) -> Self {
-        let mut sighting = Self::blank(GpuName::Address(address));
-        sighting.report.checks.push(finding.of("state"));
-        (sighting.address, sighting.reach) = (Some(address), Reach::Failed);
-        sighting
-    }
-
-    fn blank(gpu: GpuName) -> Self {
-        Self {
-            report: Report {
-                gpu,
-                board: None,
-                driver: None,
-                verdict: None,
-                checks: Vec::new(),
-                facts: None,
-            },
-            address: None,
-            seal: None,
-            reach: Reach::Away,
-        }
-    }
-
-    pub fn is_observed(&self) -> bool {
-        matches!(self.reach, Reach::Observed(_))
-    }
-}
-
 impl Site<'_> {
-    /// Reads the GPU that `name` stands for. `wake` allows booting a GPU that is suspended.
-    pub(crate) fn sight(&self, name: GpuName, look: Look, wake: bool) -> Sighting {
-        let (system, mut sighting) = (&self.system, Sighting::blank(name));
-        // If the ledger cannot be read, `judge` says so.
-        let book = || ledger::read(self.gate.system).unwrap_or_default();
-        let gpu = match lookup::find(system, name) {
-            Ok(gpu) => gpu,
-            Err(why) => {
-                let (board, finding) = absence::missing(system, &book(), name, &why, look);
-                (sighting.report.board, sighting.report.checks) =
-                    (board, vec![finding.of("state")]);
-                return sighting;
-            }
-        };
-        state::wait_for_probe(&gpu);
-        let address = gpu.address();
-        (sighting.address, sighting.seal) = (Some(address), Seal::of(self.gate.system, address));
-        if let Some(why) = gpu.remote().and_then(|helper| helper.failure(address)) {
-            let finding = match unsupported::why(&gpu) {
-                Some(refusal) => Finding::unknown("unsupported", &refusal),
-                None => Finding::ok("unreached").but(Outcome::Unknown, why, AFTER_HELPER_FAULT),
-            };
-            sighting = Sighting::failed(address, finding);
-        } else if let Some(observation) = self.gate.hardware.observe(system, &gpu, wake) {
-            lost::forget(system, address);
-            sighting.report.board = observation.name.clone();
-            sighting.reach = Reach::Observed(observation);
-        } else {
-            let finding = absence::not_held(system, &book(), &gpu, look);
-            sighting
-                .report
-                .checks
-                .extend(finding.map(|found| found.of("state")));
-        }
-        sighting.report.driver = gpu.driver();
-        sighting
-    }
-
     /// Gives the verdict on a sighting and records it. Checks that the caller has added to the
     /// sighting's report count too.
     pub(crate) fn judge(&self, sighting: &Sighting, look: Look) -> Report {

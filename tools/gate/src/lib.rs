@@ -12,6 +12,7 @@
 mod absence;
 mod acquire;
 mod advice;
+mod choice;
 mod claims;
 mod cleaning;
 mod custody;
@@ -26,16 +27,17 @@ pub mod proxmox;
 mod qemu_arguments;
 mod release;
 mod repair;
+mod request;
 mod seal;
 pub mod settings;
 pub mod setup;
+mod sighting;
 mod status;
 #[cfg(test)]
 mod tests;
 mod visit;
 mod wipe;
 
-pub use acquire::{join_refusals, Acquisition, Request};
 pub use claims::{Direct, Manager};
 pub use custody::Destination;
 pub use gate::{Gate, Site};
@@ -43,6 +45,7 @@ pub use ledger::entry::LastVerdict;
 pub use ledger::history::{Event, HISTORY_LIMIT};
 pub use nvgsp_vm::remote::Purpose;
 pub use operator::Evidence;
+pub use request::{join_refusals, Acquisition, Request};
 pub use settings::Settings;
 pub use status::{State, Status};
 pub use visit::Visit;

@@ -10,10 +10,10 @@ mod domain;
 
 pub use domain::host_devices;
 
-use crate::acquire::{Acquisition, Request};
 use crate::claims::{Manager, START_WINDOW};
 use crate::custody::Destination;
 use crate::gate::Gate;
+use crate::request::{Acquisition, Request};
 use nvgsp::{Address, System};
 use nvgsp_host::failure::{Failure, Kind, Result};
 

@@ -2,11 +2,11 @@
 
 //! What an operator can tell the gate about a GPU, and ask about the GPU's past.
 
-use crate::acquire::check_text;
 use crate::gate::{sealed_steps, store_proof, Gate};
 use crate::ledger::entry::{Entry, Key};
 use crate::ledger::history::Event;
 use crate::ledger::{self, book::Book};
+use crate::request::check_text;
 use crate::seal::Seal;
 use crate::status::{Horizon, State, Status};
 use nvgsp::{Address, GpuName, Uuid};

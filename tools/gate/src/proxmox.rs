@@ -8,10 +8,10 @@
 pub mod config;
 pub mod reservations;
 
-use crate::acquire::{Acquisition, Request};
 use crate::claims::{Manager, START_WINDOW};
 use crate::custody::Destination;
 use crate::gate::Gate;
+use crate::request::{Acquisition, Request};
 use crate::status::State;
 use config::Devices;
 use nvgsp::Address;

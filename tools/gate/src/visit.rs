@@ -3,11 +3,11 @@
 //! One command's work on GPUs, from the start of any helper VM to the recording of the results.
 
 use crate::absence;
-use crate::examination::{Sighting, AFTER_HELPER_FAULT};
 use crate::gate::{sealed_steps, store_proof, Gate, Locked, Site};
 use crate::hardware::Helper;
 use crate::ledger::{self, book::Book};
 use crate::seal::Seal;
+use crate::sighting::{Sighting, AFTER_HELPER_FAULT};
 use nvgsp::{remote::Fault, Address, GpuName};
 use nvgsp_host::failure::{Failure, Kind, Result};
 use nvgsp_host::function::VFIO;

@@ -2,9 +2,9 @@
 
 //! The ledger's contents in memory, for the length of one transaction.
 
-use super::entry::{Entry, Key, Slot};
+use super::entry::{Entry, Key, Proof, Slot};
 use super::history::Event;
-use crate::seal::Presence;
+use crate::seal::{Presence, Seal};
 use nvgsp::{Address, System, Uuid};
 use nvgsp_verdict::time;
 use std::collections::BTreeMap;
@@ -38,7 +38,14 @@ impl Book {
                 presence,
                 ..Slot::default()
             };
-            self.slots.insert(address, kept.unwrap_or_else(new));
+            let mut slot = kept.unwrap_or_else(new);
+            // Whoever has moved the GPU out of the gate's custody has also chosen its drivers anew.
+            let is_broken = |proof: &Proof| Seal::of(system, address).as_ref() != Some(&proof.seal);
+            if !slot.homes.is_empty() && slot.cleaner.is_none() && slot.proof.iter().any(is_broken)
+            {
+                slot.homes.clear();
+            }
+            self.slots.insert(address, slot);
             if let Some(uuid) = gpu.uuid().ok().filter(|_| gpu.is_bound()) {
                 self.identify(address, Some(uuid));
             }

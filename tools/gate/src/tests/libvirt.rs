@@ -2,7 +2,7 @@
 
 //! The devices in a domain's XML, and libvirt's order of calls.
 
-use super::world::{address, both_ways};
+use super::world::{address, both_ways, World};
 use crate::libvirt::{host_devices, prepare, release};
 use crate::State;
 use nvgsp::Address;
@@ -95,4 +95,19 @@ fn a_claim_whose_release_never_came_ends_once_its_vm_is_gone() {
         world.stop_vm_on(0);
         assert!(prepare(&gate, "b", &gpus).granted && !world.board(0).has_data);
     });
+}
+
+#[test]
+fn a_gpu_returns_to_vfio_pci_unless_someone_has_moved_it_since() {
+    let world = World::new(1, true);
+    let (gate, gpus) = (world.gate(""), [address(0)]);
+    for (is_moved, driver) in [(false, "vfio-pci"), (true, "nvgsp")] {
+        world.move_to(0, "vfio-pci");
+        gate.give_back(0);
+        if is_moved {
+            world.move_to(0, "nouveau");
+            world.move_to(0, "nvgsp");
+        }
+        assert!(prepare(&gate, "a", &gpus).granted && world.function(0).is_bound_to(driver));
+    }
 }
