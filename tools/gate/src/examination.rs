@@ -73,7 +73,9 @@ impl Site<'_> {
         }
         let (entry, slot) = (book.occupant(address), book.slot(address));
         let is_wiped = self.steps(book, address).wiped;
-        if let (Some(why), false) = (&entry.wipe_owed, is_wiped || slot.claim.is_some()) {
+        let is_about_to_be = slot.cleaner == Some(std::process::id()) && slot.failed_wipe.is_none();
+        let is_moot = is_wiped || is_about_to_be || slot.claim.is_some();
+        if let (Some(why), false) = (&entry.wipe_owed, is_moot) {
             let detail = format!("its VRAM may hold a VM's data, as {why}");
             let finding = Finding::ok(true).but(Outcome::Warn, detail, "run `gspctl wipe`");
             report.checks.push(finding.of("dirty"));

@@ -3,7 +3,7 @@
 //! What an operator can tell the gate about a GPU, and ask about the GPU's past.
 
 use crate::gate::{sealed_steps, store_proof, Gate};
-use crate::ledger::entry::{Entry, Key};
+use crate::ledger::entry::{Entry, Key, Steps};
 use crate::ledger::history::Event;
 use crate::ledger::{self, book::Book};
 use crate::request::check_text;
@@ -11,6 +11,7 @@ use crate::seal::Seal;
 use crate::status::{Horizon, State, Status};
 use nvgsp::{Address, GpuName, Uuid};
 use nvgsp_host::failure::{Failure, Kind, Result};
+use nvgsp_host::preflight::NextVm;
 use nvgsp_verdict::{Record, Verdict};
 use serde_json::Value;
 
@@ -51,10 +52,11 @@ impl Gate<'_> {
         Ok(status)
     }
 
-    /// Takes a GPU out of service. A VM that has the GPU keeps it until the VM stops.
+    /// Takes a GPU out of service, and ends any loan. A VM that has the GPU keeps it until the VM stops.
     pub fn disable(&self, gpu: Address, reason: &str) -> Result<Status> {
         check_text("the reason", reason)?;
         self.decide(gpu, "disable", None, |book| {
+            (book.keys_at(gpu).into_iter()).for_each(|key| book.entry(key).lent_to = None);
             book.entry_at(gpu).disabled = Some(reason.into());
             Ok(format!("took the GPU out of service: {reason}"))
         })
@@ -99,7 +101,14 @@ impl Gate<'_> {
 
     /// Lets a GPU go to its next VM without a wipe. Returns whether the GPU needed one.
     pub fn forget_wipe(&self, gpu: Address) -> Result<bool> {
-        let mut was_due = false;
+        let (lock, mut was_due) = (self.lock(gpu)?, false);
+        // The exception is for the data that the GPU holds now, so no other VM may add to that.
+        let is_open = Seal::of(self.system, gpu).is_some_and(|seal| !seal.keeps_vms_out());
+        if self.settings.wipe && is_open {
+            self.require_idle(gpu)?;
+            ledger::update(self.system, |book| self.note_homes(book, gpu))?;
+            self.take(&lock, NextVm::default(), Steps::default())?;
+        }
         self.decide(gpu, "forget", None, |book| {
             let seal = Seal::of(self.system, gpu);
             was_due = self.needs_wipe(&book.occupant(gpu), self.proven(book, gpu, Horizon::Later));

@@ -6,6 +6,7 @@ use crate::claims::START_WINDOW;
 use crate::cleaning::Obstacles;
 use crate::gate::{Gate, Locked};
 use crate::ledger::{self, book::Book};
+use crate::proxmox::reservations;
 use crate::seal;
 use crate::status::{Horizon, State, Status};
 use nvgsp::Address;
@@ -83,6 +84,7 @@ impl Gate<'_> {
     ) -> bool {
         let slot = book.slot(gpu);
         match (&slot.claim, mandate) {
+            (Some(_), _) if reservations::is_held_for_start(self.system, gpu) => return false,
             (Some(claim), Mandate::Release(guest))
                 if guest.is_none_or(|name| name == claim.guest) =>
             {

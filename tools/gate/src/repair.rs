@@ -52,7 +52,7 @@ impl Site<'_> {
                 Err(not_reset) => {
                     return Some(Finding {
                         value: finding.value,
-                        ..not_reset
+                        ..*not_reset
                     })
                 }
             };
@@ -71,7 +71,7 @@ impl Site<'_> {
         gpu: &Gpu,
         before: &Report,
         facts: &Facts,
-    ) -> Result<Option<String>, Finding> {
+    ) -> Result<Option<String>, Box<Finding>> {
         let quiet = Look::by(Reader::Monitor);
         let check_again = || self.judge(&self.sight(before.gpu, quiet, true), quiet);
         let allows_bus = reset_method::allows_bus(gpu);
@@ -96,7 +96,7 @@ impl Site<'_> {
     ///
     /// The driver's recovery succeeds as long as the firmware boots again, so this also fails if the
     /// driver could not verify the reset.
-    fn reset(&self, gpu: &Gpu, bus_first: bool) -> Result<Option<String>, Finding> {
+    fn reset(&self, gpu: &Gpu, bus_first: bool) -> Result<Option<String>, Box<Finding>> {
         let hardware = &self.gate.hardware;
         let recovered = match bus_first {
             true => hardware.reset_bus(gpu),
@@ -108,10 +108,10 @@ impl Site<'_> {
             return Ok(method);
         };
         let method = method.map(|method| format!(" (method {method})"));
-        Err(Finding::ok(Value::Null).but(
+        Err(Box::new(Finding::ok(Value::Null).but(
             Outcome::Reset,
             format!("the GPU was not reset: {why}{}", method.unwrap_or_default()),
             "`gspctl doctor` shows how the kernel may reset it; failing that, it needs a power cycle",
-        ))
+        )))
     }
 }

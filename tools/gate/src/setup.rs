@@ -20,8 +20,8 @@ use nvgsp_host::{input, permanent};
 use survey::{storages, volume_path, LIBVIRT_HOOKS};
 
 const VOLUME: &str = "local:snippets/nvgsp";
-const UNIT: &str = "/etc/systemd/system/gspctl-reserve.service";
-const UNIT_LINK: &str = "/etc/systemd/system/multi-user.target.wants/gspctl-reserve.service";
+const UNITS: &str = "/etc/systemd/system";
+const WANTED: &str = "/etc/systemd/system/multi-user.target.wants";
 /// The places in which the hook finds gspctl, whatever the VM manager's `PATH` is.
 const PROGRAMS: [&str; 3] = ["/usr/bin/gspctl", "/usr/local/bin/gspctl", "/bin/gspctl"];
 
@@ -45,6 +45,35 @@ pub struct Plan {
     pub notes: Vec<String>,
     /// Some VM can still get a managed GPU without the hook once the steps are done.
     pub is_incomplete: bool,
+}
+
+fn has_systemd(system: &System) -> bool {
+    system.path("/run/systemd/system").exists()
+}
+
+/// Returns the name, the purpose and the text of each systemd unit that keeps the GPUs reserved.
+fn units(program: &str) -> [(&'static str, &'static str, String); 2] {
+    let service = format!(
+        "[Unit]\nDescription=Reserve the GPUs of gspctl's gate in Proxmox\n\
+         Before=pve-guests.service pvedaemon.service\nStartLimitIntervalSec=0\n\n\
+         [Service]\nType=oneshot\nExecStart={program} proxmox-reserve\n"
+    );
+    let watch = format!(
+        "[Unit]\nDescription=Watch the PCI reservations of Proxmox\n\n[Path]\nPathChanged={}\n",
+        reservations::FILE
+    );
+    [
+        (
+            "gspctl-reserve.service",
+            "a unit that reserves the GPUs again after a boot",
+            service,
+        ),
+        (
+            "gspctl-reserve.path",
+            "a unit that does the same after a start has failed",
+            watch,
+        ),
+    ]
 }
 
 /// Sets a key in the text of a settings file, and keeps every other line.
@@ -230,7 +259,7 @@ impl Plan {
 
     /// libvirt looks for hook files only when its daemon starts. Running VMs outlive the restart.
     fn restart_libvirt(&mut self, system: &System) {
-        if !system.path("/run/systemd/system").exists() {
+        if !has_systemd(system) {
             return self
                 .notes
                 .push("Restart libvirt's daemon, so that it finds the hook.".into());
@@ -293,25 +322,25 @@ impl Plan {
                 }
             }
         }
-        let text = format!(
-            "[Unit]\nDescription=Reserve the GPUs of gspctl's gate in Proxmox\n\
-             Before=pve-guests.service pvedaemon.service\nConditionPathExists={program}\n\n\
-             [Service]\nType=oneshot\nExecStart={program} proxmox-reserve\n"
-        );
-        if std::fs::read_to_string(system.path(UNIT)).ok().as_ref() != Some(&text) {
-            let what = "a unit that reserves the GPUs again after each boot".into();
-            self.steps.push(Step::Write {
-                path: UNIT.into(),
-                text,
-                is_script: false,
-                what,
-            });
-        }
-        if !system.path(UNIT_LINK).is_symlink() {
-            self.steps.push(Step::Link {
-                path: UNIT_LINK.into(),
-                target: UNIT.into(),
-            });
+        for (name, what, text) in units(program) {
+            let (path, link) = (format!("{UNITS}/{name}"), format!("{WANTED}/{name}"));
+            if std::fs::read_to_string(system.path(&path)).ok().as_ref() != Some(&text) {
+                self.steps.push(Step::Write {
+                    path: path.clone(),
+                    text,
+                    is_script: false,
+                    what: what.into(),
+                });
+            }
+            if !system.path(&link).is_symlink() {
+                self.steps.push(Step::Link {
+                    path: link,
+                    target: path,
+                });
+                if has_systemd(system) && name.ends_with(".path") {
+                    self.steps.push(Step::run(&["systemctl", "start", name]));
+                }
+            }
         }
         let mut held = reservations::read(system)?;
         held.retain(|_, held| held.vm == GATE);
@@ -332,8 +361,9 @@ impl Plan {
             ..Self::default()
         };
         if !keep_hooks {
-            plan.remove_hooks(system, &survey);
+            plan.remove_hooks(&survey);
         }
+        plan.remove_units(system);
         if reservations::has_gate_lines(system) {
             plan.steps.push(Step::LiftReservations);
         }
@@ -346,7 +376,7 @@ impl Plan {
         plan
     }
 
-    fn remove_hooks(&mut self, system: &System, survey: &Survey) {
+    fn remove_hooks(&mut self, survey: &Survey) {
         for hook in survey
             .hooks
             .iter()
@@ -380,10 +410,17 @@ impl Plan {
                 },
             });
         }
-        let unit = [UNIT_LINK, UNIT]
-            .into_iter()
-            .filter(|path| system.path(path).symlink_metadata().is_ok());
-        self.steps
-            .extend(unit.map(|path| Step::Remove(path.into())));
+    }
+
+    /// The units would otherwise put back the reservations that are about to be lifted.
+    fn remove_units(&mut self, system: &System) {
+        for (name, ..) in units("").into_iter().rev() {
+            let mut paths = Vec::from([WANTED, UNITS].map(|folder| format!("{folder}/{name}")));
+            paths.retain(|path| system.path(path).symlink_metadata().is_ok());
+            if has_systemd(system) && !paths.is_empty() {
+                self.steps.push(Step::run(&["systemctl", "stop", name]));
+            }
+            self.steps.extend(paths.into_iter().map(Step::Remove));
+        }
     }
 }

@@ -255,10 +255,7 @@ impl Gate<'_> {
         let steps = sealed_steps(book, address, &seal);
         match horizon == Horizon::Now || seal.is_some_and(|seal| seal.keeps_vms_out()) {
             true => steps,
-            false => Steps {
-                wipe_waived: steps.wipe_waived,
-                ..Steps::default()
-            },
+            false => Steps::default(),
         }
     }
 

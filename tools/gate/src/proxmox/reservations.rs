@@ -14,7 +14,7 @@ use nvgsp_verdict::time;
 use std::{collections::BTreeMap, fs::File};
 
 const RUN: &str = "/run/qemu-server";
-const FILE: &str = "/run/qemu-server/pci-id-reservations";
+pub const FILE: &str = "/run/qemu-server/pci-id-reservations";
 const SIZE_LIMIT: u64 = 1 << 20;
 /// The highest id that Proxmox allows for a VM. No real VM may have it.
 pub const GATE: u32 = 999_999_999;
@@ -130,6 +130,14 @@ pub fn read(system: &System) -> Result<Reservations> {
         })
     };
     lines.map(parse).collect()
+}
+
+/// Returns whether a VM that is starting now has reserved the function.
+pub fn is_held_for_start(system: &System, function: Address) -> bool {
+    let held = read(system).ok().and_then(|mut all| all.remove(&function));
+    held.is_some_and(|held| {
+        held.vm != GATE && matches!(held.lease, Lease::Until(_)) && held.is_live(system)
+    })
 }
 
 /// Lets `change` edit the reservations under Proxmox's own lock. Proxmox waits only two seconds for

@@ -105,6 +105,21 @@ fn a_forgotten_wipe_lets_one_vm_through() {
 }
 
 #[test]
+fn a_forgotten_wipe_does_not_cover_a_later_vm() {
+    both_ways(1, |world| {
+        for settings in [WIPE, ""] {
+            world.function(0).detach().unwrap();
+            world.gate(settings).forget_wipe(address(0)).unwrap();
+            world.run_vm_on(0, 7);
+            world.stop_vm_on(0);
+            world.function(0).detach().unwrap();
+            assert_eq!(world.gate(WIPE).give_back(0), State::Ready);
+            assert!(!world.board(0).has_data);
+        }
+    });
+}
+
+#[test]
 fn only_the_named_vm_gets_a_gpu_on_loan() {
     both_ways(1, |world| {
         let gate = world.gate(WIPE);
@@ -117,6 +132,8 @@ fn only_the_named_vm_gets_a_gpu_on_loan() {
         world.run_vm_on(0, 7);
         world.stop_vm_on(0);
         assert_eq!(gate.give_back(0), State::OutOfService);
+        gate.disable(address(0), "it smokes").unwrap();
+        assert_eq!(gate.code("fixer", &[0]), 13);
         assert_eq!(gate.enable(address(0)).unwrap().state, State::Dirty);
         assert_eq!(gate.code("fixer", &[0]), 0);
         assert!(!world.board(0).has_data);

@@ -265,6 +265,20 @@ fn a_vm_that_takes_the_gpu_of_a_vm_that_did_run_is_stopped() {
 }
 
 #[test]
+fn a_starting_vm_keeps_its_gpu_and_a_failed_start_loses_it() {
+    let world = World::new(3, true);
+    let node = Node::new(&world, "");
+    let chosen = node.advance(100, Phase::Off, 2);
+    assert_eq!(node.gate.give_back(0), State::InUse);
+    node.step(100, chosen, true);
+    proxmox::synchronize(&node.gate).unwrap();
+    assert_eq!(
+        (node.choose(109), node.gate.give_back(0)),
+        (None, State::Ready)
+    );
+}
+
+#[test]
 fn a_reservation_in_an_unknown_form_is_refused_and_left_alone() {
     const TEXT: &str = "0000:01:00.0 100 lease:5\n";
     let world = World::new(3, true);

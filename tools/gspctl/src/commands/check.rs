@@ -5,7 +5,7 @@
 use crate::output::{cell, table, Output};
 use crate::select::{Selector, Target};
 use crate::views::status;
-use nvgsp_gate::{Status, Visit};
+use nvgsp_gate::{State, Status, Visit};
 use nvgsp_host::failure::Result;
 use nvgsp_host::lookup::nothing_bound;
 use nvgsp_verdict::{host_verdict, Check, Look, Outcome, Reader, Report, Verdict};
@@ -92,8 +92,13 @@ fn describe(report: &Report, verbose: bool) -> String {
 fn gate_line(gpu: &Status, is_fresh: bool) -> String {
     let last = status::last_verdict(gpu).filter(|_| !is_fresh);
     let last = last.map(|last| format!("; last verdict: {last}"));
+    let why = gpu.reason.as_ref().filter(|_| gpu.state == State::Dirty);
+    let why = why
+        .map(|why| format!(", since {}", why.message))
+        .unwrap_or_default();
     format!(
-        "  gate: {}{}\n",
+        "  gate: {}{why}{}
+",
         status::state(gpu),
         last.unwrap_or_default()
     )
