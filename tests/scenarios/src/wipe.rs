@@ -146,7 +146,7 @@ fn stuck_signals(guest: &Guest) -> Result<()> {
         let card = Card::new(guest, gpu.clone())?;
         card.bind()?;
         ensure!(has_ecc(&card)?);
-        let found = gives(&card, *fault, *result, "")?;
+        let found = gives(&card, fault, result, "")?;
         ensure!(found["after_reset"][signal] == *value, "{found}");
         Ok(())
     };
