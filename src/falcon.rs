@@ -36,16 +36,16 @@ const RESET_PROPAGATION: Delta = Delta::from_micros(10);
 /// that address if the falcon never wrote a result. A value is therefore printed only if it looks
 /// like an error code. Other values appear only in the dump, which only root can read.
 #[derive(Clone, Copy)]
-pub(crate) struct Code(pub(crate) u32);
+pub(crate) struct MailboxCode(pub(crate) u32);
 
-impl Code {
+impl MailboxCode {
     pub(crate) fn is_shown(self) -> bool {
         // CAST: A `usize` has 64 bits here.
         self.0 <= 0xffff || (is_denied(self.0) && self.0 as usize % PAGE != 0)
     }
 }
 
-impl fmt::LowerHex for Code {
+impl fmt::LowerHex for MailboxCode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.is_shown() {
             true => self.0.fmt(f),

@@ -22,7 +22,7 @@ use kernel::{firmware::Firmware, prelude::*, time::Delta};
 
 use crate::{
     abi::{arguments, early, raw, PAGE},
-    falcon::{self, fsp::BootFailure, Code, Falcon, Riscv},
+    falcon::{self, fsp::BootFailure, Falcon, MailboxCode, Riscv},
     firmware::bootloader::Bootloader,
     gpu::{
         chip::{Boot, Libos},
@@ -33,7 +33,7 @@ use crate::{
     gsp::rpc::Queue,
     sys::{dma::Buffer, parallel, pci::DeviceLocked},
 };
-use board::Found;
+use board::Occupancy;
 use files::Name;
 use image::Image;
 use layout::Heap;
@@ -49,7 +49,7 @@ const MAX_RETRIES: u32 = 3;
 
 /// The DMA addresses of the two structures through which the firmware finds all its other inputs.
 #[derive(Clone, Copy)]
-struct Handover {
+struct BootAddresses {
     wpr_meta: u64,
     libos: u64,
 }
@@ -66,7 +66,7 @@ trait Method: Send {
 
     /// Does the slow, read-only preparation on an idle GPU, such as reading the flash. This runs in
     /// parallel with the loading of the firmware image.
-    fn survey(&mut self, _gpu: &Gpu, _times: &Times) -> Result {
+    fn prepare_read_only(&mut self, _gpu: &Gpu, _times: &Times) -> Result {
         Ok(())
     }
 
@@ -81,7 +81,7 @@ trait Method: Send {
     ) -> Result;
 
     /// Creates WPR2, the protected region of VRAM, and starts the firmware in it.
-    fn start(&mut self, gpu: &Gpu, times: &Times, handover: Handover) -> Result;
+    fn start(&mut self, gpu: &Gpu, times: &Times, handover: BootAddresses) -> Result;
 
     /// Removes WPR2. The firmware must already have been told to unload.
     fn tear_down(&self, gpu: &Gpu) -> Result;
@@ -185,7 +185,7 @@ impl Bootstrap {
         );
         let image = image?;
         image.describe(&mut meta)?;
-        if found? == Found::InUse {
+        if found? == Occupancy::InUse {
             board::reclaim(gpu, times, method, locked, report)?;
         }
 
@@ -256,7 +256,7 @@ impl Bootstrap {
         logs: impl Iterator<Item = (&'static str, &'a Buffer)>,
         _payload: &Payload,
     ) -> Result {
-        let handover = Handover {
+        let handover = BootAddresses {
             wpr_meta: self.wpr_meta.address(),
             libos: self.libos.address(),
         };
@@ -286,7 +286,7 @@ impl Bootstrap {
         // A fast firmware may already have stopped again, to wait for the host to run its sequencer
         // program.
         if gsp.riscv()? != Riscv::Active && !queue.has_message() {
-            let mailbox = Code(gsp.mailbox0()?);
+            let mailbox = MailboxCode(gsp.mailbox0()?);
             return Err(fail!(
                 gpu,
                 EIO,

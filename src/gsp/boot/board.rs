@@ -17,7 +17,7 @@ use crate::{
 
 /// Whether a GPU is free to be booted.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Found {
+pub(super) enum Occupancy {
     Idle,
     /// WPR2, the firmware's protected region of VRAM, still exists from an earlier boot.
     InUse,
@@ -25,7 +25,7 @@ pub(super) enum Found {
 
 /// Waits until the GPU is ready, and returns whether it is in use. If the GPU is idle, this also
 /// runs the read-only preparation of `method`. Nothing is written to the GPU.
-pub(super) fn inspect(gpu: &Gpu, times: &Times, method: &mut dyn Method) -> Result<Found> {
+pub(super) fn inspect(gpu: &Gpu, times: &Times, method: &mut dyn Method) -> Result<Occupancy> {
     times.step("board", || {
         gpu.wait_until_reachable()?;
         method.wait_until_ready(gpu)
@@ -34,8 +34,10 @@ pub(super) fn inspect(gpu: &Gpu, times: &Times, method: &mut dyn Method) -> Resu
     // are all unreadable.
     memory::vram_size(gpu)?;
     match memory::wpr2(gpu)? {
-        Wpr2::Down => method.survey(gpu, times).map(|()| Found::Idle),
-        Wpr2::Up => Ok(Found::InUse),
+        Wpr2::Down => method
+            .prepare_read_only(gpu, times)
+            .map(|()| Occupancy::Idle),
+        Wpr2::Up => Ok(Occupancy::InUse),
         Wpr2::Hidden => Err(fail!(
             gpu,
             EOPNOTSUPP,
@@ -65,8 +67,8 @@ pub(super) fn reclaim(
         _ => {}
     }
     match inspect(gpu, times, method)? {
-        Found::Idle => Ok(()),
-        Found::InUse => Err(fail!(
+        Occupancy::Idle => Ok(()),
+        Occupancy::InUse => Err(fail!(
             gpu,
             EBUSY,
             "WPR2 is still up after a reset; the GPU needs a power cycle"

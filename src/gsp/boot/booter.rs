@@ -11,11 +11,11 @@ use super::{
     fwsec::{Fwsec, Job},
     heap_of,
     layout::{Inputs, Layout, Region, FRTS_SIZE},
-    refuse_layout, Handover, Method, Times,
+    refuse_layout, BootAddresses, Method, Times,
 };
 use crate::{
     abi::raw,
-    falcon::{self, loader::Ucode, Code, Falcon},
+    falcon::{self, loader::Ucode, Falcon, MailboxCode},
     firmware::{booter::Booter, fwsec::Command, gen_bootloader::GenBootloader, program::Transfer},
     gpu::{
         chip::{BooterBoot, Falcons},
@@ -143,7 +143,7 @@ impl Method for BooterMethod {
         )
     }
 
-    fn survey(&mut self, gpu: &Gpu, times: &Times) -> Result {
+    fn prepare_read_only(&mut self, gpu: &Gpu, times: &Times) -> Result {
         // The board's boot firmware runs on the GSP's falcon, which the boot is about to reset.
         let gsp = Falcon::gsp(gpu);
         let what = "the board's boot firmware (GFW) to halt";
@@ -185,7 +185,7 @@ impl Method for BooterMethod {
         Ok(())
     }
 
-    fn start(&mut self, gpu: &Gpu, times: &Times, handover: Handover) -> Result {
+    fn start(&mut self, gpu: &Gpu, times: &Times, handover: BootAddresses) -> Result {
         let programs = self.programs()?;
         if let Some((job, region)) = &programs.frts {
             times.step("fwsec", || make_frts(gpu, job, *region))?;
@@ -263,6 +263,11 @@ fn run_booter(gpu: &Gpu, ucode: &Ucode, name: &str, argument: u64) -> Result {
     // Only mailbox 0 holds the result. Mailbox 1 may still hold half of the argument.
     match sec2.mailbox0()? {
         0 => Ok(()),
-        code => Err(fail!(gpu, EIO, "{name} failed: mailbox {:#x}", Code(code))),
+        code => Err(fail!(
+            gpu,
+            EIO,
+            "{name} failed: mailbox {:#x}",
+            MailboxCode(code)
+        )),
     }
 }

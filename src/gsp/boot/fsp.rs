@@ -9,11 +9,11 @@ use super::{
     files::Name,
     heap_of,
     layout::{FspInputs, FspSizes, FRTS_SIZE},
-    refuse_layout, Handover, Method, Times,
+    refuse_layout, BootAddresses, Method, Times,
 };
 use crate::{
     abi::{arguments, raw, PAGE},
-    falcon::{self, fsp::BootFailure, Code, Falcon, Riscv},
+    falcon::{self, fsp::BootFailure, Falcon, MailboxCode, Riscv},
     firmware::fmc::Fmc,
     gpu::{chip::FspBoot, fail, is_denied, memory, split, Gpu, UNSUPPORTED},
     sys::dma::Buffer,
@@ -90,7 +90,7 @@ impl FspMethod {
                 gpu,
                 EIO,
                 "the FMC failed to start the GSP: error {:#x}",
-                Code(code)
+                MailboxCode(code)
             )),
         }
     }
@@ -148,7 +148,7 @@ impl Method for FspMethod {
         Ok(())
     }
 
-    fn start(&mut self, gpu: &Gpu, times: &Times, handover: Handover) -> Result {
+    fn start(&mut self, gpu: &Gpu, times: &Times, handover: BootAddresses) -> Result {
         let params = arguments::fmc_params(handover.wpr_meta, handover.libos)?;
         self.params.write(0, params.as_bytes())?;
         times.step("fsp", || {

@@ -11,7 +11,7 @@ use kernel::{
 };
 
 use crate::{
-    falcon::{self, Code, Falcon, Riscv},
+    falcon::{self, Falcon, MailboxCode, Riscv},
     gpu::{fail, regs, Gpu},
     sys::{pci::BAR0_SIZE, wait::Deadline},
 };
@@ -99,7 +99,7 @@ fn resume_core(gpu: &Gpu, resume: Resume) -> Result {
                 gpu,
                 EIO,
                 "GSP boot sequencer: SEC2 did not resume the GSP: mailbox {:#x}",
-                Code(code)
+                MailboxCode(code)
             ))
         }
     }

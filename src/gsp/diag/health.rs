@@ -17,7 +17,7 @@ use super::{
     xids::{self, Xids},
 };
 use crate::{
-    falcon::{Code, Falcon, Riscv},
+    falcon::{Falcon, MailboxCode, Riscv},
     gpu::{ecc, fail, Gpu},
     sys::time::Instant,
 };
@@ -146,7 +146,7 @@ impl Health {
     }
 
     /// Returns whether [`Self::examine`] has found uncorrectable memory errors.
-    pub(crate) fn met_bad_memory(&self) -> bool {
+    pub(crate) fn found_memory_errors(&self) -> bool {
         self.seen.lock().bad_memory
     }
 
@@ -188,7 +188,7 @@ impl Health {
     fn halted(&self) -> Error {
         let gsp = Falcon::gsp(&self.gpu);
         let (first, second) = match (gsp.mailbox0(), gsp.mailbox1()) {
-            (Ok(first), Ok(second)) => (Code(first), Code(second)),
+            (Ok(first), Ok(second)) => (MailboxCode(first), MailboxCode(second)),
             (Err(err), _) | (_, Err(err)) => return err,
         };
         let err = match first.is_shown() {

@@ -139,7 +139,7 @@ impl Controller {
         if let Err(err) = started.and_then(|()| times.step("rm", || self.init_rm(gsp))) {
             unexplained(&err);
             self.contain(gsp);
-            *bad_vram = gsp.diag.health.met_bad_memory();
+            *bad_vram = gsp.diag.health.found_memory_errors();
             self.stop(gsp, Some(locked));
             return Err(err);
         }
