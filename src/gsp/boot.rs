@@ -233,7 +233,7 @@ impl Bootstrap {
         self.retry = (self.retry + 1) % (MAX_RETRIES + 1);
         match self.retry {
             0 => gpu.add_advice(format_args!(
-                "VRAM has errors wherever the firmware is put; the board needs repair"
+                "VRAM has errors at every address tried for the firmware; the board needs repair"
             )),
             retry => dev_notice!(
                 gpu.dev(),
@@ -299,9 +299,13 @@ impl Bootstrap {
                 gpu,
                 EIO,
                 "a power cable of the GPU is not connected (INIT_DONE reports status \
-                 {status:#x}); switch the machine off, and connect them all"
+                 {status:#x}); switch the machine off, and connect every power cable"
             )),
-            status => Err(fail!(gpu, EIO, "INIT_DONE reports status {status:#x}")),
+            status => Err(fail!(
+                gpu,
+                EIO,
+                "the firmware failed to initialise: INIT_DONE reports status {status:#x}"
+            )),
         }
     }
 

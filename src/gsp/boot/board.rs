@@ -57,7 +57,7 @@ pub(super) fn reclaim(
 ) -> Result {
     dev_notice!(
         gpu.dev(),
-        "WPR2 is up, left by an earlier firmware; resetting the GPU\n"
+        "an earlier firmware still occupies the GPU (WPR2 is up); resetting the GPU\n"
     );
     gpu.pci.evict_framebuffer()?;
     let step = || reset(gpu, method, FirstStep::Function, locked, report);

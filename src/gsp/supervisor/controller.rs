@@ -157,7 +157,7 @@ impl Controller {
             fail!(
                 gpu,
                 EIO,
-                "the firmware refuses its static info: status {:#x}",
+                "the firmware refused to describe the GPU: status {:#x}",
                 status.0
             )
         })?;
