@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Handing a GPU to vfio-pci, and taking it back.
+//! Tests handing a GPU over to vfio-pci for a VM, and taking it back.
 
 mod apparmor;
 pub mod debian;
@@ -14,7 +14,7 @@ use anyhow::{ensure, Result};
 use std::env;
 use vm::{Gpu, Guest, Kernel, Machine, Suite};
 
-/// nouveau boots it soonest, as it reads no ROM there.
+/// The chip that nouveau boots fastest, because it reads no ROM on that chip.
 const CHIP: &str = "gh100";
 const VFIO: &str = "vfio-pci";
 pub const HOOK: &str = include_str!("../../../packaging/hook");
@@ -23,10 +23,10 @@ pub const HOOK_COPY: &str = concat!(
     include_str!("../../../packaging/hook-settings"),
     include_str!("../../../packaging/hook")
 );
-/// The same, as the release a83fe17 shipped it.
+/// The hook with its settings, as the release a83fe17 shipped it.
 pub const RELEASED_HOOK: &str = include_str!("../released/a83fe17/hook");
 
-/// A host that can lend a GH100.
+/// Returns a test guest that can hand a GH100 over to a VM: it has an IOMMU, vfio-pci and nouveau.
 pub fn machine() -> Machine {
     Machine {
         iommu: true,
@@ -63,7 +63,7 @@ pub fn register(suite: &mut Suite) {
     suite.on(stock, "hook", |guest| hook::phases(guest, HOOK_COPY));
 }
 
-/// These are too slow for `make test`, and `make check-handover` asks for them.
+/// Adds the scenarios of `make check-handover`, which are too slow for `make test`.
 fn register_long(suite: &mut Suite, debug: &Machine, stock: &Machine) {
     let host = Machine {
         shares: vec![debian::SHARE],
@@ -78,14 +78,15 @@ fn register_long(suite: &mut Suite, debug: &Machine, stock: &Machine) {
     suite
         .on(host, "long::boot", debian::boot_and_driverctl)
         .alone();
-    // Guests share them out. In one piece they could outlast a scenario's deadline.
+    // Split the 100 round trips into ten scenarios, so that several guests can share them and none
+    // reaches a scenario's timeout.
     for part in 1..=10 {
         let name = format!("long::round_trips::{part}");
         suite.on(debug.clone(), name, |guest| lending::round_trips(guest, 10));
     }
 }
 
-/// Plugs a card with an audio function.
+/// Plugs in a GPU with an audio function, and has gspctl's files deleted after the scenario.
 pub fn plug_card(guest: &Guest, chip: &str) -> Result<Gpu> {
     let mut config = guest.config(chip)?;
     config.audio = true;
@@ -93,7 +94,7 @@ pub fn plug_card(guest: &Guest, chip: &str) -> Result<Gpu> {
     guest.plug_with(config)
 }
 
-/// Checks the drivers of the card's functions, in order. An empty name stands for none.
+/// Checks the drivers of the GPU's main and audio functions. An empty name means no driver.
 fn expect_drivers(guest: &Guest, gpu: &Gpu, expected: [&str; 2]) -> Result<()> {
     let links = guest.sh(format!(
         "for f in {} {}; do echo /$(readlink /sys/bus/pci/devices/$f/driver); done",
@@ -122,14 +123,15 @@ fn has(text: &str, parts: &[&str]) -> Result<()> {
     Ok(())
 }
 
-/// Checks that a shell line ends with that status, and complains of each of `parts`.
+/// Checks that the shell command `line` exits with `status`, and prints each of `parts` to stderr.
 pub fn refuses(guest: &Guest, line: &str, status: u8, parts: &[&str]) -> Result<()> {
     let output = guest.run(line)?;
     ensure!(output.status == status, "`{line}`: {output}");
     has(&output.stderr, parts)
 }
 
-/// Moves a function as libvirt does. Without a driver's name it is offered to all.
+/// Rebinds a PCI function to `driver` through sysfs, as libvirt does. If `driver` is empty, any
+/// driver may take the function.
 fn offer(guest: &Guest, address: &str, driver: &str) -> Result<()> {
     guest.sh(format!(
         "cd /sys/bus/pci/devices/{address} && echo {driver} >driver_override &&
@@ -139,7 +141,7 @@ fn offer(guest: &Guest, address: &str, driver: &str) -> Result<()> {
     Ok(())
 }
 
-/// A guest that has both functions of the card, and next to nothing else.
+/// Returns the libvirt XML of a minimal VM that is given both PCI functions of the GPU.
 pub fn domain(gpu: &Gpu, name: &str, managed: &str) -> String {
     let bus = &gpu.address[5..7];
     let hostdevs = [0, 1].map(|function| {
@@ -165,7 +167,7 @@ pub fn domain(gpu: &Gpu, name: &str, managed: &str) -> String {
     )
 }
 
-/// Returns a VM that gets the GPU through raw arguments for QEMU.
+/// Returns the libvirt XML of a VM that gets the GPU through raw arguments for QEMU.
 pub fn raw_domain(gpu: &Gpu, name: &str) -> String {
     let address = &gpu.address;
     format!(
@@ -181,7 +183,7 @@ pub fn raw_domain(gpu: &Gpu, name: &str) -> String {
     )
 }
 
-/// The system's log, for as long as this lives.
+/// A syslog daemon in the test guest, which runs until this value is dropped.
 pub struct Syslog<'a> {
     guest: &'a Guest,
     _daemon: vm::Job,
@@ -198,7 +200,7 @@ impl<'a> Syslog<'a> {
         })
     }
 
-    /// Checks that one line since the last call holds all of `parts`.
+    /// Checks that a single line logged since the previous call contains all of `parts`.
     pub fn expect(&self, parts: &[&str]) -> Result<()> {
         let text = self.guest.sh(
             "logger fence && until grep -q fence /tmp/syslog; do sleep 0.05; done &&

@@ -30,7 +30,7 @@ pub fn swapped_gpus(guest: &Guest) -> Result<()> {
     make_unwipeable(&dirty)?;
     guest.put("/tmp/hook", RELEASED_HOOK.replace("=refuse", "=warn"))?;
     guest.put("/tmp/xml", domain(&dirty, "one", "yes"))?;
-    // No driver can tell which GPU is which.
+    // No driver is loaded now, so gspctl cannot tell which GPU is in which slot.
     refuses(guest, PREPARE, 1, &[&dirty.address])?;
     guest.unload_all()?;
     let loading = guest.spawn("insmod /modules/nvgsp.ko || modprobe nvgsp")?;

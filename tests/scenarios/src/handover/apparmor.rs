@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The hook after `make install`, under Debian 13's own AppArmor profile for libvirtd.
+//! Tests the libvirt hook, as `make install` installs it, under Debian 13's AppArmor profile for
+//! libvirtd.
 
 use super::debian::{Host, MANUAL, ROOT};
 use super::{domain, refuses, HOOK};
@@ -10,7 +11,8 @@ use vm::Guest;
 const RULE: &str = include_str!("../../../../packaging/apparmor-rule");
 const INSTALLED_HOOK: &str = "/etc/libvirt/hooks/qemu.d/nvgsp";
 
-/// A shell line as the host runs it. AppArmor sees through a chroot, so the root is moved instead.
+/// Returns a command that runs `line` in the Debian system. It moves that system's mount to `/`,
+/// because AppArmor would see the real paths behind a plain chroot.
 fn at_root(line: &str) -> String {
     format!(
         "unshare -m sh -ec 'cd {ROOT}; mount --move . /

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The hook, called as libvirt calls it.
+//! Tests the hook by calling it as libvirt does.
 
 use super::{domain, plug_card, refuses, Syslog, CHIP};
 use anyhow::{ensure, Result};
@@ -20,7 +20,8 @@ pub fn phases(guest: &Guest, script: &str) -> Result<()> {
         Ok(())
     };
 
-    // A guest that starts with the host finds the probe under way.
+    // The hook must wait for a probe that is still running, as it is when a VM starts at the host's
+    // boot.
     let loading = guest.spawn(format!("modprobe nvgsp auto_bind=0 gpus={address}"))?;
     guest.wait_until(format!("[ -e {}/driver ]", gpu.sysfs))?;
     passes("strict", "prepare")?;
@@ -33,7 +34,7 @@ pub fn phases(guest: &Guest, script: &str) -> Result<()> {
     passes("strict", "release")?;
     log.expect(&["daemon.err", "after guest one", address, ": reset"])?;
 
-    // An unbind does not end the verdict, whatever the hook tolerates.
+    // The verdict must survive an unbind, even with a hook that only warns about unknown verdicts.
     guest.sh(format!("gspctl unbind {address}"))?;
     refuses(guest, &line("lenient", "prepare"), 1, &[address, ": reset"])?;
 

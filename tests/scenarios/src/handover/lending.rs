@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `bind --permanent` and `unbind --to vfio-pci` in a real PCI core.
+//! Tests `gspctl bind --permanent` and `gspctl unbind --to vfio-pci` against a real kernel's PCI
+//! core.
 
 use super::{expect_drivers, expect_unloaded, has, offer, plug_card, refuses, CHIP, VFIO};
 use crate::card::QUICK;
@@ -8,16 +9,19 @@ use anyhow::{ensure, Result};
 use serde_json::json;
 use vm::{Driver, Guest};
 
-/// Stands in for the drivers of the other functions. Like them, it keeps a guest from the group.
+/// A driver that stands in for those of the GPU's other PCI functions. Like them, it prevents a VM
+/// from using the IOMMU group.
 const STUB: &str = "pci-pf-stub";
 
-/// Goes out and back by gspctl, and as libvirt does it, in turn. Every second guest is killed.
+/// Moves a GPU to vfio-pci and back `count` times. Every fourth time, the GPU returns with its
+/// firmware still running, as it does when a VM is killed.
 pub fn round_trips(guest: &Guest, count: u64) -> Result<()> {
     let gpu = plug_card(guest, QUICK)?;
     let (address, audio) = (&gpu.address, &gpu.function_address(1));
     guest.sh(format!("gspctl bind --permanent {address}"))?;
     for trip in 0..count {
-        // The tool takes as long as the driver here, so most trips go through sysfs, as libvirt's do.
+        // Only the first trip uses gspctl, which doubles a trip's time. The others write to sysfs,
+        // as libvirt does.
         let (by_gspctl, killed) = (trip == 0, trip % 4 == 1);
         gpu.model.reset_report();
         if by_gspctl {
@@ -59,7 +63,8 @@ pub fn round_trips(guest: &Guest, count: u64) -> Result<()> {
 }
 
 pub fn whole_card(guest: &Guest) -> Result<()> {
-    // A function of another vendor is no part of the card, but shares its IOMMU group.
+    // Add a PCI function from another vendor. It does not belong to the GPU, but shares its IOMMU
+    // group.
     let stranger =
         json!({ "driver": "pci-testdev", "bus": "slot0", "addr": "00.2", "multifunction": true });
     guest.qmp("device_add", stranger)?;
@@ -76,7 +81,7 @@ pub fn whole_card(guest: &Guest) -> Result<()> {
     expect_drivers(guest, &gpu, ["nvgsp", STUB])?;
     offer(guest, &stranger, "")?;
 
-    // The last step fails, and the audio function must come home.
+    // Make the hand-over's last step fail. The audio function must then return to its own driver.
     let last_step = format!("{}/driver_override", gpu.sysfs);
     guest.sh(format!(
         "mount -o bind {last_step} {last_step} && mount -o remount,bind,ro {last_step} {last_step}"
@@ -108,7 +113,8 @@ pub fn whole_card(guest: &Guest) -> Result<()> {
     expect_drivers(guest, &gpu, ["nvgsp", STUB])
 }
 
-/// What `bind` and `doctor` foretell is what the kernel does.
+/// Checks that `gspctl bind` and `doctor` correctly predict which driver the kernel gives the GPU
+/// to.
 pub fn load_order(guest: &Guest) -> Result<()> {
     guest.sh(Driver::Nouveau.load_line())?;
     guest.sh("echo 0 >/sys/bus/pci/drivers_autoprobe")?;

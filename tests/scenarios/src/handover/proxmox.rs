@@ -1,22 +1,23 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Proxmox's calls of a hook and its writes to sysfs, in its order.
+//! Simulates Proxmox: its calls of the hook and its writes to sysfs, in the order that it makes
+//! them.
 
 use super::{expect_drivers, has, plug_card, Syslog, CHIP, HOOK, VFIO};
 use anyhow::{ensure, Result};
 use std::time::Duration;
 use vm::{Guest, Output};
 
-/// A node, whose root is the folder `root` of the guest.
+/// A simulated Proxmox node, whose root directory is `root` in the test guest.
 pub struct Node<'a> {
     pub guest: &'a Guest,
     pub root: &'a str,
-    /// What comes before a shell line to have it run there.
+    /// The prefix that makes a shell command run on the node.
     pub enter: String,
 }
 
 impl Node<'_> {
-    /// Installs the hook, and guest `number` with this device.
+    /// Installs `hook`, and creates the configuration of VM `number` with the PCI device `device`.
     pub fn create(&self, hook: &str, number: u32, device: &str) -> Result<()> {
         let (guest, root) = (self.guest, self.root);
         guest.sh(format!(
@@ -28,7 +29,8 @@ impl Node<'_> {
         guest.put(&format!("{root}/etc/pve/qemu-server/{number}.conf"), config)
     }
 
-    /// Proxmox reads a hook's output to its end.
+    /// Calls the hook for VM `number` in `phase`. Like Proxmox, it waits until the hook's output is
+    /// closed.
     pub fn hook(&self, number: u32, phase: &str) -> Result<Output> {
         let line = format!(
             "set -o pipefail; {} sh /tmp/hook {number} {phase} 2>&1 | cat",
@@ -51,7 +53,7 @@ impl Node<'_> {
             .map(drop)
     }
 
-    /// Gives each function of the card to vfio-pci, by its id.
+    /// Binds each PCI function of the GPU to vfio-pci through `new_id`, as Proxmox does.
     pub fn bind(&self, gpu: &str) -> Result<()> {
         let line = format!(
             "cd /sys/bus/pci/drivers/vfio-pci
@@ -67,13 +69,14 @@ impl Node<'_> {
         self.guest.sh(line).map(drop)
     }
 
-    /// Starts the guest and stops it. A process that holds the card's group stands for its QEMU.
+    /// Starts and stops VM `number`. A process that keeps the GPU's VFIO group open stands in for
+    /// QEMU.
     pub fn start_and_stop(&self, number: u32, gpu: &str) -> Result<()> {
         has(&self.passes(number, "pre-start")?, &[gpu, ": ok"])?;
         self.run_and_stop(number, gpu)
     }
 
-    /// Does the same after the phase `pre-start`.
+    /// Runs and stops VM `number`, whose `pre-start` hook has already been called.
     pub fn run_and_stop(&self, number: u32, gpu: &str) -> Result<()> {
         self.bind(gpu)?;
         let run = format!("{}/run/qemu-server", self.root);
@@ -97,7 +100,7 @@ impl Node<'_> {
 pub fn with_the_module(guest: &Guest) -> Result<()> {
     let gpu = plug_card(guest, CHIP)?;
     let (address, log) = (&gpu.address, Syslog::start(guest)?);
-    // Unloading vfio-pci takes the ids from it.
+    // Unload vfio-pci afterwards, so that it forgets the ids that were written to `new_id`.
     guest.defer("rm -rf /etc/pve /run/qemu-server; rmmod vfio_pci");
     let node = Node {
         guest,
@@ -109,17 +112,17 @@ pub fn with_the_module(guest: &Guest) -> Result<()> {
         "gspctl bind --permanent {address} && modprobe vfio-pci"
     ))?;
 
-    // With no hook at all, Proxmox's writes must work too.
+    // Proxmox's writes to sysfs must also work without any hook.
     node.bind(address)?;
     expect_drivers(guest, &gpu, [VFIO, VFIO])?;
-    // The second start has to wait for the first stop's check.
+    // The second start must wait for the check that follows the first stop.
     node.start_and_stop(100, address)?;
     node.start_and_stop(100, address)?;
     guest.wait_until("! ps | grep -q '[g]spctl'")?;
     expect_drivers(guest, &gpu, ["nvgsp", VFIO])?;
     log.expect(&["after guest 100", address, ": ok"])?;
 
-    // A stop that comes late leaves the card to the guest that is starting.
+    // A late `post-stop` for one VM must not take the GPU from another VM that is starting.
     node.create(HOOK, 101, address)?;
     node.passes(100, "pre-start")?;
     has(

@@ -42,12 +42,13 @@ pub fn libvirt(guest: &Guest) -> Result<()> {
 
     leaves("plain", "prepare", "in_use", 0)?;
     leaves("plain", "release", "ready", 0)?;
-    // Nothing shows that the GPU has been wiped since its last VM.
+    // There is no record of a wipe since the GPU's last VM, so this start must wipe it.
     leaves("wiping", "prepare", "in_use", 1)?;
     leaves("wiping", "release", "ready", 1)?;
     log.expect(&["after guest one", address, ": cleared"])?;
     leaves("wiping", "prepare", "in_use", 0)?;
-    // The stop was never seen, and a copy without the setting still honours the other's.
+    // The previous VM's stop was never reported, so the GPU must be wiped, even by a hook without
+    // `wipe=yes`.
     leaves("plain", "prepare", "in_use", 1)?;
 
     // A start waits for a wipe that is under way.
@@ -63,7 +64,7 @@ pub fn libvirt(guest: &Guest) -> Result<()> {
     guest.wait_until("! ps | grep -q '[g]spctl'")?;
     log.expect(&["daemon.err", address, "not-cleared"])?;
     has(&guest.sh("gspctl check")?, &["warn", "dirty"])?;
-    // It does not help that the GPU has left nvgsp, or that gspctl is broken.
+    // The VM must still be refused if the GPU is no longer bound to nvgsp, or if gspctl is broken.
     guest.sh(format!("gspctl unbind {address}"))?;
     refuses(
         guest,
@@ -106,7 +107,8 @@ pub fn proxmox(guest: &Guest) -> Result<()> {
     ensure!(refusal.status == 1, "{refusal}");
     has(&refusal.stdout, &["refused", address, "not-cleared"])?;
 
-    // A pool goes on without that GPU, which stays reserved.
+    // A VM that uses a pool of GPUs must get another one, and the quarantined GPU must stay
+    // reserved.
     let (first, name) = (plug(guest)?, guest.sh("hostname")?);
     guest.sh(format!("gspctl bind {}", first.address))?;
     let map = |address| format!("\tmap node={name},path={address}\n");
