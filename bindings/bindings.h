@@ -29,7 +29,10 @@
 #include "r570_144/telemetry.h"
 #include "r570_144/vram.h"
 
-/* struct fwctl_rpc_nvgsp less its flexible array, which zerocopy cannot derive for. */
+/*
+ * struct fwctl_rpc_nvgsp without its flexible array member, for which zerocopy
+ * cannot derive its traits.
+ */
 struct nvgsp_rpc_header {
 	__u32 control;
 	__u32 status;

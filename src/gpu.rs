@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The GPU as a set of registers: which chip it is, reading and polling, and reporting errors.
+//! Low-level access to a GPU: identifying the chip, reading and polling registers, and recording
+//! errors.
 
 pub(crate) mod bar1;
 pub(crate) mod chip;
@@ -34,10 +35,11 @@ use crate::sys::{
 use chip::{Chip, Family};
 use identify::{Refusal, SecurityFault};
 
-/// Begins the log line for a GPU that is refused although it has no fault. gspctl looks for it.
+/// The prefix of the log message for a GPU that is healthy but unsupported. gspctl searches the
+/// kernel log for this text.
 pub(crate) const UNSUPPORTED: &str = "unsupported GPU";
 
-/// Logs why something failed, keeps that as the GPU's last error, and gives the errno.
+/// Logs an error message, stores it as the GPU's last error, and evaluates to `$errno`.
 macro_rules! fail {
     ($gpu:expr, $errno:expr, $($cause:tt)+) => {
         $gpu.fail($errno, format_args!($($cause)+))
@@ -50,13 +52,14 @@ pub(crate) trait Reg: Register<Storage = u32> + From<u32> + Into<u32> + Copy {}
 
 impl<R: Register<Storage = u32> + From<u32> + Into<u32> + Copy> Reg for R {}
 
-/// The first error of the latest attempt that had one. Later errors are mostly its consequences.
+/// The message that sysfs shows as `last_error`. Only the first error of each operation is kept,
+/// because later errors are usually consequences of the first.
 struct LastError {
     text: [u8; 256],
     settled: bool,
 }
 
-/// An identified GPU.
+/// A GPU whose chip has been identified.
 #[pin_data]
 pub(crate) struct Gpu {
     pub(crate) pci: Arc<Function>,
@@ -66,7 +69,7 @@ pub(crate) struct Gpu {
 }
 
 impl Gpu {
-    /// Identifies the chip, and sets the DMA masks to suit. No register is written.
+    /// Identifies the chip, and sets the DMA masks for it. This writes no register.
     pub(crate) fn new(pdev: &pci::Device<Core<'_>>, mut pci: Function) -> Result<Arc<Self>> {
         let chip = identify::identify(&pci).map_err(|refusal| {
             dev_err!(pdev, "{}\n", format_args!("{refusal}"));
@@ -82,19 +85,20 @@ impl Gpu {
         Arc::pin_init(gpu, GFP_KERNEL)
     }
 
-    /// The chip's row of the table.
+    /// Returns the properties of the chip's family.
     pub(crate) fn family(&self) -> &'static Family {
         self.chip.family
     }
 
-    /// The device to log against.
+    /// Returns the device, for use in log messages.
     pub(crate) fn dev(&self) -> &Device {
         self.pci.bound().as_ref()
     }
 
-    /// Reads the register at `offset`, or gives `ENODEV` if the GPU has gone or shut itself off.
+    /// Reads the register at `offset`. Fails as [`Self::check_present`] does if the GPU has left
+    /// the bus or shut itself down.
     ///
-    /// An absent device reads as all ones, which would pass for nearly every "done" bit.
+    /// An absent device reads as all ones, which would otherwise look like almost any "done" bit.
     pub(crate) fn read_at(&self, offset: usize) -> Result<u32> {
         let value = self.pci.read(offset);
         if is_no_answer(value) {
@@ -103,7 +107,8 @@ impl Gpu {
         Ok(value)
     }
 
-    /// Reads a register that holds the GPU's `what`, so that an error code is not taken for that.
+    /// Reads a register that holds a quantity, and fails if it reads as an error code or as all
+    /// ones. `what` names the quantity in the error message.
     pub(crate) fn read_number(&self, what: &str, offset: usize) -> Result<u32> {
         match self.read_at(offset)? {
             value if is_denied(value) || value == u32::MAX => Err(fail!(
@@ -131,12 +136,14 @@ impl Gpu {
         self.write_at(R::OFFSET, value.into());
     }
 
-    /// Whether the GPU answers at all. BAR0 is left alone if configuration space is dead.
+    /// Returns whether the GPU responds. BAR0 is not accessed if configuration space does not
+    /// respond.
     pub(crate) fn is_present(&self) -> bool {
         self.pci.is_present() && !is_no_answer(self.pci.read(regs::BOOT_0::OFFSET))
     }
 
-    /// The security fault for which the GPU has shut itself off, if it has. No reset ends that.
+    /// Returns the security fault after which the GPU has shut itself down, if any. Only a power
+    /// cycle clears that state.
     pub(crate) fn security_fault(&self) -> Option<SecurityFault> {
         let shut_off =
             self.pci.is_present() && self.pci.read(regs::BOOT_0::OFFSET) == SecurityFault::READS;
@@ -144,13 +151,14 @@ impl Gpu {
         shut_off.then(|| SecurityFault(causes.map(|offset| self.pci.config32(offset))))
     }
 
-    /// Fails with `ENODEV` after a security fault.
+    /// Fails with `ENODEV` if the GPU has shut itself down after a security fault.
     pub(crate) fn check_security(&self) -> Result {
         self.security_fault()
             .map_or(Ok(()), |fault| Err(fail!(self, ENODEV, "{fault}")))
     }
 
-    /// Fails unless the GPU answers: with `ENODEV`, or with `EIO` while its link is frozen.
+    /// Checks that the GPU responds. Fails with `EIO` if a PCIe error has frozen the link, and with
+    /// `ENODEV` if the GPU does not respond for any other reason.
     pub(crate) fn check_present(&self) -> Result {
         if self.is_present() {
             return Ok(());
@@ -162,8 +170,8 @@ impl Gpu {
         Err(fail!(self, ENODEV, "{}", Refusal::OffTheBus))
     }
 
-    /// Waits for a GPU that may have just been reset or powered on to answer. It fails as
-    /// [`Self::check_present`] does.
+    /// Waits until the GPU responds, for example after a reset or power-on. Fails with the same
+    /// errors as [`Self::check_present`].
     pub(crate) fn wait_until_reachable(&self) -> Result {
         match identify::wait_for_registers(&self.pci) {
             Ok(()) => self.check_security(),
@@ -172,12 +180,13 @@ impl Gpu {
         }
     }
 
-    /// Whether `done` comes to hold within `timeout`.
+    /// Polls `done` until it returns true. Returns false if `timeout` passes first.
     pub(crate) fn poll(&self, timeout: Delta, done: impl FnMut() -> Result<bool>) -> Result<bool> {
         poll(timeout, done)
     }
 
-    /// Waits for `done`, or fails with `ETIMEDOUT` and names `what` did not happen.
+    /// Polls `done` until it returns true. After `timeout`, this logs an error that names `what`
+    /// and fails with `ETIMEDOUT`.
     pub(crate) fn wait_for(
         &self,
         what: impl fmt::Display,
@@ -195,7 +204,7 @@ impl Gpu {
         ))
     }
 
-    /// The body of [`fail!`].
+    /// Logs `cause`, stores it as the last error and returns `errno`. Use it through [`fail!`].
     #[cold]
     #[inline(never)]
     pub(crate) fn fail(&self, errno: Error, cause: fmt::Arguments<'_>) -> Error {
@@ -204,7 +213,7 @@ impl Gpu {
         errno
     }
 
-    /// Logs and keeps `cause`, unless this attempt's failure has been explained.
+    /// Logs and stores `cause`, unless the current operation has already recorded an error.
     pub(crate) fn explain(&self, cause: fmt::Arguments<'_>) {
         if !self.last_error.lock().settled {
             dev_err!(self.dev(), "{}\n", cause);
@@ -212,7 +221,7 @@ impl Gpu {
         }
     }
 
-    /// Keeps `cause` as the last error, unless this attempt already has one.
+    /// Stores `cause` as the last error, unless the current operation has already recorded one.
     fn blame(&self, cause: fmt::Arguments<'_>) {
         let mut last = self.last_error.lock();
         if !last.settled {
@@ -221,7 +230,7 @@ impl Gpu {
         }
     }
 
-    /// Logs what to do about the last error, and adds that to it.
+    /// Logs `advice` on how to fix the last error, and appends it to that error's text.
     pub(crate) fn add_advice(&self, advice: fmt::Arguments<'_>) {
         dev_err!(self.dev(), "{}\n", advice);
         let mut last = self.last_error.lock();
@@ -232,12 +241,12 @@ impl Gpu {
         );
     }
 
-    /// Starts a new attempt, whose first error will replace the last one.
+    /// Marks the start of a new operation, so that its first error replaces the last error.
     pub(crate) fn begin_attempt(&self) {
         self.last_error.lock().settled = false;
     }
 
-    /// The last error, which is empty if there has been none.
+    /// Returns the text of the last error, which is empty if there has been none.
     pub(crate) fn last_error(&self) -> impl fmt::Display + '_ {
         struct Show<'a>(&'a Gpu);
 
@@ -251,11 +260,11 @@ impl Gpu {
     }
 }
 
-/// Whether `done` comes to hold within `timeout`.
+/// Polls `done` until it returns true. Returns false if `timeout` passes first.
 fn poll<E>(timeout: Delta, mut done: impl FnMut() -> Result<bool, E>) -> Result<bool, E> {
     let start = Instant::now();
     loop {
-        // Taken first, so that being preempted cannot make a timeout out of nothing.
+        // Read the clock before calling `done`, so that preemption cannot cause a false timeout.
         let waited = start.elapsed();
         if done()? {
             return Ok(true);
@@ -267,26 +276,27 @@ fn poll<E>(timeout: Delta, mut done: impl FnMut() -> Result<bool, E>) -> Result<
     }
 }
 
-/// How long to sleep between two looks at something that has taken `waited` so far.
+/// Returns how long to sleep before the next poll, in a wait that has lasted `waited` so far.
 ///
-/// A wait ends at most an eighth, or a millisecond, later than it could, and takes few looks.
+/// The pause is an eighth of `waited`, limited to between 10 µs and 1 ms. A wait therefore needs
+/// few polls, and ends only slightly late.
 pub(crate) fn pause_after(waited: Delta) -> Delta {
     Delta::from_nanos(waited.as_nanos() / 8).clamp(Delta::from_micros(10), Delta::from_millis(1))
 }
 
-/// Whether a register's value is an error code of the GPU's own bus: the host may not read it
-/// (0xbadfXXXX), or the read has timed out (0xbad0XXXX).
+/// Returns whether a register's value is an error code from the GPU's internal bus. 0xbadfXXXX
+/// means that access was denied, and 0xbad0XXXX that the read timed out.
 pub(crate) fn is_denied(value: u32) -> bool {
     value >> 20 == 0xbad
 }
 
-/// Whether `value` is what every register reads on a GPU that does not answer.
+/// Returns whether `value` is one that every register reads when the GPU is absent or shut down.
 fn is_no_answer(value: u32) -> bool {
     matches!(value, u32::MAX | SecurityFault::READS)
 }
 
-/// The low and high words of `value`.
+/// Splits `value` into its low and high 32-bit words.
 pub(crate) fn split(value: u64) -> (u32, u32) {
-    // CAST: Truncation is the point.
+    // CAST: The truncation is intended.
     (value as u32, (value >> 32) as u32)
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the driver shows in sysfs, debugfs and hwmon.
+//! The driver's files in sysfs and debugfs, and its hwmon sensors.
 
 use core::fmt::Display;
 
@@ -32,7 +32,7 @@ use crate::{
 
 /// The files of `/sys/bus/pci/devices/*/nvgsp`.
 pub(crate) static SYSFS: &[File<Gsp>] = &[
-    // The board
+    // Identity
     File::read_only(c"name", |gsp, out| {
         line(out, Printable(&gsp.identity()?.name))
     }),
@@ -40,7 +40,7 @@ pub(crate) static SYSFS: &[File<Gsp>] = &[
     File::read_only(c"vram_size", |gsp, out| {
         line(out, gsp.identity()?.vram_size)
     }),
-    // Its health
+    // Health
     File::read_only(c"state", |gsp, out| line(out, gsp.state.get().name())),
     File::read_only(c"last_error", |gsp, out| line(out, gsp.gpu.last_error())),
     File::read_only(c"recoveries", |gsp, out| line(out, gsp.recoveries())),
@@ -50,7 +50,7 @@ pub(crate) static SYSFS: &[File<Gsp>] = &[
     File::read_only(c"xid_count", |gsp, out| line(out, gsp.diag.xids.total())),
     File::large(c"xids", xids::SIZE, |gsp, out| gsp.diag.xids.show(out)),
     File::write_only(c"recover", recover),
-    // Wiping its VRAM
+    // Wiping VRAM
     File::write_only(c"wipe_request", Gsp::request_wipe),
     File::read_only(c"wipe_progress", Gsp::show_wipe_progress),
     File::read_only(c"wipe_report", Gsp::show_wipe_report),
@@ -58,7 +58,7 @@ pub(crate) static SYSFS: &[File<Gsp>] = &[
         confirm(input).and_then(|()| gsp.wipe())
     }),
     File::read_only(c"last_wipe", Gsp::show_last_wipe),
-    // Its history
+    // History
     File::read_only(c"history_start", |gsp, out| line(out, history(gsp).start)),
     File::read_only(c"resets", |gsp, out| line(out, history(gsp).resets)),
     File::read_only(c"last_reset", |gsp, out| {
@@ -194,7 +194,8 @@ fn confirm(input: &[u8]) -> Result {
     kstrtobool_bytes(input)?.then_some(()).ok_or(EINVAL)
 }
 
-/// For quantities that cannot be 0, and so were left out of a section that was written.
+/// Returns `value`, or `ENODATA` if it is 0. Use this for sensors that cannot really read 0, where
+/// 0 means that the firmware did not measure the value.
 fn measured(value: u32) -> Result<u32> {
     (value != 0).then_some(value).ok_or(ENODATA)
 }
@@ -207,7 +208,7 @@ fn clock<const DOMAIN: u32>(gsp: &Gsp, out: &mut Cursor<'_>) -> Result {
 fn engine_load<const ENGINE: u32>(gsp: &Gsp, out: &mut Cursor<'_>) -> Result {
     let engines = gsp.read_sensor(sensors::LOAD)?.engines;
     let engine = engines.get(ENGINE as usize).ok_or(ENODATA)?;
-    // An engine that the chip lacks was sampled for no time.
+    // An engine that the chip lacks reports 0 for both its sampling period and its load.
     measured(engine.period_us | engine.percent)?;
     line(out, engine.percent)
 }
@@ -228,7 +229,7 @@ fn throttle_reasons(gsp: &Gsp, out: &mut Cursor<'_>) -> Result {
 
 impl Sensors for Gsp {
     fn read(&self, sensor: Sensor) -> Result<i64> {
-        // The firmware counts 256ths of a degree, and milliwatts.
+        // The firmware reports temperatures in 1/256 degree Celsius, and power in milliwatts.
         let temperature = |section| {
             Ok::<_, Error>(
                 i64::from(self.read_sensor::<raw::rm_temperature>(section)?.value) * 1000 / 256,

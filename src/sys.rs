@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Safe wrappers for what the `kernel` crate lacks.
+//! Safe wrappers for the kernel interfaces that the `kernel` crate does not provide.
 
 pub(crate) mod aperture;
 pub(crate) mod coredump;
@@ -27,7 +27,7 @@ mod helpers;
 
 use kernel::prelude::*;
 
-/// The highest address that a process can use.
+/// Returns the upper limit of user-space addresses.
 pub(crate) fn user_address_limit() -> u64 {
     // CAST: The driver needs a 64-bit kernel.
     // SAFETY: It has no preconditions.
@@ -40,7 +40,7 @@ pub(crate) fn fill_random(bytes: &mut [u8]) {
     unsafe { kernel::bindings::get_random_bytes(bytes.as_mut_ptr().cast(), bytes.len()) };
 }
 
-/// A result as C wants it.
+/// Converts a result to 0 or a negative errno, for returning to C.
 fn errno(result: Result) -> c_int {
     result.map_or_else(Error::to_errno, |()| 0)
 }

@@ -98,7 +98,7 @@ struct gsp_gid {				/* NV: NV2080_CTRL_GPU_GET_GID_INFO_PARAMS */
 	__u8 data[256];				/* NV: data */
 };
 
-/* @limit is the last byte. */
+/* @limit is the address of the region's last byte. */
 struct gsp_vram_region {			/* NV: NV2080_CTRL_CMD_FB_GET_FB_REGION_FB_REGION_INFO */
 	__u64 base;				/* NV: base */
 	__u64 limit;				/* NV: limit */

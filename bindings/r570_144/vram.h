@@ -1,21 +1,21 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* The controls with which the driver itself looks after VRAM. */
+/* The controls that the driver itself sends to inspect and overwrite VRAM. */
 #ifndef NVGSP_R570_144_VRAM_H
 #define NVGSP_R570_144_VRAM_H
 
 #include <linux/types.h>
 
-/* Its parameter is a word of flags. */
+/* This control takes one word of flags. */
 #define RM_EVICT_L2				0x20800a6c	/* NV, unlisted: NV2080_CTRL_CMD_INTERNAL_MEMSYS_L2_INVALIDATE_EVICT */
 #define RM_EVICT_L2_ALL				0x1		/* NV, unlisted: NV2080_CTRL_INTERNAL_MEMSYS_L2_INVALIDATE_EVICT_FLAGS_ALL */
 #define RM_EVICT_L2_CLEAN			0x10		/* NV, unlisted: NV2080_CTRL_INTERNAL_MEMSYS_L2_INVALIDATE_EVICT_FLAGS_CLEAN */
 #define RM_EVICT_L2_WAIT			0x20		/* NV, unlisted: NV2080_CTRL_INTERNAL_MEMSYS_L2_INVALIDATE_EVICT_FLAGS_WAIT_FB_PULL */
 
-/* Its parameters are six words, of which the first is the status. */
+/* This control takes six words, of which the first is the status. */
 #define RM_GET_SCRUBBER_STATUS			0x2080015f	/* NV, unlisted: NV2080_CTRL_CMD_GPU_QUERY_SCRUBBER_STATUS */
 #define RM_SCRUBBER_IDLE			1		/* NV, unlisted: NV2080_CTRL_GPU_QUERY_SCRUBBER_STATUS_SCRUBBER_IDLE */
 
-/* It copies or fills memory. The driver only fills. */
+/* This control copies or fills memory. The driver uses it only to fill. */
 #define RM_TRANSFER				0x20800afa	/* NV, unlisted: NV2080_CTRL_CMD_INTERNAL_MEMMGR_MEMORY_TRANSFER_WITH_GSP */
 #define RM_TRANSFER_FILL			1		/* NV, unlisted: NV2080_CTRL_MEMMGR_MEMORY_OP_MEMSET */
 #define RM_APERTURE_VRAM			2		/* NV, unlisted: ADDR_FBMEM */

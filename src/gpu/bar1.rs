@@ -55,7 +55,7 @@ impl<'a> Bar1<'a> {
         self.physical()?.read(address)
     }
 
-    /// Writes zeros over `range`. They may stay in the L2 cache.
+    /// Writes zeros over `range`. The zeros may stay in the L2 cache until it is evicted.
     pub(crate) fn zero(&self, range: Range<u64>) -> Result {
         self.physical()?.zero(range)
     }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The supported chips, and all that differs between them.
+//! The table of supported chips, with every property that differs between them.
 
 use core::fmt;
 
@@ -10,22 +10,24 @@ use crate::abi::VERSION;
 /// The generation of a chip's falcons.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Falcons {
-    /// The host writes programs into them, and reset leaves either core free to start.
+    /// The host writes programs into the falcon word by word. After a reset, either core can start.
     Turing,
-    /// They fetch programs themselves, and one core or the other has to be selected.
+    /// The falcon fetches programs by DMA, and the driver must select which of the two cores runs.
     Ampere,
 }
 
-/// The operating system that the firmware runs on, which decides the size of its heap.
+/// The version of LIBOS, the firmware's operating system. It determines the size of the firmware's
+/// heap.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Libos {
     V2,
     V3,
-    /// Version 3 under the larger RM of Hopper and later.
+    /// Version 3 with the larger heap that the firmware needs on Hopper and later.
     V3Large,
 }
 
-/// One of the two GSP files. Each chip's directory links to the one for its family.
+/// Identifies one of the two GSP firmware files. Each chip's firmware directory has a link to the
+/// file for its family.
 #[derive(Clone, Copy)]
 pub(crate) enum GspFile {
     Tu10x,
@@ -33,7 +35,7 @@ pub(crate) enum GspFile {
 }
 
 impl GspFile {
-    /// Its size in firmware 570.144, rounded up.
+    /// Returns the file's size in firmware 570.144, rounded up.
     pub(crate) fn max_size(self) -> usize {
         match self {
             Self::Tu10x => 28 << 20,
@@ -42,19 +44,20 @@ impl GspFile {
     }
 }
 
-/// Where a chip counts the uncorrectable errors of its VRAM.
+/// The registers in which a chip counts uncorrectable VRAM errors.
 #[derive(Clone, Copy)]
 pub(crate) struct EccCounts {
-    /// The first count of the first memory partition (`NV_PFB_FBPA_0_ECC_DED_COUNT`).
+    /// The offset of the first counter of the first memory partition
+    /// (`NV_PFB_FBPA_0_ECC_DED_COUNT`).
     pub(crate) dram: usize,
     pub(crate) partitions: usize,
-    /// How many counts each partition has.
+    /// The number of counters in each partition.
     pub(crate) parts: usize,
-    /// Whether an interrupt tells of corrupt data that has been read.
+    /// Whether the chip raises an interrupt when an engine reads corrupt (poisoned) data.
     pub(crate) has_poison: bool,
 }
 
-/// Where the size of VRAM is found.
+/// The register from which the size of VRAM is read.
 #[derive(Clone, Copy)]
 pub(crate) enum VramSize {
     /// [`regs::MEMORY_RANGE`].
@@ -63,21 +66,23 @@ pub(crate) enum VramSize {
     Mebibytes,
 }
 
-/// How a chip is given the time of day.
+/// The way in which the driver sets a chip's clock.
 #[derive(Clone, Copy)]
 pub(crate) enum Clock {
-    /// The host sets the timer.
+    /// The driver writes the time directly to the timer.
     Set,
-    /// The timer follows a secure one at an offset, which FSP mishandles before this version.
+    /// The driver writes the timer's offset from a secure timer. FSP versions below `least_fsp`
+    /// mishandle that offset.
     Offset { least_fsp: u32 },
 }
 
-/// Registers that take the address of the page from which the GPU reads to flush its writes.
+/// The registers that hold the address of the flush page. The GPU reads this page of host memory to
+/// flush its earlier writes.
 #[derive(Clone, Copy)]
 pub(crate) struct FlushPage {
-    /// Takes 32 bits of the address, from bit `shift` up.
+    /// The register for 32 bits of the address, starting at bit `shift`.
     pub(crate) low: usize,
-    /// Takes the bits above those, if the chip has any.
+    /// The register for the remaining high bits of the address, if the chip has one.
     pub(crate) high: Option<usize>,
     pub(crate) shift: u32,
 }
@@ -96,29 +101,30 @@ pub(crate) struct Bar1Block {
     pub(crate) mode_bits: u32,
 }
 
-/// What differs between chips that boot through FWSEC and Booter.
+/// The properties that differ between the chips that boot through FWSEC and Booter.
 #[derive(Clone, Copy)]
 pub(crate) struct BooterBoot {
-    /// The fuse whose lowest bit says that there is no display, on a chip that can have one.
+    /// The fuse register whose lowest bit is set if the display engine is disabled. This is `None`
+    /// on chips that never have a display engine.
     pub(crate) no_display_fuse: Option<usize>,
     /// Whether FWSEC sets up the firmware's runtime tables, FRTS.
     pub(crate) has_frts: bool,
     /// Whether the VBIOS may lock the top of VRAM.
     pub(crate) has_vram_lock: bool,
-    /// How much of the top of VRAM is scrubbed at reset, unless all of it is.
+    /// How many bytes at the top of VRAM a reset clears, or `None` if it clears all of VRAM.
     pub(crate) scrubbed: Option<u64>,
-    /// Whether the flash may have to be asked for.
+    /// Whether the driver may have to request access to the flash from the board's root of trust.
     pub(crate) shares_flash: bool,
 }
 
-/// What differs between chips that boot through FSP.
+/// The properties that differ between the chips that boot through FSP.
 #[derive(Clone, Copy)]
 pub(crate) struct FspBoot {
-    /// Reads 0xff once FSP has booted.
+    /// The register that reads 0xff once FSP has booted.
     pub(crate) ready_register: usize,
-    /// The register that shows the modes of confidential computing, and their bits.
+    /// The register that shows the confidential computing mode, and the mask of its mode bits.
     pub(crate) confidential: (usize, u32),
-    /// Whether FSP reports on its check of the fuses.
+    /// Whether FSP reports the result of its fuse check.
     pub(crate) checks_fuses: bool,
     /// The version of the chain-of-trust message.
     pub(crate) trust_version: u16,
@@ -133,7 +139,7 @@ pub(crate) enum Boot {
     Fsp(FspBoot),
 }
 
-/// A row of the chip table.
+/// The properties that all chips of one family share.
 pub(crate) struct Family {
     /// The section of the GSP file that holds this family's signature.
     pub(crate) signature: &'static str,
@@ -143,20 +149,21 @@ pub(crate) struct Family {
     pub(crate) libos: Libos,
     pub(crate) dma_bits: u32,
     pub(crate) vram_size: VramSize,
-    /// NVIDIA's driver reads none on GA10x, Ada and Blackwell.
+    /// The counters of uncorrectable errors. NVIDIA's driver reads none on GA10x, Ada and
+    /// Blackwell.
     pub(crate) ecc_counts: Option<EccCounts>,
-    /// Another place for [`regs::WPR2_HIGH`], where NVIDIA's later drivers look.
+    /// A second address of [`regs::WPR2_HIGH`], which NVIDIA's later drivers read.
     pub(crate) other_wpr2_high: Option<usize>,
     pub(crate) flush_page: &'static [FlushPage],
-    /// Where PCI configuration space appears in BAR0.
+    /// The offset at which BAR0 mirrors PCI configuration space.
     pub(crate) config_mirror: u32,
-    /// Where the SR-IOV capability is in it, on a board that has one.
+    /// The offset of the SR-IOV capability in configuration space, on boards that have it.
     pub(crate) sriov_capability: usize,
-    /// Where the causes of a security fault are in it.
+    /// The offset in configuration space of the register with the causes of a security fault.
     pub(crate) security_fault_causes: Option<usize>,
-    /// Words of interrupt vectors.
+    /// The number of leaves in the interrupt tree. Each leaf has 32 vectors.
     pub(crate) interrupt_leaves: u32,
-    /// Whether [`regs::RESET_MARKS`] has its second mark.
+    /// Whether [`regs::RESET_MARKS`] has the `drain_and_reset` bit.
     pub(crate) has_drain_mark: bool,
     /// Whether [`regs::RESET_WITNESS`] may be used.
     pub(crate) has_reset_witness: bool,
@@ -164,33 +171,35 @@ pub(crate) struct Family {
     pub(crate) has_retrigger: bool,
     /// Whether the GSP has an interrupt for fatal errors of its hardware.
     pub(crate) has_fatal_interrupt: bool,
-    /// Whether it has one for errors in its own memories.
+    /// Whether the GSP has an interrupt for ECC errors in its own memories.
     pub(crate) has_ecc_interrupt: bool,
     /// Whether [`regs::MSI_REARM`] exists.
     pub(crate) has_msi_rearm: bool,
     pub(crate) clock: Clock,
-    /// The port of the GSP's EMEM that its firmware leaves to the host.
+    /// The index of the port to the GSP's EMEM that the firmware reserves for the host.
     pub(crate) emem_port: usize,
-    /// The bits of an address that a DMEM port takes.
+    /// The mask of the address bits that a DMEM port accepts.
     pub(crate) dmem_mask: u32,
-    /// The register that moves BAR0's window onto VRAM.
+    /// The register that sets the position of the VRAM window in BAR0.
     pub(crate) vram_window: usize,
     pub(crate) bar1_block: Bar1Block,
-    /// Whether the board remaps faulty rows. Its retired pages are then in another list.
+    /// Whether the board remaps faulty rows. Such boards list their retired pages through a
+    /// different control.
     pub(crate) remaps_rows: bool,
     /// The register that reads 1 once the board has cleared VRAM after a reset.
     pub(crate) clear_flag: usize,
-    /// The size of the queue for crash reports that the host provides, or 0.
+    /// The size of the crash report queue that the host must provide, or 0 if it provides none.
     pub(crate) crash_queue_size: usize,
 }
 
 impl Family {
-    /// Whether a reset may leave a part of VRAM for the firmware to clear.
+    /// Returns whether a reset may clear only part of VRAM, and leave the rest to the firmware.
     pub(crate) fn firmware_scrubs(&self) -> bool {
         matches!(self.boot, Boot::Booter(chip) if chip.scrubbed.is_some())
     }
 
-    /// The width of coherent memory's addresses: the flush page must be within reach.
+    /// Returns the DMA address width for coherent memory. It is narrower than `dma_bits` if the
+    /// flush page's register cannot hold a full address.
     pub(crate) fn coherent_dma_bits(&self) -> u32 {
         let narrow = self.flush_page.iter().find(|page| page.high.is_none());
         narrow.map_or(self.dma_bits, |page| 32 + page.shift)
@@ -250,7 +259,7 @@ const TU10X: Family = Family {
     vram_window: 0x1700,
     bar1_block: Bar1Block {
         offset: 0x1704,
-        // The mode and the target.
+        // The bits that select the mode and the target memory.
         mode_bits: 0xb000_0000,
     },
     remaps_rows: false,
@@ -306,7 +315,7 @@ const GH100: Family = Family {
     signature: ".fwsignature_gh100",
     boot: Boot::Fsp(FspBoot {
         ready_register: 0x200bc,
-        // On, on for developers, and the protected PCIe of several GPUs.
+        // The bits for normal mode, developer mode and multi-GPU protected PCIe.
         confidential: (0x1182cc, 0x63),
         checks_fuses: false,
         trust_version: 1,
@@ -331,7 +340,7 @@ const GH100: Family = Family {
     vram_window: 0x10fd40,
     bar1_block: Bar1Block {
         offset: 0xb80f60,
-        // The target, the mode, and two bits that show a change under way.
+        // The bits for the target memory and the mode, and two that show a pending change.
         mode_bits: 0xe03,
     },
     ..GA10X
@@ -417,13 +426,13 @@ const FIRST_TURING: u32 = 0x160;
 pub(crate) struct Chip {
     pub(crate) id: u32,
     pub(crate) revision: u32,
-    /// The name in lower case, which is that of its firmware directory.
+    /// The chip's name in lower case, which is also the name of its firmware directory.
     pub(crate) directory: &'static str,
     pub(crate) family: &'static Family,
 }
 
 impl Chip {
-    /// Looks the chip up.
+    /// Looks up the chip from the value of its `BOOT_0` register.
     pub(crate) fn identify(boot0: regs::BOOT_0) -> Result<Self, Unsupported> {
         CHIPS
             .iter()
@@ -437,12 +446,13 @@ impl Chip {
             .ok_or(Unsupported(boot0))
     }
 
-    /// Whether its firmware may be asked for NVLinks. That of the small Turing chips may not.
+    /// Returns whether the firmware may be queried for NVLinks. It must not be on TU106, TU116 and
+    /// TU117.
     pub(crate) fn knows_nvlink(self) -> bool {
         !matches!(self.directory, "tu106" | "tu116" | "tu117")
     }
 
-    /// Returns whether a function level reset leaves part of NVLink as it was.
+    /// Returns whether only a bus reset fully resets NVLink on this chip.
     pub(crate) fn nvlink_needs_bus_reset(self) -> bool {
         matches!(self.directory, "ga100" | "gh100")
     }
@@ -456,7 +466,7 @@ impl fmt::Display for Chip {
     }
 }
 
-/// Why a GPU is left alone.
+/// The error for a chip that the driver does not support. Holds its `BOOT_0` register.
 pub(crate) struct Unsupported(regs::BOOT_0);
 
 impl fmt::Display for Unsupported {

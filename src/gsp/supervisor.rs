@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The GPU's system processor, as something that many callers can use while it comes and goes.
+//! The supervisor, which lets many callers share one GPU's firmware while it is booted, unloaded
+//! and recovered.
 //!
-//! The supervisor admits callers, and decides when the firmware is booted, unloaded or reset. Two
-//! locks order everything. The device lock keeps boots and resets apart from probe, unbind, sleep
-//! and error recovery. Under it comes the lock of the [`Controller`], which callers take in turn,
-//! each for one command.
+//! The supervisor admits callers, and decides when to boot, unload or reset. It uses two locks. The
+//! kernel's device lock serialises boots and resets against probe, unbind, sleep and PCIe error
+//! recovery. The lock of the [`Controller`] nests inside the device lock. Callers take the
+//! controller's lock in order of arrival, for one command each.
 
 pub(crate) mod client;
 
@@ -53,12 +54,13 @@ use state::{Change, State, StateMachine};
 use wipe::Wipes;
 pub(crate) use work::Workers;
 
-/// A caller in line outwaits the one ahead by this much, to hear of a hang rather than time out too.
+/// How much longer than its own deadline a caller waits for the controller's lock. If the previous
+/// caller's command hangs, this caller then sees the failure instead of timing out too.
 const LOCK_GRACE: Delta = Delta::from_millis(250);
-/// How long someone waits for a boot that they have caused.
+/// How long a task waits for a boot that it has triggered.
 const BOOT_TIMEOUT: Delta = Delta::from_secs(120);
 
-/// One GPU's system processor.
+/// The supervisor of one GPU's system processor (GSP), with all the state that its callers share.
 #[pin_data]
 pub(crate) struct Gsp {
     pub(crate) gpu: Arc<Gpu>,
@@ -87,7 +89,7 @@ pub(crate) struct Gsp {
 }
 
 impl Gsp {
-    /// Allocates what every boot needs, and leaves the GPU as it is.
+    /// Allocates the resources that every boot needs. This does not change the GPU.
     pub(crate) fn new(
         gpu: Arc<Gpu>,
         settings: Arc<Settings>,
@@ -96,7 +98,7 @@ impl Gsp {
         let workqueue = Workqueue::new(gpu.dev().name())?;
         let event_work = Work::new(&workqueue, new_delayed_work!("nvgsp_event_work"))?;
         let irq = Arc::pin_init(IrqState::new(event_work.clone()), GFP_KERNEL)?;
-        // Whoever had the GPU before may have reset it.
+        // Another driver or a VM may have reset the GPU since this driver last had it.
         history.check_canary(&gpu);
         let diag = Diagnostics::new(&gpu, history)?;
         let controller = Controller::new(&gpu, &diag, &irq)?;
@@ -122,17 +124,18 @@ impl Gsp {
         Arc::pin_init(gsp, GFP_KERNEL)
     }
 
-    /// What the firmware said of the GPU at its first boot.
+    /// Returns the GPU's name, UUID and VRAM size from its first boot, or `ENODEV` before that
+    /// boot.
     pub(crate) fn identity(&self) -> Result<&Identity> {
         self.identity.as_ref().ok_or(ENODEV)
     }
 
-    /// How many recoveries have succeeded.
+    /// Returns the number of successful recoveries.
     pub(crate) fn recoveries(&self) -> u32 {
         self.recoveries.load(Relaxed)
     }
 
-    /// Reads a section of the sensor page. It is `ENODATA` while the firmware does not write it.
+    /// Reads a section of the sensor page. Fails with `ENODATA` if the firmware is not updating it.
     pub(crate) fn read_sensor<T: FromBytes + IntoBytes>(&self, section: Section<T>) -> Result<T> {
         let request = || match self.state.get() {
             State::Running | State::Booting | State::Suspended => {
@@ -148,9 +151,10 @@ impl Gsp {
         reading.map_err(|err| if err == EINTR { err } else { ENODATA })
     }
 
-    /// Writes a dump of the GPU as it is now.
+    /// Writes a dump of the GPU's current state.
     pub(crate) fn dump(&self, out: &mut Cursor<'_>) -> Result {
-        // The lock keeps a reset away from the registers. A GPU that is busy is dumped without.
+        // Registers are read only under the lock, which excludes a reset. If the lock is busy, the
+        // dump omits the registers.
         let soon = Deadline::after(LOCK_GRACE).killable();
         let locked = self.controller.with(soon, |controller| {
             let awake = matches!(self.state.get(), State::Running | State::Failed);
@@ -168,12 +172,13 @@ impl Gsp {
         }
     }
 
-    /// The one deadline of a call that starts now.
+    /// Returns the deadline for a call that starts now. It covers all of the call's waits.
     fn call_deadline(&self) -> Deadline {
         Deadline::after(self.settings.rpc_timeout()).killable()
     }
 
-    /// Runs `call` with the controller to itself, once the firmware runs and owes nothing.
+    /// Runs `call` with the controller's lock held, once the firmware is running and no reply is
+    /// outstanding. Waits while the firmware is booting or suspended.
     fn call<R>(
         &self,
         deadline: Deadline,
@@ -189,7 +194,7 @@ impl Gsp {
         }
     }
 
-    /// The same, but it gives `None` rather than wait for the firmware to run.
+    /// Runs `call` like [`Self::call`], but returns `None` at once if the firmware is not running.
     fn call_if_running<R>(
         &self,
         deadline: Deadline,
@@ -199,13 +204,13 @@ impl Gsp {
             return Ok(None);
         }
         self.lock(deadline.extended(LOCK_GRACE), |controller| {
-            // Things may have changed while we stood in line.
+            // The state may have changed while this task waited for the lock.
             if self.state.get() != State::Running {
                 return Ok(None);
             }
             let settled = controller.queue.settle(deadline);
             let result = match controller.queue.check() {
-                // The failure is another's command's. Ours was never sent, and is told so.
+                // An earlier caller's command failed. Report that this command was not sent.
                 Err(_) => Ok(None),
                 Ok(()) => settled
                     .and(deadline.check())
@@ -232,12 +237,14 @@ impl Gsp {
         })?
     }
 
-    /// Takes the controller after the callers who are in line. Each of them has a deadline.
+    /// Runs `body` with the controller's lock held, and waits for the lock without a timeout. The
+    /// wait is bounded, because every earlier caller has a deadline.
     fn exclusively(&self, body: impl FnOnce(&mut Controller) -> Result) -> Result {
         self.lock(Deadline::never(), body)
     }
 
-    /// Makes `change`, and starts the work that follows from it. It says whether it had an effect.
+    /// Applies `change` to the state, and schedules the work that the new state needs. Returns
+    /// whether the change had an effect.
     fn change(&self, change: Change) -> bool {
         let changed = self.state.apply(change);
         self.schedule();

@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A wipe: it plants markers all over VRAM, overwrites VRAM if asked to, resets the GPU, and
-//! reports what has become of the markers. User space decides what the report means.
+//! Wipes VRAM. A wipe writes random words (markers) throughout VRAM, overwrites VRAM if that was
+//! requested, resets the GPU, and reports which markers survived. User space decides what the
+//! report means.
 //!
 //! A wipe may take minutes. It therefore consists of short steps, and holds no lock between them.
 
@@ -46,7 +47,7 @@ pub(crate) trait Session {
         work: impl FnOnce(&mut Rm<'_>, &raw::gsp_static_info) -> Result<T>,
     ) -> Result<T, Stop>;
 
-    /// Returns the time since the firmware has booted.
+    /// Returns the time since the firmware booted.
     fn uptime(&self) -> Result<Delta, Stop>;
 
     fn sleep_until(&self, end: Deadline) -> Result<(), Stop>;
@@ -69,8 +70,8 @@ pub(crate) fn run(session: &mut impl Session, request: &Request, report: &mut Re
     report.id = request.id;
     report.stop = wipe(session, request, report).err();
     report.phase = session.phase();
-    // The reset is owed whatever became of the markers. It also completes a pending repair and
-    // brings back a failed firmware, so that the next request can succeed.
+    // Reset the GPU even if the wipe failed earlier. The reset also completes a pending memory
+    // repair and recovers a failed firmware, so that the next request can succeed.
     if request.sample.is_none() && !report.has_asked_for_reset {
         let _ = reset(session, report);
     }
@@ -90,7 +91,7 @@ fn wipe(session: &mut impl Session, request: &Request, report: &mut Report) -> R
     if map.free().end() > usable_size {
         return Err(Stop::BadMap);
     }
-    // The clearing that follows an earlier reset must not be taken for the effect of this wipe.
+    // Wait for the clearing from an earlier reset, so that it is not mistaken for this wipe's.
     report.before = Clearing::wait(session, map.has_ecc)?;
 
     let markers = Markers::new(space, &request.suspects);
@@ -129,7 +130,8 @@ fn reset(session: &mut impl Session, report: &mut Report) -> Result<(), Stop> {
     }
 }
 
-/// Looks for the markers after the reset. They were planted under `old_map`.
+/// Checks after the reset which markers have survived. `old_map` is the layout of VRAM in which
+/// they were written.
 #[inline(never)]
 fn inspect(
     session: &impl Session,

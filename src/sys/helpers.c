@@ -1,7 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-/*
- * Macros and inline functions, which Rust cannot call, as plain functions.
- */
+/* Wrappers for kernel macros and inline functions, which Rust cannot call directly. */
 
 #include <linux/aperture.h>
 #include <linux/devcoredump.h>
@@ -79,7 +77,8 @@ void nvgsp_device_unlock(struct device *dev)
 
 /*
  * pci_call_probe() may run the probe in a worker, while the task that holds the
- * device lock waits for it. Tell lockdep, or the assertion in a reset fires.
+ * device lock waits for that worker. Tell lockdep that the worker holds the
+ * lock, or the lock assertion in a PCI reset would fail.
  */
 bool nvgsp_device_borrow_lock(struct device *dev)
 {

@@ -1,6 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
- * The C that Rust calls. bindgen reads this with only the uAPI's types.
+ * The C functions that the Rust code calls. bindgen reads this header with only
+ * the kernel's uAPI types available.
  */
 #ifndef NVGSP_HELPERS_H
 #define NVGSP_HELPERS_H

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Power management: keeping the function awake, and making way for the system's sleep.
+//! Power management: prevents runtime suspend of the function, and detects a pending system sleep.
 
 use kernel::{error::to_result, prelude::*, sync::Arc};
 
@@ -8,24 +8,25 @@ use super::{helpers, pci::Function};
 
 /// Returns whether the freezer is waiting for the current task to return to user space.
 pub(crate) fn current_is_freezing() -> bool {
-    // SAFETY: It has no preconditions.
+    // SAFETY: This function has no preconditions.
     unsafe { helpers::nvgsp_current_is_freezing() }
 }
 
-/// A count on the function's usage. Once the last is dropped, the function may be suspended.
+/// A runtime PM reference. The function cannot be runtime-suspended while any reference exists.
 pub(crate) struct RuntimePmRef(Arc<Function>);
 
 impl RuntimePmRef {
-    /// Resumes the function if it is suspended, which calls back into the driver.
+    /// Takes a reference, and resumes the function if it is suspended. A resume calls back into the
+    /// driver.
     pub(crate) fn resume_and_get(pci: &Arc<Function>) -> Result<Self> {
-        // SAFETY: `pci` holds the device.
+        // SAFETY: `pci` keeps the device alive.
         to_result(unsafe { helpers::nvgsp_pm_resume_and_get(pci.raw_device()) })?;
         Ok(Self(pci.clone()))
     }
 
-    /// Leaves a suspended function as it is.
+    /// Takes a reference without resuming a suspended function.
     pub(crate) fn get_noresume(pci: &Arc<Function>) -> Self {
-        // SAFETY: `pci` holds the device.
+        // SAFETY: `pci` keeps the device alive.
         unsafe { helpers::nvgsp_pm_get_noresume(pci.raw_device()) };
         Self(pci.clone())
     }
@@ -33,7 +34,7 @@ impl RuntimePmRef {
 
 impl Drop for RuntimePmRef {
     fn drop(&mut self) {
-        // SAFETY: We hold the device, and a count on it.
+        // SAFETY: `self` keeps the device alive, and owns the runtime PM reference that is dropped.
         unsafe { helpers::nvgsp_pm_put(self.0.raw_device()) };
     }
 }

@@ -18,7 +18,7 @@ use crate::{
     gpu::Gpu,
 };
 
-/// What the firmware said when it was asked for its retired pages.
+/// The outcome of asking the firmware for the pages of VRAM that it has retired as faulty.
 #[derive(Clone, Copy, Default)]
 pub(crate) enum RetiredPages {
     /// The board retires no pages, so the firmware was not asked.
@@ -41,7 +41,7 @@ pub(crate) struct Map {
     pub(crate) retired_pages: RetiredPages,
 }
 
-/// Sends a control with a timeout of its own, because long waits may lie between these controls.
+/// Sends a control with a fresh timeout, because a wipe may wait a long time between its controls.
 fn send(rm: &mut Rm<'_>, control: u32, params: &mut [u8]) -> Result<Status> {
     rm.deadline = rm.queue.fresh_deadline().killable();
     rm.control(rm.internal.subdevice(), control, params)
@@ -87,7 +87,8 @@ impl Map {
         if let Ok(rows) = ask::<raw::rm_remapped_rows>(rm, id::FB_GET_REMAPPED_ROWS, |_| ())? {
             map.repair_pending = u32::from(rows.flags) & raw::RM_REMAP_PENDING != 0;
         }
-        // NVIDIA's driver asks under the same conditions, and also goes on after any refusal.
+        // NVIDIA's driver asks under the same conditions, and also continues if the firmware
+        // refuses.
         if info.retires_pages != 0 {
             map.retired_pages = match gpu.family().remaps_rows {
                 true => map.read_offlined_pages(rm)?,
@@ -104,7 +105,7 @@ impl Map {
 
     /// Returns whether both maps have the same free addresses, for the same memory cells.
     pub(crate) fn is_same_as(&self, other: &Self) -> bool {
-        // ECC may take its bits from among the data, which moves every address to another cell.
+        // ECC may store its check bits among the data, so changing the mode moves every address.
         self.has_ecc == other.has_ecc && self.free().pieces().eq(other.free().pieces())
     }
 
@@ -128,7 +129,7 @@ impl Map {
         Ok(self.holes.push(hole, GFP_KERNEL)?)
     }
 
-    /// Reads Turing's list, which has each page's address for both ECC modes.
+    /// Reads the retired pages on Turing, which lists each page's address for both ECC modes.
     fn read_retired_pages(&mut self, rm: &mut Rm<'_>) -> Result<RetiredPages> {
         let Ok(list) = ask::<raw::rm_retired_pages>(rm, id::FB_GET_OFFLINED_PAGES, |_| ())? else {
             return Ok(RetiredPages::Refused);
@@ -145,7 +146,7 @@ impl Map {
         Ok(RetiredPages::Listed)
     }
 
-    /// Reads the list of the later chips, which comes in several parts.
+    /// Reads the retired pages on chips after Turing, which return the list in several parts.
     fn read_offlined_pages(&mut self, rm: &mut Rm<'_>) -> Result<RetiredPages> {
         let mut next = 0;
         while next < raw::RM_OFFLINED_PAGES_MAX {

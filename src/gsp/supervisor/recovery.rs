@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Boots, what follows from a failure, and recoveries on request.
+//! Boots the firmware, recovers it after a failure, and serves requests for a reset.
 
 use kernel::{prelude::*, sync::atomic::Relaxed};
 
@@ -14,18 +14,19 @@ use crate::{
     sys::{pci::DeviceLocked, pm::RuntimePmRef, wait::Deadline},
 };
 
-/// How often in a row a firmware that keeps failing is booted again.
+/// How many consecutive times the driver tries to recover a firmware that keeps failing.
 const MAX_ATTEMPTS: u32 = 3;
 
-/// Requests for a recovery, by count. One recovery serves all that came before it began.
+/// Tracks requests for a reset and reboot of the firmware, by sequence number. One recovery serves
+/// every request that was made before it began.
 pub(super) struct Requests {
     made: u64,
     served: u64,
-    /// The outcome of the last recovery on request. It is `None` before the first one.
+    /// The outcome of the last requested recovery, or `None` before the first one.
     result: Option<Result<Reset>>,
-    /// The newest request that asks for a bus reset.
+    /// The number of the newest request that asks for a bus reset.
     bus: u64,
-    /// The newest request that is part of a wipe.
+    /// The number of the newest request that is part of a wipe.
     wipe: u64,
 }
 
@@ -40,7 +41,8 @@ impl Requests {
 }
 
 impl Gsp {
-    /// Makes the change that follows from `outcome`. With `retry`, a failure starts a recovery.
+    /// Updates the state from the `outcome` of a boot or a failure, and returns `outcome`. If
+    /// `retry` is set, a failure starts a recovery.
     fn conclude(&self, outcome: Result, retry: bool) -> Result {
         self.change(match outcome {
             Ok(()) => Change::Booted,
@@ -54,11 +56,12 @@ impl Gsp {
         outcome
     }
 
-    /// Contains a running firmware whose queue has a fault.
+    /// Handles a queue error of a running firmware: stops its DMA, saves a dump, and starts a
+    /// recovery if `auto_recover` is set.
     #[cold]
     pub(super) fn handle_failure(&self, controller: &mut Controller) {
         if self.state.get() == State::Removed {
-            // The unload that follows resets the GPU.
+            // The driver is being unbound, and its unload will reset the GPU.
             return;
         }
         self.contain(controller);
@@ -82,7 +85,7 @@ impl Gsp {
         }
     }
 
-    /// Boots the firmware, if the state says so: at probe, or after someone else's reset.
+    /// Boots the firmware if the state is `Booting`, as it is at probe and after an external reset.
     pub(crate) fn boot(&self, locked: &DeviceLocked<'_>) -> Result {
         self.exclusively(|controller| match self.state.get() {
             State::Booting => self.start(controller, locked),
@@ -108,7 +111,7 @@ impl Gsp {
         Ok(reset)
     }
 
-    /// Makes one of the bounded tries at a recovery.
+    /// Makes one recovery attempt, or gives up if [`MAX_ATTEMPTS`] have already failed.
     pub(super) fn try_to_recover(
         &self,
         controller: &mut Controller,
@@ -129,7 +132,8 @@ impl Gsp {
             attempt,
             MAX_ATTEMPTS
         );
-        // A second attempt shows that a function reset has not cured the fault.
+        // If a second attempt is needed, a function reset did not fix the fault, so try a bus
+        // reset.
         let first = match attempt {
             1 => FirstStep::Function,
             _ => FirstStep::Bus,
@@ -139,7 +143,8 @@ impl Gsp {
             controller.attempts -= 1;
             return recovered;
         }
-        // For want of a file or of memory, which no power cycle brings.
+        // These errors mean a missing or bad file or a lack of memory, which a power cycle cannot
+        // fix.
         let hosts_fault = matches!(recovered, Err(err) if [ENOENT, EINVAL, ENOMEM].contains(&err));
         let give_up = hosts_fault && attempt == MAX_ATTEMPTS;
         if give_up {
@@ -149,7 +154,7 @@ impl Gsp {
         self.conclude(recovered, !give_up)
     }
 
-    /// Resets the GPU and boots the firmware again, because someone asks, and waits for that.
+    /// Resets the GPU and boots the firmware again at a user's request, and waits for the result.
     pub(crate) fn recover(&self, first: FirstStep) -> Result {
         if first == FirstStep::Bus && !self.gpu.pci.allows_bus_reset() {
             return Err(EOPNOTSUPP);

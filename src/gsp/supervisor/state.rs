@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The one state that says whether the GSP can be used, and every change that it can make.
+//! The supervisor's state machine, which says whether the firmware can be used and defines every
+//! transition.
 
 use kernel::{
     prelude::*,
@@ -16,40 +17,40 @@ use crate::{
     },
 };
 
-/// Where the GSP stands.
+/// The state of one GPU's firmware.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum State {
-    /// At probe, on waking, or after someone else's reset. Callers wait.
+    /// The firmware is booting, at probe, on resume or after an external reset. Callers wait.
     Booting,
     Running,
-    /// It has failed, and is being reset and booted again.
+    /// The GPU is being reset and its firmware booted again, after a failure or on request.
     Recovering,
-    /// The PCI core is recovering from a bus error, and the driver waits for its turn.
+    /// The PCI core is recovering from a PCIe error. The driver waits until that has finished.
     BusError,
-    /// It was unloaded for the system's sleep or for a reset. Callers wait.
+    /// The firmware was unloaded for a system sleep or an external reset. Callers wait.
     Suspended,
-    /// It was unloaded because nobody uses it.
+    /// The firmware was unloaded because the GPU is idle.
     RuntimeSuspended,
-    /// It has failed, and stays so until someone asks for a recovery.
+    /// The firmware has failed, and stays in this state until a recovery is requested.
     Failed,
-    /// The GPU does not answer.
+    /// The GPU does not respond on the PCI bus.
     Gone,
-    /// The PCI core has given up on a frozen link. Only the core can thaw one.
+    /// The PCI core failed to recover from a PCIe error, and only the core can unfreeze the link.
     Frozen,
-    /// The driver is leaving it.
+    /// The driver is being unbound from the GPU.
     Removed,
 }
 
-/// What can happen to it.
+/// An event that can change the [`State`].
 #[derive(Clone, Copy)]
 pub(super) enum Change {
     Booted,
-    /// The firmware or its boot has failed. With `retry`, it is to be booted again.
+    /// The firmware or its boot has failed. If `retry` is set, a recovery follows.
     Failed {
         retry: bool,
     },
     Lost,
-    /// Someone asks for a recovery.
+    /// A user or a wipe has requested a reset and a new boot.
     Requested,
     BusError,
     BusRecovered {
@@ -65,7 +66,7 @@ pub(super) enum Change {
 }
 
 impl State {
-    /// The state after `change`, unless that has no effect in this one.
+    /// Returns the state after `change`, or `None` if `change` has no effect in this state.
     fn after(self, change: Change) -> Option<Self> {
         use State::*;
         let after_failure = |retry| if retry { Recovering } else { Failed };
@@ -104,17 +105,18 @@ impl State {
         }
     }
 
-    /// The name in sysfs, uevents and dumps.
+    /// Returns the state's name in sysfs, uevents and dumps.
     pub(crate) fn name(self) -> &'static str {
         notify::uevent_value(self.uevent())
     }
 
-    /// Whether the driver has stopped trying.
+    /// Returns whether the driver has given up on recovering the GPU.
     fn is_dead(self) -> bool {
         matches!(self, Self::Failed | Self::Gone | Self::Frozen)
     }
 
-    /// What a caller is told in this state, or `None` if it should wait for the next.
+    /// Returns whether a call may proceed in this state, with the errno if it may not. Returns
+    /// `None` if the caller should wait for the state to change.
     pub(super) fn verdict(self) -> Option<Result> {
         match self {
             Self::Booting | Self::Suspended | Self::RuntimeSuspended => None,
@@ -126,31 +128,32 @@ impl State {
     }
 }
 
-/// Counts of the changes of state, by which a long task notices what has happened between its steps.
+/// Counters of state changes. A long operation compares them to detect what happened between its
+/// steps.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct Generation {
-    /// Recoveries that someone has asked for.
+    /// The number of requested recoveries.
     pub(super) requests: u64,
-    /// Failures, bus errors, sleeps, resets by others and the removal.
+    /// The number of failures, PCIe errors, sleeps, external resets and removals.
     pub(super) upsets: u64,
 }
 
-/// What user space was last told.
+/// The state and the recovery action that were last announced to user space.
 struct Announced {
     state: State,
     action: Action,
-    /// The action in the last state that was not a passing one.
+    /// The recovery action in the last state that was either running or given up on.
     settled: Option<Action>,
 }
 
-/// Holds the state, and announces it together with the recovery action.
+/// Holds the state, and announces changes of the state and of the recovery action to user space.
 #[pin_data]
 pub(crate) struct StateMachine {
     gpu: Arc<Gpu>,
     diag: Arc<Diagnostics>,
     #[pin]
     state: SpinLock<(State, Generation)>,
-    /// The lock keeps uevents in order.
+    /// The mutex also keeps the uevents in order.
     #[pin]
     announced: Mutex<Announced>,
     #[pin]
@@ -180,12 +183,12 @@ impl StateMachine {
         self.state.lock().1
     }
 
-    /// What the GPU needs in order to be fit again.
+    /// Returns the action that the GPU needs in order to be usable again.
     pub(crate) fn recovery_action(&self) -> Action {
         self.diag.history.recovery.action(self.get().is_dead())
     }
 
-    /// Makes `change`, and says whether it had an effect.
+    /// Applies `change` and announces the new state. Returns whether the change had an effect.
     pub(super) fn apply(&self, change: Change) -> bool {
         let mut announced = self.announced.lock();
         let Some(new) = self.get().after(change) else {
@@ -203,7 +206,7 @@ impl StateMachine {
         true
     }
 
-    /// Announces a recovery action that the firmware has changed.
+    /// Announces the recovery action to user space if it has changed.
     pub(super) fn announce_action(&self) {
         self.announce(&mut self.announced.lock());
     }
@@ -212,7 +215,7 @@ impl StateMachine {
         let (pci, state, action) = (&*self.gpu.pci, self.get(), self.recovery_action());
         let old_state = core::mem::replace(&mut announced.state, state);
         let old_action = core::mem::replace(&mut announced.action, action);
-        // As in NVIDIA's driver, the action that a probe finds is no change.
+        // As in NVIDIA's driver, the first action after a probe is not logged as a change.
         if state == State::Running || state.is_dead() {
             if let Some(old) = announced
                 .settled
@@ -238,12 +241,12 @@ impl StateMachine {
         }
     }
 
-    /// Sleeps until `ready`, which must not sleep, holds of the state.
+    /// Sleeps until `ready` returns true for the current state. `ready` must not sleep.
     pub(super) fn wait(&self, deadline: Deadline, ready: impl Fn(State) -> bool) -> Result {
         self.changed.wait(deadline, || ready(self.get()))
     }
 
-    /// Has those who wait look again.
+    /// Wakes the tasks in [`Self::wait`], so that they check their conditions again.
     pub(super) fn wake_waiters(&self) {
         self.changed.wake_all();
     }
@@ -254,7 +257,7 @@ impl StateMachine {
 mod tests {
     use super::{Change::*, *};
 
-    /// The state after `changes`, from that of a probe.
+    /// Returns the state that `changes` lead to, starting from the state at probe.
     fn play(changes: &[Change]) -> State {
         changes.iter().fold(State::Booting, |state, &change| {
             state.after(change).unwrap_or(state)

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Runs a wipe in the task that has asked for it.
+//! Runs a wipe in the task that requested it.
 //!
-//! The wipe takes the controller for one step at a time, like any other caller, and leaves its reset
-//! to the boot work. It never holds the device lock, and it ends as soon as anything else happens
-//! to the GPU.
+//! The wipe holds the controller's lock for one step at a time, like any other caller, and asks the
+//! boot work item to do the reset. It never holds the device lock. It is cancelled as soon as
+//! anything else changes the GPU's state.
 
 use kernel::{prelude::*, time::Delta};
 
@@ -30,10 +30,12 @@ use crate::{
     },
 };
 
-/// How often a waiting wipe looks at the freezer, which does not wake a task in a killable sleep.
+/// How often a sleeping wipe checks whether the system is suspending. The kernel's freezer does not
+/// wake a task from a killable sleep.
 const FREEZER_POLL: Delta = Delta::from_millis(50);
-/// How many wipes a write to `wipe` may take. One can bring back a failed firmware or complete a
-/// repair, and the next can meet a new map of VRAM.
+/// The maximum number of wipes that one write to the sysfs file `wipe` runs. The first may only
+/// recover a failed firmware or complete a memory repair, and the second may find that the layout
+/// of VRAM has changed.
 const ROUNDS: usize = 3;
 
 /// The state of a GPU's wipes, which run one at a time.
@@ -47,7 +49,8 @@ pub(super) struct Wipes {
 }
 
 impl Gsp {
-    /// Carries out the request in `input`. It succeeds if there is a report, whatever that says.
+    /// Runs the wipe that `input` requests. Succeeds whenever a report was produced, even if the
+    /// report says that the wipe failed.
     pub(crate) fn request_wipe(&self, input: &[u8]) -> Result {
         self.run_wipe(&Request::parse(input)?).map(drop)
     }
@@ -66,7 +69,8 @@ impl Gsp {
     #[inline(never)]
     fn run_wipe(&self, request: &Request) -> Result<Summary> {
         let _pm_ref = RuntimePmRef::resume_and_get(&self.gpu.pci)?;
-        // Whatever should cancel this wait also cancels the wipe that is ahead of this one.
+        // This wait needs no timeout, because any event that should cancel it also cancels the
+        // running wipe.
         self.state
             .wait(Deadline::never().killable(), |_| self.take_turn(request))?;
         dev_notice!(self.gpu.dev(), "wiping VRAM on request\n");
@@ -127,7 +131,8 @@ impl Gsp {
         Ok(())
     }
 
-    /// Sleeps until `ready` holds or `end` passes, unless the task is killed or has to freeze.
+    /// Sleeps until `ready` returns true or `end` passes. Fails if the task is killed or the system
+    /// is suspending.
     fn wait_in_wipe(&self, end: Deadline, ready: impl Fn(State) -> bool) -> Result<(), Stop> {
         loop {
             let slice = Deadline::after(FREEZER_POLL).at_most(end).killable();
@@ -140,7 +145,7 @@ impl Gsp {
     }
 }
 
-/// Fails if the current task has to return to user space.
+/// Fails if the current task has been killed, or must freeze for a system sleep.
 fn check_task() -> Result<(), Stop> {
     if pm::current_is_freezing() {
         return Err(Stop::Suspended);
@@ -152,16 +157,17 @@ fn check_task() -> Result<(), Stop> {
 /// One wipe's access to the GPU.
 struct WipeSession<'a> {
     gsp: &'a Gsp,
-    /// The wipe goes on only while the state machine is at this generation.
+    /// The state machine's counters when the wipe began. The wipe is cancelled if they change.
     generation: Generation,
     /// The firmware's number of crashes when the wipe began.
     crashes: u64,
 }
 
 impl<'a> WipeSession<'a> {
-    /// Waits for any boot or reset that is due, since that would interrupt the wipe.
+    /// Starts a session. This first waits for any pending boot or reset, which would cancel the
+    /// wipe.
     fn new(gsp: &'a Gsp) -> Self {
-        // If this wait is cancelled, so is the first step.
+        // Ignore errors: whatever cancels this wait also cancels the wipe's first step.
         let _ = gsp.wait_in_wipe(Deadline::after(BOOT_TIMEOUT), |state| match state {
             State::Running | State::Failed | State::Gone => gsp.newest_request().is_none(),
             other => matches!(other, State::Frozen | State::Removed),
@@ -197,7 +203,7 @@ impl<'a> WipeSession<'a> {
             let (mut rm, running) = controller.rm(deadline)?;
             work(&mut rm, running)
         });
-        // A cancellation explains any error, and also spoils a result.
+        // Check for a cancellation first, because it explains any error and invalidates any result.
         self.check()?;
         result?.ok_or(Stop::NotRunning)
     }

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Waiting until the board and the firmware have finished their own clearing of VRAM.
+//! Waits until the board and the firmware have finished clearing VRAM after a reset.
 //!
-//! NVIDIA's driver waits for neither, and either signal may be absent or stuck on a healthy board.
-//! So each wait is bounded, and the wipe goes on whatever the signal says.
+//! The board reports its progress in a register, and the firmware through a control. NVIDIA's
+//! driver waits for neither signal, and either may be missing or stuck on a healthy board. Each
+//! wait therefore has a timeout, and the wipe continues whatever the signal says.
 
 use kernel::{prelude::*, time::Delta};
 
@@ -14,7 +15,7 @@ use crate::{gpu::is_denied, gsp::rm::vram, sys::wait::Deadline};
 const CLEAR_TIMEOUT: Delta = Delta::from_secs(5);
 const POLL: Delta = Delta::from_millis(20);
 
-/// The last thing that one of the two signals said.
+/// The last value of one of the two signals that report whether VRAM has been cleared.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) enum Signal {
     #[default]
@@ -29,7 +30,8 @@ pub(super) enum Signal {
 pub(super) struct Clearing {
     /// The register in which the board says that it has cleared its memory.
     pub(super) flag: Signal,
-    /// The status of the firmware's scrubber, which clears what some boards leave.
+    /// The status of the firmware's scrubber, which clears the VRAM that some boards leave
+    /// uncleared.
     pub(super) scrubber: Signal,
 }
 
@@ -50,13 +52,13 @@ fn poll(
     }
 }
 
-/// Returns the time by which the clearing should be over. It counts from the firmware's boot.
+/// Returns the time by which the clearing should have finished, counted from the firmware's boot.
 fn deadline(session: &impl Session) -> Result<Deadline, Stop> {
     Ok(Deadline::after(CLEAR_TIMEOUT - session.uptime()?))
 }
 
 impl Clearing {
-    /// Waits for both signals.
+    /// Waits until both the board and the firmware report that VRAM is cleared, or until a timeout.
     pub(super) fn wait(session: &impl Session, has_ecc: bool) -> Result<Self, Stop> {
         session.show_progress(Phase::Wait, 0, 0);
         let (gpu, mut end) = (session.gpu(), deadline(session)?);
@@ -65,7 +67,7 @@ impl Clearing {
             Ok((!is_denied(value)).then_some(value == 1))
         })?;
         if flag == Signal::Busy {
-            // The scrubber follows the board, so a late board must not use up its time.
+            // The scrubber runs after the board's clearing, so give it a timeout of its own.
             end = end.extended(CLEAR_TIMEOUT);
         }
         let is_idle = || session.step(|rm, _| vram::scrubber_is_idle(rm));
@@ -86,7 +88,7 @@ impl Clearing {
         self.flag == Signal::Unsupported || self.scrubber == Signal::Unsupported
     }
 
-    /// Gives the clearing all of its time.
+    /// Sleeps until the clearing's timeout has passed, for when no signal reports its end.
     pub(super) fn wait_blindly(session: &impl Session) -> Result<(), Stop> {
         session.show_progress(Phase::Wait, 0, 0);
         session.sleep_until(deadline(session)?)

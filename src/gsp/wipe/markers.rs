@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Random words all over VRAM, whose disappearance shows that the memory was cleared.
+//! Writes random words (markers) throughout VRAM. If they are gone later, the memory was cleared.
 //!
-//! A word that is read from VRAM may belong to a tenant, so it is compared and then dropped.
+//! A word that is read from VRAM may belong to a tenant, so it is only compared and never stored.
 
 use core::ops::Range;
 
@@ -17,17 +17,18 @@ use crate::{
 
 /// How many markers one step writes or reads.
 const BATCH: usize = 256;
-/// How many runs of survivors a tally keeps apart.
+/// The maximum number of separate address ranges of surviving markers that a tally records.
 const RUNS: usize = 8;
 
-/// What was found at the markers' addresses.
+/// Counts of what was found at the markers' addresses.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Tally {
     markers: u64,
     pub(super) survived: u64,
     /// The number of addresses that hold neither their marker nor zero.
     changed: u64,
-    /// The first and last byte of each run of survivors. The last run includes all later ones.
+    /// The first and last byte of each run of consecutive surviving markers. The last entry also
+    /// covers all later runs.
     runs: [(u64, u64); RUNS],
     run_count: usize,
     in_run: bool,
@@ -96,9 +97,9 @@ impl<'a> Markers<'a> {
         let pieces = self.space.pieces();
         let addresses = pieces.flat_map(|piece| places(piece.range(), self.suspects, self.shift));
         addresses.map(|address| {
-            // The kernel's `hash_64()`. The value differs from one address to the next, so a window
-            // that shows the wrong address does not pass. No value is zero, all ones, or an error
-            // code of the GPU's bus.
+            // This is the kernel's `hash_64()`. The value depends on the address, so a window that
+            // shows the wrong address is detected. No value is zero, all ones, or an error code of
+            // the GPU's bus.
             let hash = (address ^ self.key).wrapping_mul(0x61c8_8646_80b5_83eb);
             // CAST: 31 bits remain after the shift.
             let value = (hash >> 33) as u32 | 1;
@@ -127,7 +128,7 @@ impl<'a> Markers<'a> {
                 for marker in markers.by_ref().take(BATCH) {
                     visit(&mut window, marker)?;
                 }
-                // A read returns only after the earlier writes have arrived.
+                // Read a register to flush the posted writes.
                 window.has_moved().map(drop)
             })?;
         }
@@ -140,7 +141,8 @@ impl<'a> Markers<'a> {
         self.for_each(session, Phase::Plant, |window, marker| {
             window.write(marker.address, marker.value)
         })?;
-        // A marker that is only in L2 is lost at the reset, and would pass for cleared memory.
+        // A marker that is only in the L2 cache is lost at the reset, and would look like cleared
+        // memory.
         evict_l2(session)?;
         let seen = self.tally(session, Phase::Confirm, None)?;
         match seen.survived {
@@ -150,7 +152,8 @@ impl<'a> Markers<'a> {
         }
     }
 
-    /// Reads the markers' addresses. With `only`, it skips those that are not free there.
+    /// Reads every marker's address, and counts what it holds. If `only` is given, addresses
+    /// outside that free space are skipped.
     #[inline(never)]
     pub(super) fn tally(
         &self,

@@ -15,25 +15,26 @@ use crate::{
     sys::time::Instant,
 };
 
-/// One step writes one chunk, and a wipe can be cancelled only between steps. Neither method's
-/// speed is known in advance, so the chunks start small and grow while a step takes less than this.
+/// The target duration of one step, which writes one chunk. A wipe can be cancelled only between
+/// steps, and the write speed is unknown, so chunks start small and grow while steps are faster
+/// than this.
 const STEP_TIME: Delta = Delta::from_millis(100);
 const MIN_CHUNK: u64 = 16 << 10;
-/// This also bounds the page tables that a mapping of BAR1 needs.
+/// The size of the largest chunk. It also limits the page tables that a mapping of BAR1 needs.
 const MAX_CHUNK: u64 = 64 << 20;
 /// How often in a row the firmware may ask for a retry of a chunk.
 const MAX_RETRIES: u32 = 8;
 
-/// How the attempt with one method has ended.
+/// The outcome of trying to overwrite VRAM with one method.
 #[derive(Clone, Copy)]
 pub(super) enum Attempt {
-    /// Every marker has gone. The writing took this long.
+    /// Every marker was overwritten with zeros. Holds the time that the writes took.
     Done(Delta),
     /// BAR1 does not reach the end of free VRAM.
     TooSmall,
     /// BAR1 does not enter physical mode, or the firmware has no fill.
     Unsupported,
-    /// BAR1 does not show the markers, so nothing was written through it.
+    /// Reads through BAR1 did not return the markers, so nothing was written through BAR1.
     Unreachable,
     /// The writes succeeded, but not every marker's address reads zero.
     Ineffective,
@@ -81,7 +82,7 @@ fn through_bar1(session: &impl Session, markers: &Markers<'_>) -> Result<Attempt
     if !session.step(|_, _| bar1.select_physical_mode())? {
         return Ok(Attempt::Unsupported);
     }
-    // If an offset in BAR1 were not the address in VRAM, the writes could hit the firmware.
+    // Check that BAR1 offsets are VRAM addresses. Otherwise the writes could hit the firmware.
     for marker in markers.ends()? {
         if session.step(|_, _| bar1.read(marker.address))? != marker.value {
             return Ok(Attempt::Unreachable);

@@ -9,7 +9,7 @@ const ALIGN: u64 = 8;
 /// The distance between markers. It is a little under 2 MiB, so that the markers do not all fall
 /// into the same memory channel and bank.
 const STRIDE: u64 = (2 << 20) - 4096 - ALIGN;
-/// The distance in a suspect range, which puts a marker into every page.
+/// The distance between markers in a suspect range, which puts a marker into every page.
 const DENSE_STRIDE: u64 = 4096 - ALIGN;
 /// A suspect range gets about this many extra markers at most, which bounds the time of a wipe.
 const DENSE_MARKERS: u64 = 4096;
@@ -24,10 +24,11 @@ fn next_in_grid(at: u64, stride: u64, shift: u64) -> u64 {
     at.saturating_add(stride - (offset + stride - wanted) % stride)
 }
 
-/// Returns the first address above `at` that gets a marker because of `suspect`.
+/// Returns the first address above `at` that gets an extra marker because of the range `suspect`.
 ///
-/// The ends of a suspect range are places where markers have survived, so both get one again. The
-/// memory that is not cleared may reach as far as the next ordinary marker on either side.
+/// Markers at both ends of a suspect range survived an earlier wipe, so both ends get a marker
+/// again. The uncleared memory may extend to the next ordinary marker on either side, so that
+/// distance is sampled densely too.
 fn next_for_suspect(at: u64, suspect: &Range<u64>, shift: u64) -> Option<u64> {
     let zone = suspect.start.saturating_sub(STRIDE)..suspect.end.saturating_add(STRIDE);
     let stride = align_down(zone.end.checked_sub(zone.start)? / DENSE_MARKERS).max(DENSE_STRIDE);

@@ -16,19 +16,19 @@ use crate::{gpu::reset::Reset, gsp::rm::vram::RetiredPages, sys::text::Cursor};
 /// What a wipe is doing.
 #[derive(Clone, Copy, Default)]
 pub(crate) enum Phase {
-    /// It waits for a boot, or asks the firmware which VRAM is free.
+    /// The wipe waits for a boot, or asks the firmware which VRAM is free.
     #[default]
     Map,
     Wait,
     Plant,
     Evict,
-    /// It reads the markers back after planting them.
+    /// The wipe reads the markers back after writing them.
     Confirm,
     Overwrite(Method),
-    /// It reads the markers' addresses after the overwrite.
+    /// The wipe reads the markers' addresses after the overwrite.
     Verify,
     Reset,
-    /// It reads the markers' addresses after the reset.
+    /// The wipe reads the markers' addresses after the reset.
     Read,
 }
 
@@ -48,7 +48,7 @@ impl Phase {
     }
 }
 
-/// How far the wipe that is under way has come.
+/// The progress of the running wipe.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Progress {
     pub(crate) id: u64,
@@ -66,7 +66,7 @@ impl Progress {
     }
 }
 
-/// Why a wipe has not come to its end.
+/// The reason why a wipe stopped before it was complete.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Stop {
     /// The firmware had failed before the wipe began.
@@ -79,11 +79,11 @@ pub(crate) enum Stop {
     MapChanged,
     /// The markers could not be read back.
     NotPlanted,
-    /// The window reads zero, but does not show the memory.
+    /// The VRAM window in BAR0 reads zeros, but a test shows that it does not reach the memory.
     WindowDead,
     NoReset,
     NoBoot,
-    /// The writer has received a fatal signal.
+    /// The task that requested the wipe has received a fatal signal.
     Killed,
     /// The system is going to sleep.
     Suspended,
@@ -120,7 +120,7 @@ impl Stop {
     }
 }
 
-/// What one request has done and seen.
+/// The report of one wipe: the steps that it took, and what it found.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Report {
     pub(super) id: u64,
@@ -133,12 +133,12 @@ pub(crate) struct Report {
     pub(super) retired_pages: RetiredPages,
     /// The state of the board's own clearing before the markers were planted.
     pub(super) before: Clearing,
-    /// The same, after the reset.
+    /// The state of the board's own clearing after the reset.
     pub(super) after: Clearing,
     pub(super) attempts: [Option<(Method, Attempt)>; Method::ALL.len()],
     pub(super) has_asked_for_reset: bool,
     pub(super) reset: Option<Reset>,
-    /// What was found after the reset.
+    /// What was found at the markers' addresses after the reset.
     pub(super) tally: Tally,
 }
 

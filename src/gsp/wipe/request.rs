@@ -29,14 +29,14 @@ impl Method {
     }
 }
 
-/// What one wipe is to do. The default is a wipe that overwrites nothing.
+/// The options of one wipe. By default, a wipe resets the GPU and overwrites nothing.
 #[derive(Default)]
 pub(crate) struct Request {
     /// The number by which the writer recognises the progress and the report of this request.
     pub(crate) id: u64,
     /// The methods to try, in order, until one has overwritten VRAM.
     pub(super) methods: KVec<Method>,
-    /// The ranges to sample densely.
+    /// The ranges of VRAM that get extra markers, usually because an earlier wipe left data there.
     pub(super) suspects: KVec<Range<u64>>,
     /// If set, the request only tries its methods on this many bytes, and does not reset the GPU.
     pub(crate) sample: Option<u64>,

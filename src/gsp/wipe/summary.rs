@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The verdict that the older sysfs files, `wipe` and `last_wipe`, promise to their users.
+//! Derives the simple result that the older sysfs files `wipe` and `last_wipe` return.
 //!
-//! Programs that use `wipe_request` judge the report themselves, and nothing else in the driver
+//! Programs that use `wipe_request` interpret the report themselves, and nothing else in the driver
 //! depends on this file.
 
 use kernel::prelude::*;
@@ -15,9 +15,9 @@ use crate::sys::text::Cursor;
 pub(crate) struct Summary {
     tally: Tally,
     overwritten: Option<Method>,
-    /// Why the wipe does not show that VRAM was cleared, apart from any survivors.
+    /// Why the wipe cannot show that VRAM was cleared, even if no marker survived.
     cause: Option<&'static str>,
-    /// Whether the wipe's own reset may have removed the cause.
+    /// Whether a second wipe may succeed, because this wipe's reset may have removed the cause.
     pub(crate) is_worth_repeating: bool,
 }
 
