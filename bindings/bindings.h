@@ -1,11 +1,12 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
- * All that bindgen turns into Rust: the uAPI and the ABI of firmware 570.144.
+ * The input to bindgen: the uAPI header and the ABI of firmware 570.144.
  *
  * The firmware's structures have no implicit padding, union or bitfield, so any
  * bytes are a valid value. "padN" is padding, and "opaqueN" stands for fields
- * that the driver does not use. A comment ends every other declaration, and the
- * host tests hold it against layouts measured from NVIDIA's headers:
+ * that the driver does not use. Every other declaration ends with one of these
+ * comments, which the host tests use to compare the declaration with layouts
+ * measured from NVIDIA's headers:
  *
  *   NV: name              NVIDIA's name for the structure, field or constant
  *   NV: outer/TYPE.inner  a field within the field "outer", which is a TYPE
