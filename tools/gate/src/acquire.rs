@@ -6,7 +6,7 @@ use crate::choice::{Attempt, Choice, Search};
 use crate::cleaning::Obstacles;
 use crate::custody::Destination;
 use crate::gate::{Gate, Locked};
-use crate::ledger::entry::{Claim, Home};
+use crate::ledger::entry::Home;
 use crate::ledger::{self, book::Book};
 use crate::request::{check_text, join_refusals, Acquisition, Request};
 use crate::seal::{Presence, BOOT_ID};
@@ -220,18 +220,7 @@ impl Attempt<'_> {
         }
         let claim = gate.new_claim(self.request.guest, self.request.manager);
         let homes = (gpus.iter().zip(reasons.into_iter().flatten()))
-            .map(|(gpu, how)| {
-                let unused = gpu.state == State::Ready;
-                gate.record_claim(
-                    book,
-                    gpu.address,
-                    Claim {
-                        unused,
-                        ..claim.clone()
-                    },
-                    how,
-                )
-            })
+            .map(|(gpu, how)| gate.record_claim(book, gpu.address, claim.clone(), how))
             .collect();
         (gpus, Some(homes))
     }

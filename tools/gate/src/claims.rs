@@ -55,8 +55,6 @@ impl Gate<'_> {
             guest: guest.into(),
             manager: manager.name().into(),
             uptime: seal::uptime(self.system),
-            unused: false,
-            heir_of: None,
         }
     }
 
@@ -72,9 +70,6 @@ impl Gate<'_> {
         if self.settings.wipe {
             book.entry_at(gpu).wipe_owed = Some(format!("the VM {} has had it", claim.guest));
         }
-        // This is a new start of the VM, so its earlier start did fail.
-        let others = book.slots.values_mut().flat_map(|slot| &mut slot.claim);
-        others.for_each(|other| _ = other.heir_of.take_if(|vm| *vm == claim.guest));
         let slot = book.slot_mut(gpu);
         (slot.claim, slot.expected, slot.proof) = (Some(claim), None, None);
         (slot.judged, slot.failed_wipe, slot.obstacle) = (false, None, None);
@@ -130,65 +125,18 @@ impl Gate<'_> {
         self.settings.test_guest.as_deref() == Some(guest)
     }
 
-    /// Gives a VM the claim on a GPU that the VM has taken without the gate.
-    fn transfer(&self, book: &mut Book, gpu: Address, claim: Claim) {
-        self.end_claim(book, gpu, "another VM has taken the GPU");
-        let how = match &claim.heir_of {
-            Some(other) => format!("ready; it was cleaned for the VM {other}, which did not start"),
-            None => "the VM took the GPU without the gate".into(),
-        };
-        self.record_claim(book, gpu, claim, &how);
-        book.slot_mut(gpu).homes.clear();
-    }
-
-    /// Records that a running VM has a GPU, unless the ledger knows that already.
-    pub(crate) fn adopt(&self, gpu: Address, guest: &str, manager: &dyn Manager) -> Result<()> {
+    /// Records that a running VM has a GPU. Returns whether the VM took the GPU without the gate.
+    pub(crate) fn adopt(&self, gpu: Address, guest: &str, manager: &dyn Manager) -> Result<bool> {
         ledger::update(self.system, |book| {
-            if !belongs(&book.slot(gpu).claim, guest) && !self.is_testing(book, gpu, guest) {
-                self.transfer(book, gpu, self.new_claim(guest, manager));
+            let is_passed =
+                belongs(&book.slot(gpu).claim, guest) || self.is_testing(book, gpu, guest);
+            if !is_passed {
+                self.end_claim(book, gpu, "another VM has taken the GPU");
+                let claim = self.new_claim(guest, manager);
+                self.record_claim(book, gpu, claim, "the VM took the GPU without the gate");
+                book.slot_mut(gpu).homes.clear();
             }
-        })
-    }
-
-    /// Records that a VM has started with the GPUs `taken`. Returns each GPU that a VM has got
-    /// although the GPU was not clean, with that VM.
-    ///
-    /// A start that fails frees its GPU at once, so another start may take that GPU in place of its
-    /// own. The GPU is then still clean, unless the first VM turns out to have run after all.
-    pub(crate) fn confirm_start(
-        &self,
-        guest: &str,
-        manager: &dyn Manager,
-        taken: &[Address],
-    ) -> Result<Vec<(Address, String)>> {
-        ledger::update(self.system, |book| {
-            let mut intruders = Vec::new();
-            for (&gpu, slot) in &mut book.slots {
-                let is_own = belongs(&slot.claim, guest);
-                let Some(claim) = &mut slot.claim else {
-                    continue;
-                };
-                claim.unused &= !is_own;
-                if claim.heir_of.take_if(|other| other == guest).is_some() {
-                    intruders.push((gpu, claim.guest.clone()));
-                }
-            }
-            for &gpu in taken {
-                let old = book.slot(gpu).claim;
-                if !belongs(&old, guest) && !self.is_testing(book, gpu, guest) {
-                    let heir_of = old.filter(|old| old.unused).map(|old| old.guest);
-                    intruders.extend(heir_of.is_none().then(|| (gpu, guest.into())));
-                    self.transfer(
-                        book,
-                        gpu,
-                        Claim {
-                            heir_of,
-                            ..self.new_claim(guest, manager)
-                        },
-                    );
-                }
-            }
-            intruders
+            !is_passed
         })
     }
 

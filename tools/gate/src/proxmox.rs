@@ -185,7 +185,7 @@ pub fn pre_start(gate: &Gate<'_>, vm: u32, mut devices: Devices) -> Result<Acqui
 ///
 /// # Errors
 ///
-/// If a VM has got a GPU that the gate has not passed, this stops that VM and fails.
+/// If the VM has got a GPU that the gate did not choose for it, this stops the VM and fails.
 pub fn post_start(gate: &Gate<'_>, vm: u32, devices: &Devices) -> Result<Vec<Address>> {
     let (system, manager, guest) = (gate.system, Proxmox { gate, vm }, vm.to_string());
     let (managed, pooled) = (gate.managed(), pooled(gate, devices));
@@ -203,27 +203,29 @@ pub fn post_start(gate: &Gate<'_>, vm: u32, devices: &Devices) -> Result<Vec<Add
     // Proxmox reserves nothing for a device in `args`.
     unused.retain(|gpu| pooled.contains(gpu));
     let freed = gate.end_claims(&guest, Some(&unused), "Proxmox took another GPU")?;
-    let intruders = gate.confirm_start(&guest, &manager, &taken)?;
+    let mut unpassed = None;
+    for gpu in taken {
+        unpassed = gate
+            .adopt(gpu, &guest, &manager)?
+            .then_some(gpu)
+            .or(unpassed);
+    }
     if gate.settings.log_only {
         return Ok(freed);
     }
-    let mut lines = Vec::new();
-    for (gpu, intruder) in intruders {
-        let pid = intruder.parse().ok().and_then(|vm| running(system, vm));
-        let pid = pid.and_then(|pid| Pid::from_raw(pid.try_into().ok()?));
-        let outcome = match pid.map(|pid| gate.hardware.stop_vm(pid)) {
-            Some(Err(error)) => format!("that VM could not be stopped: {error}"),
-            _ => "that VM was stopped".into(),
-        };
-        lines.push(format!(
-            "the VM {intruder} took {gpu}, which was not clean, and {outcome}"
-        ));
-    }
+    let qemu = running(system, vm).and_then(|pid| Pid::from_raw(pid.try_into().ok()?));
+    let stopped = unpassed.and(qemu).map(|pid| gate.hardware.stop_vm(pid));
     reserve(gate, &guarded(gate, devices), vm)?;
-    match lines.is_empty() {
-        true => Ok(freed),
-        false => Err(Failure::new(Kind::Unhealthy, lines.join("\n")).hint("start that VM again")),
-    }
+    let Some(gpu) = unpassed else {
+        return Ok(freed);
+    };
+    let outcome = match stopped {
+        Some(Err(error)) => format!("the VM could not be stopped: {error}"),
+        _ => "the VM was stopped".into(),
+    };
+    let message =
+        format!("Proxmox took {gpu}, which the gate had not chosen for this VM, so {outcome}");
+    Err(Failure::new(Kind::Unhealthy, message).hint("start the VM again"))
 }
 
 /// Handles the phase `post-stop`. Returns the functions to give to [`Gate::clean_after_stop`].

@@ -126,12 +126,6 @@ pub struct Claim {
     pub manager: String,
     /// When the claim was made, in seconds since the host booted.
     pub uptime: u64,
-    /// The GPU was ready when it was claimed, and no VM is known to have run on it since.
-    #[serde(default)]
-    pub unused: bool,
-    /// The VM for which the GPU was cleaned, if the GPU passed from that VM's failed start.
-    #[serde(default)]
-    pub heir_of: Option<String>,
 }
 
 /// The steps of a cleaning that have succeeded.

@@ -191,9 +191,9 @@ fn the_tests_own_vm_gets_the_gpu_only_while_the_test_runs() {
             std::thread::yield_now();
         }
         let codes = [gate.code("dcgm", &[0]), gate.code("tenant", &[0])];
-        let intruders = gate.confirm_start("dcgm", &Direct, &[address(0)]);
+        let is_intruder = gate.adopt(address(0), "dcgm", &Direct);
         world.machine.file("/done", "");
-        assert_eq!(intruders.unwrap(), []);
+        assert!(!is_intruder.unwrap());
         assert_eq!((codes, release.join().unwrap()), ([0, 12], State::Ready));
     });
     assert_eq!(

@@ -128,6 +128,8 @@ impl<'a> Node<'a> {
             }
             Phase::Chosen(_) if mishap => {
                 self.unreserve(vm);
+                // The systemd unit that watches the file runs a moment later.
+                proxmox::synchronize(gate).unwrap();
                 Phase::Off
             }
             Phase::Chosen(slot) => {
@@ -146,7 +148,14 @@ impl<'a> Node<'a> {
                 Phase::Launched(slot)
             }
             Phase::Launched(slot) => {
-                let freed = proxmox::post_start(gate, vm, &self.devices(vm)).unwrap();
+                let Ok(freed) = proxmox::post_start(gate, vm, &self.devices(vm)) else {
+                    assert!(world
+                        .board(slot)
+                        .vm
+                        .is_some_and(|pid| world.bench().stopped.contains(&pid)));
+                    world.stop_vm_on(slot);
+                    return Phase::Dead(slot);
+                };
                 gate.clean_after_stop(&freed).unwrap();
                 assert_eq!(
                     gate.statuses(&[address(slot)])[0].guest,
@@ -239,29 +248,44 @@ fn a_vm_without_the_hook_gets_no_gpu_until_the_reservations_are_lifted() {
 }
 
 #[test]
-fn a_vm_that_takes_the_gpu_of_a_vm_that_did_run_is_stopped() {
-    for first_hook_is_late in [false, true] {
-        let world = World::new(3, true);
-        let node = Node::new(&world, "wipe = true");
-        let chosen = node.advance(100, Phase::Off, 2);
-        let judged = node.step(101, Phase::Off, false);
-        node.step(100, chosen, false);
-        world.stop_vm_on(0);
-        assert_eq!(node.step(101, judged, false), Phase::Chosen(0));
-        world.bench().boards[0].has_data = false;
-        node.step(101, Phase::Chosen(0), false);
-        let order = if first_hook_is_late {
-            [101, 100]
-        } else {
-            [100, 101]
-        };
-        let results =
-            order.map(|vm| proxmox::post_start(&node.gate, vm, &node.devices(vm)).is_ok());
-        assert_eq!(
-            (results, world.bench().stopped.clone()),
-            ([true, false], vec![1001])
-        );
-    }
+fn a_vm_that_slips_onto_the_gpu_of_a_failed_start_is_stopped() {
+    let world = World::new(3, true);
+    let node = Node::new(&world, "wipe = true");
+    node.advance(100, Phase::Off, 2);
+    let judged = node.step(101, Phase::Off, false);
+    // The second VM chooses before the gate has reserved the first VM's GPU again.
+    node.unreserve(100);
+    assert_eq!(node.advance(101, judged, 3), Phase::Dead(0));
+    assert_eq!(world.bench().stopped, [1000]);
+}
+
+#[test]
+fn a_maintenance_vm_gets_the_gpu_of_the_pool_that_is_lent_to_it() {
+    let world = World::new(3, true);
+    let node = Node::new(&world, "");
+    node.gate.give_back(0);
+    node.gate.disable(address(2), "MIG is on").unwrap();
+    node.gate.lend(address(2), "104").unwrap();
+    assert_eq!(node.step(104, Phase::Off, false), Phase::Judged(2));
+}
+
+#[test]
+fn mappings_that_overlap_are_filled_in_the_order_of_proxmox() {
+    let world = World::new(3, true);
+    let node = Node::new(&world, "");
+    let map = |slot| format!("\tmap node=pve,path={}\n", address(slot));
+    let mappings = format!("a\n{}{}\nb\n{}{}", map(0), map(1), map(0), map(2));
+    world.machine.file("/etc/pve/mapping/pci.cfg", mappings);
+    world.machine.file(
+        "/etc/pve/qemu-server/100.conf",
+        "hostpci0: mapping=a\nhostpci1: mapping=b",
+    );
+    node.gate.give_back(1);
+    let answer = proxmox::pre_start(&node.gate, 100, node.devices(100)).unwrap();
+    assert_eq!(
+        Vec::from_iter(answer.gpus.iter().map(|gpu| gpu.address)),
+        [0, 2].map(address)
+    );
 }
 
 #[test]
@@ -271,7 +295,6 @@ fn a_starting_vm_keeps_its_gpu_and_a_failed_start_loses_it() {
     let chosen = node.advance(100, Phase::Off, 2);
     assert_eq!(node.gate.give_back(0), State::InUse);
     node.step(100, chosen, true);
-    proxmox::synchronize(&node.gate).unwrap();
     assert_eq!(
         (node.choose(109), node.gate.give_back(0)),
         (None, State::Ready)
@@ -356,7 +379,7 @@ fn in_any_order_each_vm_gets_a_clean_gpu_and_none_is_refused_a_free_one() {
                 let fit = (0..GPUS)
                     .filter(|&slot| world.board(slot).ailment.is_none())
                     .count();
-                // A VM that has taken the GPU of a failed start holds two until its `post-start`.
+                // A VM that has slipped onto the GPU of a failed start holds two GPUs until it is stopped.
                 let claims = node.gate.statuses(&Vec::from_iter((0..GPUS).map(address)));
                 let is_live = |vm: usize| is_busy(&&phases[vm]);
                 let claimed = claims
@@ -371,7 +394,8 @@ fn in_any_order_each_vm_gets_a_clean_gpu_and_none_is_refused_a_free_one() {
                 });
                 fit.saturating_sub(claimed.count().max(reserved + slots(phases).len()))
             };
-            for round in rounds {
+            let mut slips = 0;
+        for round in rounds {
                 let (before, was_free) = (phases, free(&phases));
                 thread::scope(|scope| {
                     for (vm, phase) in phases
@@ -383,7 +407,14 @@ fn in_any_order_each_vm_gets_a_clean_gpu_and_none_is_refused_a_free_one() {
                         scope.spawn(move || *phase = node.step(100 + vm as u32, *phase, mishap));
                     }
                 });
-                let asked: Vec<_> = round
+                let has_failed = (0..5).any(|vm| matches!((before[vm], phases[vm]), (Phase::Chosen(_), Phase::Off)));
+            for pair in before.iter().zip(&phases) {
+                if matches!(pair, (Phase::Judged(judged), Phase::Chosen(chosen)) if judged != chosen) {
+                    prop_assert!(has_failed, "{before:?} became {phases:?}");
+                    slips += 1;
+                }
+            }
+            let asked: Vec<_> = round
                     .keys()
                     .filter(|&&vm| before[vm] == Phase::Off)
                     .collect();
@@ -397,7 +428,7 @@ fn in_any_order_each_vm_gets_a_clean_gpu_and_none_is_refused_a_free_one() {
                 );
                 starts.fetch_add(granted as u32, Ordering::Relaxed);
             }
-            prop_assert!(world.bench().stopped.is_empty());
+            prop_assert!(world.bench().stopped.len() <= slips);
             Ok(())
         },
     );
