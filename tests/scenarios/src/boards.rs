@@ -22,12 +22,12 @@ pub fn register(suite: &mut Suite) {
     suite.debug("later_firmware", later_firmware);
     suite.stock("boot_arguments", boot_arguments);
     suite.stock("time_of_day", time_of_day);
-    suite.on(cramped(), "bounce_buffers", bounce_buffers);
+    suite.on(bounce_buffered(), "bounce_buffers", bounce_buffers);
 }
 
 /// Returns a guest with most of its RAM above 4 GiB, whose DMA all goes through 32 MiB of bounce
 /// buffers.
-pub fn cramped() -> Machine {
+pub fn bounce_buffered() -> Machine {
     Machine {
         high_memory: true,
         arguments: vec!["swiotlb=16384,force".into()],
@@ -49,7 +49,7 @@ fn bounce_buffers(guest: &Guest) -> Result<()> {
     let cards = [plug()?, plug()?];
     guest.insmod("")?;
     for card in &cards {
-        card.blames(&["running firmware"])?;
+        card.expect_first_log_line(&["running firmware"])?;
         card.answers()?;
     }
     let most: u64 = pool("used_hiwater")?.parse()?;
@@ -63,7 +63,7 @@ fn later_firmware(guest: &Guest) -> Result<()> {
     on_each(guest, &["gb100"], "", |card| {
         card.inject("wpr2-moved,wpr2-up,unload-mailbox")?;
         guest.sh(card.bind_line())?;
-        card.blames(&["WPR2 is up"])?;
+        card.expect_first_log_line(&["WPR2 is up"])?;
         card.begin()?;
         card.unbind()?;
         let report = card.report();

@@ -4,7 +4,7 @@
 //! kernel log.
 
 use crate::boot::ONE_PER_LOADER;
-use crate::fwtest::{self, word, Held, Request};
+use crate::fwtest::{self, word, OpenDevice, Request};
 use anyhow::{ensure, Context, Result};
 use gpu_model::{GspState, Loader, Report, Step};
 use serde_json::json;
@@ -140,7 +140,7 @@ impl<'a> Card<'a> {
         self.gpu.model.report()
     }
 
-    pub fn await_strike(&self) -> Result<()> {
+    pub fn await_fault(&self) -> Result<()> {
         fwtest::await_model(&self.gpu, "the fault", |report| !report.struck.is_empty())
     }
 
@@ -163,7 +163,7 @@ impl<'a> Card<'a> {
     pub fn refuses(&self, errno: &str, cause: &[&str]) -> Result<()> {
         let refusal = self.guest.fails(self.bind_line())?;
         ensure!(refusal.stderr.contains(errno), "not {errno:?}: {refusal}");
-        self.blames(cause)
+        self.expect_first_log_line(cause)
     }
 
     pub fn unbind(&self) -> Result<()> {
@@ -233,7 +233,7 @@ impl<'a> Card<'a> {
 
     /// Checks that the driver unloaded the firmware in an orderly way and booted it again, once,
     /// without an error or a recovery.
-    pub fn was_cycled(&self) -> Result<()> {
+    pub fn expect_clean_restart(&self) -> Result<()> {
         let report = self.report();
         let order = [Step::Unloaded, Step::Wpr2Down, Step::InitDone];
         let times = order.map(|step| report.time_of(step));
@@ -311,7 +311,7 @@ impl<'a> Card<'a> {
     }
 
     /// Checks that the first line logged since [`Self::begin`] contains every text in `cause`.
-    pub fn blames(&self, cause: &[&str]) -> Result<()> {
+    pub fn expect_first_log_line(&self, cause: &[&str]) -> Result<()> {
         let lines = self.lines()?;
         let names = |line: &String| cause.iter().all(|part| line.contains(part));
         ensure!(
@@ -380,8 +380,8 @@ impl<'a> Card<'a> {
             .run(format!("echo {value} >{}/{file}", self.gpu.sysfs))
     }
 
-    pub fn open(&self) -> Result<Held<'a>> {
-        Held::open(self.guest, &self.gpu)
+    pub fn open(&self) -> Result<OpenDevice<'a>> {
+        OpenDevice::open(self.guest, &self.gpu)
     }
 
     /// Runs a command of `fwtest` that must succeed.
@@ -395,14 +395,14 @@ impl<'a> Card<'a> {
     }
 
     /// Starts the default request on `file` in the background. [`ends_with`] checks its result.
-    pub fn start_call(&self, file: &Held) -> Result<Job> {
+    pub fn start_call(&self, file: &OpenDevice) -> Result<Job> {
         self.guest.spawn(file.line(&Request::default()))
     }
 }
 
 /// Sends the default request on `file`, and checks that it fails with `errno`, or succeeds if
 /// `errno` is "OK".
-pub fn gets(file: &Held, errno: &str) -> Result<()> {
+pub fn gets(file: &OpenDevice, errno: &str) -> Result<()> {
     let reply = file.call(&Request::default())?;
     let right = reply.errno == errno && reply.status.unwrap_or(0) == 0;
     ensure!(right, "expected {errno}, not {reply:?}");

@@ -2,13 +2,13 @@
 
 //! Tests `gspctl check`. Each rule is tried on a GPU that passes it and on a GPU that fails it.
 
-mod absence;
 mod bus_reset;
 mod drift;
 mod evidence;
+mod gpu_states;
 pub mod healthy;
-mod hosts;
-mod lasting;
+mod missing_gpus;
+mod persistent_faults;
 mod rules;
 mod unsupported;
 
@@ -21,14 +21,14 @@ use vm::{wait_for, Guest, Suite};
 pub fn register(suite: &mut Suite) {
     suite.stock("judges_a_board_that_remaps_rows", rules::hopper);
     suite.stock("judges_a_board_that_retires_pages", rules::turing);
-    suite.stock("counts_every_gpu", hosts::every_gpu);
-    suite.stock("passes_a_hung_gpu", hosts::hung_gpu);
-    absence::register(suite);
+    suite.stock("counts_every_gpu", gpu_states::every_gpu);
+    suite.stock("passes_a_hung_gpu", gpu_states::hung_gpu);
+    missing_gpus::register(suite);
     bus_reset::register(suite);
     drift::register(suite);
     evidence::register(suite);
     healthy::register(suite);
-    lasting::register(suite);
+    persistent_faults::register(suite);
     unsupported::register(suite);
 }
 
@@ -46,7 +46,7 @@ fn seen(guest: &Guest) -> Result<Card<'_>> {
 }
 
 /// Lets the GPU enter runtime suspend, and waits until it has. `gspctl check` wakes it again.
-fn doze(card: &Card) -> Result<()> {
+fn runtime_suspend(card: &Card) -> Result<()> {
     card.write("power/autosuspend_delay_ms", "100")?;
     card.write("power/control", "auto")?;
     card.becomes("suspended")?;

@@ -85,7 +85,7 @@ fn survives_contained_crashes(card: &Card) -> Result<()> {
             Ok(card.read("xid_count")? == count.to_string())
         })?;
     }
-    card.blames(&[&format!("contained crash: {TASK_FAULT}"), "task:2", STACK])?;
+    card.expect_first_log_line(&[&format!("contained crash: {TASK_FAULT}"), "task:2", STACK])?;
     ensure!(card.count_lines("uncontained")? + card.count_lines("lost a")? == 0);
     ensure!(card.report().crash_bytes_unread == 0 && logged_xids(card)? > 0);
     card.is_unharmed()
@@ -99,7 +99,7 @@ fn recovers_from_uncontained_crash(card: &Card, recoveries: usize) -> Result<()>
     card.begin()?;
     card.inject("crash")?;
     card.recovers(recoveries)?;
-    card.blames(&[&format!("uncontained crash: {cause}"), STACK])?;
+    card.expect_first_log_line(&[&format!("uncontained crash: {cause}"), STACK])?;
     ensure!(card.report().resets == 1);
     ensure!(card.read("last_error")?.contains(cause));
 
@@ -135,7 +135,7 @@ fn unreadable(guest: &Guest) -> Result<()> {
             card.begin()?;
             card.inject(faults)?;
             card.recovers(done + 1)?;
-            card.blames(&[cause])?;
+            card.expect_first_log_line(&[cause])?;
             ensure!(card.report().resets == 1 && logged_xids(card)? > 0);
             ensure!(card.read("xid_count")? == (done + 1).to_string());
             // The dump must keep the bytes that the driver read, even though it could not decode
@@ -173,7 +173,7 @@ fn hardware_errors(guest: &Guest) -> Result<()> {
         card.bind()?;
         card.inject(fault)?;
         card.recovers(1)?;
-        card.blames(&[cause])?;
+        card.expect_first_log_line(&[cause])?;
         ensure!(card.count_lines(&card.xid(xid))? == 1 && card.report().resets == 1);
         card.take_dump(&[cause])?;
         card.answers()

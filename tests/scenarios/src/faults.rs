@@ -6,18 +6,18 @@
 mod bus;
 mod bus_resets;
 mod events;
-mod files;
+mod failed_allocations;
+mod firmware_files;
 mod interrupts;
-mod memory;
 mod platform;
 mod probe;
 mod queue;
 mod recovery;
 mod removal;
-mod reports;
 mod resets;
 mod sleep;
 mod soak;
+mod xids;
 
 use anyhow::{Context, Result};
 use std::env;
@@ -25,7 +25,7 @@ use vm::Suite;
 
 pub fn register(suite: &mut Suite) {
     probe::register(suite);
-    files::register(suite);
+    firmware_files::register(suite);
     recovery::register(suite);
     queue::register(suite);
     interrupts::register(suite);
@@ -35,9 +35,9 @@ pub fn register(suite: &mut Suite) {
     resets::register(suite);
     bus_resets::register(suite);
     sleep::register(suite);
-    reports::register(suite);
+    xids::register(suite);
     events::register(suite);
-    memory::register(suite);
+    failed_allocations::register(suite);
     soak::register(suite);
 }
 

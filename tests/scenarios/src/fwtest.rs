@@ -140,13 +140,13 @@ pub fn batch(guest: &Guest, gpu: &Gpu, requests: &[Request]) -> Result<Vec<Reply
 }
 
 /// A process in the guest that keeps the fwctl device open. Dropping this value kills the process.
-pub struct Held<'a> {
+pub struct OpenDevice<'a> {
     guest: &'a Guest,
     socket: String,
     job: Job,
 }
 
-impl<'a> Held<'a> {
+impl<'a> OpenDevice<'a> {
     pub fn open(guest: &'a Guest, gpu: &Gpu) -> Result<Self> {
         static COUNT: AtomicU32 = AtomicU32::new(0);
         let socket = format!("/tmp/held{}", COUNT.fetch_add(1, Ordering::Relaxed));

@@ -3,24 +3,24 @@
 //! Checks the text and JSON output of gspctl's commands against the GPU model's values.
 
 mod binding;
-mod changing;
-mod errors;
-mod failing;
-mod reading;
+mod board_errors;
+mod configuration;
+mod crash_recovery;
+mod queries;
 
 use anyhow::{ensure, Context, Result};
 use serde_json::Value;
 use vm::{Driver, Gpu, Guest, Machine, Suite};
 
 pub fn register(suite: &mut Suite) {
-    suite.stock("reads_a_data_centre_board", reading::data_centre_board);
-    suite.stock("chooses_among_gpus", reading::several_gpus);
-    suite.stock("changes_settings", changing::settings);
-    suite.stock("keeps_to_permissions", changing::permissions);
+    suite.stock("reads_a_data_centre_board", queries::data_centre_board);
+    suite.stock("chooses_among_gpus", queries::several_gpus);
+    suite.stock("changes_settings", configuration::settings);
+    suite.stock("keeps_to_permissions", configuration::permissions);
     suite
-        .stock("taints_only_when_allowed", changing::taint)
+        .stock("taints_only_when_allowed", configuration::taint)
         .alone();
-    suite.stock("handles_a_failure", failing::failure);
+    suite.stock("handles_a_failure", crash_recovery::failure);
     suite.stock("explains_a_failed_bind", binding::failed_bind);
     suite.on(
         Machine::with_peers(),

@@ -3,7 +3,7 @@
 //! Tests the test harness itself: each of its checks must be able to fail, and a guest must be
 //! reusable.
 
-use crate::boards::cramped;
+use crate::boards::bounce_buffered;
 use anyhow::Result;
 use std::fs;
 use vm::ktap::Verdict;
@@ -22,12 +22,14 @@ pub fn register(suite: &mut Suite) {
     // Use the guest of the `cramped` machine. It has few other scenarios, so these two start early,
     // while the other cores still have work.
     suite
-        .on(cramped(), "catches_a_leak", leak)
+        .on(bounce_buffered(), "catches_a_leak", leak)
         .must_fail_with("canary....")
         .last();
     // This must come last, because a KASAN report turns lockdep off until the next boot.
     suite
-        .on(cramped(), "catches_an_overrun", |g| canary(g, "overrun=1"))
+        .on(bounce_buffered(), "catches_an_overrun", |g| {
+            canary(g, "overrun=1")
+        })
         .must_fail_with("KASAN: slab-out-of-bounds")
         .last();
 }

@@ -192,7 +192,7 @@ fn hang_under_a_reader(guest: &Guest) -> Result<()> {
     assert!(!values.any(Value::is_number), "{sensors}");
 
     card.becomes("failed")?;
-    card.blames(&["the GSP does not answer", &format!("{SET_DATA_POLL:#x}")])?;
+    card.expect_first_log_line(&["the GSP does not answer", &format!("{SET_DATA_POLL:#x}")])?;
     refuses(guest, "sensors", 7, &["is failed"])?;
     let metrics = guest.sh("gspctl metrics")?;
     for label in ["state=\"failed\"", "verdict=\"unknown\"", "xid=\"119\""] {
@@ -243,7 +243,7 @@ fn readers_can_be_killed(guest: &Guest) -> Result<()> {
     card.inject(&format!("late-reply=600000@{SET_DATA_POLL:#x}"))?;
     let read = |file| guest.spawn(format!("exec cat {}/{file}", card.gpu.sysfs));
     let first = read(TEMPERATURE)?;
-    card.await_strike()?;
+    card.await_fault()?;
     let others = [read(MEMORY_TEMPERATURE)?, read("nvgsp/pstate")?];
     guest.wait_until("[ $(grep -l '(cat) D' /proc/[0-9]*/stat | wc -l) -ge 3 ]")?;
     // Kill the first reader last, in case the others wait for a lock that it holds.

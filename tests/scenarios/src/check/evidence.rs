@@ -3,7 +3,7 @@
 //! Checks that a GPU's errors keep affecting its verdict until a verified reset, even if no `gspctl
 //! check` saw them when they occurred.
 
-use super::{doze, forget, Report};
+use super::{forget, runtime_suspend, Report};
 use crate::card::{on_each, Card, PATIENT};
 use anyhow::{ensure, Context, Result};
 use vm::{wait_for, Guest, Suite};
@@ -66,7 +66,10 @@ fn reset_on_blackwell(guest: &Guest) -> Result<()> {
 fn ecc_errors(guest: &Guest) -> Result<()> {
     let card = Card::start(guest, "gh100", PATIENT)?;
     let rebind = |card: &Card| card.unbind().and_then(|()| card.bind());
-    for (name, end_firmware) in [("rebind", rebind as fn(&Card) -> _), ("sleep", doze)] {
+    for (name, end_firmware) in [
+        ("rebind", rebind as fn(&Card) -> _),
+        ("sleep", runtime_suspend),
+    ] {
         forget(guest)?;
         card.inject("ecc-uncorrected=2")?;
         end_firmware(&card)?;

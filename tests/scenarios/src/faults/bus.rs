@@ -32,7 +32,7 @@ fn recovered(guest: &Guest) -> Result<()> {
     };
     let is_named = |kind: &str| {
         let cause = format!("PCIe bus error: uncorrectable, {kind}");
-        card.blames(&[&cause])?;
+        card.expect_first_log_line(&[&cause])?;
         ensure!(card.read("last_error")? == cause && card.count_lines("Xid")? == 0);
         card.take_dump(&[&cause])
     };
@@ -115,7 +115,7 @@ fn frozen_with_no_driver(guest: &Guest) -> Result<()> {
     guest.wait_for_log("device recovery failed")?;
     card.begin()?;
     guest.fails(card.bind_line())?;
-    card.blames(&["fatal bus error", REMEDY])?;
+    card.expect_first_log_line(&["fatal bus error", REMEDY])?;
     card.remove_and_rescan()?;
     card.answers()
 }
@@ -134,7 +134,7 @@ fn unbound_while_frozen(guest: &Guest) -> Result<()> {
     // keeps the core from resetting the bus too early.
     card.inject("late-reply=8000@47")?;
     let recover = guest.spawn(card.recover_line())?;
-    card.await_strike()?;
+    card.await_fault()?;
     card.raise_bus_error(true)?;
     waits_in("pcie_do_recovery")?;
     let unbind = guest.spawn(format!("echo {address} >{sysfs}/driver/unbind"))?;

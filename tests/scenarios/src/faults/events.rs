@@ -37,7 +37,7 @@ fn nvlink_errors(guest: &Guest) -> Result<()> {
         card.begin()?;
         card.inject(fault)?;
         card.await_line(&(card.xid(154) + TO_RESET))?;
-        card.blames(&[cause, "needs a reset"])?;
+        card.expect_first_log_line(&[cause, "needs a reset"])?;
         ensure!(card.read("recovery_action")? == "reset");
         card.is_unharmed()?;
 
@@ -72,7 +72,7 @@ fn security_fault(guest: &Guest) -> Result<()> {
             ends_with(card.start_call(&file)?, "ENODEV")?;
         }
         card.becomes("gone")?;
-        card.blames(&CAUSE)?;
+        card.expect_first_log_line(&CAUSE)?;
         card.await_line(&card.xid(154))?;
         assert_eq!(card.xids()?, [(110, (1, 1)), (154, (1, 1))].into());
         card.take_dump(&CAUSE)?;
@@ -148,7 +148,7 @@ fn ecc_ack(guest: &Guest) -> Result<()> {
     card.begin()?;
     card.inject("late-reply=1500@0x20803601")?;
     let call = card.start_call(&file)?;
-    card.await_strike()?;
+    card.await_fault()?;
     card.inject("rc-triggered")?;
     acks(1)?;
     ends_with(call, "OK")?;

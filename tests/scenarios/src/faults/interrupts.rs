@@ -28,7 +28,7 @@ fn notices_events_while_idle(card: &Card) -> Result<()> {
     card.begin()?;
     card.inject("halt")?;
     card.becomes("failed")?;
-    card.blames(&["the GSP has halted"])?;
+    card.expect_first_log_line(&["the GSP has halted"])?;
     ensure!(!card.report().bus_master);
     Ok(())
 }
@@ -81,7 +81,7 @@ fn lost(guest: &Guest) -> Result<()> {
 fn no_msi(guest: &Guest) -> Result<()> {
     let card = Card::new(guest, guest.plug_faulty(QUICK, "no-msi")?)?;
     guest.insmod(&format!("{PATIENT} auto_recover=0"))?;
-    card.blames(&["no interrupt", "polling instead"])?;
+    card.expect_first_log_line(&["no interrupt", "polling instead"])?;
     ensure!(card.counter("interrupt_driven")? == 0);
     card.begin()?;
     works_by_polling(&card)
@@ -96,6 +96,6 @@ fn storm(guest: &Guest) -> Result<()> {
         gets(&file, "OK")?;
         Ok(card.counter("interrupt_driven")? == 0)
     })?;
-    card.blames(&["interrupt storm"])?;
+    card.expect_first_log_line(&["interrupt storm"])?;
     works_by_polling(&card)
 }

@@ -3,7 +3,7 @@
 //! Tests how the driver copes with the rest of the machine: resets through sysfs, kexec, an IOMMU
 //! and high memory.
 
-use crate::boards::cramped;
+use crate::boards::bounce_buffered;
 use crate::card::{gets, on_each_loader, Card, IMPATIENT, PATIENT, QUICK};
 use anyhow::{ensure, Result};
 use vm::{wait_for, Guest, Kernel, Machine, Suite};
@@ -19,7 +19,7 @@ pub fn register(suite: &mut Suite) {
         ..Machine::new(Kernel::Stock)
     };
     suite.on(small, "platform::kexec", kexec);
-    suite.on(cramped(), "platform::high_memory", high_memory);
+    suite.on(bounce_buffered(), "platform::high_memory", high_memory);
 }
 
 pub fn with_iommu() -> Machine {
@@ -38,7 +38,7 @@ fn reset(guest: &Guest) -> Result<()> {
         // A call made during the reset must wait for it, and then succeed.
         gets(&file, "OK")?;
         ensure!(reset.wait()?.status == 0 && card.report().resets == 1);
-        card.was_cycled()
+        card.expect_clean_restart()
     })
 }
 
@@ -58,7 +58,7 @@ fn kexec(guest: &Guest) -> Result<()> {
     }
     guest.insmod("")?;
     for card in &cards {
-        card.blames(&["running firmware"])?;
+        card.expect_first_log_line(&["running firmware"])?;
         card.answers()?;
         card.is_unharmed()?;
     }
@@ -87,7 +87,7 @@ fn iommu_and_failure(guest: &Guest) -> Result<()> {
     card.begin()?;
     card.inject("reset-ignored,hang")?;
     guest.rmmod()?;
-    card.blames(&["does not answer", "unload command"])?;
+    card.expect_first_log_line(&["does not answer", "unload command"])?;
     ensure!(!card.report().bus_master);
     Ok(())
 }

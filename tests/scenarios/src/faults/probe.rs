@@ -181,7 +181,7 @@ fn wpr2_up(guest: &Guest) -> Result<()> {
         card.gpu.model.clear_faults();
         card.begin()?;
         guest.sh(card.bind_line())?;
-        card.blames(&["WPR2 is up", "resetting"])?;
+        card.expect_first_log_line(&["WPR2 is up", "resetting"])?;
         let report = card.report();
         ensure!(report.steps[0].0 == Step::Reset, "{:?}", report.steps);
         ensure!((report.resets, report.boots) == (1, 1));

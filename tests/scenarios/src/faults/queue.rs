@@ -49,7 +49,7 @@ fn stray_replies(guest: &Guest) -> Result<()> {
         card.inject(&format!("late-reply=3000@{control:#x}"))?;
         let line = format!("call {}", Request::new(control, size));
         let victim = guest.spawn(fwtest::line(&card.gpu, line))?;
-        card.await_strike()?;
+        card.await_fault()?;
         victim.kill()?;
         card.fwtest(&format!("stress callers=2 calls=4 size={size}"))?;
         victim.wait()?;
@@ -59,7 +59,7 @@ fn stray_replies(guest: &Guest) -> Result<()> {
 
     card.inject("double-reply@0x2080200b")?;
     card.fwtest("stress calls=10 size=780")?;
-    card.blames(&["dropping a reply to function 76"])?;
+    card.expect_first_log_line(&["dropping a reply to function 76"])?;
     fwtest::await_no_handles(&card.gpu)?;
     card.is_unharmed()
 }
@@ -88,7 +88,7 @@ fn events(guest: &Guest) -> Result<()> {
     // The log is rate-limited to ten lines in five seconds.
     let start = std::time::Instant::now();
     while_idle(&card, "xid=300", 300)?;
-    card.blames(&[&(card.xid(79) + "a fault played by the model")])?;
+    card.expect_first_log_line(&[&(card.xid(79) + "a fault played by the model")])?;
     let logged = card.count_lines("Xid")? as u64;
     ensure!(
         logged <= 10 * (start.elapsed().as_secs() / 5 + 2),
@@ -121,7 +121,7 @@ fn times_out_despite_traffic(guest: &Guest) -> Result<()> {
     let file = card.open()?;
     card.inject("event-stream=1")?;
     gets(&file, "ETIMEDOUT")?;
-    card.blames(&["does not answer"])?;
+    card.expect_first_log_line(&["does not answer"])?;
     ensure!(card.report().events > SLOTS as u64);
     card.recovers(1)?;
 
@@ -131,7 +131,7 @@ fn times_out_despite_traffic(guest: &Guest) -> Result<()> {
         file.call(&Request::new(UPLOAD, 334_344))?.errno,
         "ETIMEDOUT"
     );
-    card.blames(&["does not answer", "control 0x20804003"])?;
+    card.expect_first_log_line(&["does not answer", "control 0x20804003"])?;
     card.recovers(2)?;
     gets(&file, "OK")
 }
@@ -165,7 +165,7 @@ fn broken(guest: &Guest) -> Result<()> {
         card.begin()?;
         card.inject(fault)?;
         gets(&file, errno).context(fault)?;
-        card.blames(&[cause])?;
+        card.expect_first_log_line(&[cause])?;
         card.recovers(count)?;
         let report = card.report();
         assert_eq!((report.resets, report.boots), (1, 1), "{fault}");

@@ -28,7 +28,7 @@ fn hang(guest: &Guest) -> Result<()> {
     let files = [card.open()?, card.open()?, card.open()?];
     card.inject("hang@76")?;
     let first = card.start_call(&files[0])?;
-    card.await_strike()?;
+    card.await_fault()?;
     // Start the other calls later, so that their timeouts would expire well after the first call's.
     std::thread::sleep(std::time::Duration::from_secs(2));
     let queued = [card.start_call(&files[1])?, card.start_call(&files[2])?];
@@ -39,7 +39,7 @@ fn hang(guest: &Guest) -> Result<()> {
     }
     card.recovers(1)?;
     let cause = ["does not answer", "control 0x20803601"];
-    card.blames(&cause)?;
+    card.expect_first_log_line(&cause)?;
     ensure!(card.read("last_error")? == card.lines()?[0]);
     ensure!(card.counter("timeouts")? == 1);
     ensure!(card.count_lines(&card.xid(119))? == 1 && card.xids()? == [(119, (1, 0))].into());
@@ -65,7 +65,7 @@ fn halt(guest: &Guest) -> Result<()> {
                 gets(&file, "EIO")?;
             }
             card.recovers(count)?;
-            card.blames(&["the GSP has halted", "0x0000beef 0x0000c0de"])?;
+            card.expect_first_log_line(&["the GSP has halted", "0x0000beef 0x0000c0de"])?;
             card.take_dump(&["gsp_mailbox0: 0x0000beef", "model: halted with 0xbeef"])?;
             gets(&file, "OK")?;
         }
@@ -97,7 +97,7 @@ fn on_request(guest: &Guest) -> Result<()> {
 
 /// Checks that the driver has given up recovering the GPU, and that a manual recovery works once
 /// the faults are cleared.
-fn gives_up(card: &Card, file: &fwtest::Held) -> Result<()> {
+fn gives_up(card: &Card, file: &fwtest::OpenDevice) -> Result<()> {
     card.becomes("failed")?;
     ensure!(card.count_lines("resetting the GPU, try")? == TRIES);
     ensure!(card.count_lines("a power cycle is needed")? == 1);
@@ -122,7 +122,7 @@ fn hangs_again(guest: &Guest) -> Result<()> {
         card.recovers(count)?;
         gets(&file, "ETIMEDOUT")?;
     }
-    card.blames(&["does not answer"])?;
+    card.expect_first_log_line(&["does not answer"])?;
     gives_up(&card, &file)
 }
 
@@ -202,7 +202,7 @@ fn others_carry_on(guest: &Guest) -> Result<()> {
     let files = (hung.open()?, stuck.open()?);
     hung.inject("hang@76")?;
     let mut call = hung.start_call(&files.0)?;
-    hung.await_strike()?;
+    hung.await_fault()?;
     stuck.inject("hang-in-boot,halt")?;
     fwtest::await_model(&stuck.gpu, "the boot hang", |r| r.gsp == GspState::Hung)?;
 

@@ -28,7 +28,7 @@ fn failing_unload(guest: &Guest) -> Result<()> {
             card.bind()?;
             card.inject(fault)?;
             card.unbind()?;
-            card.blames(cause)?;
+            card.expect_first_log_line(cause)?;
             card.is_clean().context(fault)?;
             ensure!(card.report().resets == 1, "{fault} brought no reset");
         }
@@ -51,7 +51,7 @@ fn off_the_bus(guest: &Guest) -> Result<()> {
         card.becomes("gone")?;
         // The driver must notice well before the 60 s timeout. This is not a test of speed.
         ensure!(start.elapsed() < Duration::from_secs(30));
-        card.blames(&["fallen off the bus"])?;
+        card.expect_first_log_line(&["fallen off the bus"])?;
         card.take_dump(&["fallen off the bus"])?;
         ensure!(card.count_lines(&card.xid(79))? == 1 && card.read("recovery_action")? == "reset");
         gets(&file, "ENODEV")?;
@@ -82,7 +82,7 @@ fn unplugged(guest: &Guest) -> Result<()> {
         let file = card.open()?;
         card.inject("late-reply=600000")?;
         let call = card.start_call(&file)?;
-        card.await_strike()?;
+        card.await_fault()?;
         if surprise {
             card.inject("off-bus")?;
         }
@@ -90,7 +90,7 @@ fn unplugged(guest: &Guest) -> Result<()> {
         ends_with(call, "ENODEV")?;
         gets(&file, "ENODEV")?;
         match surprise {
-            true => card.blames(&["fallen off the bus"])?,
+            true => card.expect_first_log_line(&["fallen off the bus"])?,
             false => card.is_clean()?,
         }
     }

@@ -46,7 +46,7 @@ fn suspend(guest: &Guest) -> Result<()> {
     cards[0].inject("late-reply=1500")?;
     let call = files[0].line(&Request::default());
     guest.sh(format!("{call} >/tmp/reply 2>&1 &"))?;
-    cards[0].await_strike()?;
+    cards[0].await_fault()?;
 
     guest.suspend()?;
     for card in &cards {
@@ -56,7 +56,7 @@ fn suspend(guest: &Guest) -> Result<()> {
     guest.wait_until("[ -s /tmp/reply ]")?;
     assert_eq!(guest.json("cat /tmp/reply")?["status"], 0);
     files.iter().try_for_each(|file| gets(file, "OK"))?;
-    cards.iter().try_for_each(Card::was_cycled)
+    cards.iter().try_for_each(Card::expect_clean_restart)
 }
 
 /// Unplugs the GPU during a suspend. The driver's removal must finish while its work queue is
@@ -100,7 +100,7 @@ fn hibernate(guest: &Guest) -> Result<()> {
     let moved = |way: &str| disk[0]["stats"][way].as_u64() > Some(32 << 20);
     ensure!(moved("wr_bytes") && moved("rd_bytes"), "{disk}");
     gets(&file, "OK")?;
-    card.was_cycled()
+    card.expect_clean_restart()
 }
 
 fn at_run_time(guest: &Guest) -> Result<()> {
@@ -127,7 +127,7 @@ fn at_run_time(guest: &Guest) -> Result<()> {
     ensure!(card.read("name")?.contains("H100") && card.report().boots == 0);
 
     let file = card.open()?;
-    card.was_cycled()?;
+    card.expect_clean_restart()?;
     gets(&file, "OK")?;
     file.close()?;
     sleeps()?;
@@ -151,7 +151,7 @@ fn at_run_time(guest: &Guest) -> Result<()> {
         "echo {} >{}/driver/unbind",
         card.gpu.address, card.gpu.sysfs
     ))?;
-    card.await_strike()?;
+    card.await_fault()?;
     let status = power("runtime_status")?;
     ensure!(
         status == "active" || card.report().unloads == 1,

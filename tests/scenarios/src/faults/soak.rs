@@ -209,7 +209,7 @@ fn inject_random_fault(card: &Card, random: &mut Random) -> Result<bool> {
             card.gpu.model.reset_report();
             card.inject("late-reply=500@0x208001a4")?;
             let victim = guest.spawn(fwtest::line(&card.gpu, "call control=0x208001a4 size=16"))?;
-            card.await_strike()?;
+            card.await_fault()?;
             victim.kill()?;
             victim.wait()?;
             Ok(false)

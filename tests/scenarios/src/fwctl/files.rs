@@ -4,7 +4,7 @@
 //! them.
 
 use super::EVERYTHING;
-use crate::fwtest::{self, await_model, await_no_handles, Held, Request, GSP_GET_FEATURES};
+use crate::fwtest::{self, await_model, await_no_handles, OpenDevice, Request, GSP_GET_FEATURES};
 use anyhow::Result;
 use serde_json::json;
 use vm::{Guest, Suite};
@@ -21,11 +21,14 @@ pub fn register(suite: &mut Suite) {
 
 fn a_client_for_each_file(guest: &Guest) -> Result<()> {
     let gpu = fwtest::start(guest, EVERYTHING)?;
-    let client_of = |file: &Held| {
+    let client_of = |file: &OpenDevice| {
         file.call(&Request::default())?.ok()?;
         anyhow::Ok(gpu.model.report().rm.controls[&GSP_GET_FEATURES].last_client)
     };
-    let (first, second) = (Held::open(guest, &gpu)?, Held::open(guest, &gpu)?);
+    let (first, second) = (
+        OpenDevice::open(guest, &gpu)?,
+        OpenDevice::open(guest, &gpu)?,
+    );
     let clients = [client_of(&first)?, client_of(&second)?];
     assert_ne!(clients[0], clients[1]);
     let rm = gpu.model.report().rm;
@@ -104,7 +107,7 @@ fn unbind_with_files_open(guest: &Guest) -> Result<()> {
             gpu.address
         ))
     };
-    let idle = Held::open(guest, &gpu)?;
+    let idle = OpenDevice::open(guest, &gpu)?;
     idle.call(&Request::default())?.ok()?;
     let busy = guest.spawn(fwtest::line(&gpu, "stress callers=3 seconds=900"))?;
     await_model(&gpu, "the callers", |report| {
@@ -123,7 +126,7 @@ fn unbind_with_files_open(guest: &Guest) -> Result<()> {
     // After a new bind the old file must stay dead, and closing it must not free a new file's
     // objects.
     write("bind")?;
-    let new = Held::open(guest, &gpu)?;
+    let new = OpenDevice::open(guest, &gpu)?;
     assert_eq!(idle.call(&Request::default())?.errno, "ENODEV");
     idle.close()?;
     new.call(&Request::default())?.ok()?;

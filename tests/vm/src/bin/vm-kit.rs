@@ -107,7 +107,7 @@ impl Host {
 
     /// Checks that the GPU is bound to nvgsp again, as it was before the trial, and that it
     /// answers.
-    fn expect_back(&self) -> Result<()> {
+    fn expect_gpu_returned(&self) -> Result<()> {
         let (guest, gpu) = (&self.guest, &self.gpu);
         let driver = guest.driver_of(gpu)?;
         ensure!(driver == Some(Driver::Nvgsp), "the GPU has {driver:?}");
@@ -125,7 +125,7 @@ impl Host {
     fn expect_failure(&self, output: &Output, text: &str) -> Result<()> {
         let failed = output.status == 1 && output.to_string().contains(text);
         ensure!(failed, "expected a failure with {text:?}: {output}");
-        self.expect_back()
+        self.expect_gpu_returned()
     }
 
     fn in_use(&self) -> Result<()> {
@@ -144,7 +144,7 @@ impl Host {
     }
 
     /// Copies the file `name` from the test guest's `/tmp` to the directory of logs.
-    fn keep(&self, name: &str) -> Result<()> {
+    fn save_log(&self, name: &str) -> Result<()> {
         let content = self.guest.get(&format!("/tmp/{name}")).unwrap_or_default();
         Ok(fs::write(directory().join(name), content)?)
     }
@@ -159,7 +159,7 @@ impl Host {
         self.guest.wait_until(so_far)?;
         job.signal(SIGINT)?;
         let output = job.wait()?;
-        self.keep("cut.trace")?;
+        self.save_log("cut.trace")?;
         self.expect_failure(&output, "gspctl: interrupted")?;
         self.guest
             .sh("grep -q '^R 0x0 0x180000a1$' /tmp/cut.trace")?;
@@ -176,7 +176,7 @@ impl Host {
         ensure!(report["under_way"] == "starting the guest", "{report}");
         self.guest
             .wait_until("! grep -qsa -e '--vfio-helpe[r]' /proc/[0-9]*/cmdline")?;
-        self.expect_back()
+        self.expect_gpu_returned()
     }
 
     /// Kills QEMU until the launcher gives up, and checks that the GPU returns to nvgsp. The first
@@ -198,14 +198,14 @@ impl Host {
         let line = format!("rm -f /tmp/qemu.pid; su nobody -c '{WITH_KVM}; {launcher}'");
         let output = guest.spawn(line)?.echoed().wait_for(DEADLINE)?;
         guest.run("cp /tmp/out/* /tmp")?;
-        self.keep("nvgsp-trial.json")?;
+        self.save_log("nvgsp-trial.json")?;
         ensure!(output.status == 0, "the trial failed");
 
         let report = guest.json("cat /tmp/out/nvgsp-trial.json")?;
         let steps = report["steps"].as_array().context("no steps")?;
         ensure!(!steps.is_empty() && steps.iter().all(|step| step["result"] == "passed"));
         ensure!(report["host"]["passed_through"] == true && report["physical_gpu"] == false);
-        self.expect_back()
+        self.expect_gpu_returned()
     }
 
     /// Checks `make shell` and `make run` with `DEVICE=`, inside the test guest. That guest has no
@@ -233,7 +233,7 @@ impl Host {
             let output = job.echoed().wait_for(DEADLINE)?;
             let right = output.status == 0 && output.stdout.contains(text);
             ensure!(right, "`{line}` did not print {text:?} and succeed");
-            self.expect_back()
+            self.expect_gpu_returned()
         };
         let typist = "while echo 'gspctl info; exit'; do sleep 5; done";
         prints(format!("{typist} | {vm} shell"), "570.144")?;

@@ -99,7 +99,7 @@ pub fn hung_gpu(guest: &Guest) -> Result<()> {
 
     // The second GPU must be checked and repaired while gspctl is still waiting for the first.
     let job = guest.spawn("gspctl --json check --repair")?;
-    hung.await_strike()?;
+    hung.await_fault()?;
     other.recovers(1)?;
     hung.is("running")?;
     hung.inject("halt")?;

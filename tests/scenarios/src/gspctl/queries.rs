@@ -3,7 +3,7 @@
 //! Tests the gspctl commands that only read from a GPU.
 
 use super::{
-    arrivals, errors, find, has, hopper, json, json_with_code, log_names, prints, refuses,
+    arrivals, board_errors, find, has, hopper, json, json_with_code, log_names, prints, refuses,
 };
 use crate::fwtest::GSP_GET_FEATURES;
 use anyhow::Result;
@@ -21,9 +21,9 @@ pub fn data_centre_board(guest: &Guest) -> Result<()> {
         call,
         logs,
         report,
-        errors::inventory,
-        errors::memory,
-        errors::nvlink,
+        board_errors::inventory,
+        board_errors::memory,
+        board_errors::nvlink,
     ]
     .iter()
     .try_for_each(|check| check(guest, &gpu))?;
@@ -43,7 +43,7 @@ pub fn data_centre_board(guest: &Guest) -> Result<()> {
         &json(guest, "completions zsh")?["script"].to_string(),
         &["#compdef gspctl"],
     )?;
-    errors::xids(guest, &gpu)
+    board_errors::xids(guest, &gpu)
 }
 
 fn uuid_hex(gpu: &Gpu) -> String {

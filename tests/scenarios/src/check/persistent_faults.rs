@@ -2,7 +2,7 @@
 
 //! Checks that rebooting the firmware or reloading the driver does not hide a GPU's faults.
 
-use super::{doze, host_is, seen, Report};
+use super::{host_is, runtime_suspend, seen, Report};
 use crate::card::{Card, PATIENT};
 use crate::gspctl::{has, prints};
 use anyhow::Result;
@@ -11,13 +11,13 @@ use vm::{Guest, Suite};
 const REPAIRED: [&str; 2] = ["recoveries=warn", "repair=warn"];
 
 pub fn register(suite: &mut Suite) {
-    suite.stock("lasting::xid", xid);
-    suite.stock("lasting::without_a_reset", without_a_reset);
-    suite.stock("lasting::uncorrected_errors", uncorrected_errors);
-    suite.stock("lasting::bad_vram", bad_vram);
-    suite.stock("lasting::crashes", crashes);
-    suite.stock("lasting::wear", wear);
-    suite.stock("lasting::writers", writers);
+    suite.stock("persistent::xid", xid);
+    suite.stock("persistent::without_a_reset", without_a_reset);
+    suite.stock("persistent::uncorrected_errors", uncorrected_errors);
+    suite.stock("persistent::bad_vram", bad_vram);
+    suite.stock("persistent::crashes", crashes);
+    suite.stock("persistent::wear", wear);
+    suite.stock("persistent::writers", writers);
 }
 
 fn rebind(card: &Card) -> Result<()> {
@@ -41,7 +41,7 @@ fn xid(guest: &Guest) -> Result<()> {
     let card = seen(guest)?;
     // The GPU suspends before any check has seen the Xid.
     raise_xid(&card)?;
-    doze(&card)?;
+    runtime_suspend(&card)?;
     host_is(guest, "reset")?;
     card.is("suspended")?;
     Report::of(&card, "")?.is("reset", &["xids=reset"])?;
@@ -85,7 +85,7 @@ fn uncorrected_errors(guest: &Guest) -> Result<()> {
     // Only `gspctl metrics` sees the errors before the suspend clears the firmware's counts.
     host_is(guest, "reset")?;
     card.gpu.model.clear_faults();
-    doze(&card)?;
+    runtime_suspend(&card)?;
     host_is(guest, "reset")?;
     Report::of(&card, "")?.is("reset", &SICK)?;
     Report::of(&card, "--repair")?.is("ok", &REPAIRED)
