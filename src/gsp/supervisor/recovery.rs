@@ -149,7 +149,7 @@ impl Gsp {
         let give_up = hosts_fault && attempt == MAX_ATTEMPTS;
         if give_up {
             self.gpu
-                .add_advice(format_args!("mend that, and run `gspctl recover`"));
+                .add_advice(format_args!("fix the cause, and run `gspctl recover`"));
         }
         self.conclude(recovered, !give_up)
     }

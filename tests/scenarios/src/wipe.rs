@@ -142,7 +142,7 @@ fn stuck_signals(guest: &Guest) -> Result<()> {
         ),
         ("ga100", "clear-none", "not-cleared", "clear_flag", "busy"),
     ];
-    let run = |(gpu, (_, fault, result, signal, value)): &(Gpu, (_, _, _, &str, &str))| {
+    let run = |(gpu, (_, fault, result, signal, value)): &(Gpu, (&str, &str, &str, &str, &str))| {
         let card = Card::new(guest, gpu.clone())?;
         card.bind()?;
         ensure!(has_ecc(&card)?);
