@@ -166,12 +166,12 @@ fn libvirt(guest: &Guest) -> Result<()> {
     configure(guest, "log_only = true")?;
     guest.sh(hook("a", "prepare", "xml"))?;
     log.expect(&["daemon.warn", "before guest a: would have refused", "fan"])?;
-    configure(guest, "wipe = yes")?;
+    configure(guest, "gpus = ['all']")?;
     refuses(
         guest,
         &hook("a", "prepare", "xml"),
         1,
-        &["line 1 (wipe = yes)"],
+        &["line 1 (gpus = ['all'])"],
     )
 }
 

@@ -104,6 +104,9 @@ fn guarded(gate: &Gate<'_>, devices: &Devices) -> Vec<Address> {
 /// Reserves the `gpus` for the gate, except those that a VM other than `vm` is starting with. A VM
 /// that runs on one of them gets a claim in the ledger, so the GPU stays reserved when that VM dies.
 fn reserve(gate: &Gate<'_>, gpus: &[Address], vm: u32) -> Result<()> {
+    if gate.settings.error.is_some() {
+        return Ok(());
+    }
     let system = gate.system;
     let is_starting = |all: &Reservations, other: u32| {
         let mut own = all.values().filter(|held| held.vm == other);
@@ -164,11 +167,10 @@ pub fn pre_start(gate: &Gate<'_>, vm: u32, mut devices: Devices) -> Result<Acqui
             .retain(|alternatives| alternatives.len() == 1);
         reservations::lift(gate.system)
             .unwrap_or_else(|failure| gate.log(libc::LOG_WARNING, &failure.message));
-    } else if gate.settings.error.is_none()
-        && devices
-            .functions()
-            .iter()
-            .any(|function| managed.contains(function))
+    } else if devices
+        .functions()
+        .iter()
+        .any(|function| managed.contains(function))
     {
         reserve(gate, &guarded(gate, &devices), vm)?;
     }

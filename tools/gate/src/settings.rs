@@ -71,7 +71,7 @@ pub struct Settings {
     /// Set by a hook copy with `vm=yes`: the helper VM serves each GPU that is not the module's.
     #[serde(skip)]
     pub prefers_vm: bool,
-    /// Why the settings file could not be read. No GPU is ready then.
+    /// Why the settings file could not be read. Every GPU is then managed, and none is ready.
     #[serde(skip)]
     pub error: Option<String>,
 }
@@ -220,6 +220,7 @@ impl Settings {
     /// the file is invalid.
     pub fn load_for_reporting(system: &System) -> Self {
         Self::load(system).unwrap_or_else(|failure| Self {
+            from_file: true,
             error: Some(failure.message),
             ..Self::default()
         })

@@ -60,8 +60,10 @@ fn an_unknown_key_or_value_names_its_line() {
 fn no_gpu_is_ready_while_the_settings_are_invalid() {
     let world = World::new(1, true);
     assert_eq!(world.gate("").give_back(0), State::Ready);
-    world.machine.file(PATH, "wipe = yes");
+    world.machine.file(PATH, "gpus = ['01:00']");
     let settings = Settings::load_for_reporting(&world.machine.system);
+    let settings = settings.with_hook(HookSettings::default());
+    assert_eq!(settings.gpus, Scope::All);
     let gate = Gate {
         settings,
         ..world.gate("")

@@ -6,9 +6,10 @@ use crate::output::{table, Output};
 use crate::select::{Selection, Selector};
 use nvgsp_gate::{Event, Gate};
 use nvgsp_host::failure::{Failure, Kind, Result};
-use nvgsp_host::file;
 use nvgsp_verdict::time;
 use serde_json::{json, Value};
+use std::fs::File;
+use std::io::Write;
 use std::path::{Path, PathBuf};
 
 /// The version of the evidence file's format.
@@ -19,7 +20,7 @@ pub struct Args {
     /// The GPU's PCI address or UUID; without it, all GPUs
     #[arg(value_name = "GPU", id = "name", value_parser = Selection::parse)]
     gpu: Option<Selection>,
-    /// Write the GPU's serial number, last check, record and history to this file, for a return
+    /// Write the GPU's serial number, last check, record and history to this new file, for a return
     #[arg(long, value_name = "FILE")]
     evidence: Option<PathBuf>,
     /// Add this text to the GPU's history
@@ -90,7 +91,8 @@ fn write_evidence(gate: &Gate<'_>, gpu: Selector, path: &Path) -> Result<Output>
     if path == Path::new("-") {
         return Ok(Output::new(json.clone(), format!("{json:#}")));
     }
-    file::replace(path, &format!("{json:#}\n")).map_err(|e| Failure::io("write", path, &e))?;
+    let written = File::create_new(path).and_then(|mut file| writeln!(file, "{json:#}"));
+    written.map_err(|error| Failure::io("create", path, &error))?;
     let (saved, number) = (
         path.display().to_string(),
         serial.as_deref().unwrap_or("unknown"),

@@ -123,12 +123,7 @@ impl<'a> Call<'a> {
     /// Runs `work`, and logs its failure. In log-only mode a failure stops no VM.
     fn run(&self, work: impl FnOnce() -> Result<Output>) -> Result<Output> {
         let settings = &self.gate.settings;
-        let outcome = match &settings.error {
-            // Only the script can tell from such a file whether this VM is concerned, but a script
-            // that carries its own settings does not read the file.
-            Some(why) if self.hook.unknown.is_none() => Err(Failure::new(Kind::Usage, why)),
-            _ => work(),
-        };
+        let outcome = work();
         let Err(failure) = outcome else {
             return outcome;
         };
