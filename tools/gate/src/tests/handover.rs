@@ -237,10 +237,10 @@ fn without_pci_stub_a_gpu_is_cleaned_at_every_start() {
     world
         .machine
         .set(&address(0).to_string(), "sriov_numvfs", "1");
-    assert_eq!(
-        world.gate("wipe = true\nunknown = 'warn'").code("a", &[0]),
-        7
-    );
+    let gate = world.gate("wipe = true\nunknown = 'warn'");
+    let answer = crate::libvirt::prepare(&gate, "a", &[address(0)]);
+    assert!(!answer.granted);
+    assert_eq!(answer.gpus[0].state, State::Dirty);
 }
 
 #[test]
