@@ -12,9 +12,9 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::time::{Duration, Instant};
 use std::{process, thread};
 
-/// The time limit for a lock that its holder needs only for a moment.
+/// How long a command waits for a lock that its holder needs only for a moment.
 pub const BRIEF: Duration = Duration::from_secs(60);
-/// The default time limit for a GPU's lock, which is held for a whole cleaning.
+/// How long a command waits for a GPU's lock by default. The holder may be in a whole cleaning.
 pub const GPU_LIMIT: Duration = Duration::from_secs(900);
 /// A shorter wait is not worth a message.
 const QUIET: Duration = Duration::from_secs(2);

@@ -130,7 +130,7 @@ pub fn run(gpu: &Gpu, options: &Options<'_>) -> Result<Wipe> {
     }
     if options.overwrite && !can_overwrite(gpu) {
         return Ok(Wipe::unknown(
-            "the helper VM was not started for an overwrite",
+            "the helper VM was started without the access to BAR1 that an overwrite needs",
         ));
     }
 

@@ -60,7 +60,7 @@ words! {
         Done "done" "Every marker had gone before the reset.",
         TooSmall "too-small" "BAR1 does not reach the end of free VRAM.",
         Unsupported "unsupported" "BAR1 does not enter physical mode, or the firmware has no fill.",
-        Unreachable "unreachable" "BAR1 does not show the markers, so nothing was written.",
+        Unreachable "unreachable" "The markers cannot be read through BAR1, so BAR1 was not used.",
         Ineffective "ineffective" "The writes succeeded, but the memory was not zero afterwards.",
         Failed "failed" "A write failed with an errno.",
     }

@@ -151,7 +151,7 @@ fn repairs(record: &Record) -> Check {
         burst >= REPAIR_LIMIT,
         Outcome::Warn,
         format!("the GPU has needed a reset {burst} times within a week"),
-        format!("`gspctl history` shows the faults, so have the GPU tested; then {ACCEPT}"),
+        format!("`gspctl history` lists the faults, and the GPU needs testing; {ACCEPT}"),
     );
     finding.of("repairs")
 }

@@ -75,7 +75,7 @@ fn defect(folders: &[PathBuf], name: &str) -> Option<String> {
 fn firmware(host: &Host<'_>, gpu: &Gpu) -> Finding {
     let Some(files) = chips::firmware_files(gpu) else {
         return warn(
-            "gspctl does not know this PCI id, so it cannot name the files",
+            "gspctl does not know this PCI id, so it cannot say which firmware files the GPU needs",
             "try `gspctl bind`: the driver knows a chip by its registers",
         );
     };
