@@ -412,7 +412,7 @@ pub fn several_gpus(guest: &Guest) -> Result<()> {
     )?;
     guest.insmod("")?;
 
-    let list = json(guest, "list")?;
+    let mut list = json(guest, "list")?;
     for (index, gpu) in [&first, &second].into_iter().enumerate() {
         let chip = gpu.config.chip;
         let (id, name) = (
@@ -423,6 +423,8 @@ pub fn several_gpus(guest: &Guest) -> Result<()> {
             "index": index, "address": gpu.address, "pci_id": id, "driver": "nvgsp", "state": "running",
             "chip": name, "vram_mib": chip.vram_mib(), "name": chip.board(),
         });
+        let gate = list[index].as_object_mut().unwrap().remove("gate");
+        assert_eq!(gate.unwrap()["state"], "dirty");
         assert_eq!(list[index], expected);
         prints(
             guest,
