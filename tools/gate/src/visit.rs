@@ -175,11 +175,15 @@ impl<'a> Visit<'a> {
     pub fn check(self, names: &[GpuName], look: Look) -> Result<Vec<Report>> {
         let wake = look.reader != Reader::Monitor;
         let sight = |site: &Site<'_>| concurrently(names, |&name| site.sight(name, look, wake));
-        let mut sightings = self.repeatable(sight);
-        if look.repair {
-            let site = &self.site;
-            sightings = concurrently(&sightings, |first| site.repair_and_sight(first, look));
-        }
+        let site = &self.site;
+        let repair = |first: &Sighting| site.repair_and_sight(first, look);
+        let sightings = match &self.helper {
+            _ if !look.repair => self.repeatable(sight),
+            // The reading may have to be repeated, so no repair begins before it has ended.
+            Some(_) => concurrently(&self.repeatable(sight), repair),
+            // A GPU that hangs must not delay the repair of another.
+            None => concurrently(names, |&name| repair(&site.sight(name, look, wake))),
+        };
         self.conclude(sightings, look)
     }
 }
