@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Chooses between KVM and software emulation, for the trial and for the helper VM.
+//! Chooses between KVM and software emulation, and describes the machine that QEMU runs with each.
 
-use crate::{interrupt, passthrough, Guest, Image, Limits};
+use crate::{interrupt, Guest, Image, Limits};
 use anyhow::{anyhow, Context, Result};
 use std::{env, fs::File, path::Path, time::Duration};
 
@@ -11,9 +11,37 @@ pub(crate) fn requested() -> Option<String> {
     env::var("NVGSP_ACCEL").ok().filter(|name| !name.is_empty())
 }
 
+/// Returns QEMU's arguments for a machine with `slots` PCIe root ports, named `slot0` and so on.
+pub(crate) fn board(accelerator: &str, slots: usize) -> Vec<String> {
+    // The BARs of large GPUs need all available address bits. ERMS and FSRM are off under emulation
+    // because Linux would then copy with `rep movsb`, which QEMU emulates byte by byte.
+    let cpu = match accelerator.starts_with("kvm") {
+        true => "host,host-phys-bits=on",
+        false => "max,la57=off,phys-bits=46,erms=off,fsrm=off",
+    };
+    let board = [
+        "-accel",
+        accelerator,
+        "-cpu",
+        cpu,
+        "-machine",
+        "q35,sata=off,smbus=off,smm=off",
+    ];
+    // After a bus reset Linux waits for a faster port to report its link as active. QEMU's port
+    // may never do so, and the reset then looks failed.
+    let port = |slot| {
+        format!(
+            "pcie-root-port,id=slot{slot},chassis={},io-reserve=0,x-speed=2_5",
+            slot + 1
+        )
+    };
+    let ports = (0..slots).flat_map(|slot| ["-device".into(), port(slot)]);
+    board.map(String::from).into_iter().chain(ports).collect()
+}
+
 /// Boots `image` under KVM with no GPU, and stops it again.
 pub(crate) fn try_kvm(image: &Image, timeout: Duration) -> Result<()> {
-    let guest = Guest::start(image, &passthrough::board("kvm", 0), None, Limits::NONE)?;
+    let guest = Guest::start(image, &board("kvm", 0), None, Limits::NONE)?;
     let booted = guest.channel.await_hello(timeout);
     booted.map_err(|error| match guest.console.tail(1).pop() {
         Some(last_line) => anyhow!("{error} ({last_line})"),

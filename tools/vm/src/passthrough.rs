@@ -24,34 +24,6 @@ pub fn guest_address(slot: usize) -> String {
     format!("0000:{:02x}:00.0", slot + 1)
 }
 
-/// Returns QEMU's arguments for a machine with `slots` PCIe root ports, named `slot0` and so on.
-pub(crate) fn board(accelerator: &str, slots: usize) -> Vec<String> {
-    // The BARs of large GPUs need all available address bits. ERMS and FSRM are off under emulation
-    // because Linux would then copy with `rep movsb`, which QEMU emulates byte by byte.
-    let cpu = match accelerator.starts_with("kvm") {
-        true => "host,host-phys-bits=on",
-        false => "max,la57=off,phys-bits=46,erms=off,fsrm=off",
-    };
-    let board = [
-        "-accel",
-        accelerator,
-        "-cpu",
-        cpu,
-        "-machine",
-        "q35,sata=off,smbus=off,smm=off",
-    ];
-    // After a bus reset Linux waits for a faster port to report its link as active. QEMU's port
-    // may never do so, and the reset then looks failed.
-    let port = |slot| {
-        format!(
-            "pcie-root-port,id=slot{slot},chassis={},io-reserve=0,x-speed=2_5",
-            slot + 1
-        )
-    };
-    let ports = (0..slots).flat_map(|slot| ["-device".into(), port(slot)]);
-    board.map(String::from).into_iter().chain(ports).collect()
-}
-
 /// Returns QEMU's arguments that pass a GPU through into `slot`. The ROM BAR is disabled so that
 /// the VM's BIOS does not run the GPU's option ROM.
 pub(crate) fn device(address: Address, slot: usize, options: &str) -> [String; 2] {
@@ -63,7 +35,7 @@ pub(crate) fn device(address: Address, slot: usize, options: &str) -> [String; 2
 
 fn hardware(address: Address, accelerator: &str, trace: Option<&Recording>) -> Vec<String> {
     let trapped = trace.map_or("", |_| ",x-no-mmap=on,x-no-geforce-quirks=on");
-    let mut line = board(accelerator, 1);
+    let mut line = accelerator::board(accelerator, 1);
     line.extend(device(address, 0, trapped));
     line.extend(trace.into_iter().flat_map(Recording::qemu_arguments));
     line

@@ -8,10 +8,12 @@
 
 mod cards;
 mod link;
+mod purpose;
 mod reset;
 mod server;
 
 pub use cards::{is_gb20x, memory_mib, Cards, GB20X_WARNING};
+pub use purpose::Purpose;
 
 use crate::kit::{self, Kit};
 use crate::{accelerator, interrupt, passthrough, Guest, Image, Limits};
@@ -39,26 +41,6 @@ const KERNEL_ARGUMENTS: &str = "log_buf_len=1M init_on_alloc=0 nokaslr \
 
 /// A function that returns QEMU's arguments for putting the given GPUs into `slot0` and so on.
 pub type Attach<'a> = Box<dyn Fn(&[Address]) -> Result<Vec<String>> + 'a>;
-
-/// What a helper VM is started for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Purpose {
-    /// Work that makes few accesses to the GPU, all of them in BAR0.
-    Manage,
-    /// Work that may include an overwrite of VRAM.
-    Overwrite,
-}
-
-impl Purpose {
-    /// Returns how many of its timeouts the helper VM has for its work.
-    fn timeouts(self) -> u32 {
-        match self {
-            Self::Manage => 10,
-            // Nobody knows how fast the firmware's fill is.
-            Self::Overwrite => 240,
-        }
-    }
-}
 
 /// Returns QEMU's arguments that pass `gpus` through to the helper VM.
 fn attach_by_vfio(gpus: &[Address], purpose: Purpose) -> Vec<String> {
@@ -141,7 +123,7 @@ impl Launcher<'_> {
         image.extra_arguments = vec!["-sandbox".into(), SANDBOX.into()];
         image.owner = self.owner;
         let hardware = [
-            passthrough::board(accelerator, gpus.len()),
+            accelerator::board(accelerator, gpus.len()),
             (self.attach)(gpus)?,
         ]
         .concat();

@@ -2,7 +2,7 @@
 
 //! The connection to one helper VM, with its GPUs and the reason for its failure, if any.
 
-use super::Purpose;
+use super::purpose::Purpose;
 use crate::channel::Channel;
 use crate::{lock, log::Log, passthrough::guest_address, Guest};
 use anyhow::Result;

@@ -6,7 +6,7 @@
 mod tests;
 
 use super::reset::{Resetter, RESETTING};
-use super::{cards::Cards, link::Link, Purpose};
+use super::{cards::Cards, link::Link, purpose::Purpose};
 use crate::lock;
 use nvgsp::remote::{Fault, Place, Remote};
 use nvgsp::{Address, Scope, System, DRIVER};
