@@ -14,7 +14,7 @@ use vm::{remote::FakeHost, Guest, Suite};
 
 pub(super) fn register(suite: &mut Suite) {
     suite.stock("gate::remembers_survivors", remembers_survivors);
-    suite.stock("gate::overwrites", overwrites);
+    suite.on(crate::handover::machine(), "gate::overwrites", overwrites);
     suite.stock("gate::helper_vm", helper_vm);
 }
 
