@@ -87,7 +87,8 @@ fn iommu_and_failure(guest: &Guest) -> Result<()> {
     card.begin()?;
     card.inject("reset-ignored,hang")?;
     guest.rmmod()?;
-    card.expect_first_log_line(&["does not answer", "unload command"])?;
+    // The driver reads the ECC counts before it unloads the firmware, so that call times out.
+    card.expect_first_log_line(&["does not answer", "control 0x2080012f"])?;
     ensure!(!card.report().bus_master);
     Ok(())
 }

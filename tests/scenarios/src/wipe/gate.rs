@@ -39,7 +39,7 @@ fn remembers_survivors(guest: &Guest) -> Result<()> {
 }
 
 fn overwrites(guest: &Guest) -> Result<()> {
-    let card = start(guest, QUICK, "")?;
+    let card = start(guest, "gh100", "")?;
     guest.defer("rm -rf /etc/gspctl /run/gspctl");
     let address = &card.gpu.address;
     // Returns the GPU's state after a VM, and how many resets the cleaning took.
